@@ -1,0 +1,1 @@
+"""The dispatcher: routing, the HTTP relay, probes, health checks, live planning and the admin server."""

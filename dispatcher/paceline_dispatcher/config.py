@@ -1,0 +1,219 @@
+"""The dispatcher's settings. docs/configuration.md lists them for users."""
+
+import ipaddress
+import re
+import ssl
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from paceline_dispatcher import tomlfile
+from paceline_dispatcher.gauges import PRESETS
+from paceline_dispatcher.tomlfile import Bytes, Count, Duration, Number, Seconds, Table, Whole, word
+from paceline_planner import Goal, InputError
+
+_HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:.]+(%\w+)?")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(value: object) -> Address:
+    """`host:port`, `[::1]:port`, or a bare port on loopback. Port 0 picks a free one."""
+    if isinstance(value, Address):
+        return value
+    host, _, port = str(value).strip().lower().removeprefix("http://").rstrip("/").rpartition(":")
+    bare = host.strip("[]") or "127.0.0.1"
+    if not (port.isdecimal() and int(port) < 65536 and _HOST.fullmatch(bare)) or (":" in bare and host[0] != "["):
+        raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:8080 or [::1]:8080")
+    return Address(bare, int(port))
+
+
+def parse_url(value: str) -> str:
+    """The canonical `scheme://host:port`."""
+    text = value.strip()
+    try:
+        parts = urlsplit(text if "://" in text else f"http://{text}")
+        host, port = parts.hostname or "", parts.port
+        host.encode("idna")
+    except ValueError:
+        host = ""
+    if not _HOST.fullmatch(host) or port == 0 or re.search(r"\s", text):
+        raise InputError(f"{value!r} is not a backend URL; write it like http://10.0.0.5:9000")
+    if parts.scheme not in ("http", "https"):
+        raise InputError(f"{value!r} must start with http:// or https://")
+    if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
+        raise InputError(f"{value!r} must have only a host and port: requests keep their own path and credentials")
+    return f"{parts.scheme}://{Address(host, port or (443 if parts.scheme == 'https' else 80))}"
+
+
+def _network(value: str) -> str:
+    try:
+        return str(ipaddress.ip_network(value, strict=False))
+    except ValueError:
+        raise InputError(f"{value!r} is not an address or network; write it like 10.0.0.0/8") from None
+
+
+def _request_path(value: str) -> str:
+    if not re.fullmatch(r"/[!-~]*", value):
+        raise InputError(f"{value!r} must start with / and have no spaces")
+    return value
+
+
+def _policy(value: str) -> str:
+    Goal(value)
+    return value.lower()
+
+
+Listener = Annotated[Address, BeforeValidator(parse_address)]
+Probability = Annotated[Number, Field(le=1)]
+PolicyName = Annotated[str, AfterValidator(_policy)]
+SpeedClass = Annotated[str, word("class", ("fast", "slow"))]
+
+
+class BackendConfig(Table):
+    url: Annotated[str, AfterValidator(parse_url)]
+    label: SpeedClass | None = Field(None, alias="class")
+    name: str | None = None
+    slots: Count | None = None
+    drain: bool = False
+
+
+class Timeouts(Table):
+    """There is no limit on a request's total time: a stream may run for as long as it keeps moving."""
+
+    connect: Duration = 5.0  # allows for two lost SYNs
+    request_header: Duration = 30.0
+    reply_header: Duration = 300.0  # a model's whole answer may come in one piece
+    idle: Duration = 300.0
+    keep_alive: Duration = 75.0  # above the 60 s of common cloud balancers, so that they close first
+    websocket_idle: Duration = 3600.0
+    waiting: Duration = 300.0
+    probe: Duration = 0.05
+    drain: Duration = 30.0
+
+
+class Limits(Table):
+    header_bytes: Bytes = 64 * 1024  # large cookies and Kerberos tickets reach 48 KB
+    header_count: Count = 256
+    connections: Count = 20_000
+    waiting: Count = 10_000
+    report_bytes: Bytes = 64 * 1024
+    retries: Whole = 2
+    retry_body_bytes: Bytes = 256 * 1024
+    retry_budget: Number = 0.2  # retries earned by each request
+
+
+class Health(Table):
+    path: Annotated[str, AfterValidator(_request_path)] | None = None  # None only connects, which suits any backend
+    interval: Duration = 2.0
+    back_off: Duration = 1.0
+    longest_back_off: Duration = 30.0
+    slow_start: Seconds = 10.0
+    resolve_interval: Duration = 5.0  # DNS lifetimes are ignored: Compose reports 600 s for names that change at once
+
+
+class Tls(Table):
+    certificate: Path | None = None
+    key: Path | None = None
+    backend_ca: Path | None = None
+
+    def for_clients(self) -> ssl.SSLContext | None:
+        if self.certificate is None:
+            if self.key:
+                raise InputError("tls.key needs tls.certificate")
+            return None
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        context.set_alpn_protocols(["http/1.1"])
+        try:
+            context.load_cert_chain(self.certificate, self.key, password="")
+        except OSError as error:
+            files = " and ".join(str(path) for path in (self.certificate, self.key) if path)
+            raise InputError(f"tls.certificate: cannot load a PEM certificate and key from {files}: {error}") from None
+        return context
+
+    def for_backends(self) -> ssl.SSLContext:
+        try:
+            return ssl.create_default_context(cafile=self.backend_ca)
+        except OSError as error:
+            raise InputError(f"tls.backend_ca: cannot load {self.backend_ca}: {error}") from None
+
+
+class PolicySettings(Table):
+    policy: PolicyName = "auto"
+    objective: Annotated[str, word("objective", ("mean", "p99"))] = "mean"
+    d_fast: Whole | None = None
+    d_slow: Whole | None = None
+    d: Count | None = None
+    p_fast: Probability | None = None
+    p_slow: Probability | None = None
+    model: Annotated[str, word("model", ("finite", "mean-field"))] = "finite"
+    load_source: Annotated[str, word("load source", ("auto", "local", "probe", *PRESETS))] = "auto"
+
+    def goal(self) -> Goal:
+        policy = "jsq" if self.policy == "auto" and self.model == "mean-field" else self.policy
+        return Goal(policy, self.d_fast, self.d_slow, self.p_fast, self.p_slow, self.d, self.objective)
+
+    @model_validator(mode="after")
+    def _goal_is_sound(self) -> Self:
+        self.goal()
+        return self
+
+
+class Config(PolicySettings):
+    listen: Listener = Address("127.0.0.1", 8080)
+    admin: Listener = Address("127.0.0.1", 8081)
+    slots: Count | None = None
+    trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
+    access_log: Path | None = None
+    backends: tuple[BackendConfig, ...] = ()
+    timeouts: Timeouts = Timeouts()
+    limits: Limits = Limits()
+    health: Health = Health()
+    tls: Tls = Tls()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        urls = [backend.url for backend in self.backends]
+        if len(set(urls)) < len(urls):
+            raise InputError(f"backend {next(u for u in urls if urls.count(u) > 1)} is listed twice")
+        if self.listen == self.admin and self.listen.port:
+            raise InputError(f"listen and admin are both {self.listen}; give them different ports")
+        return self
+
+
+def backend_entries(
+    fast: Iterable[str] = (), slow: Iterable[str] = (), unlabelled: Iterable[str] = ()
+) -> list[dict[str, str | None]]:
+    groups = (("fast", fast), ("slow", slow), (None, unlabelled))
+    return [{"url": url, "class": label} for label, urls in groups for url in urls]
+
+
+def load(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """The file, if any, with `overrides` on top. Relative paths in the file start from its folder."""
+    overrides = overrides or {}
+    if path is None:
+        config = tomlfile.validate(Config, overrides)
+    else:
+        config = tomlfile.load(Config, path, overrides)
+        anchored: dict[str, Any] = {"tls": Tls(**{name: path.parent / file for name, file in config.tls if file})}
+        if config.access_log not in (None, Path("-")) and "access_log" not in overrides:
+            anchored["access_log"] = path.parent / str(config.access_log)
+        config = config.model_copy(update=anchored)
+    if not config.backends:
+        fix = f"{path} has no backends; add [[backends]] with a url, or" if path else "there are no backends;"
+        raise InputError(f"{fix} give --backend, --fast or --slow")
+    if config.access_log and not config.access_log.parent.is_dir():
+        raise InputError(f"access_log: the folder {config.access_log.parent} does not exist")
+    config.tls.for_clients()
+    if config.tls.backend_ca:
+        config.tls.for_backends()
+    return config

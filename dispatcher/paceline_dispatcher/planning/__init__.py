@@ -1,0 +1,1 @@
+"""The slow loop: from estimates to a plan and its prediction."""

@@ -1,0 +1,1 @@
+"""Decisions and estimates. Synchronous, without I/O, and given its clock and random generator."""

@@ -1,0 +1,72 @@
+"""The whole fleet's arrival rate, and whether this dispatcher is the only one sending."""
+
+import math
+from collections import deque
+
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.window import Window
+from paceline_workers.report import LoadReport
+
+_MEMORY_S = 10.0
+_STRAY_SHARE = 0.02  # foreign requests below this share of ours are scrapes and health checks
+_PROOF = 50  # own requests without a foreign one before we act as the only sender
+
+
+class Traffic:
+    def __init__(self, now: float) -> None:
+        self.window = Window(buckets=60, events=20_000, step=1.08)
+        self.requests = 0
+        self.shared = False  # others have been sending lately
+        self.senders = 1.0  # all requests over ours
+        self.gap_cv2 = 1.0  # of the times between our arrivals; 1 for a Poisson process
+        self._updated_at, self._arrived_at, self._shared_at = now, -math.inf, -math.inf
+        self._counted = self._foreign = self._requests_when_shared = 0
+        self._gaps, self._gap_s, self._gap_s2 = 0, 0.0, 0.0
+        self._recent: deque[tuple[float, ...]] = deque()
+
+    @property
+    def rate_per_s(self) -> float:
+        return self.window.events / self.window.seconds if self.window.events else 0.0
+
+    @property
+    def alone(self) -> bool:
+        return not self.shared and self.requests - self._requests_when_shared >= _PROOF
+
+    def arrived(self, now: float) -> None:
+        self.requests += 1
+        gap, self._arrived_at = now - self._arrived_at, now
+        if gap < _MEMORY_S:
+            self._gaps += 1
+            self._gap_s += gap
+            self._gap_s2 += gap * gap
+
+    def reported(self, backend: Backend, report: LoadReport, finished_before: int, now: float) -> None:
+        """`finished_before` is how many of our requests to it had ended when we asked.
+
+        The backend has seen at least those and at most all we have sent, so whatever it counts beyond is foreign.
+        """
+        if report.in_flight > backend.sent - finished_before:
+            self._mark_shared(now)
+        if report.arrivals is not None:
+            mark = min(backend.arrivals_mark, report.arrivals - finished_before)
+            foreign = int(max(0, report.arrivals - backend.sent - mark))
+            backend.arrivals_mark = mark + foreign
+            self._foreign += foreign
+
+    def _mark_shared(self, now: float) -> None:
+        self.shared, self._shared_at, self._requests_when_shared = True, now, self.requests
+
+    def update(self, now: float) -> None:
+        own, elapsed_s = self.requests - self._counted, now - self._updated_at
+        self._recent.append((now, own, self._foreign, self._gaps, self._gap_s, self._gap_s2))
+        while self._recent[0][0] < now - _MEMORY_S:
+            self._recent.popleft()
+        _, ours, foreign, gaps, gap_s, gap_s2 = (sum(column) for column in zip(*self._recent, strict=True))
+        self.gap_cv2 = gap_s2 * gaps / gap_s**2 - 1 if gaps >= 50 and gap_s else 1.0
+        self.senders = (ours + foreign) / ours if ours else 1.0
+        if self._foreign and foreign > _STRAY_SHARE * ours:
+            self._mark_shared(now)
+        self.shared = now < self._shared_at + _MEMORY_S
+        self.window.add(elapsed_s, own + self._foreign, min(max(self.gap_cv2, 1.0), 3.0))
+        self._counted, self._updated_at = self.requests, now
+        self._foreign, self._gaps, self._gap_s, self._gap_s2 = 0, 0, 0.0, 0.0

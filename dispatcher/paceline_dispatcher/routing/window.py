@@ -1,0 +1,55 @@
+"""A mean that is steady under noise and quick to follow a real change."""
+
+import math
+from collections import deque
+
+_SUFFIXES = frozenset((1, 2, 3, 4, 6, 8, 12, 16, 24, 32))
+_SURE = 18.0  # a deviance that chance exceeds about once in 45,000 tests
+
+
+def deviance(seconds_a: float, events_a: float, seconds_b: float, events_b: float) -> float:
+    """Twice the log-likelihood ratio for two exponential samples having different means. Chi-squared if they do not."""
+    if not (events_a + events_b and seconds_a > 0 and seconds_b > 0):
+        return 0.0
+    pooled = (seconds_a + seconds_b) / (events_a + events_b)
+    return 2 * sum(n * math.log(pooled * n / s) for s, n in ((seconds_a, events_a), (seconds_b, events_b)) if n)
+
+
+class Window:
+    """Seconds per event over recent buckets: time between arrivals, or service time per request.
+
+    It keeps up to `buckets` of them, fewer if those hold `events`. When the newest ones differ from the rest by more
+    than chance, and by more than the factor `step`, the rest are forgotten.
+    """
+
+    __slots__ = ("_buckets", "_enough", "_most", "_step", "events", "seconds")
+
+    def __init__(self, buckets: int, events: int, step: float) -> None:
+        self._buckets: deque[tuple[float, int]] = deque()
+        self._most, self._enough, self._step = buckets, events, step
+        self.seconds = 0.0
+        self.events = 0
+
+    def add(self, seconds: float, events: int, cv2: float = 1.0) -> int:
+        """Returns 1 on a change to more seconds per event, -1 to fewer, else 0."""
+        buckets = self._buckets
+        buckets.append((seconds, events))
+        self.seconds += seconds
+        self.events += events
+        keep, change, strongest = self._most, 0, _SURE * cv2
+        new_s, new_n = 0.0, 0
+        for length in range(1, min(len(buckets), 33)):
+            new_s += buckets[-length][0]
+            new_n += buckets[-length][1]
+            if length in _SUFFIXES:
+                old_s, old_n = self.seconds - new_s, self.events - new_n
+                new, old = new_s * old_n, old_s * new_n
+                if max(new, old) > self._step * min(new, old):
+                    evidence = deviance(new_s, new_n, old_s, old_n)
+                    if evidence > strongest:
+                        keep, change, strongest = length, 1 if new > old else -1, evidence
+        while len(buckets) > keep or (len(buckets) > 8 and self.events - buckets[0][1] >= self._enough):
+            old_s, old_n = buckets.popleft()
+            self.seconds -= old_s
+            self.events -= old_n
+        return change

@@ -1,0 +1,12 @@
+"""Describe a fleet, choose a plan for it and predict its response time.
+
+The names here are plain data and import nothing heavy. The solvers are in `mean_field`, `optimise`, `simulator`,
+`finite` and `capacity`.
+"""
+
+from paceline_planner.errors import InputError
+from paceline_planner.fleet import Fleet, Group, System
+from paceline_planner.plan import Goal, Plan, Prediction
+from paceline_planner.sizes import Sizes
+
+__all__ = ["Fleet", "Goal", "Group", "InputError", "Plan", "Prediction", "Sizes", "System"]

@@ -1,0 +1,39 @@
+"""Durations and byte counts as people write them."""
+
+import math
+import re
+
+from paceline_planner.errors import InputError
+
+_SECONDS = {"": 1.0, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
+_BYTES = {"": 1, "b": 1} | {p + s: 1024**n for n, p in enumerate("kmg", 1) for s in ("", "b", "ib")}
+_QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-zµ]*)\s*")
+
+
+def _split(value: object) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(str(value).lower())
+    return (float(match[1]), match[2]) if match and math.isfinite(float(match[1])) else (0.0, "?")
+
+
+def seconds(value: object) -> float:
+    """`20ms`, `1.5 s`, `2m` or a bare number of seconds."""
+    number, unit = _split(value)
+    if unit not in _SECONDS:
+        raise InputError(f"{value!r} is not a duration; write it like 20ms, 1.5s, 2m or 0.02")
+    return number * _SECONDS[unit]
+
+
+def byte_count(value: object) -> int:
+    """`64KB`, `1 MiB` or a bare number of bytes. A kilobyte is 1,024 bytes."""
+    number, unit = _split(value)
+    if unit not in _BYTES:
+        raise InputError(f"{value!r} is not a size; write it like 64KB, 1MB or 65536")
+    return int(number * _BYTES[unit])
+
+
+def show(duration_s: float | None) -> str:
+    if duration_s is None:
+        return "–"
+    if duration_s >= 1:
+        return f"{duration_s:.3f} s"
+    return f"{duration_s * 1e3:.{1 if duration_s >= 0.01 else 2}f} ms"
