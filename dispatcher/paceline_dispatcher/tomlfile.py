@@ -128,7 +128,9 @@ def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[
             elif error["type"] == "missing":
                 text = "this key is required"
             elif error["type"] in ("tuple_type", "model_type"):
-                text = "expected a list, or [[double brackets]]" if error["type"] == "tuple_type" else "expected a table"
+                text = (
+                    "expected a list, or [[double brackets]]" if error["type"] == "tuple_type" else "expected a table"
+                )
             elif error["type"] != "value_error":
                 text = f"{text[0].lower()}{text[1:]}, not {error['input']!r}"
             name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
@@ -142,7 +144,11 @@ def load(model: type[M], path: Path, overrides: Mapping[str, Any] | None = None)
     try:
         data = fold_keys(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        hint = '; text needs straight quotes, as in "20ms"' if re.search("Invalid value|Expected newline", str(error)) else ""
+        hint = (
+            '; text needs straight quotes, as in "20ms"'
+            if re.search("Invalid value|Expected newline", str(error))
+            else ""
+        )
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

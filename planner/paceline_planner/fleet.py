@@ -87,7 +87,9 @@ class Fleet:
             gaps = [groups[i + 1].service_s / groups[i].service_s for i in range(len(groups) - 1)]
             k_fast = sum(g.count for g in groups[: gaps.index(max(gaps)) + 1 if gaps else 1])
         ahead = accumulate((g.count for g in groups), initial=0)
-        return [g.label == "fast" if g.label else n + g.count / 2 <= k_fast for g, n in zip(groups, ahead, strict=False)]
+        return [
+            g.label == "fast" if g.label else n + g.count / 2 <= k_fast for g, n in zip(groups, ahead, strict=False)
+        ]
 
     def classes(self, k_fast: int | None = None) -> tuple[list[Group], list[Group]]:
         marked = list(zip(self.groups, self.fast_groups(k_fast), strict=True))

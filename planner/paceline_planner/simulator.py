@@ -58,7 +58,9 @@ def _phases(phases: Sequence[Phase], system: System) -> tuple[kernel.Phases, ker
         out.gates[row, : len(groups), :2] = plan.gates(phase.fleet)
         out.gates[row, : len(groups), 2] = [g.service_s for g in groups]
         out.counts[row] = np.sum(~slow), len(members), len(groups), plan.d_fast, plan.d_slow, plan.d
-        unprobed = plan.policy in ("hold", "random") or (plan.policy in (*PAPER, "sed") and not plan.d_fast + plan.d_slow)
+        unprobed = plan.policy in ("hold", "random") or (
+            plan.policy in (*PAPER, "sed") and not plan.d_fast + plan.d_slow
+        )
         weight = plan.wait_weight if plan.policy == "sed" else 1.0
         out.settings[row] = plan.p_fast, plan.p_slow, weight, 0.0 if unprobed else system.probe_wait_s
     return out, slots

@@ -1,0 +1,1 @@
+"""Local clusters, load, traces, peers, reports and benchmarks."""

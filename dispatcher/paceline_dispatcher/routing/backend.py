@@ -40,6 +40,7 @@ class Tally:
     timed: int = 0
     counted_s: float = 0.0  # service times from the backend's own counters
     counted: int = 0
+    queued: int = 0  # own requests that were served, but after a wait of unknown length
     untimed: int = 0  # own requests that ended in an error or a refusal
 
 
@@ -60,6 +61,8 @@ class Backend:
     reported_slots: int | None = None
     probed: bool = False  # whether it answers probes
     sent: int = 0
+    checks: int = 0  # health checks sent, which a backend may count as requests
+    checking: bool = False
     queued: "dict[Lease, None]" = field(default_factory=dict)  # leases waiting there for a slot, oldest first
     released_at: float = -math.inf
     open_sockets: int = 0
@@ -80,6 +83,7 @@ class Backend:
     tally: Tally = field(default_factory=Tally)
     counters: tuple[int, float] | None = None  # completions and busy seconds at the last report
     arrivals_mark: float = math.inf
+    work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
     trial: tuple[float, int] = (0.0, 0)  # service time and requests since it was last given a new chance
     slowed: bool = False

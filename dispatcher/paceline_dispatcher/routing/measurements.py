@@ -39,6 +39,10 @@ class Measurements:
         while self._folds and self._folds[0][0] < now - _LONGEST_S:
             self._folds.popleft()
 
+    def mean_s(self, now: float, span_s: float) -> float | None:
+        folds = [fold for fold in self._folds if fold[0] >= now - span_s]
+        return sum(fold[3] for fold in folds) / sum(fold[2] for fold in folds) if folds else None
+
     def recent(self, now: float, span_s: float) -> Recent:
         """Over the last `span_s`, or for up to a minute if it takes that long to see enough requests."""
         self.fold(now)

@@ -31,11 +31,11 @@ class Ticket(Protocol):
 class Lease:
     """One request's claim on a backend, and the only place where its count changes."""
 
-    __slots__ = ("_router", "backend", "service_s", "started_at")
+    __slots__ = ("_router", "backend", "granted_at", "service_s", "started_at")
 
     def __init__(self, router: "Router", backend: Backend, now: float) -> None:
         self._router: Router | None = router
-        self.backend = backend
+        self.backend, self.granted_at = backend, now
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
         self.started_at: float | None = now
         if backend.load >= backend.slots:
@@ -68,7 +68,9 @@ class Lease:
                 successor.started_at = now
         if outcome is not Outcome.SERVED:
             backend.tally.untimed += 1
-        elif self.started_at is not None:
+        elif self.started_at is None:
+            backend.tally.queued += 1
+        else:
             self.service_s = now - self.started_at
             backend.tally.timed_s += self.service_s
             backend.tally.timed += 1

@@ -46,7 +46,7 @@ class Speeds:
         self.measured = 0  # requests behind the estimates
         self.known = False  # whether every class has been measured
         self._sizes: deque[float] = deque(maxlen=5000)
-        self._allowance, self._requests = 0.0, 0
+        self._allowance, self._requests, self._updated_at = 0.0, 0, 0.0
 
     @staticmethod
     def reported(backend: Backend, report: LoadReport) -> None:
@@ -66,8 +66,13 @@ class Speeds:
     def update(self, router: Router, by_label: bool, delay_s: float = 0.0) -> None:
         """Sets every backend's `service_s`. With `by_label`, backends that share a label share an estimate."""
         now, backends, cv2 = router.clock(), router.backends, max(self.cv2, 0.1)
+        elapsed_s, kept_s = now - (self._updated_at or now), min(router.traffic.window.seconds, 10.0)
         for backend in backends:
+            tally = backend.tally
+            finished = tally.counted if backend.counters else tally.timed + tally.queued
+            backend.work_per_s = (backend.work_per_s * kept_s + finished) / max(kept_s + elapsed_s, 1e-3)
             self._absorb(backend, now, cv2, delay_s)
+        self._updated_at = now
         total_s, self.measured = _totals(backends)
         self.known = self.measured > 0
         reference_s = total_s / self.measured if self.measured else 1.0
@@ -98,7 +103,7 @@ class Speeds:
     def _absorb(backend: Backend, now: float, cv2: float, delay_s: float) -> None:
         tally, backend.tally = backend.tally, Tally()
         # Counters cannot tell quick failures from quick work, so they are set aside around our own errors.
-        clean = backend.healthy and tally.untimed <= 0.1 * tally.timed and backend.failure_share < 0.1
+        clean = backend.healthy and tally.untimed <= 0.1 * (tally.timed + tally.queued) and backend.failure_share < 0.1
         if backend.counters is not None and backend.speed.events and clean:
             seconds, events = tally.counted_s, tally.counted
         else:
@@ -112,7 +117,8 @@ class Speeds:
 
     def _trials(self, backends: list[Backend], now: float, cv2: float) -> list[Backend]:
         fastest_s = min((b.service_s for b in backends), default=0.0)
-        leads, stale = [], []
+        leads: list[Backend] = []
+        stale: list[Backend] = []
         for backend in backends:
             if backend.service_s == fastest_s:
                 backend.slowed = False

@@ -45,11 +45,11 @@ class Traffic:
 
         The backend has seen at least those and at most all we have sent, so whatever it counts beyond is foreign.
         """
-        if report.in_flight > backend.sent - finished_before:
+        if report.in_flight > backend.sent - finished_before + backend.checking:
             self._mark_shared(now)
         if report.arrivals is not None:
-            mark = min(backend.arrivals_mark, report.arrivals - finished_before)
-            foreign = int(max(0, report.arrivals - backend.sent - mark))
+            mark = min(backend.arrivals_mark, report.arrivals - finished_before - backend.checks + backend.checking)
+            foreign = int(max(0, report.arrivals - backend.sent - backend.checks - mark))
             backend.arrivals_mark = mark + foreign
             self._foreign += foreign
 

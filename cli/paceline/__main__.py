@@ -1,0 +1,3 @@
+from paceline.main import main
+
+main()

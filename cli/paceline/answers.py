@@ -1,0 +1,164 @@
+"""What `plan` says, as JSON and in words."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from paceline_planner import InputError, Plan, Prediction, System, mean_field, optimise, units
+from paceline_planner.plan import PAPER
+from paceline_planner.units import show
+from paceline_testbed import workload
+from paceline_testbed.scenario import Scenario
+
+_LOADS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+
+
+class Answers:
+    """Each method adds to `result` and to `parts`. With several stages, the questions concern the busiest."""
+
+    def __init__(self, scenario: Scenario, heuristic: bool) -> None:
+        self.result: dict[str, Any] = {}
+        self.parts: list[str | tuple[Sequence[str], list[list[str]]]] = []
+        settings = next(c.settings for c in scenario.contenders() if c.settings)
+        self._goal, self._model, self._heuristic = settings.goal(), settings.model, heuristic
+        if heuristic and self._goal.policy == "auto":
+            self._goal = replace(self._goal, policy="jsq")
+        if self._goal.policy not in PAPER and (heuristic or self._model == "mean-field"):
+            raise InputError(f"the mean-field model and the heuristic cover jiq and jsq, not {self._goal.policy}")
+        work = workload.build(scenario) if scenario.trace else None
+        spans = work.spans if work else workload.schedule(scenario)[0]
+        self._systems = [scenario.system(s.rate_per_s, s.start_s, work.distribution if work else None) for s in spans]
+        self._system = max(self._systems, key=lambda system: system.load)
+        if not all(span.steady for span in spans):
+            self.parts.append(
+                "The plan takes arrivals as Poisson at each stage's mean rate. simulate follows their course."
+            )
+
+    def _solve(self, system: System) -> tuple[Plan, Prediction]:
+        plan = optimise.heuristic_plan(system, self._goal) if self._heuristic else None
+        if self._model == "mean-field":
+            plan = plan or optimise.best_plan(system, self._goal)
+            return plan, mean_field.solve(system, plan)
+        from paceline_planner import finite
+
+        plan = plan or finite.best_plan(system, self._goal)
+        return plan, finite.predict(system, plan, effort=2.0)
+
+    def _describe(self, system: System, plan: Plan, prediction: Prediction) -> dict[str, Any]:
+        limit = mean_field.solve(system, plan) if plan.policy in PAPER else Prediction(stable=False)
+        return {
+            "policy": plan.policy,
+            **plan.describe(system.fleet),
+            "model": self._model,
+            "objective": self._goal.objective,
+            "load": system.load,
+            "arrival_rate": system.rate_per_s,
+            "capacity_per_s": system.fleet.capacity_per_s,
+            **prediction.describe(),
+            "other_rho_slow": limit.other_rho_slow,
+            "mean_field_response_s": limit.mean_s,
+        }
+
+    def _table(self, solved: list[tuple[System, Plan, Prediction]]) -> None:
+        rows = [
+            [
+                f"{system.load:.3g}",
+                f"{system.rate_per_s:.4g}",
+                show(prediction.mean_s) if prediction.stable else "unstable",
+                show(prediction.p50_s),
+                show(prediction.p99_s),
+                ", ".join(f"{name} {share:.0%}" for name, share in prediction.utilisation.items()) or "–",
+                plan.summary(system.fleet),
+            ]
+            for system, plan, prediction in solved
+        ]
+        self.parts.append((("Load", "Requests/s", "Mean", "p50", "p99", "Utilisation", "Plan"), rows))
+
+    def best_plan(self) -> None:
+        solved = [(system, *self._solve(system)) for system in self._systems]
+        stages = [self._describe(*each) for each in solved]
+        self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
+        self._table(solved)
+        result, capacity = self.result, f"{self._system.fleet.capacity_per_s:.4g} requests a second"
+        if self._system.overloaded:
+            result["message"] = (
+                f"Overloaded: the fleet can carry less than {capacity}, and {result['arrival_rate']:.4g} arrive."
+            )
+        elif not result["stable"]:
+            result["message"] = (
+                f"Queues grow without limit under these settings, though the fleet can carry {capacity}."
+            )
+        elif result["other_rho_slow"] is not None:
+            other = result["other_rho_slow"]
+            result["message"] = (
+                f"These settings have a second equilibrium, with slow backends {other:.1%} busy. Raise p_slow."
+            )
+        self.parts += [result["message"]] if "message" in result else []
+        if self._model == "finite" and result["mean_field_response_s"]:
+            self.parts.append(
+                f"The mean-field formula, for a very large fleet, gives {show(result['mean_field_response_s'])}."
+            )
+
+    def target(self, text: str) -> None:
+        from paceline_planner.capacity import Planner
+
+        planner, system, target_s = Planner(self._goal, self._model), self._system, units.seconds(text)
+        if self._model == "mean-field" and self._goal.objective == "p99" and system.sizes.kind != "exponential":
+            raise InputError("the mean-field model has a p99 only for exponential sizes; use --model finite")
+        rate, groups = planner.highest_rate_per_s(system, target_s), system.fleet.groups
+        more = {
+            group.label if group.label and len(groups) < 3 else f"{show(group.service_s)}": planner.backends_needed(
+                system, target_s, i
+            )
+            for i, group in enumerate(groups)
+        }
+        self.result["target"] = {"target_s": target_s, "highest_rate_per_s": rate, "more_backends": more}
+        goal = f"a {self._goal.objective} of {show(target_s)}"
+        if rate is None:
+            self.parts.append(f"No rate is low enough for {goal}: service alone takes longer.")
+        else:
+            self.parts.append(
+                f"The highest rate for {goal} is {rate:.4g} requests a second (load {rate / system.fleet.capacity_per_s:.2f})."
+            )
+        needs = [f"{count} more {name}" if count else f"more than any number of {name}" for name, count in more.items()]
+        needed = "no more machines" if 0 in more.values() else " backends, or ".join(needs) + " backends"
+        self.parts.append(f"At {system.rate_per_s:.4g} requests a second it needs {needed}.")
+
+    def without_slow(self) -> None:
+        from paceline_planner.capacity import Planner
+
+        objective, alone = self._goal.objective, Planner(self._goal, self._model).without_slow(self._system)
+        with_s, without_s = self.result[f"{objective}_response_s"], alone.p99_s if objective == "p99" else alone.mean_s
+        worth = without_s is None or (with_s is not None and with_s < 0.97 * without_s)
+        self.result["without_slow"] = alone.describe() | {"slow_worth_keeping": worth}
+        effect = (
+            "the fast ones alone are overloaded"
+            if not alone.stable
+            else f"without them the {objective} is {show(without_s)}"
+        )
+        self.parts.append(f"The slow machines are {'' if worth else 'not '}worth keeping at this load: {effect}.")
+
+    def sweep(self, plot: Path | None) -> None:
+        from paceline_planner.capacity import Planner
+
+        swept = Planner(self._goal, self._model).sweep(self._system, _LOADS)
+        solved = [(self._system.with_load(load), plan, prediction) for load, plan, prediction in swept]
+        self.result["sweep"] = [self._describe(*each) for each in solved]
+        self.parts.append("")
+        self._table(solved)
+        if plot:
+            from paceline_testbed import charts
+
+            (figure, (axes,)), (factor, unit) = (
+                charts.panels(width=7, height=4.2),
+                charts.time_unit(self._system.fleet.unit_s),
+            )
+            for key in ("mean", "p50", "p99"):
+                times = [(getattr(prediction, f"{key}_s") or float("nan")) * factor for _, _, prediction in solved]
+                axes.plot([system.rate_per_s for system, _, _ in solved], times, "o-", label=key)
+            axes.set(xlabel="requests a second", ylabel=f"response time ({unit})", xlim=(0, None), ylim=(0, None))
+            axes.legend()
+            charts.save(figure, plot)
+            self.result["plot"] = str(plot)
+            self.parts.append(f"Plot: {plot}")

@@ -1,0 +1,138 @@
+"""The commands that start a local cluster: `emulate` and `demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
+
+from typer import Exit, Option
+
+from paceline.flags import FleetFlags, Json, PolicyFlags, RunFlags
+from paceline.output import err, out, print_json, print_table, table
+from paceline_planner import InputError
+from paceline_planner.units import show
+
+if TYPE_CHECKING:
+    from paceline_testbed.cluster import Cluster
+    from paceline_testbed.emulate import Run
+    from paceline_testbed.scenario import Scenario
+
+Duration = Annotated[str | None, Option(help="How long to measure, on the wall clock.")]
+Out = Annotated[Path | None, Option("--out", help="The folder for records and report.  [default: in paceline-runs/]")]
+_COLUMNS = ("Contender", "Requests/s", "Measured", "Predicted", "Plan")
+
+
+def _now(run: "Run") -> list[list[str]]:
+    """One row for each dispatcher that is being watched."""
+    rows, speedup = [], run.scenario.speedup
+    for cluster in run.clusters:
+        for status in run.recorder.statuses[cluster.name][-1:]:
+            plan, times = status["plan"], (status["measured_mean_s"], status["predicted_mean_s"])
+            text = status["policy"] + (f", thresholds {plan['thresholds']}" if "thresholds" in plan else "")
+            if plan["p_slow"] is not None:
+                text += f", p_fast {plan['p_fast']:.2f}, p_slow {plan['p_slow']:.2f} " + (
+                    "█" * round(10 * plan["p_slow"])
+                ).ljust(10, "░")
+            rows.append(
+                [
+                    cluster.name,
+                    f"{status['arrival_rate'] / speedup:.1f}",
+                    *(show(t and t * speedup) for t in times),
+                    text,
+                ]
+            )
+    return rows
+
+
+def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Cluster | None" = None) -> None:
+    from rich.console import Group
+    from rich.live import Live
+
+    from paceline_testbed import emulate as testbed
+    from paceline_testbed import report
+
+    ticks = 0
+
+    def display(run: "Run") -> None:
+        nonlocal ticks
+        if run.now_s is None:
+            return live.update("Starting processes…", refresh=True)
+        speedup, ticks = scenario.speedup, ticks + 1
+        when = (
+            "warming up"
+            if run.now_s < 0
+            else f"{run.now_s / speedup:.0f} of {run.work.spans[-1].end_s / speedup:.0f} s"
+        )
+        if ticks == 1 and run.clusters[0].admin_url:
+            err.print(f"Dashboard: {run.clusters[0].admin_url}")
+        if err.is_terminal:
+            live.update(Group(f"{scenario.name}: {when}", table(_COLUMNS, _now(run))), refresh=True)
+        elif ticks % 4 == 0:
+            for name, rate, measured, predicted, plan in _now(run):
+                err.print(f"{when}: {name} at {rate}/s, measured {measured}, predicted {predicted}; {plan}")
+
+    with Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False) as live:
+        run = testbed.emulate(scenario, folder, target, display)
+    page = report.write(run)
+    for text in (*run.notes, *(f"Warning: {warning}" for result in run.results for warning in result.warnings)):
+        err.print(text)
+    if as_json:
+        print_json(run.describe() | {"report": str(page)})
+    else:
+        print_table(report.COLUMNS, report.rows(run))
+        if scenario.speedup != 1:
+            out.print(f"Times are the scenario's; the run's clock went at {scenario.speedup:.3g} times that speed.")
+        for result in [result for result in run.results if result.plan] or run.results[:1]:
+            out.print(f"{result.name}: {result.verdict}")
+        out.print(f"Report: {page}")
+    if run.interrupted:
+        err.print(f"Interrupted. What was measured is in {page.parent}.")
+        raise Exit(130)
+
+
+def _target(urls: list[str], admin: str | None) -> "Cluster":
+    from paceline_dispatcher.config import parse_url
+    from paceline_testbed.cluster import Cluster
+
+    def checked(url: str) -> str:
+        try:
+            parts = urlsplit(url if "://" in url else f"http://{url}")
+        except ValueError:
+            raise InputError(f"{url!r} is not a URL") from None
+        return parse_url(f"{parts.scheme}://{parts.netloc}") + parts._replace(scheme="", netloc="").geturl()
+
+    return Cluster("target", [checked(url) for url in urls], admin and parse_url(admin))
+
+
+def emulate(
+    fleet: FleetFlags,
+    policy: PolicyFlags,
+    run: RunFlags,
+    duration: Duration = None,
+    warm_up: Annotated[str | None, Option(help="How long to run before measuring, on the wall clock.")] = None,
+    processes: Annotated[int | None, Option(help="How many processes the workers share.")] = None,
+    url: Annotated[
+        list[str] | None, Option(help="Only send load, to this running dispatcher. Repeat for more.")
+    ] = None,
+    admin: Annotated[
+        str | None, Option(metavar="URL", help="That dispatcher's admin server, for its predictions.")
+    ] = None,
+    folder: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Run a fleet as real processes, and show measured beside predicted latency."""
+    from paceline import scenarios
+
+    if admin and not url:
+        raise InputError("--admin needs --url")
+    scenario = scenarios.build(
+        fleet, policy, run, faster_clock=not url, duration=duration, warm_up=warm_up, processes=processes
+    )
+    _run(scenario, folder, as_json, _target(url, admin) if url else None)
+
+
+def demo(policy: PolicyFlags, duration: Duration = None, folder: Out = None, as_json: Json = False) -> None:
+    """Watch the plan follow rising load on 4 fast and 16 slow workers, for about a minute."""
+    from paceline import scenarios
+    from paceline_testbed.scenario import shipped
+
+    _run(scenarios.build(FleetFlags(str(shipped()["demo"])), policy, duration=duration), folder, as_json)

@@ -1,0 +1,49 @@
+"""The commands, and how mistakes reach the user."""
+
+import logging
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from paceline import emulating, planning, serving
+from paceline.flags import grouped
+from paceline_planner import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+haproxy = typer.Typer(no_args_is_help=True, help="The policy inside HAProxy.", rich_markup_mode=None)
+for command in (
+    emulating.demo, serving.serve, serving.worker, planning.plan, planning.simulate, emulating.emulate,
+    planning.reproduce, serving.check,
+):  # fmt: skip
+    app.command()(grouped(command))
+app.add_typer(haproxy, name="haproxy")
+haproxy.command("run")(grouped(serving.haproxy_run))
+haproxy.command("attach")(grouped(serving.haproxy_attach))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"paceline {version('paceline')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(_: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+    """An HTTP load balancer for backends of unequal speed that predicts its own latency."""
+
+
+def main() -> None:
+    for library in ("OPENBLAS", "OMP"):  # their idle threads spin, and nothing here multiplies large matrices
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("paceline").setLevel(logging.INFO)
+    try:
+        app(prog_name="paceline")
+    except InputError as error:
+        print(f"paceline: {error}", file=sys.stderr)
+        sys.exit(2)
+    except ChildProcessError as error:
+        sys.exit(f"paceline: {error}")

@@ -1,0 +1,95 @@
+"""The commands that compute: `plan`, `simulate` and `reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from paceline.flags import FleetFlags, Json, PolicyFlags, RunFlags
+from paceline.output import err, out, print_json, print_table
+from paceline_planner.units import show
+
+
+def plan(
+    fleet: FleetFlags,
+    policy: PolicyFlags,
+    heuristic: Annotated[bool, Option("--heuristic", help="Take the best of the paper's seven candidates.")] = False,
+    target: Annotated[
+        str | None, Option(help="A latency for --objective: the highest rate that meets it, and the machines it needs.")
+    ] = None,
+    without_slow: Annotated[bool, Option("--without-slow", help="Are the slow machines worth keeping?")] = False,
+    sweep: Annotated[bool, Option("--sweep", help="Latency across a range of loads.")] = False,
+    plot: Annotated[Path | None, Option(help="Draw the sweep into this PNG, SVG or PDF file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Give the best policy settings and the predicted latency for a fleet."""
+    from paceline import answers, scenarios
+
+    sweep = sweep or plot is not None
+    no_traffic = not (fleet.file or fleet.scenario) and fleet.load is None and fleet.rate is None
+    if no_traffic and (target or sweep):
+        fleet.load = 0.5
+    questions = answers.Answers(scenarios.build(fleet, policy), heuristic)
+    questions.best_plan()
+    if target is not None:
+        questions.target(target)
+    if without_slow:
+        questions.without_slow()
+    if sweep:
+        questions.sweep(plot)
+    if as_json:
+        return print_json(questions.result)
+    for part in questions.parts:
+        out.print(part) if isinstance(part, str) else print_table(*part)
+
+
+def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Json = False) -> None:
+    """Run a fleet in simulated time."""
+    from paceline import scenarios
+
+    scenario = scenarios.build(fleet, policy, run)
+    from paceline_testbed import simulation
+
+    results, notes = simulation.run(scenario, run.requests or 2_000_000)
+    for note in notes:
+        err.print(note)
+    if as_json:
+        described = [result.describe() for result in results]
+        return print_json(described[0] | {"seed": scenario.seed, "notes": notes, "results": described})
+
+    def timed(time_s: float | None, interval_s: float | None) -> str:
+        return show(time_s) + (f" ± {interval_s / time_s:.1%}" if time_s and interval_s else "")
+
+    rows = []
+    for simulated in results:
+        result, name = simulated.result, simulated.name
+        for stage in simulated.stages:
+            mean = timed(stage["mean_response_s"], stage["intervals_s"].get("mean"))
+            when = f"{name}, from {stage['start_s']:g} s"
+            rows.append([when, f"{stage['load']:.2f}", mean, "–", show(stage["p99_response_s"]), "–", stage["plan"]])
+        times = [timed(getattr(result, f"{key}_s"), result.intervals_s.get(key)) for key in ("mean", "p50", "p99")]
+        used = ", ".join(f"{kind} {share:.0%}" for kind, share in result.utilisation.items()) or "–"
+        summary = "–" if simulated.stages else simulated.plan.summary(simulated.system.fleet)
+        rows.append(
+            [name, f"{simulated.system.load:.2f}", *(times if result.stable else ["unstable", "–", "–"]), used, summary]
+        )
+    print_table(("Policy", "Load", "Mean", "p50", "p99", "Utilisation", "Plan"), rows)
+    out.print(f"{results[0].requests:,} requests, warm-up included; ± is the 95% interval.")
+    if not all(simulated.result.stable for simulated in results):
+        capacity = results[0].system.fleet.capacity_per_s
+        out.print(
+            f"Unstable means that queues keep growing. The fleet can carry {capacity:.4g} requests a second at most."
+        )
+
+
+def reproduce(
+    folder: Annotated[Path, Option("--out", help="The folder to write to.")] = Path("paper"), as_json: Json = False
+) -> None:
+    """Recompute the figures and tables of Gardner et al. (2020)."""
+    from rich.progress import track
+
+    from paceline_testbed import reproduce as paper
+
+    parts = track(paper.reproduce(folder), "Recomputing", total=len(paper.PARTS), console=err)
+    written = [str(path) for paths in parts for path in paths]
+    print_json({"folder": str(folder), "files": written}) if as_json else out.print("\n".join(written))

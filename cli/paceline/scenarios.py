@@ -1,0 +1,115 @@
+"""From flags, a file, or both, to a scenario."""
+
+import re
+from typing import Any
+
+from paceline.flags import FleetFlags, PolicyFlags, RunFlags, given
+from paceline_dispatcher import tomlfile
+from paceline_planner import Fleet, InputError, units
+from paceline_planner.errors import positive
+from paceline_testbed import scenario as scenarios
+from paceline_testbed.scenario import Scenario
+
+_DURATION_S = 30.0
+_FULL_RATE_PER_S, _SHORTEST_S = 250.0, 0.02  # the emulated clock: a laptop keeps up, and overhead stays small
+
+
+def _fleet(flags: FleetFlags) -> Fleet | None:
+    k_fast, k_slow, slots, real = (
+        flags.k_fast or 0,
+        flags.k_slow or 0,
+        flags.slots or 1,
+        flags.fast_time or flags.slow_time,
+    )
+    if flags.k_fast is None and flags.k_slow is None:
+        if real or flags.ratio is not None or flags.slots:
+            raise InputError("speeds and slots need --k-fast and --k-slow, to say how many backends have them")
+        return None
+    if not real:
+        if flags.ratio is None and k_fast and k_slow:
+            raise InputError("give the speeds: --ratio 5, or --fast-time 20ms --slow-time 100ms")
+        return Fleet.from_ratio(k_fast, k_slow, 1.0 if flags.ratio is None else flags.ratio, slots)
+    if flags.ratio is not None:
+        raise InputError("give --ratio, or --fast-time and --slow-time, not both")
+    times = []
+    for flag, count, text in (("--fast-time", k_fast, flags.fast_time), ("--slow-time", k_slow, flags.slow_time)):
+        if count and text is None:
+            raise InputError(f"{flag} is missing")
+        try:
+            times.append(units.seconds(text or 1))
+        except InputError as error:
+            raise InputError(f"{flag}: {error}") from None
+        positive(flag, times[-1])
+    if k_fast and k_slow and times[0] > times[1]:
+        raise InputError("--fast-time is longer than --slow-time; swap them")
+    return Fleet.from_times(k_fast, k_slow, times[0], times[1], slots)
+
+
+def build(
+    flags: FleetFlags,
+    policy: PolicyFlags,
+    run: RunFlags | None = None,
+    *,
+    faster_clock: bool = False,
+    duration: str | None = None,
+    warm_up: str | None = None,
+    processes: int | None = None,
+) -> Scenario:
+    """Flags override the file. `duration` and `warm_up` are on the wall clock."""
+    run, source, fleet = run or RunFlags(), flags.file or flags.scenario, _fleet(flags)
+    if flags.load is not None and flags.rate is not None:
+        raise InputError("give --load or --rate, not both")
+    level = given(load=flags.load, rate=flags.rate)
+    for name, value in level.items():
+        positive(f"--{name}", value)
+    base = scenarios.load(source) if source else None
+    data: dict[str, Any] = policy.settings() | given(
+        sizes=flags.sizes,
+        cv2=flags.cv2,
+        dispatchers=flags.dispatchers,
+        delay=flags.delay,
+        seed=run.seed,
+        processes=processes,
+    )
+    if run.compare:
+        names = [name for text in run.compare for name in re.split(r"[,\s]+(?![^()]*\))", text) if name]
+        data["compare"] = [policy.policy, *names] if policy.policy else names
+    elif policy.policy:
+        data["compare"] = []
+    speedup = base.speedup if base else 1.0
+    if fleet:
+        data["workers"] = [
+            {"class": g.label, "count": g.count, "service_time": g.service_s, "slots": g.slots} for g in fleet.groups
+        ]
+        if faster_clock and not (flags.fast_time or flags.slow_time):
+            speedup = data["speedup"] = min(
+                _FULL_RATE_PER_S / fleet.capacity_per_s, fleet.groups[0].service_s / _SHORTEST_S
+            )
+    duration_s = None if duration is None else units.seconds(duration) * speedup
+    if duration_s is not None:
+        positive("--duration", duration_s)
+    if warm_up is not None:
+        data["warm_up"] = units.seconds(warm_up) * speedup
+    columns = given(time_column=run.time_column, size_column=run.size_column)
+    if run.trace or (base and base.trace):
+        kept = base.trace.model_dump(exclude={"load", "rate"} if level else None) if base and base.trace else {}
+        data |= {
+            "stages": [],
+            "trace": kept | level | columns | given(file=run.trace, rows=run.requests, duration=duration_s),
+        }
+    elif columns:
+        raise InputError("--time-column and --size-column need --trace")
+    elif level:
+        if faster_clock and run.requests and duration_s is None and (flags.rate or fleet or base):
+            known = fleet or (base.fleet() if base and flags.load else None)
+            total_s = run.requests / (flags.rate or (flags.load or 0) * (known.capacity_per_s if known else 0))
+            duration_s = max(total_s - data.setdefault("warm_up", total_s / 6), 0.0)
+        data["stages"] = [level | {"duration": _DURATION_S * speedup if duration_s is None else duration_s}]
+    elif base is None:
+        raise InputError("give the traffic: --load 0.7, --rate 250, or a scenario file")
+    elif duration_s:  # the same course, in less or more time
+        factor = duration_s / sum(stage.duration for stage in base.stages)
+        data["stages"] = [stage.model_copy(update={"duration": stage.duration * factor}) for stage in base.stages]
+        data["events"] = [event.model_copy(update={"at": event.at * factor}) for event in base.events]
+        data.setdefault("warm_up", base.warm_up and base.warm_up * min(factor, 1.0))
+    return scenarios.load(source, data) if source else tomlfile.validate(Scenario, data)

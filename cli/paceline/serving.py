@@ -1,0 +1,145 @@
+"""The commands that run until they are stopped, and `check`."""
+
+import logging
+import random
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from paceline.flags import Admin, Cv2, Json, PolicyFlags, ServeFlags, SizeKind, Slots, given
+from paceline.output import print_json
+from paceline_planner import InputError, Sizes, units
+from paceline_planner.errors import positive, within
+
+if TYPE_CHECKING:
+    from paceline_dispatcher.config import Address, Config
+
+log = logging.getLogger("paceline")
+
+
+def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
+    from paceline_dispatcher import config
+
+    overrides = policy.settings() | given(
+        listen=flags.listen,
+        admin=flags.admin,
+        slots=flags.slots,
+        access_log=flags.access_log,
+        backends=config.backend_entries(flags.fast or (), flags.slow or (), flags.backend or ()) or None,
+    )
+    return lambda: config.load(flags.config, overrides)
+
+
+def _announcer(as_json: bool) -> Callable[["Address | None", "Address", bool], None]:
+    def announce(address: "Address | None", admin: "Address", tls: bool) -> None:
+        urls = {"listen": address and f"{'https' if tls else 'http'}://{address}", "admin": f"http://{admin}"}
+        log.info("%sdashboard at %s", f"listening on {urls['listen']}; " if address else "", urls["admin"])
+        if as_json:
+            print_json(urls)
+
+    return announce
+
+
+def serve(flags: ServeFlags, policy: PolicyFlags, as_json: Json = False) -> None:
+    """Run the dispatcher. SIGHUP reloads the configuration; SIGTERM drains, then exits."""
+    from paceline_dispatcher import serve as dispatcher
+
+    dispatcher.run(dispatcher.serve(_loader(flags, policy), _announcer(as_json)))
+
+
+def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json: Json = False) -> None:
+    """Validate a configuration."""
+    from paceline_dispatcher import config
+
+    loaded = config.load(file)
+    if as_json:
+        print_json(
+            {"valid": True, **loaded.model_dump(mode="json", by_alias=True)}
+            | {"listen": str(loaded.listen), "admin": str(loaded.admin)}
+        )
+    else:
+        print(f"{file} is valid: {len(loaded.backends)} backends, policy {loaded.policy}, listening on {loaded.listen}")
+
+
+def worker(
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")] = "127.0.0.1:9000",
+    service_time: Annotated[str | None, Option(help="Mean time for one request.  [default: 100ms]")] = None,
+    speed: Annotated[float | None, Option(help="Requests a second for each slot, instead of --service-time.")] = None,
+    slots: Slots = None,
+    sizes: SizeKind = None,
+    cv2: Cv2 = None,
+    seed: Annotated[int | None, Option(help="For the sizes of requests that state none.")] = None,
+    duty: Annotated[
+        float | None, Option(help="Compute for this share of the service time, instead of sleeping.")
+    ] = None,
+    name: Annotated[str, Option(help="Shown in each reply.")] = "worker",
+    as_json: Json = False,
+) -> None:
+    """Run a backend of a chosen speed. A request may state its size, as in /?size=2."""
+    from paceline_dispatcher.config import Address, parse_address
+    from paceline_dispatcher.serve import listen as listening
+    from paceline_dispatcher.serve import raise_file_limit, signals
+    from paceline_workers import clock
+    from paceline_workers.worker import Worker
+
+    if speed is not None:
+        if service_time is not None:
+            raise InputError("give --service-time or --speed, not both")
+        positive("--speed", speed)
+    service_s = 1 / speed if speed else units.seconds(service_time or "100ms")
+    positive("--service-time", service_s)
+    within("--duty", duty, 0.001, 1)
+    within("--slots", slots, 1, 100_000)
+    backend = Worker(service_s, slots or 1, Sizes.of(sizes, cv2).sampler(random.Random(seed)), name, duty)
+
+    async def start(address: Address) -> Address:
+        return Address(address.host, await backend.start(*address))
+
+    async def main() -> None:
+        received = signals(signal.SIGTERM, signal.SIGINT)
+        url = f"http://{await listening('--listen', start, parse_address(listen))}"
+        log.info("worker listening on %s", url)
+        if as_json:
+            print_json({"listen": url})
+        await received.get()
+        await backend.stop()
+
+    raise_file_limit()
+    clock.run(main())
+
+
+def haproxy_run(flags: ServeFlags, policy: PolicyFlags, as_json: Json = False) -> None:
+    """Start HAProxy with the policy inside it, and the sidecar that plans for it."""
+    from paceline_dispatcher.serve import run
+    from paceline_plugins.haproxy import launch
+
+    run(launch.run(_loader(flags, policy), _announcer(as_json)))
+
+
+def haproxy_attach(
+    policy: PolicyFlags,
+    socket: Annotated[str, Option(help="HAProxy's runtime socket: a path or HOST:PORT.")] = "/run/haproxy/admin.sock",
+    backend: Annotated[str | None, Option(help="The backend section's name, if there are several.")] = None,
+    admin: Admin = None,
+    slots: Slots = None,
+    only_print: Annotated[bool, Option("--print", help="Only print the lines for HAProxy's configuration.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Plan for an HAProxy that you run yourself, and print the lines that its configuration needs."""
+    from paceline.output import err
+    from paceline_dispatcher import tomlfile
+    from paceline_dispatcher.config import Config
+    from paceline_dispatcher.serve import run
+    from paceline_plugins.haproxy import configuration, launch
+
+    settings = configuration.for_plugin(tomlfile.validate(Config, policy.settings() | given(admin=admin, slots=slots)))
+    lines = configuration.lines_to_add(socket, backend or "NAME")
+    if as_json and only_print:
+        print_json({"configuration": lines})
+    else:
+        err.print(lines) if as_json else print(lines, flush=True)
+    if not only_print:
+        run(launch.attach(settings, socket, backend, _announcer(as_json)))

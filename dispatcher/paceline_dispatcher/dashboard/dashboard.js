@@ -1,0 +1,80 @@
+// Draws /status once a second. Everything from the server goes in as text, never as markup.
+"use strict";
+
+const byId = (id) => document.getElementById(id);
+const show = (id, text) => { byId(id).textContent = text; };
+const time = (s) => s == null ? "–" : s >= 1 ? `${s.toFixed(2)} s` : `${+(s * 1000).toPrecision(3)} ms`;
+const percent = (share) => share == null ? "–" : `${(share * 100).toFixed(0)}%`;
+const counts = [];  // each backend's request count at the last ten readings
+
+function element(tag, attributes, ...children) {
+  const drawn = ["line", "path", "text"].includes(tag);
+  const node = drawn ? document.createElementNS(byId("chart").namespaceURI, tag) : document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
+
+function drawChart(history) {
+  const chart = byId("chart"), { width, height } = chart.getBoundingClientRect();
+  const highest = Math.max(1e-4, ...history.flatMap(([, ...values]) => values.map((value) => value ?? 0)));
+  const power = 10 ** Math.floor(Math.log10(highest / 4));
+  const step = [1, 2, 5, 10].map((n) => n * power).find((size) => size * 4 >= highest);
+  const span = Math.max(30, Math.ceil(-(history[0]?.[0] ?? 0) / 30) * 30);
+  const x = (ago) => 60 + (1 + ago / span) * (width - 66), y = (value) => height - 24 - value / (4 * step) * (height - 34);
+  const parts = [0, 1, 2, 3, 4].flatMap((i) => [
+    element("line", { x1: x(-span), x2: x(0), y1: y(i * step), y2: y(i * step) }),
+    element("text", { x: 54, y: y(i * step) + 4, "text-anchor": "end" }, time(i * step)),
+  ]);
+  parts.push(element("text", { x: x(-span), y: height - 4 }, `${span} s ago`));
+  parts.push(element("text", { x: x(0), y: height - 4, "text-anchor": "end" }, "now"));
+  for (const [column, name] of [[1, "measured"], [2, "predicted"]]) {
+    const d = history.map((row, i) => row[column] == null ? ""
+      : `${history[i - 1]?.[column] == null ? "M" : "L"}${x(row[0])} ${y(row[column])}`).join("");
+    parts.push(element("path", { class: name, d }));
+  }
+  chart.replaceChildren(...parts);
+}
+
+function drawBackends(backends) {
+  const key = (b) => `${b.url} ${b.address}`;
+  counts.push(new Map(backends.map((b) => [key(b), b.requests])));
+  if (counts.length > 10) counts.shift();
+  const recent = backends.map((b) => b.requests - (counts.length > 1 ? counts[0].get(key(b)) ?? 0 : 0));
+  const total = recent.reduce((sum, n) => sum + n, 0), most = Math.max(1, ...recent);
+  byId("backends").replaceChildren(...backends.map((b, i) => element("tr", {},
+    element("td", { title: b.url }, b.name ?? b.address),
+    element("td", { class: b.healthy ? "good" : "bad", title: b.problem ?? "" },
+      b.draining ? "draining" : b.healthy ? "healthy" : "ejected"),
+    ...[b.class, time(b.service_s), b.slots ?? "unknown", b.in_flight + b.others_in_flight].map((v) => element("td", {}, v)),
+    element("td", {}, percent(total ? recent[i] / total : null), element("meter", { value: recent[i], max: most })),
+  )));
+}
+
+function draw(status) {
+  const settings = Object.entries(status.plan).filter(([, value]) => typeof value === "number");
+  show("state", `${status.backends.filter((b) => b.healthy).length} of ${status.backends.length} backends healthy`);
+  show("measured", time(status.measured_mean_s));
+  show("measured-p99", `p99 ${time(status.measured_p99_s)}`);
+  show("predicted", time(status.predicted_mean_s));
+  show("predicted-p99", `p99 ${time(status.predicted_p99_s)}`);
+  show("rate", status.arrival_rate.toFixed(1));
+  show("senders", status.other_senders ? "with other senders" : "from this dispatcher");
+  show("load", percent(status.load));
+  show("waiting", `${status.waiting} waiting here`);
+  show("plan", [`Plan: ${status.policy}`, ...settings.map(([name, value]) => `${name} ${+value.toFixed(2)}`)].join(" · "));
+  show("reason", status.reason);
+  byId("caveats").replaceChildren(...Object.values(status.caveats).map((text) => element("p", {}, text)));
+  drawChart(status.history);
+  drawBackends(status.backends);
+}
+
+async function refresh() {
+  const status = await fetch("status").then((reply) => reply.json()).catch(() => null);
+  byId("state").className = status ? "soft" : "bad";
+  setTimeout(refresh, 1000);
+  if (status) draw(status);
+  else show("state", "The dispatcher does not answer. These figures are the last it gave.");
+}
+
+refresh();

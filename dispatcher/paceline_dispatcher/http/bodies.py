@@ -1,0 +1,102 @@
+"""Where a message's body ends (RFC 9112, sections 6 and 7). No I/O.
+
+Chunked bodies are decoded strictly and encoded anew, so the next hop never sees framing that it could read differently.
+"""
+
+import re
+
+_SIZE_LINE = re.compile(rb"0*([0-9a-fA-F]{1,15})[ \t]*(?:;[\t -~\x80-\xff]*)?")
+_FIELD = re.compile(rb"([!#$%&'*+.^_`|~0-9A-Za-z-]+):[\t -~\x80-\xff]*")
+# A recipient that merges trailers into headers must not be handed these.
+_NOT_A_TRAILER = re.compile(rb"content-length|transfer-encoding|host|connection|forwarded|x[-_]forwarded[-_].*", re.I)
+LAST_CHUNK = b"0\r\n\r\n"
+
+
+class BadMessage(Exception):
+    """A message that cannot be relayed. `status` is the answer if a client sent it."""
+
+    def __init__(self, reason: str, status: int = 400) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+def chunk(data: bytes) -> bytes:
+    return b"%x\r\n%b\r\n" % (len(data), data) if data else b""
+
+
+class Body:
+    """Ends when the connection does. With `chunked`, the output is in chunks."""
+
+    __slots__ = ("chunked", "done")
+
+    def __init__(self, chunked: bool = False) -> None:
+        self.chunked, self.done = chunked, False
+
+    def feed(self, data: bytes) -> tuple[bytes, bytes]:
+        """What to pass on, and what lies beyond the end of the body."""
+        return chunk(data) if self.chunked else data, b""
+
+
+class Sized(Body):
+    __slots__ = ("_left",)
+
+    def __init__(self, length: int) -> None:
+        super().__init__()
+        self._left = length
+
+    def feed(self, data: bytes) -> tuple[bytes, bytes]:
+        taken = min(self._left, len(data))
+        self._left -= taken
+        self.done = not self._left
+        return data[:taken], data[taken:]
+
+
+class Chunked(Body):
+    """Chunk extensions are dropped. `limit` bounds a size line, and the trailers together."""
+
+    __slots__ = ("_expects", "_left", "_limit", "_partial", "_trailers")
+
+    def __init__(self, limit: int, chunked: bool = True) -> None:
+        super().__init__(chunked)
+        self._limit, self._left, self._expects = limit, 0, "size"
+        self._partial, self._trailers = bytearray(), bytearray()
+
+    def feed(self, data: bytes) -> tuple[bytes, bytes]:
+        pieces, at = [], 0
+        while at < len(data) and not self.done:
+            if self._left:
+                pieces.append(data[at : at + self._left])
+                at += len(pieces[-1])
+                self._left -= len(pieces[-1])
+                continue
+            end = data.find(b"\n", at) + 1 or len(data)
+            self._partial += data[at:end]
+            at = end
+            if len(self._partial) + len(self._trailers) > self._limit:
+                raise BadMessage("a chunk's size line or the trailers are too long")
+            if self._expects == "end" and not b"\r\n".startswith(self._partial):
+                raise BadMessage("a chunk is longer than its stated size")
+            if self._partial.endswith(b"\n"):
+                self._line(bytes(self._partial))
+                self._partial.clear()
+        out = b"".join(pieces)
+        if self.chunked:
+            out = chunk(out) + (b"0\r\n%b\r\n" % bytes(self._trailers) if self.done else b"")
+        return out, data[at:]
+
+    def _line(self, line: bytes) -> None:
+        if not line.endswith(b"\r\n"):
+            raise BadMessage("a line in a chunked body does not end with CRLF")
+        if self._expects == "end":
+            self._expects = "size"
+        elif self._expects == "size":
+            if not (size := _SIZE_LINE.fullmatch(line[:-2])):
+                raise BadMessage("a chunk has no valid size")
+            self._left = int(size[1], 16)
+            self._expects = "end" if self._left else "trailer"
+        elif line == b"\r\n":
+            self.done = True
+        elif not (field := _FIELD.fullmatch(line[:-2])):
+            raise BadMessage("a trailer is malformed")
+        elif not _NOT_A_TRAILER.fullmatch(field[1]):
+            self._trailers += line

@@ -1,0 +1,207 @@
+"""One client's connection: finds its requests, runs them one at a time, and closes without losing a reply."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from time import monotonic
+from typing import TYPE_CHECKING, cast
+
+from paceline_dispatcher.http.bodies import BadMessage
+from paceline_dispatcher.http.exchange import Exchange
+from paceline_dispatcher.http.heads import END, Request, refusal
+
+if TYPE_CHECKING:
+    from paceline_dispatcher.http.relay import Relay
+
+# A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
+HALF_CLOSED_S = 1.5
+_LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy our reply; so we read on for a while
+
+
+class Client(asyncio.Protocol):
+    __slots__ = (
+        "_advancing", "_buffer", "_closing", "_ended", "_paused", "_scheme", "_served", "_transport", "_trusted",
+        "_unsent", "active_at", "congested", "exchange", "peer", "relay",
+    )  # fmt: skip
+
+    def __init__(self, relay: "Relay") -> None:
+        self.relay = relay
+        self.exchange: Exchange | None = None
+        self.active_at = monotonic()
+        self._buffer = b""
+        self._unsent = 0
+        self.congested = self._paused = self._advancing = self._closing = self._ended = self._served = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        host = (transport.get_extra_info("peername") or ["unknown"])[0].removeprefix("::ffff:")
+        self.peer, self._trusted = host.encode(), self.relay.trusts(host)
+        self._scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
+        self.relay.clients.add(self)
+        if len(self.relay.clients) > self.relay.limits.connections:
+            self._reject(503, "too many connections")
+
+    def data_received(self, data: bytes) -> None:
+        if self._closing:
+            return
+        exchange = self.exchange
+        # The time limit on a head runs from its first byte, however the rest trickles in.
+        if exchange.upload if exchange else not self._buffer:
+            self.active_at = monotonic()
+        self._buffer += data
+        self.advance()
+
+    def advance(self) -> None:
+        """Consume what is buffered: more of the present request, or the next ones."""
+        if self._advancing:
+            return
+        self._advancing = True
+        try:
+            while self._buffer and self._step():
+                pass
+        except BadMessage as error:
+            if self.exchange:
+                self.exchange.abandon(error.status, str(error))
+            else:
+                self._reject(error.status, str(error))
+        finally:
+            self._advancing = False
+        if self._ended and not self.congested and (self.exchange is None or self.exchange.upload):
+            self.exchange.abandon() if self.exchange else self._close()
+        elif self._buffer or self._paused:
+            self.regulate()
+
+    def _step(self) -> bool:
+        exchange, data = self.exchange, self._buffer
+        if exchange:
+            if exchange.upload is None:
+                return False
+            self._buffer = b""
+            self._buffer = exchange.feed(exchange.upload, data)
+            return True
+        if self.congested:
+            return False
+        if data[0] in b"\r\n":
+            self._buffer = data.lstrip(b"\r\n")
+            return True
+        relay = self.relay
+        limits, end = relay.limits, data.find(END) + 4
+        if not 4 <= end <= limits.header_bytes:
+            if len(data) > limits.header_bytes:
+                status = 431 if b"\n" in data[: limits.header_bytes] else 414
+                raise BadMessage(f"the request line and headers exceed {limits.header_bytes} bytes", status)
+            if b"\n\n" in data or b"\n\r\n" in data or not 32 < data[0] < 127:
+                raise BadMessage("this is not an HTTP request with CRLF line ends")
+            return False
+        if end > 4 * limits.header_count and data.count(b"\n", 0, end) - 2 > limits.header_count:
+            raise BadMessage(f"the request has more than {limits.header_count} headers", 431)
+        request = Request(data[:end], self.peer, self._scheme, self._trusted)
+        self.exchange = exchange = Exchange(self, request, monotonic())
+        self._buffer = data[end:]
+        if exchange.upload and self._buffer:
+            self._buffer = exchange.feed(exchange.upload, self._buffer)
+        relay.balancer.submit(exchange)
+        return True
+
+    def regulate(self) -> None:
+        """Stop reading from whichever side is ahead of the other."""
+        exchange = self.exchange
+        uploading = exchange is not None and exchange.upload is not None and exchange.congested
+        paused = uploading or len(self._buffer) > self.relay.limits.header_bytes
+        if paused != self._paused and not (self._ended or self._transport.is_closing()):
+            self._paused = paused
+            if paused:
+                self._transport.pause_reading()
+            else:
+                self.active_at = monotonic()
+                self._transport.resume_reading()
+        if exchange and exchange.upstream:
+            exchange.upstream.pause(self.congested)
+
+    def pause_writing(self) -> None:
+        self.congested = True
+        self.regulate()
+
+    def resume_writing(self) -> None:
+        self.congested, self.active_at = False, monotonic()
+        self.regulate()
+        # A transport may call this from inside `write`, in the middle of an exchange's own step.
+        asyncio.get_running_loop().call_soon(self.advance)
+
+    def write(self, data: bytes) -> None:
+        if not self._transport.is_closing():
+            self._transport.write(data)
+
+    def finished(self, keep_alive: bool) -> None:
+        self.exchange, self._served = None, True
+        if not keep_alive:
+            self._close()
+        elif self._buffer or self._paused or self._ended:
+            self.advance()
+
+    def _reject(self, status: int, reason: str) -> None:
+        self.relay.rejected(self, status, reason)
+        self.refuse(status, reason, not self._buffer.startswith(b"HEAD "))
+
+    def refuse(self, status: int, reason: str, with_body: bool) -> None:
+        self.write(refusal(status, reason, with_body))
+        self._close()
+
+    def cut(self, reset: bool) -> None:
+        """End in mid-reply. Where a plain close would look like the reply's proper end, `reset`."""
+        self.exchange, self._buffer, self._closing, self.active_at = None, b"", True, monotonic()
+        if not reset:
+            return self._transport.close()
+        with contextlib.suppress(OSError, AttributeError, ValueError):
+            connection = self._transport.get_extra_info("socket")
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self._transport.abort()
+
+    def _close(self) -> None:
+        self.exchange, self._buffer, self._closing, self.active_at = None, b"", True, monotonic()
+        if self._transport.is_closing():
+            return
+        self.regulate()
+        if self._ended or not self._transport.can_write_eof():
+            return self._transport.close()
+        with contextlib.suppress(OSError):
+            self._transport.write_eof()
+
+    def eof_received(self) -> bool:
+        self._ended, self.active_at = True, monotonic()
+        if self.exchange in self.relay.balancer.router.waiting and self.exchange:
+            self.exchange.abandon()
+        self.advance()
+        return self._scheme == b"http" and not self._closing
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._buffer, self._closing = b"", True
+        self.relay.clients.discard(self)
+        if self.exchange:
+            self.exchange.abandon()
+
+    def check_time(self, now: float) -> None:
+        limits, transport = self.relay.timeouts, self._transport
+        unsent = transport.get_write_buffer_size()
+        if unsent != self._unsent:  # a slow reader is still a reader
+            self._unsent, self.active_at = unsent, now
+        quiet_s = now - self.active_at
+        if self.exchange:
+            if self._ended and not unsent and quiet_s > HALF_CLOSED_S:
+                self.exchange.abandon()
+            else:
+                self.exchange.check_time(quiet_s)
+        elif unsent:
+            if quiet_s > limits.idle:
+                self.cut(reset=True)
+        elif self._closing:
+            if quiet_s > _LINGER_S:
+                transport.abort()
+        elif self._buffer:
+            if quiet_s > limits.request_header:
+                self._reject(408, "the request's headers took too long")
+        elif (self.relay.draining and (self._served or quiet_s > 1)) or quiet_s > (
+            limits.keep_alive if self._served else limits.request_header
+        ):
+            transport.close()

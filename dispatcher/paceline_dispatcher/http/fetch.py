@@ -1,0 +1,91 @@
+"""The dispatcher's own small GETs: load reports and health checks."""
+
+import asyncio
+from collections.abc import Callable
+
+from paceline_dispatcher.http.heads import Reply
+from paceline_dispatcher.http.upstream import Connections, Upstream
+from paceline_dispatcher.routing.backend import Backend
+
+
+class Fetch:
+    """Calls `then` once, later, with the status and body or with an error, unless it is cancelled."""
+
+    __slots__ = ("_backend", "_body", "_connections", "_limit", "_opening", "_request", "_status", "_then", "_upstream")
+
+    def __init__(
+        self,
+        connections: Connections,
+        backend: Backend,
+        path: str,
+        limit: int,
+        then: Callable[[tuple[int, bytes] | OSError], None],
+    ) -> None:
+        self._connections, self._backend, self._limit = connections, backend, limit
+        self._then: Callable[[tuple[int, bytes] | OSError], None] | None = then
+        self._request = f"GET {path} HTTP/1.1\r\nHost: {backend.endpoint.authority}\r\nUser-Agent: paceline\r\n\r\n"
+        self._status, self._body = 0, b""
+        self._opening: asyncio.Task[Upstream] | None = None
+        self._upstream = connections.take(backend)
+        if self._upstream:
+            self._upstream.send(self, self._request.encode())
+        else:
+            self._opening = connections.open(backend, self._opened)
+
+    def cancel(self) -> None:
+        self._then = None
+        if self._opening:
+            self._opening.cancel()
+        if self._upstream:
+            self._upstream.finish(False)
+            self._upstream = None
+
+    def _end(self, result: tuple[int, bytes] | OSError) -> None:
+        then = self._then
+        self.cancel()
+        if then:
+            then(result)
+
+    def _opened(self, result: Upstream | OSError) -> None:
+        if isinstance(result, OSError):
+            self._end(result)
+        elif self._then is None:
+            result.finish(False)
+        else:
+            self._upstream = result
+            result.send(self, self._request.encode())
+
+    def replied(self, reply: Reply, data: bytes, done: bool) -> None:
+        self._status = reply.status
+        self.received(data, done)
+
+    def received(self, data: bytes, done: bool) -> None:
+        self._body += data
+        if done and self._upstream:
+            self._upstream.finish(True)
+            self._upstream = None
+        if done or len(self._body) > self._limit:  # a body longer than the limit is cut off
+            self._end((self._status, self._body))
+
+    def broke(self, reason: str, heard: bool) -> None:
+        upstream, self._upstream = self._upstream, None
+        if upstream and upstream.idle_at and not heard:
+            self._opening = self._connections.open(self._backend, self._opened)
+        else:
+            self._end(OSError(reason))
+
+    def regulate(self) -> None:
+        """The request is too small to need backpressure."""
+
+
+async def fetch(connections: Connections, backend: Backend, path: str, limit: int, limit_s: float) -> tuple[int, bytes]:
+    """`Fetch` for `await`. Raises OSError, of which TimeoutError is one."""
+    result: asyncio.Future[tuple[int, bytes] | OSError] = asyncio.get_running_loop().create_future()
+    started = Fetch(connections, backend, path, limit, lambda got: None if result.done() else result.set_result(got))
+    try:
+        answer = await asyncio.wait_for(result, limit_s)
+    finally:
+        started.cancel()
+    if isinstance(answer, OSError):
+        raise answer
+    return answer

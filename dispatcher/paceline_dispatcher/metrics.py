@@ -1,0 +1,95 @@
+"""`/metrics`, computed when scraped so that requests pay nothing for it. A figure that is not known is NaN."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
+from prometheus_client.registry import Collector
+
+from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.routing.measurements import BUCKETS_S
+from paceline_dispatcher.status import status
+
+# Key in /status: metric name, help.
+_OVERALL = {
+    "predicted_mean_s": ("predicted_response_seconds", "Predicted mean response time."),
+    "predicted_p50_s": ("predicted_p50_response_seconds", "Predicted median response time."),
+    "predicted_p99_s": ("predicted_p99_response_seconds", "Predicted 99th percentile of response time."),
+    "measured_mean_s": ("measured_response_seconds", "Mean response time over the recent window."),
+    "measured_over_predicted": ("measured_over_predicted_ratio", "Measured over predicted mean response time."),
+    "prediction_trusted": ("prediction_trusted", "1 when the model's assumptions appear to hold."),
+    "arrival_rate": ("arrival_rate", "Requests a second reaching the fleet, from all senders."),
+    "load": ("load_ratio", "Arrival rate over the fleet's capacity."),
+    "waiting": ("waiting_requests", "Requests held in the dispatcher."),
+}
+_BY_CLASS = {
+    "service_s": ("class_service_seconds", "Estimated mean service time."),
+    "measured_mean_s": ("class_measured_response_seconds", "Mean response time over the recent window."),
+    "predicted_mean_s": ("class_predicted_response_seconds", "Predicted mean response time."),
+    "measured_utilisation": ("class_measured_utilisation_ratio", "Share of slots in use."),
+    "predicted_utilisation": ("class_predicted_utilisation_ratio", "Predicted share of slots in use."),
+}
+_BY_BACKEND = {
+    "healthy": ("backend_healthy", "1 when the backend is in service."),
+    "in_flight": ("backend_in_flight", "This dispatcher's requests at the backend."),
+    "open_sockets": ("backend_open_sockets", "Open WebSockets."),
+    "service_s": ("backend_service_seconds", "Estimated mean service time."),
+    "probed": ("backend_probed", "1 when the backend answers probes."),
+    "requests": ("backend_requests_total", "Requests sent to the backend."),
+}
+_COUNTS = {
+    "retries": "Requests sent on to another backend.",
+    "ejections": "Times a backend was taken out of service.",
+    "planner_restarts": "Times the planning process failed.",
+    "reload_failures": "Reloads that were refused.",
+    "log_lines_lost": "Access log lines that could not be written.",
+}
+
+
+def _family(name: str, text: str, labels: list[str], rows: Iterable[tuple[list[str], float | None]]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"paceline_{name}", text, labels=labels)
+    for values, value in rows:
+        family.add_metric(values, math.nan if value is None else float(value))
+    return family
+
+
+class Metrics(Collector):
+    def __init__(self, live: LivePlanner) -> None:
+        self._live = live
+
+    def collect(self) -> Iterator[Metric]:
+        now, totals, probing = status(self._live), self._live.measurements, self._live.probing
+        buckets = [*zip(map(str, BUCKETS_S), totals.buckets, strict=True), ("+Inf", totals.count)]
+        text = "From a request's headers to the end of its reply, for 2xx and 3xx replies."
+        yield HistogramMetricFamily("paceline_response_seconds", text, buckets, totals.total_s)
+        yield SummaryMetricFamily(
+            "paceline_probe_seconds", "Time to fetch a load report.", probing.answers, probing.total_s
+        )
+        for key, (name, text) in _OVERALL.items():
+            yield _family(name, text, [], [([], now[key])])
+        for key, (name, text) in _BY_CLASS.items():
+            yield _family(name, text, ["class"], (([c], figures[key]) for c, figures in now["classes"].items()))
+        for key, (name, text) in _BY_BACKEND.items():
+            yield _family(name, text, ["url", "address"], (([b["url"], b["address"]], b[key]) for b in now["backends"]))
+        for key, text in _COUNTS.items():
+            yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
+        settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
+        labelled = {
+            "policy_info": ("The policy in use.", "policy", {now["policy"]: 1}),
+            "plan": ("The plan's settings.", "setting", settings),
+            "model_response_seconds": (
+                "Mean response time by each model.", "model", {m: p and p["mean_s"] for m, p in now["predictions"].items()}
+            ),
+            "decisions_total": ("Routing decisions by branch of the rule.", "branch", now["decisions"]),
+            "probe_failures_total": ("Load reports that were late or unusable.", "reason", probing.failures),
+            "replies_total": ("Replies by status.", "status", {f"{n}xx": totals.replies[n] for n in range(1, 6)}),
+        }  # fmt: skip
+        for name, (text, label, values) in labelled.items():
+            yield _family(name, text, [label], (([key], value) for key, value in values.items()))

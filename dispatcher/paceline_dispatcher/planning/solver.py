@@ -1,0 +1,105 @@
+"""The planning process. It answers at once from analysis or its cache, and simulates in the background."""
+
+import math
+import os
+import pickle
+import signal
+import sys
+import time
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from paceline_dispatcher.planning.questions import Answer, Question, frame
+from paceline_planner import Plan, Prediction, System, finite, mean_field
+from paceline_planner.plan import PAPER
+
+# Shares of one core. Refining may save up its share, so that the first few loads are planned without delay.
+_PREDICTING, _REFINING, _SAVED_S = 0.015, 0.02, 10.0
+
+
+def _distance(a: Question, b: Question) -> float:
+    """Below 1, the same plan suits both. Only proportions matter, so a fleet that is faster throughout is the same."""
+
+    def shape(q: Question) -> object:
+        groups = [(g.count, g.slots, g.label) for g in q.system.fleet.groups]
+        return q.goal, groups, q.system.probing, q.system.dispatchers > 1
+
+    def proportions(system: System) -> list[float]:
+        unit_s = system.fleet.unit_s
+        speeds = [math.log(g.service_s / unit_s) / 0.15 for g in system.fleet.groups]
+        return [*speeds, math.log1p(system.sizes.cv2) / 0.3, math.log(0.02 + system.delay_s / unit_s) / 0.7]
+
+    if shape(a) != shape(b):
+        return math.inf
+    gaps = (abs(x - y) for x, y in zip(proportions(a.system), proportions(b.system), strict=True))
+    return max(abs(a.system.load - b.system.load) / (0.04 - 0.02 * min(a.system.load, 1.0)), *gaps)
+
+
+class Solver:
+    def __init__(self) -> None:
+        self._plans: deque[tuple[Question, Plan]] = deque(maxlen=200)
+        self._in_use: tuple[Question, Plan] | None = None
+        self._predicted: tuple[Question, Plan, Prediction] | None = None
+        self._thread = ThreadPoolExecutor(1, initializer=os.nice, initargs=(14,))
+        self._job: Future[None] | None = None
+        self._predict_at = self._refine_at = -math.inf
+
+    def answer(self, question: Question) -> Answer:
+        system, simulates = question.system, question.model == "finite" and not question.system.overloaded
+        distance = self._recall(question) if simulates and not question.plan else math.inf
+        refined = self._in_use[1] if self._in_use and distance < 2 else None
+        plan = question.plan or refined or finite.analytic_plan(system, question.goal)
+        predicted, last = None, self._predicted
+        if simulates and last and last[1].policy == plan.policy and _distance(last[0], question) < 3:
+            predicted = last[2]
+        if simulates and (self._job is None or self._job.done()):
+            if self._job:
+                self._job.result()
+            now = time.monotonic()
+            moved = last is None or predicted is None or (refined and last[1] != plan)
+            if (moved and now > self._refine_at) or now > self._predict_at:
+                self._job = self._thread.submit(self._predict, question, plan)
+            elif not question.plan and distance >= 1 and now > self._refine_at:
+                self._job = self._thread.submit(self._refine, question)
+        analysed = mean_field.solve(system, plan) if plan.policy in PAPER else None
+        return Answer(plan, refined is not None, analysed, predicted)
+
+    def _recall(self, question: Question) -> float:
+        """Stay with the plan in use for as long as it suits, so that noise does not switch between neighbours."""
+        if self._in_use is None or _distance(self._in_use[0], question) >= 1:
+            self._in_use = min(list(self._plans), key=lambda kept: _distance(kept[0], question), default=None)
+        return _distance(self._in_use[0], question) if self._in_use else math.inf
+
+    def _predict(self, question: Question, plan: Plan) -> None:
+        began_s, early = time.thread_time(), time.monotonic() < self._predict_at
+        self._predicted = question, plan, finite.predict(question.system, plan, effort=0.25)
+        used_s = min(time.thread_time() - began_s, 0.5)  # the first run also loads or compiles the simulator
+        self._predict_at = time.monotonic() + min(used_s / _PREDICTING, 15.0)
+        if early:
+            self._charge(used_s)
+
+    def _refine(self, question: Question) -> None:
+        began_s = time.thread_time()
+        self._plans.append((question, finite.best_plan(question.system, question.goal, effort=0.5)))
+        self._charge(time.thread_time() - began_s)
+
+    def _charge(self, used_s: float) -> None:
+        self._refine_at = max(self._refine_at, time.monotonic() - _SAVED_S / _REFINING) + used_s / _REFINING
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGHUP):  # meant for the dispatcher, whose process group this shares
+        signal.signal(number, signal.SIG_IGN)
+    os.nice(5)
+    solver, source, sink = Solver(), sys.stdin.buffer, sys.stdout.buffer
+    try:
+        while length := int.from_bytes(source.read(4)):
+            sink.write(frame(solver.answer(pickle.loads(source.read(length)))))
+            sink.flush()
+    except BrokenPipeError:
+        pass
+    os._exit(0)  # without waiting for a simulation
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,193 @@
+"""Reading backends' load: on demand for a request that is being routed, and in the background for the estimates."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import monotonic
+
+from paceline_dispatcher import gauges
+from paceline_dispatcher.config import Config
+from paceline_dispatcher.http.fetch import Fetch
+from paceline_dispatcher.http.upstream import Connections, our_fault
+from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.routing.backend import Backend
+from paceline_workers.report import LOAD_PATH, LoadReport
+
+log = logging.getLogger("paceline")
+
+_POLL_S, _SLICES, _POLLS_PER_SLICE = 0.5, 10, 10
+_GIVE_UP_S, _LONGEST_PAUSE_S = 2.0, 30.0
+
+
+@dataclass(slots=True)
+class _Source:
+    """One backend's load report. At most one fetch is under way, and every request that needs it shares that one."""
+
+    fetch: Fetch | None = None
+    asked_at: float = 0.0
+    own: int = 0  # our requests there when we asked
+    finished: int = 0
+    late: bool = False
+    waiting: list["_Round"] = field(default_factory=list)
+    due_at: float = 0.0
+    failures: int = 0
+    warned: bool = False
+
+
+@dataclass(slots=True)
+class _Round:
+    """The probes of one request."""
+
+    backends: list[Backend]
+    began_at: float
+    then: Callable[[], None] | None
+    missing: int = 0
+
+
+class Probes:
+    def __init__(self, live: LivePlanner, connections: Connections, config: Config) -> None:
+        self._live, self._router, self._connections = live, live.router, connections
+        self._sources: dict[Backend, _Source] = {}
+        self._rounds: deque[_Round] = deque()
+        self._timer: asyncio.TimerHandle | None = None
+        self._config = config
+
+    def configure(self, config: Config) -> None:
+        """Take on the router's present backends."""
+        wanted = [] if config.load_source == "local" else [b for b in self._router.backends if not b.draining]
+        kept = set(wanted) if config.load_source == self._config.load_source else set()
+        for backend in [backend for backend in self._sources if backend not in kept]:
+            self._end(backend)
+            self._forget(backend)
+            backend.reported_slots = None
+            del self._sources[backend]
+        self._sources = {backend: self._sources.get(backend) or _Source() for backend in wanted}
+        self._config = config
+
+    def gather(self, backends: list[Backend], then: Callable[[], None]) -> None:
+        """Call `then` when all have answered, or at the deadline."""
+        now = monotonic()
+        this = _Round(backends, now, then)
+        for backend in backends:
+            source = self._sources.get(backend)
+            if source and not source.late:
+                source.waiting.append(this)
+                this.missing += 1
+                if source.fetch is None:
+                    self._ask(backend, source, now)
+        if not this.missing:
+            return then()
+        self._rounds.append(this)
+        if self._timer is None:
+            self._expire()
+
+    def _expire(self) -> None:
+        """One timer serves all rounds. The deadline follows the usual round trip, up to the configured limit."""
+        limit_s = min(self._config.timeouts.probe, max(0.01, 8 * self._live.probing.delay_s))
+        self._timer, rounds, now = None, self._rounds, monotonic()
+        while rounds and (rounds[0].then is None or rounds[0].began_at + limit_s <= now + 0.001):
+            this = rounds.popleft()
+            for backend in this.backends if this.then else ():
+                source = self._sources.get(backend)
+                if source and not source.late and any(waiting is this for waiting in source.waiting):
+                    source.late = True  # too busy to answer counts as busy
+                    self._live.probing.failures["late"] += 1
+                    self._router.set_others(backend, max(backend.others, backend.slots))
+            self._close(this, now)
+        if rounds and self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(rounds[0].began_at + limit_s - now, self._expire)
+
+    def _close(self, this: _Round, now: float) -> None:
+        then, this.then = this.then, None
+        if then:
+            self._live.probing.waits_s.append(now - this.began_at)
+            then()
+
+    def _ask(self, backend: Backend, source: _Source, now: float) -> None:
+        preset = self._config.load_source in gauges.PRESETS
+        path, limit = (gauges.PATH, gauges.PAGE_BYTES) if preset else (LOAD_PATH, self._config.limits.report_bytes)
+        source.asked_at, source.own, source.finished = now, backend.in_flight, backend.sent - backend.in_flight
+
+        def answered(result: tuple[int, bytes] | OSError) -> None:
+            source.fetch = None
+            try:
+                if isinstance(result, OSError):
+                    raise result
+                if result[0] != 200 or len(result[1]) > limit:
+                    raise ValueError(f"{path} answered {result[0]}" if result[0] != 200 else f"{path} is too large")
+                report = gauges.read(self._config.load_source, result[1]) if preset else LoadReport.decode(result[1])
+            except (OSError, ValueError) as error:
+                self._failed(backend, source, error)
+            else:
+                self._accept(backend, source, report, preset)
+            self._end(backend)
+
+        source.fetch = Fetch(self._connections, backend, path, limit, answered)
+
+    def _accept(self, backend: Backend, source: _Source, report: LoadReport, polled_only: bool) -> None:
+        now, live = monotonic(), self._live
+        source.failures, source.due_at, backend.probed = 0, now + _POLL_S * 0.8, not polled_only
+        live.probing.answered(now - source.asked_at, timed=not polled_only)
+        live.reported(backend, report, source.own, source.finished, now)
+
+    def _failed(self, backend: Backend, source: _Source, error: Exception) -> None:
+        if isinstance(error, OSError) and our_fault(error):
+            return
+        self._live.probing.failures["timeout" if isinstance(error, TimeoutError) else "error"] += 1
+        source.failures += 1
+        # One that is down is not at fault here, and is asked again as soon as it is back.
+        down = isinstance(error, ConnectionRefusedError)
+        source.due_at = monotonic() + (
+            0.0 if down else min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
+        )
+        self._forget(backend)
+        if not (source.warned or down):
+            source.warned = True
+            log.warning("%s gives no load report (%s); going by own counts", backend.endpoint.address, error)
+
+    def _forget(self, backend: Backend) -> None:
+        backend.probed, backend.counters = False, None
+        self._router.set_others(backend, 0)
+
+    def _end(self, backend: Backend) -> None:
+        source, now = self._sources[backend], monotonic()
+        if source.fetch:
+            source.fetch.cancel()
+        waiting, source.waiting, source.fetch, source.late = source.waiting, [], None, False
+        for this in waiting:
+            this.missing -= 1
+            if not this.missing:
+                self._close(this, now)
+
+    async def first_answers(self, limit_s: float = 0.25) -> None:
+        """Ask everyone once, so that the first requests already have slots and loads to go by."""
+        deadline = monotonic() + limit_s
+        for backend, source in list(self._sources.items())[:200]:
+            self._ask(backend, source, monotonic())
+        while any(source.fetch for source in self._sources.values()) and monotonic() < deadline:
+            await asyncio.sleep(0.005)
+
+    async def poll(self) -> None:
+        """Keep every backend's counters fresh, a few at a time, at no more than 200 fetches a second."""
+        while True:
+            sources = list(self._sources.items())
+            step = min(len(sources) // _SLICES + 1, _POLLS_PER_SLICE)
+            for start in range(0, max(len(sources), step * _SLICES), step):
+                await asyncio.sleep(_POLL_S / _SLICES)
+                now = monotonic()
+                for backend, source in sources[start : start + step]:
+                    if self._sources.get(backend) is not source:
+                        continue
+                    if source.fetch and now > source.asked_at + _GIVE_UP_S:
+                        self._failed(backend, source, TimeoutError(f"no answer in {_GIVE_UP_S:g} s"))
+                        self._end(backend)
+                    elif not source.fetch and now >= source.due_at and backend.healthy:
+                        self._ask(backend, source, now)
+
+    def close(self) -> None:
+        for backend in self._sources:
+            self._end(backend)
+        if self._timer:
+            self._timer.cancel()

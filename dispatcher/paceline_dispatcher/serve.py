@@ -1,0 +1,102 @@
+"""The dispatcher as a whole, and as a process that answers signals."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import signal
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Self
+
+from paceline_dispatcher.admin import Admin
+from paceline_dispatcher.balancer import Balancer
+from paceline_dispatcher.config import Address, Config
+from paceline_dispatcher.http.relay import Relay
+from paceline_planner import InputError
+
+log = logging.getLogger("paceline")
+
+
+async def listen(flag: str, start: Callable[[Address], Awaitable[Address]], address: Address) -> Address:
+    try:
+        return await start(address)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {address} ({error.strerror or error}); choose another with {flag}"
+        ) from None
+
+
+class Dispatcher:
+    """`async with Dispatcher(config) as dispatcher` serves at `dispatcher.address`, and drains on leaving."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.balancer = config, Balancer(config)
+        self.relay = Relay(self.balancer, config)
+        self._admin = Admin(self.balancer.live, lambda: self.relay.draining)
+
+    async def __aenter__(self) -> Self:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(self._admin.close)
+            stack.push_async_callback(self.balancer.close)
+            await self.balancer.start()
+            self.address = await listen("--listen", self.relay.start, self.config.listen)
+            stack.push_async_callback(lambda: self.relay.close(self.config.timeouts.drain))
+            self.admin_address = await listen("--admin", self._admin.start, self.config.admin)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def reload(self, config: Config) -> None:
+        before, after = ((c.listen, c.admin, c.tls.certificate is None) for c in (self.config, config))
+        if before != after:
+            raise InputError("changing listen or admin, or turning TLS on or off, needs a restart")
+        self.relay.configure(config)
+        await self.balancer.configure(config)
+        self.config = config
+
+
+def raise_file_limit() -> None:
+    with contextlib.suppress(ValueError, OSError):
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard if 0 < hard < 1 << 20 else 1 << 20, hard))
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    """On uvloop where it is installed."""
+    raise_file_limit()
+    try:
+        import uvloop
+    except ImportError:
+        asyncio.run(main)
+    else:
+        uvloop.run(main)
+
+
+def signals(*numbers: int) -> "asyncio.Queue[int]":
+    received: asyncio.Queue[int] = asyncio.Queue()
+    for number in numbers:
+        asyncio.get_running_loop().add_signal_handler(number, received.put_nowait, number)
+    return received
+
+
+async def serve(load: Callable[[], Config], ready: Callable[[Address, Address, bool], None]) -> None:
+    """SIGHUP calls `load` again. SIGTERM and SIGINT drain; a second one stops at once."""
+    received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
+    async with Dispatcher(load()) as dispatcher:
+        gc.freeze()  # what is loaded by now lives for ever, and need not be scanned during requests
+        gc.set_threshold(20_000)
+        ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)
+        while await received.get() == signal.SIGHUP:
+            try:
+                await dispatcher.reload(await asyncio.to_thread(load))
+                log.info("configuration reloaded")
+            except InputError as error:
+                dispatcher.balancer.live.counts["reload_failures"] += 1
+                log.error("not reloaded; the old configuration stays: %s", error)
+        log.info("draining")
+        if task := asyncio.current_task():
+            for number in (signal.SIGTERM, signal.SIGINT):
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)

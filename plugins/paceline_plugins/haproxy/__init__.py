@@ -1,0 +1,1 @@
+"""JIQ and JSQ inside stock HAProxy: a Lua module chooses, and a sidecar plans."""

@@ -1,0 +1,149 @@
+"""A Ray Serve request router for replicas of unequal speed. Ray marks custom routers as alpha."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import Any
+
+from ray.serve.request_router import PendingRequest, ReplicaID, ReplicaResult, RequestRouter, RunningReplica
+
+from paceline_dispatcher import tomlfile
+from paceline_dispatcher.config import Config
+from paceline_dispatcher.driver import Driver, NoBackend, keep_running
+from paceline_dispatcher.planning.live import TICK_S
+from paceline_dispatcher.routing.backend import Backend, Endpoint
+from paceline_dispatcher.routing.ejection import Outcome
+from paceline_dispatcher.routing.router import Lease
+from paceline_workers.report import LoadReport
+
+
+class _Replicas(Driver):
+    """Replicas as backends. Their load report is Ray's count of ongoing requests."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.backends: dict[ReplicaID, Backend] = {}
+        self.replicas: dict[Backend, RunningReplica] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._running = False
+
+    def update(self, replicas: list[RunningReplica]) -> None:
+        before, self.backends, self.replicas = self.backends, {}, {}
+        for replica in replicas:
+            name, label = str(replica.replica_id.unique_id), replica.replica_metadata.get("paceline_class")
+            backend = before.get(replica.replica_id) or Backend(Endpoint(f"ray://{name}", name, 0))
+            backend.label = label if label in ("fast", "slow") else None
+            backend.configured_slots = self.config.slots and min(self.config.slots, replica.max_ongoing_requests)
+            backend.probed = self.config.load_source != "local"
+            self.backends[replica.replica_id], self.replicas[backend] = backend, replica
+        self.live.take_backends(self.backends.values())
+        if replicas and not self._running:
+            self._running = True
+            self._own(asyncio.create_task(self._run()))
+
+    def _own(self, task: "asyncio.Task[None]") -> None:
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _run(self) -> None:
+        """Ray gives a router no notice of its end, so planning runs for as long as there are replicas."""
+        planning = asyncio.create_task(keep_running(self.live.run))
+        try:
+            while self.backends:
+                await asyncio.sleep(TICK_S)
+                for backend in self.backends.values():  # Ray does the health checks; ours only end a back-off
+                    if self.router.ejection.checked(backend, None, monotonic()):
+                        self.router.health_changed(backend)
+        finally:
+            self._running = False
+            planning.cancel()
+
+    def gather(self, backends: list[Backend], then: Callable[[], None]) -> None:
+        async def probe_all() -> None:
+            await asyncio.gather(*map(self._probe, backends))
+            then()
+
+        self._own(asyncio.create_task(probe_all()))
+
+    async def _probe(self, backend: Backend) -> None:
+        own, finished, limit_s = backend.in_flight, backend.sent - backend.in_flight, self.config.timeouts.probe
+        try:
+            count = await asyncio.wait_for(self.replicas[backend].get_queue_len(deadline_s=limit_s), limit_s)
+        except Exception:  # late, dead or gone
+            self.router.set_others(backend, max(backend.others, backend.slots))
+        else:
+            self.live.reported(backend, LoadReport(count), own, finished, monotonic())
+
+
+@dataclass
+class _Choice:
+    lease: Lease
+    finished: int  # of our requests to that replica, when this one was routed
+    tried: list[Backend] = field(default_factory=list)
+
+
+class PacelineRouter(RequestRouter):  # type: ignore[misc]
+    """`request_router_kwargs` are keys of the dispatcher's configuration, such as `policy` or `slots`."""
+
+    def initialize_state(self, **settings: Any) -> None:
+        self._fleet = _Replicas(tomlfile.validate(Config, settings))
+        self._unsent: dict[str, _Choice] = {}
+
+    def update_replicas(self, replicas: list[RunningReplica]) -> None:
+        super().update_replicas(replicas)
+        self._event_loop.call_soon_threadsafe(lambda: self._fleet.update(list(self.curr_replicas.values())))
+
+    def on_replica_actor_died(self, replica_id: ReplicaID) -> None:
+        super().on_replica_actor_died(replica_id)
+        self._event_loop.call_soon_threadsafe(lambda: self._fleet.update(list(self.curr_replicas.values())))
+
+    async def choose_replicas(
+        self, candidate_replicas: list[RunningReplica], pending_request: PendingRequest | None = None
+    ) -> list[list[RunningReplica]]:
+        if pending_request is None:
+            return [candidate_replicas]
+        key, tried = pending_request.metadata.internal_request_id, []
+        if refused := self._unsent.pop(key, None):  # Ray asks again when our choice is at max_ongoing_requests
+            refused.lease.release(Outcome.ABANDONED)
+            tried = [*refused.tried, refused.lease.backend]
+        try:
+            lease = await self._fleet.acquire(tried)
+        except NoBackend:  # all are full: leave it to Ray, which backs off and takes the first that has room
+            pending_request.routing_context.should_backoff = True
+            return [candidate_replicas]
+        self._unsent[key] = _Choice(lease, lease.backend.sent - lease.backend.in_flight, tried)
+        pending_request.future.add_done_callback(
+            lambda future: future.cancelled() and self.on_request_completed(None, key)
+        )
+        return [[replica] if (replica := self._fleet.replicas.get(lease.backend)) else []]
+
+    def on_new_queue_len_info(self, replica_id: ReplicaID, queue_len: int) -> None:
+        """Every accepted request brings its replica's count, which shows whether other routers are sending."""
+        super().on_new_queue_len_info(replica_id, queue_len)
+        backend, fleet = self._fleet.backends.get(replica_id), self._fleet
+        marks = [choice.finished for choice in self._unsent.values() if choice.lease.backend is backend]
+        if backend and marks and backend.probed:
+            fleet.live.reported(backend, LoadReport(queue_len), backend.sent - min(marks), min(marks), monotonic())
+
+    def on_request_routed(
+        self, pending_request: PendingRequest, replica_id: ReplicaID, result: ReplicaResult | None
+    ) -> None:
+        choice, loop = self._unsent.pop(pending_request.metadata.internal_request_id, None), self._event_loop
+
+        def finished(value: object) -> None:
+            cancelled = "Cancelled" in type(value).__name__
+            outcome = (
+                Outcome.ABANDONED if cancelled else Outcome.FAILED if isinstance(value, Exception) else Outcome.SERVED
+            )
+            if choice:
+                loop.call_soon_threadsafe(choice.lease.release, outcome)
+
+        if result is not None:
+            result.add_done_callback(finished)
+        elif choice:  # the caller sends it, and we will not hear of its end
+            choice.lease.release(Outcome.ABANDONED)
+
+    def on_request_completed(self, replica_id: ReplicaID | None, internal_request_id: str) -> None:
+        if choice := self._unsent.pop(internal_request_id, None):
+            self._event_loop.call_soon_threadsafe(choice.lease.release, Outcome.ABANDONED)

@@ -1,0 +1,65 @@
+"""One contender's real processes: its own copy of the fleet, and its balancers."""
+
+import asyncio
+import json
+import subprocess
+from dataclasses import dataclass, field
+
+from paceline_testbed import peers
+from paceline_testbed.contenders import Contender
+from paceline_testbed.processes import Processes, python
+from paceline_testbed.scenario import Machine, Scenario
+
+
+@dataclass
+class Cluster:
+    name: str
+    urls: list[str] = field(default_factory=list)
+    admin_url: str | None = None
+    hosts: "list[subprocess.Popen[bytes]]" = field(default_factory=list)
+
+    def become(self, machines: list[Machine], speedup: float) -> None:
+        """Tell the workers their state, at the start or after an event."""
+        states = [
+            {"name": m.name, "up": m.up, "service_s": m.service_s / speedup, "slots": m.spec.slots, "duty": m.spec.duty}
+            for m in machines
+        ]
+        for index, host in enumerate(self.hosts):
+            assert host.stdin
+            host.stdin.write(json.dumps(states[index :: len(self.hosts)]).encode() + b"\n")
+            host.stdin.flush()
+
+
+def _toml(fields: dict[str, object]) -> str:
+    return "".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in fields.items() if value is not None
+    )
+
+
+async def start(processes: Processes, scenario: Scenario, contender: Contender, host_count: int) -> Cluster:
+    machines = scenario.timeline()[0][1]
+    cluster = Cluster(
+        contender.name, hosts=[processes.start(python("paceline_testbed.host")) for _ in range(host_count)]
+    )
+    cluster.become(machines, scenario.speedup)
+    ports = [0] * len(machines)
+    for index, host in enumerate(cluster.hosts):
+        ports[index::host_count] = await processes.announcement(host)
+    if contender.settings is None:
+        servers = [peers.Server(port, m.service_s, m.spec.slots) for port, m in zip(ports, machines, strict=True)]
+        for _ in range(scenario.dispatchers):
+            port, _ = await peers.start(processes, contender.name, servers, checks=bool(scenario.events))
+            cluster.urls.append(f"http://127.0.0.1:{port}")
+        return cluster
+    text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump()})
+    for port, machine in zip(ports, machines, strict=True):
+        label = machine.spec.label if contender.labelled else None
+        text += "[[backends]]\n" + _toml({"url": f"127.0.0.1:{port}", "name": machine.name, "class": label})
+    command = ["haproxy", "run"] if contender.is_plugin else ["serve"]
+    config = processes.file(text, ".toml")
+    children = [
+        processes.start(python("paceline", *command, "--config", config, "--json")) for _ in range(scenario.dispatchers)
+    ]
+    addresses = await asyncio.gather(*map(processes.announcement, children))
+    cluster.urls, cluster.admin_url = [address["listen"] for address in addresses], addresses[0]["admin"]
+    return cluster

@@ -1,0 +1,70 @@
+"""Who takes part in a run: Paceline with some policy, or another balancer."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from paceline_dispatcher import tomlfile
+from paceline_dispatcher.config import PolicySettings
+from paceline_planner import Goal, InputError
+from paceline_planner.errors import one_of, suggest
+from paceline_planner.plan import POLICIES
+
+PEERS = ("haproxy-leastconn", "haproxy-random", "haproxy-first", "nginx", "envoy")
+PLUGIN = "haproxy-paceline"
+_FAMILIES = {"peers": PEERS, "haproxy": PEERS[:3]}
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    settings: PolicySettings | None  # None for a peer
+    labelled: bool = True  # whether it is told which workers are fast
+    optional: bool = False  # named only as one of "peers", so left out if it is not installed
+
+    @property
+    def is_plugin(self) -> bool:
+        return self.name.startswith(PLUGIN)
+
+
+def _parse(name: str) -> tuple[dict[str, Any], bool]:
+    """Settings and `labelled` from a name such as `jiq-(1,1)`, `jsq-2` or `auto/p99/unlabelled`."""
+    policy, *options = name.split("/")
+    for option in options:
+        one_of("option", option, ("p99", "unlabelled", "local"))
+    settings: dict[str, Any] = {"policy": "jsq" if policy == PLUGIN else policy}
+    if sampled := re.fullmatch(r"(jiq|jsq|sed)-?\((\d+),(\d+)\)", policy):
+        settings = {"policy": sampled[1], "d_fast": int(sampled[2]), "d_slow": int(sampled[3])}
+    try:
+        Goal(settings["policy"])
+    except InputError:
+        choices = ("auto", *POLICIES, *PEERS, PLUGIN, *_FAMILIES)
+        raise InputError(f"unknown contender {policy!r}; {suggest(policy, choices)}") from None
+    settings |= {"objective": "p99"} if "p99" in options else {}
+    settings |= {"load_source": "local"} if "local" in options else {}
+    return settings, "unlabelled" not in options
+
+
+def check_name(text: str) -> str:
+    name = text.lower().replace(" ", "")
+    if name not in PEERS and name not in _FAMILIES:
+        _parse(name)
+    return name
+
+
+def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
+    """The named ones. The scenario's own policy takes part if no other of Paceline's is named."""
+    shared = {key: getattr(base, key) for key in PolicySettings.model_fields}
+    found: dict[str, Contender] = {}
+    for name in names:
+        if name in PEERS or name in _FAMILIES:
+            found |= {peer: Contender(peer, None, optional=name == "peers") for peer in _FAMILIES.get(name, [name])}
+            continue
+        settings, labelled = _parse(name)
+        unpinned = {} if settings["policy"] in ("jiq", "jsq") else {"p_fast": None, "p_slow": None}
+        found[name] = Contender(name, tomlfile.validate(PolicySettings, shared | unpinned | settings), labelled)
+    if any(contender.settings for contender in found.values()):
+        return list(found.values())
+    name = base.goal().policy if base.policy == "auto" else base.policy
+    return [Contender(name, PolicySettings(**shared)), *found.values()]

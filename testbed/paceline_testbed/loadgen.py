@@ -1,0 +1,94 @@
+"""An open-loop load generator: a request is sent when it is due, whatever became of the others, and timed from then."""
+
+import asyncio
+import json
+import math
+import random
+from collections.abc import Callable, Sequence
+from time import monotonic
+from typing import Any
+
+import aiohttp
+from yarl import URL
+
+from paceline_testbed.cluster import Cluster
+from paceline_testbed.records import Record
+from paceline_testbed.workload import Workload
+from paceline_workers import SIZE_HEADER
+
+_OUTSTANDING = 4000
+_STRAGGLERS_S = 20.0
+
+
+def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
+    try:
+        reply = json.loads(body)
+        times = [float(reply[key]) * speedup for key in ("waiting_s", "service_s", "late_s")]
+        return (str(reply["worker"])[:200], *times) if all(map(math.isfinite, times)) else ()
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return ()
+
+
+class Generator:
+    """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0."""
+
+    def __init__(self, work: Workload, speedup: float, seed: int, record: Callable[[Record], None]) -> None:
+        self._work, self._speedup, self._seed, self._record = work, speedup, seed, record
+        self.zero_at = monotonic() + 0.1 - float(work.due_s[0]) / speedup
+
+    def now_s(self) -> float:
+        return (monotonic() - self.zero_at) * self._speedup
+
+    async def until(self, at_s: float) -> None:
+        await asyncio.sleep((at_s - self.now_s()) / self._speedup)
+
+    async def run(self, clusters: Sequence[Cluster]) -> None:
+        connector = aiohttp.TCPConnector(limit=0)
+        options: dict[str, Any] = {"timeout": aiohttp.ClientTimeout(), "cookie_jar": aiohttp.DummyCookieJar()}
+        async with aiohttp.ClientSession(connector=connector, **options) as session:
+            # Clusters are a few milliseconds apart, so that none is always the one that waits for this process.
+            await asyncio.gather(*(self._drive(session, cluster, 0.0031 * i) for i, cluster in enumerate(clusters)))
+
+    async def _drive(self, session: aiohttp.ClientSession, cluster: Cluster, offset_s: float) -> None:
+        urls, rng, ending = [URL(url) for url in cluster.urls], random.Random(self._seed), "interrupted"
+        pending: set[asyncio.Task[None]] = set()
+        offset_s *= self._speedup
+
+        async def send(number: int, sender: int, due_s: float, size: float) -> None:
+            lag_s, status, error, body = self.now_s() - offset_s - due_s, 0, "", b""
+            try:
+                if len(pending) > _OUTSTANDING:
+                    error = "not sent: too many outstanding"
+                    return
+                async with session.get(
+                    urls[sender], headers={SIZE_HEADER: f"{size:.6g}"}, allow_redirects=False
+                ) as reply:
+                    status, body = reply.status, await reply.read()
+                    error = f"status {status}" if status >= 400 else ""
+            except (aiohttp.ClientError, OSError) as failure:
+                error = type(failure).__name__
+            except asyncio.CancelledError:
+                error = ending
+                raise
+            finally:
+                times = lag_s, self.now_s() - offset_s - due_s
+                worker = _from_worker(body, self._speedup)
+                self._record(Record(cluster.name, number, sender, due_s, size, *times, status, error, *worker))
+
+        try:
+            for number, (due_s, size) in enumerate(zip(self._work.due_s, self._work.sizes, strict=True)):
+                if due_s + offset_s > self.now_s() or number % 64 == 0:
+                    await self.until(due_s + offset_s)
+                task = asyncio.create_task(send(number, rng.randrange(len(urls)), float(due_s), float(size)))
+                pending.add(task)
+                task.add_done_callback(pending.discard)
+            while pending and (await asyncio.wait(pending, timeout=_STRAGGLERS_S))[0] and self._within_reason():
+                pass
+            ending = "unfinished at the end of the run"
+        finally:
+            for task in pending:
+                task.cancel()
+            await asyncio.gather(*pending, return_exceptions=True)
+
+    def _within_reason(self) -> bool:
+        return self.now_s() < self._work.due_s[-1] + 2 * _STRAGGLERS_S * self._speedup

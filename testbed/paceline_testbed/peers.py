@@ -1,0 +1,119 @@
+"""Other balancers, configured as well as we know how: true weights and slots, keep-alive, one thread."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from paceline_testbed.processes import Processes, free_port, program
+
+# Envoy divides a weight by (requests + 1) to this power. Its default of 1 hardly avoids a busy backend.
+ENVOY_BIAS = 8.0
+
+
+@dataclass(frozen=True)
+class Server:
+    port: int
+    service_s: float = 1.0
+    slots: int = 1
+
+
+def binary(peer: str) -> str | None:
+    return program(peer.partition("-")[0])
+
+
+def _weighted(servers: Sequence[Server]) -> list[tuple[Server, int]]:
+    """Fastest first, so that ties and `balance first` favour the fast ones."""
+    most = max(server.slots / server.service_s for server in servers)
+    ordered = sorted(servers, key=lambda server: server.service_s)
+    return [(server, max(1, round(120 * server.slots / server.service_s / most))) for server in ordered]
+
+
+def _haproxy(balance: str, port: int, servers: Sequence[Server], checks: bool) -> str:
+    lines = [
+        f"  server s{i} 127.0.0.1:{server.port} weight {weight}"
+        + (f" maxconn {server.slots}" if balance == "first" else "")
+        + (" check inter 500 fall 1 rise 1" if checks else "")
+        for i, (server, weight) in enumerate(_weighted(servers))
+    ]
+    return (
+        "global\n  nbthread 1\n  maxconn 4000\n"
+        "defaults\n  mode http\n  timeout connect 5s\n  timeout client 300s\n  timeout server 300s\n  timeout queue 300s\n"
+        "  retries 3\n  option redispatch 1\n  http-reuse always\n"
+        + ("  retry-on conn-failure empty-response\n" if checks else "")
+        + f"listen fleet\n  bind 127.0.0.1:{port}\n  balance {'random(2)' if balance == 'random' else balance}\n"
+        + "\n".join(lines)
+        + "\n"
+    )
+
+
+def nginx_command(processes: Processes, http: str) -> list[object]:
+    """nginx in the foreground, with one worker and this inside its `http` block."""
+    pid = processes.file("", ".pid")
+    temporary = "".join(
+        f"{kind}_temp_path {pid}.{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    text = (
+        f"daemon off; master_process off; pid {pid}; error_log stderr; events {{ worker_connections 8000; }}\n"
+        f"http {{ access_log off; keepalive_requests 100000000; {temporary}\n{http}\n}}\n"
+    )
+    return [program("nginx"), "-e", "stderr", "-c", processes.file(text, ".conf")]
+
+
+def _nginx(port: int, servers: Sequence[Server]) -> str:
+    listed = "".join(f"server 127.0.0.1:{s.port} weight={weight} fail_timeout=1s; " for s, weight in _weighted(servers))
+    return (
+        f"upstream fleet {{ least_conn; {listed} keepalive 256; keepalive_requests 100000000; }}\n"
+        f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://fleet; proxy_http_version 1.1; "
+        'proxy_set_header Connection ""; proxy_read_timeout 300s; } }'
+    )
+
+
+def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
+    def address(number: int) -> dict[str, object]:
+        return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": number}}}
+
+    types = "type.googleapis.com/envoy.extensions.filters"
+    route = {
+        "cluster": "fleet",
+        "timeout": "0s",
+        "retry_policy": {"retry_on": "connect-failure,reset", "num_retries": 3},
+    }
+    manager = {
+        "@type": f"{types}.network.http_connection_manager.v3.HttpConnectionManager",
+        "stat_prefix": "fleet",
+        "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [{"match": {"prefix": "/"}, "route": route}]}]},
+        "http_filters": [{"name": "router", "typed_config": {"@type": f"{types}.http.router.v3.Router"}}],
+    }  # fmt: skip
+    endpoints = [{"endpoint": address(s.port), "load_balancing_weight": weight} for s, weight in _weighted(servers)]
+    check = {
+        "timeout": "1s",
+        "interval": "0.5s",
+        "unhealthy_threshold": 1,
+        "healthy_threshold": 1,
+        "tcp_health_check": {},
+    }
+    cluster = {
+        "name": "fleet",
+        "lb_policy": "LEAST_REQUEST",
+        "least_request_lb_config": {"active_request_bias": {"default_value": ENVOY_BIAS, "runtime_key": "bias"}},
+        "load_assignment": {"cluster_name": "fleet", "endpoints": [{"lb_endpoints": endpoints}]},
+        "health_checks": [check] if checks else [],
+    }
+    listener = {**address(port), "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]}
+    return json.dumps({"static_resources": {"listeners": [listener], "clusters": [cluster]}})
+
+
+async def start(processes: Processes, peer: str, servers: Sequence[Server], checks: bool = False) -> tuple[int, int]:
+    """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change."""
+    port = free_port()
+    command: list[object]
+    if peer == "nginx":
+        command = nginx_command(processes, _nginx(port, servers))
+    elif peer == "envoy":
+        config = processes.file(_envoy(port, servers, checks), ".json")
+        command = [binary(peer), "-c", config, "--concurrency", 1, "--disable-hot-restart", "-l", "error"]
+    else:
+        command = [binary(peer), "-db", "-f", processes.file(_haproxy(peer.partition("-")[2], port, servers, checks))]
+    child = processes.start(command)
+    await processes.listening(child, port)
+    return port, child.pid

@@ -1,0 +1,93 @@
+"""What a run leaves in its folder. Rows are written as they happen, so an interrupted run keeps them."""
+
+import csv
+import json
+import platform
+import tempfile
+from collections import defaultdict
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from paceline_planner import InputError
+from paceline_testbed.scenario import Scenario
+
+FORMAT = 1
+
+
+class Record(NamedTuple):
+    """Times are on the scenario's clock. The last four come from the worker, if it answered."""
+
+    contender: str
+    request: int
+    dispatcher: int
+    due_s: float  # below 0 during the warm-up
+    size: float
+    lag_s: float  # how late the load generator sent it
+    response_s: float  # from when it was due
+    status: int  # 0 without a reply
+    error: str
+    worker: str = ""
+    waiting_s: float | None = None
+    service_s: float | None = None
+    late_s: float | None = None
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run a cell that starts like a formula."""
+    if isinstance(cell, float):
+        return round(cell, 6)
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _new_folder(folder: Path | None) -> Path:
+    try:
+        if folder is None:
+            Path("paceline-runs").mkdir(exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix=f"{datetime.now():%Y%m%d-%H%M%S}-", dir="paceline-runs"))
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot create {error.filename} ({error.strerror}); choose a folder with --out") from None
+    if any((folder / name).exists() for name in ("requests.csv", "run.json", "status.jsonl", "report.html")):
+        raise InputError(f"{folder} already holds a run; choose another folder with --out")
+    return folder
+
+
+class Recorder:
+    def __init__(self, scenario: Scenario, folder: Path | None) -> None:
+        self.folder = _new_folder(folder)
+        self.records: defaultdict[str, list[Record]] = defaultdict(list)
+        self.statuses: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
+        self._about = {
+            "version": FORMAT,
+            "started": datetime.now().astimezone().isoformat(timespec="seconds"),
+            "seed": scenario.seed,
+            "scenario": scenario.model_dump(mode="json", by_alias=True, exclude_none=True),
+            "versions": {"python": platform.python_version()}
+            | {name: version(name) for name in ("paceline", "aiohttp", "httptools", "numba", "numpy")},
+        }
+        self.describe(complete=False)
+        self._requests = (self.folder / "requests.csv").open("w", 1, "utf-8", "replace", newline="")
+        self._statuses = (self.folder / "status.jsonl").open("w", 1, "utf-8")
+        self._csv = csv.writer(self._requests)
+        self._csv.writerow(Record._fields)
+
+    def add(self, record: Record) -> None:
+        self.records[record.contender].append(record)
+        self._csv.writerow(map(_as_text, record))
+
+    def add_status(self, contender: str, at_s: float, status: dict[str, Any]) -> None:
+        """A dispatcher's `/status`, less its long lists. Its figures are on the wall clock."""
+        kept = {"contender": contender, "at_s": at_s} | {
+            k: v for k, v in status.items() if k not in ("backends", "history")
+        }
+        self.statuses[contender].append(kept)
+        self._statuses.write(json.dumps(kept) + "\n")
+
+    def describe(self, **more: object) -> None:
+        (self.folder / "run.json").write_text(json.dumps(self._about | more, indent=1) + "\n", "utf-8")
+
+    def close(self) -> None:
+        self._requests.close()
+        self._statuses.close()

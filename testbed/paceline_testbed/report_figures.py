@@ -1,0 +1,164 @@
+"""The figures in a run's report. Each function returns None when the run has nothing to show in it."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from paceline_testbed.cells import Floats
+from paceline_testbed.charts import COLOURS, panels, time_unit
+from paceline_testbed.emulate import Run
+from paceline_testbed.records import Record
+from paceline_testbed.scenario import fleet_of
+
+
+def _unit(run: Run) -> tuple[float, str]:
+    return time_unit(run.results[0].whole.mean_response_s or 1.0)
+
+
+def _scaled(values: list[float | None], factor: float) -> Floats:
+    return np.array(values, np.float64) * factor
+
+
+def against_load(run: Run) -> Figure | None:
+    (figure, (axes,)), (factor, unit) = panels(), _unit(run)
+    alone = len(run.results) == 1
+    for result in run.results:
+        stages = sorted((s for s in result.stages if s.load and s.mean_response_s), key=lambda s: s.load or 0.0)
+        if not stages:
+            return None
+        loads = _scaled([stage.load for stage in stages], 1.0)
+        means, errors = (
+            _scaled([s.mean_response_s for s in stages], factor),
+            _scaled([s.interval_s or 0 for s in stages], factor),
+        )
+        axes.errorbar(
+            loads, means, errors, fmt="o" if alone else "o-", capsize=3, label="measured" if alone else result.name
+        )
+        for key, style, label in (
+            ("predicted_mean_s", "s--", "predicted for this fleet"),
+            ("mean_field_mean_s", "^:", "mean-field theory"),
+        ):
+            values = [getattr(stage, key) for stage in stages]
+            if alone and any(values):
+                axes.plot(loads, _scaled(values, factor), style, markersize=4, label=label)
+    axes.set(
+        title="Latency against load",
+        xlabel="load",
+        ylabel=f"mean response time ({unit})",
+        xlim=(0, None),
+        ylim=(0, None),
+    )
+    axes.set_xlim(0, max(1.0, axes.get_xlim()[1]))
+    axes.legend()
+    return figure
+
+
+def distributions(run: Run) -> Figure | None:
+    (figure, (axes,)), (factor, unit) = panels(), _unit(run)
+    alone, first = len(run.results) == 1, run.results[0]
+    curves = [("measured" if alone else result.name, result.responses_s, "-") for result in run.results]
+    if alone and first.simulated_s is not None:
+        curves.append(("same requests, simulated", first.simulated_s, "--"))
+    for label, times, style in curves:
+        if len(times):
+            shares = np.geomspace(1, max(1 / len(times), 1e-3), 150)
+            axes.semilogy(np.quantile(times, 1 - shares) * factor, shares, style, label=label)
+    axes.set_yticks([1, 0.1, 0.01, 0.001], ["100%", "10%", "1%", "0.1%"])
+    axes.set(title="Latency distribution", xlabel=f"response time ({unit})", ylabel="requests that took longer")
+    axes.legend()
+    return figure
+
+
+def _queue_lengths(records: list[Record], names: set[str], start_s: float, end_s: float) -> Floats:
+    """The share of time that these workers held 0, 1, 2... requests."""
+    moments, lengths = np.linspace(start_s, end_s, 2000), []
+    stays: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
+    for record in records:
+        if record.worker in stays:
+            left_at = record.due_s + record.response_s
+            stays[record.worker].append((left_at - (record.waiting_s or 0) - (record.service_s or 0), left_at))
+    for own in stays.values():
+        came, left = np.sort(np.reshape(own, (-1, 2)), axis=0).T
+        lengths.append(np.searchsorted(came, moments) - np.searchsorted(left, moments))
+    return np.asarray(np.bincount(np.concatenate(lengths)) / (len(moments) * len(names)))
+
+
+def queue_lengths(run: Run) -> Figure | None:
+    result = run.results[0]
+    steady = [stage for stage, span in zip(result.stages, run.work.spans, strict=False) if span.steady]
+    stage, records = (steady or result.stages)[-1], run.recorder.records[result.name]
+    if not (result.plan and run.scenario.workers):
+        return None
+    machines = [machines for at_s, machines in run.scenario.timeline() if at_s <= stage.start_s][-1]
+    if not {record.worker for record in records} & {machine.name for machine in machines}:
+        return None
+    fleet, members = fleet_of(machines)
+    is_fast = np.repeat(fleet.fast_groups(result.plan.k_fast), [group.count for group in fleet.groups])
+    classes = {
+        c: {machines[m].name for m, fast in zip(members, is_fast, strict=True) if fast == (c == "fast")}
+        for c in ("fast", "slow")
+    }
+    classes = {name: names for name, names in classes.items() if names}
+    figure, all_axes = panels(1, len(classes), width=5.4 / len(classes))
+    for axes, (name, names) in zip(all_axes, classes.items(), strict=True):
+        measured = _queue_lengths(records, names, stage.start_s, stage.end_s)
+        shown = int(np.searchsorted(np.cumsum(measured), 0.995)) + 2
+        axes.bar(range(len(measured[:shown])), measured[:shown], label="measured")
+        if predicted := (result.theory.queue_lengths.get(name, []) if result.theory else [])[:shown]:
+            axes.plot(predicted, "s", color=COLOURS[1], label="predicted")
+        axes.set(xlabel=f"requests at a {name} worker", ylim=(0, 1.05))
+        axes.locator_params("x", integer=True)
+    all_axes[0].set(ylabel="share of time")
+    all_axes[0].legend()
+    figure.suptitle(f"Queue lengths under {result.name}, at load {stage.load:.2f}", fontsize=11)
+    return figure
+
+
+def over_time(run: Run) -> Figure | None:
+    name, speedup = run.results[0].name, run.scenario.speedup
+    statuses = run.recorder.statuses[name]
+    if len(statuses) < 2:
+        return None
+    figure, (rates, plans) = panels(2, 1, height=1.7)
+    at_s, steps = [status["at_s"] for status in statuses], run.work.steps
+    if run.scenario.trace:
+        counts, edges = np.histogram(run.work.due_s, 40)
+        rates.stairs(counts / np.diff(edges), edges, baseline=None, color=COLOURS[8], label="sent")
+    else:
+        edges_s = [at_s[0], *(step.end_s for step in steps)]
+        rates.stairs([step.rate_per_s for step in steps], edges_s, baseline=None, color=COLOURS[8], label="sent")
+    rates.plot(at_s, [status["arrival_rate"] / speedup for status in statuses], label="estimated")
+    rates.set(title=f"Arrival rate and plan under {name}", ylabel="requests/s", ylim=(0, None))
+    for key in ("p_slow", "p_fast", "patience", "wait_weight"):
+        if any(status["plan"].get(key) is not None for status in statuses):
+            plans.step(at_s, _scaled([status["plan"].get(key) for status in statuses], 1.0), where="post", label=key)
+    plans.sharex(rates)
+    plans.set(xlabel="seconds after the warm-up", ylabel="setting")
+    for axes in (rates, plans):
+        if axes.lines:
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def comparison(run: Run) -> Figure | None:
+    results = sorted((r for r in run.results if r.whole.mean_response_s), key=lambda r: -(r.whole.mean_response_s or 0))
+    if len(results) < 2:
+        return None
+    (figure, (means, tails)), (factor, unit) = panels(1, 2, width=2.7), _unit(run)
+    rows, colours = range(len(results)), [COLOURS[0] if result.plan else "#a9b4c0" for result in results]
+    errors = _scaled([r.whole.interval_s or 0 for r in results], factor)
+    means.barh(rows, _scaled([r.whole.mean_response_s for r in results], factor), xerr=errors, color=colours, capsize=2)
+    tails.barh(rows, _scaled([r.whole.p99_response_s for r in results], factor), color=colours)
+    means.set_yticks(rows, [result.name for result in results])
+    means.set(xlabel=f"mean ({unit})")
+    tails.set(xlabel=f"p99 ({unit})", yticks=[])
+    figure.suptitle("The same requests through each (Paceline in blue)", fontsize=11)
+    return figure
+
+
+FIGURES = {
+    "Mean and p99 response time of each contender": comparison,
+    "Mean response time against load": against_load,
+    "The distribution of response times": distributions,
+    "Measured and predicted queue lengths": queue_lengths,
+    "The arrival rate and the plan over time": over_time,
+}

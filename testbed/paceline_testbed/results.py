@@ -1,0 +1,191 @@
+"""From a run's records to measured figures beside predicted ones, and a verdict."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
+from paceline_planner.intervals import keeps_growing
+from paceline_planner.plan import PAPER
+from paceline_planner.units import show
+from paceline_testbed.cells import Floats
+from paceline_testbed.records import Record
+from paceline_testbed.scenario import Scenario
+from paceline_testbed.simulation import batch_interval_s, replay
+from paceline_testbed.workload import Span, Workload
+
+Status = dict[str, Any]
+
+
+@dataclass
+class Figures:
+    """One stretch of one contender's run. Response times are those of the requests that succeeded."""
+
+    start_s: float
+    end_s: float
+    load: float | None = None
+    measured_requests: int = 0
+    failures: int = 0
+    mean_response_s: float | None = None
+    interval_s: float | None = None  # half the 95% interval of the mean
+    p50_response_s: float | None = None
+    p99_response_s: float | None = None
+    predicted_mean_s: float | None = None  # this fleet in the long run; where load varies, the same as simulated
+    predicted_p99_s: float | None = None
+    mean_field_mean_s: float | None = None
+    simulated_mean_s: float | None = None  # these very requests
+    simulated_interval_s: float | None = None
+    plan: str | None = None
+
+
+@dataclass
+class Result:
+    name: str
+    requests: int
+    whole: Figures
+    stages: list[Figures]
+    responses_s: Floats
+    plan: Plan | None = None
+    simulated_s: Floats | None = None
+    theory: Prediction | None = None  # for the last steady stage
+    warnings: list[str] = field(default_factory=list)
+    verdict: str = ""
+
+    def describe(self) -> dict[str, Any]:
+        settings = self.plan.describe() if self.plan else dict.fromkeys(("d_fast", "d_slow", "p_fast", "p_slow"))
+        return {
+            "name": self.name,
+            "policy": self.plan.policy if self.plan else self.name,
+            **settings,
+            "requests": self.requests,
+            **asdict(self.whole),
+            "verdict": self.verdict,
+            "warnings": self.warnings,
+            "stages": [asdict(stage) for stage in self.stages],
+        }
+
+
+def _plan_in_use(statuses: list[Status], start_s: float, end_s: float) -> Plan:
+    """The middle one of the plans that the dispatcher showed, under its most frequent policy."""
+    seen = [s for s in statuses if start_s <= s["at_s"] < end_s] or [
+        min(statuses, key=lambda s: abs(s["at_s"] - end_s))
+    ]
+    policy = Counter(status["policy"] for status in seen).most_common(1)[0][0]
+    plans = [
+        Plan(policy, k_fast=status["classes"].get("fast", {}).get("backends"), **settings)
+        for status in seen
+        if status["policy"] == policy
+        for settings in [{k: v for k, v in status["plan"].items() if v is not None and k != "thresholds"}]
+    ]
+    return sorted(plans, key=lambda p: (p.p_slow - p.p_fast, p.patience, p.wait_weight))[len(plans) // 2]
+
+
+def _measure(records: list[Record], start_s: float, end_s: float) -> tuple[Figures, Floats]:
+    inside = [record for record in records if start_s <= record.due_s < end_s and record.error != "interrupted"]
+    times = np.array([record.response_s for record in inside if not record.error])
+    figures = Figures(start_s, end_s, measured_requests=len(times), failures=len(inside) - len(times))
+    if len(times):
+        figures.mean_response_s, figures.interval_s = float(times.mean()), batch_interval_s(times)
+        figures.p50_response_s, figures.p99_response_s = np.quantile(times, (0.5, 0.99)).tolist()
+    return figures, times
+
+
+def _predict(scenario: Scenario, work: Workload, result: Result, statuses: list[Status], base: System) -> None:
+    def plan_for(span: Span, _: Fleet) -> Plan:
+        return _plan_in_use(statuses, span.start_s, span.end_s)
+
+    result.plan = _plan_in_use(statuses, 0.0, np.inf)
+    if result.plan.policy == "hold" and base.dispatchers > 1:
+        return
+    simulated = replay(scenario, work, base, plan_for, scenario.seed)[1]
+    result.simulated_s = simulated[(work.due_s >= 0) & (work.due_s < result.whole.end_s)]
+    for figures in (*result.stages, result.whole):
+        times = simulated[(work.due_s >= figures.start_s) & (work.due_s < figures.end_s)]
+        if len(times):
+            figures.predicted_mean_s = figures.simulated_mean_s = float(times.mean())
+            figures.predicted_p99_s, figures.simulated_interval_s = (
+                float(np.quantile(times, 0.99)),
+                batch_interval_s(times),
+            )
+    for figures, span in zip(result.stages, work.spans, strict=False):
+        system = replace(base, fleet=scenario.fleet(span.start_s), rate_per_s=span.rate_per_s)
+        plan = plan_for(span, system.fleet)
+        figures.plan = plan.summary(system.fleet)
+        if span.steady and not (plan.policy == "hold" and base.dispatchers > 1):
+            result.theory = prediction = finite.predict(system, plan)
+            figures.predicted_mean_s, figures.predicted_p99_s = prediction.mean_s, prediction.p99_s
+            figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if plan.policy in PAPER else None
+    for key in ("predicted_mean_s", "mean_field_mean_s"):
+        values, weights = [getattr(s, key) for s in result.stages], [s.measured_requests for s in result.stages]
+        setattr(result.whole, key, float(np.average(values, weights=weights)) if all(values) and any(weights) else None)
+    if len(result.stages) == 1:
+        result.whole.predicted_p99_s, result.whole.plan = result.stages[0].predicted_p99_s, result.stages[0].plan
+
+
+def _verdict(result: Result, growing: bool) -> str:
+    whole = result.whole
+    measured, predicted, simulated = whole.mean_response_s, whole.predicted_mean_s, whole.simulated_mean_s
+    if measured is None:
+        return "No request succeeded after the warm-up, so there is nothing to compare."
+    if predicted is None:
+        if simulated is None:
+            return "Queues kept growing through the run." if growing else "There is no prediction for this run."
+        seen = "as they did" if growing else "which this run was too short or too varied to show"
+        return f"Theory says that queues grow without limit at this load, {seen}. The mean depends on the run's length."
+    gap = measured / predicted - 1
+    found = f"the measured mean of {show(measured)} is {abs(gap):.0%} {'above' if gap > 0 else 'below'} the predicted {show(predicted)}"
+    if abs(gap) <= 0.1 and not whole.failures:
+        return f"Theory held: {found}."
+    if whole.failures:
+        return f"Theory cannot be judged, as {whole.failures} requests failed. For the rest, {found}."
+    if result.warnings:
+        reason = "this machine was the bottleneck"
+    elif abs(measured - predicted) <= (whole.interval_s or 0):
+        return f"Theory held within the noise: {found}, which is inside the confidence interval. Run longer to tell."
+    elif simulated and abs(measured / simulated - 1) <= 0.1:
+        reason = f"chance in a short run, as simulating these very requests gives {show(simulated)}"
+    elif whole.measured_requests < 1000:
+        reason = "that there were too few requests"
+    else:
+        reason = "that the dispatcher was still learning speeds or following a change, which the model does at once"
+    return f"Theory did not hold: {found}. The likely reason is {reason}."
+
+
+def analyse(scenario: Scenario, work: Workload, name: str, records: list[Record], statuses: list[Status]) -> Result:
+    records = sorted(records, key=lambda record: record.request)
+    end_s = work.spans[-1].end_s if len(records) == len(work.due_s) else max([0.0, *(r.due_s for r in records)])
+    whole, responses_s = _measure(records, 0.0, end_s)
+    stages = [_measure(records, span.start_s, min(span.end_s, end_s))[0] for span in work.spans if span.start_s < end_s]
+    result = Result(name, len(records), whole, stages, responses_s)
+    if not len(responses_s):
+        result.verdict = _verdict(result, False)
+        return result
+    served = [record for record in records if record.due_s >= 0 and not record.error]
+    late_s = float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served]))
+    trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
+    service_s = float(np.mean([record.service_s or record.response_s for record in served]))
+    if late_s + 2 * trip_s > 0.1 * service_s:
+        result.warnings.append(
+            f"This machine, not the fleet, was a bottleneck for {name}: late timers and round trips added "
+            f"{(late_s + 2 * trip_s) / service_s:.0%} to the service time. Use longer service times or a lower rate."
+        )
+    if scenario.workers:
+        for figures, span in zip(stages, work.spans, strict=False):
+            figures.load = span.rate_per_s / scenario.fleet(span.start_s).capacity_per_s
+        whole.load = float(np.average([s.load or 0.0 for s in stages], weights=[s.end_s - s.start_s for s in stages]))
+    if statuses and scenario.workers:
+        # The client's hop to the dispatcher is taken to cost what the dispatcher's hop to a worker does.
+        base = scenario.system(work.spans[0].rate_per_s, sizes=work.distribution)
+        probing = any(status["probes"]["answered"] for status in statuses)
+        _predict(
+            scenario, work, result, statuses, replace(base, probing=probing, delay_s=trip_s, overhead_s=late_s + trip_s)
+        )
+    elif statuses:
+        result.plan = _plan_in_use(statuses, 0.0, np.inf)
+        published = [s["predicted_mean_s"] for s in statuses if s["at_s"] >= 0 and s["predicted_mean_s"]]
+        whole.predicted_mean_s = float(np.mean(published)) * scenario.speedup if published else None
+    batches = [part.mean() for part in np.array_split(responses_s, min(20, len(responses_s)))]
+    result.verdict = _verdict(result, keeps_growing(batches, 3 * service_s))
+    return result

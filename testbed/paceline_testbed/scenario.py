@@ -1,0 +1,203 @@
+"""What to plan, simulate or emulate: workers, traffic over time, events and contenders. See docs/scenarios.md."""
+
+from dataclasses import dataclass, replace
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from paceline_dispatcher import tomlfile
+from paceline_dispatcher.config import PolicySettings, SpeedClass
+from paceline_dispatcher.tomlfile import Count, Duration, Number, Positive, Seconds, Table, Whole, word
+from paceline_planner import Fleet, Group, InputError, Sizes, System
+from paceline_planner.errors import suggest
+from paceline_testbed.contenders import Contender, check_name, contenders
+
+
+class Workers(Table):
+    name: str | None = None
+    count: Annotated[Whole, Field(le=100_000)] = 1
+    service_time: Duration
+    slots: Annotated[Count, Field(le=10_000)] = 1
+    label: SpeedClass | None = Field(None, alias="class")
+    duty: Annotated[Positive, Field(le=1)] | None = None
+
+
+class Burst(Table):
+    factor: Positive
+    every: Duration
+    length: Duration
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.length >= self.every:
+            raise InputError("a burst's length must be less than `every`")
+        return self
+
+
+class Stage(Table):
+    duration: Duration
+    load: Positive | None = None
+    rate: Positive | None = None
+    ramp_to: Number | None = None  # in the same unit as the load or rate
+    burst: Burst | None = None
+
+    @model_validator(mode="after")
+    def _has_one_level(self) -> Self:
+        if (self.load is None) == (self.rate is None):
+            raise InputError("give either load (a share of capacity) or rate (requests a second)")
+        if self.burst and self.duration / self.burst.every > 1000:
+            raise InputError("a stage can have at most 1,000 bursts")
+        return self
+
+
+class Event(Table):
+    at: Seconds
+    action: Annotated[str, word("action", ("die", "slow", "join"))]
+    workers: str
+    count: Count = 1
+    factor: Positive | None = None
+
+    @model_validator(mode="after")
+    def _factor_is_for_slow(self) -> Self:
+        if (self.factor is None) == (self.action == "slow"):
+            raise InputError('action = "slow" needs a factor, and no other action takes one')
+        return self
+
+
+class TraceFile(Table):
+    file: Path
+    time_column: str | None = None
+    size_column: str | None = None
+    load: Positive | None = None  # without load or rate, the trace keeps its own pace
+    rate: Positive | None = None
+    rows: Count | None = None
+    duration: Duration | None = None
+
+    @model_validator(mode="after")
+    def _has_one_level(self) -> Self:
+        if self.load and self.rate:
+            raise InputError("give load or rate, not both")
+        return self
+
+
+@dataclass(frozen=True)
+class Machine:
+    """One worker at one time."""
+
+    name: str
+    group: str
+    spec: Workers
+    service_s: float
+    up: bool = True
+
+
+def fleet_of(machines: list[Machine]) -> tuple[Fleet, list[int]]:
+    """The fleet that is up, and the machines' numbers in the fleet's order."""
+    alike: dict[tuple[float, int, str | None], list[int]] = {}
+    for number, machine in sorted(enumerate(machines), key=lambda pair: pair[1].service_s):
+        if machine.up:
+            alike.setdefault((machine.service_s, machine.spec.slots, machine.spec.label), []).append(number)
+    if not alike:
+        raise InputError("there are no workers; give --k-fast and --k-slow, or a scenario with [[workers]]")
+    fleet = Fleet(tuple(Group(len(numbers), *key) for key, numbers in alike.items()))
+    return fleet, [number for numbers in alike.values() for number in numbers]
+
+
+class Scenario(PolicySettings):
+    name: str = "Paceline run"
+    description: str = ""
+    seed: Whole = 1
+    sizes: str | None = None
+    cv2: Number | None = None
+    dispatchers: Annotated[Count, Field(le=1000)] = 1
+    delay: Seconds = 0.0  # for plan and simulate; emulate measures its own
+    compare: tuple[Annotated[str, AfterValidator(check_name)], ...] = ()
+    warm_up: Seconds | None = None
+    speedup: Positive = 1.0  # emulate runs this many times faster than the scenario's clock
+    processes: Count | None = None
+    workers: tuple[Workers, ...] = ()
+    stages: tuple[Stage, ...] = ()
+    events: tuple[Event, ...] = ()
+    trace: TraceFile | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        self.size_distribution()
+        if bool(self.stages) == bool(self.trace):
+            raise InputError("give either [[stages]] or a [trace], to say what traffic arrives")
+        length_s = sum(stage.duration for stage in self.stages)
+        for event in self.events:
+            if self.stages and event.at >= length_s:
+                raise InputError(
+                    f"the event at {event.at:g} s comes after the last stage, which ends at {length_s:g} s"
+                )
+        self.timeline()
+        return self
+
+    def size_distribution(self) -> Sizes:
+        return Sizes.of(self.sizes, self.cv2)
+
+    def contenders(self) -> list[Contender]:
+        return contenders(self, self.compare)
+
+    def timeline(self) -> list[tuple[float, list[Machine]]]:
+        """Every worker's state from the start, and after each event. Those that join later start out down."""
+        names = [(w.name or w.label or f"group{i}") for i, w in enumerate(self.workers, 1)]
+        specs = {name.lower(): (name, spec) for name, spec in zip(names, self.workers, strict=True)}
+        if len(specs) < len(names):
+            raise InputError("two groups of [[workers]] have the same name; give each its own")
+        machines = []
+        for group, (name, spec) in specs.items():
+            joining = sum(e.count for e in self.events if e.action == "join" and e.workers.lower() == group)
+            for i in range(spec.count + joining):
+                machines.append(Machine(f"{name}-{i + 1}", group, spec, spec.service_time, i < spec.count))
+        timeline, unused = [(-1.0, machines)], {i for i, machine in enumerate(machines) if not machine.up}
+        for event in sorted(self.events, key=lambda event: event.at):
+            group, machines = event.workers.lower(), list(machines)
+            if group not in specs:
+                raise InputError(f"an event names the unknown workers {event.workers!r}; {suggest(group, specs)}")
+            able = [
+                i
+                for i, m in enumerate(machines)
+                if m.group == group and (i in unused if event.action == "join" else m.up)
+            ]
+            if len(able) < event.count:
+                raise InputError(
+                    f"the event at {event.at:g} s needs {event.count} of {group!r}, and {len(able)} are up"
+                )
+            for i in able[: event.count]:
+                unused.discard(i)
+                service_s = machines[i].spec.service_time * (event.factor or 1)
+                machines[i] = replace(machines[i], service_s=service_s, up=event.action != "die")
+            if not any(machine.up for machine in machines):
+                raise InputError(f"the event at {event.at:g} s leaves no worker")
+            timeline.append((event.at, machines))
+        return timeline
+
+    def fleet(self, at_s: float = -1.0) -> Fleet:
+        return fleet_of([machines for since_s, machines in self.timeline() if since_s <= at_s][-1])[0]
+
+    def system(self, rate_per_s: float, at_s: float = -1.0, sizes: Sizes | None = None) -> System:
+        sizes = sizes or self.size_distribution()
+        return System(self.fleet(at_s), rate_per_s, sizes, self.dispatchers, self.load_source != "local", self.delay)
+
+
+def shipped() -> dict[str, Path]:
+    folder = Path(str(files("paceline_testbed").joinpath("scenarios")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load(source: str | Path, overrides: dict[str, Any] | None = None) -> Scenario:
+    """A file, or the name of a scenario that comes with Paceline."""
+    path = Path(source) if Path(source).is_file() else shipped().get(str(source).lower(), Path(source))
+    if not path.exists():
+        raise InputError(
+            f"there is no scenario file {source}; those that come with Paceline are {', '.join(shipped())}"
+        )
+    scenario = tomlfile.load(Scenario, path, overrides)
+    if scenario.trace and "trace" not in (overrides or {}):
+        trace = scenario.trace.model_copy(update={"file": path.parent / scenario.trace.file})
+        scenario = scenario.model_copy(update={"trace": trace})
+    return scenario

@@ -1,0 +1,140 @@
+"""A scenario in simulated time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from paceline_dispatcher.config import PolicySettings
+from paceline_planner import Fleet, InputError, Plan, Prediction, System, finite, optimise
+from paceline_planner.intervals import BATCHES, half_width
+from paceline_planner.simulator import Phase, simulate
+from paceline_testbed import workload as workloads
+from paceline_testbed.cells import Floats
+from paceline_testbed.scenario import Scenario, fleet_of
+from paceline_testbed.workload import Span, Workload
+
+
+def batch_interval_s(responses_s: Floats) -> float | None:
+    batches = min(BATCHES, len(responses_s) // 50)
+    return half_width([part.mean() for part in np.array_split(responses_s, batches)]) if batches >= 3 else None
+
+
+def replay(
+    scenario: Scenario, work: Workload, system: System, plan_for: Callable[[Span, Fleet], Plan], seed: int
+) -> tuple[Prediction, Floats]:
+    """Every request's response time, with the fleet changing at each event and the plan at each change of rate."""
+    timeline, phases = scenario.timeline(), list[Phase]()
+    for start_s in sorted({step.start_s for step in work.steps} | {span.start_s for span in work.spans}):
+        step = [step for step in work.steps if step.start_s <= start_s][-1]
+        span = [span for span in work.spans if span.start_s <= start_s][-1]
+        fleet, members = fleet_of([machines for at_s, machines in timeline if at_s <= start_s][-1])
+        plan = plan_for(Span(start_s, min(step.end_s, span.end_s), step.rate_per_s), fleet)
+        if phases and plan.policy != phases[0].plan.policy:  # one run has one policy
+            plan = phases[-1].plan
+        phases.append(Phase(start_s - work.due_s[0] if phases else 0.0, fleet, plan, members))
+    responses_s = np.zeros(len(work.due_s))
+    warm_up = min(int(np.searchsorted(work.due_s, 0.0)), len(responses_s) - 1)
+    arrivals_s = work.due_s - work.due_s[0]
+    result = simulate(
+        system, phases, seed=seed, arrivals_s=arrivals_s, sizes=work.sizes, warm_up=warm_up, responses_s=responses_s
+    )
+    return result, responses_s
+
+
+@dataclass
+class Simulated:
+    name: str
+    system: System
+    plan: Plan
+    result: Prediction
+    requests: int
+    stages: list[dict[str, Any]] = field(default_factory=list)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "policy": self.plan.policy,
+            **self.plan.describe(self.system.fleet),
+            "requests": self.requests,
+            "load": self.system.load,
+            "arrival_rate": self.system.rate_per_s,
+            **self.result.describe(),
+            "stages": self.stages,
+        }
+
+
+def _plan(system: System, settings: PolicySettings, effort: float) -> Plan:
+    goal = settings.goal()
+    if settings.model == "mean-field" and goal.policy in ("jiq", "jsq"):
+        return optimise.best_plan(system, goal)
+    return finite.best_plan(system, goal, effort)
+
+
+def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySettings, requests: int) -> Simulated:
+    """A trace is run once. Stages are run on fresh arrivals until there are about `requests`, at most 30 times."""
+    mean_rate = sum(span.rate_per_s * (span.end_s - span.start_s) for span in work.spans) / work.spans[-1].end_s
+    system = replace(scenario.system(mean_rate, sizes=work.distribution), probing=settings.load_source != "local")
+
+    @cache
+    def planned(fleet: Fleet, load: float) -> Plan:
+        return _plan(replace(system, fleet=fleet).with_load(load), settings, 0.3)
+
+    def plan_for(span: Span, fleet: Fleet) -> Plan:
+        load = span.rate_per_s / fleet.capacity_per_s
+        return planned(fleet, load if len(work.steps) < 10 else max(0.05, round(load * 20) / 20))
+
+    repeats = 1 if scenario.trace else min(30, max(1, requests // len(work.due_s)))
+    loads = [work, *(workloads.build(scenario, scenario.seed + 1000 * n) for n in range(1, repeats))]
+    runs = [(w.due_s, *replay(scenario, w, system, plan_for, scenario.seed + n)) for n, w in enumerate(loads)]
+
+    def summary(start_s: float, end_s: float) -> Prediction:
+        parts = [times[(due >= start_s) & (due < end_s)] for due, _, times in runs]
+        pooled = np.concatenate(parts)
+        if not len(pooled):
+            return Prediction(stable=True)
+        interval = (
+            half_width([part.mean() for part in parts if len(part)]) if repeats >= 5 else batch_interval_s(pooled)
+        )
+        p50, p99 = np.quantile(pooled, (0.5, 0.99)).tolist()
+        whole, intervals = runs[0][1], {"mean": interval} if interval and np.isfinite(interval) else {}
+        intervals = whole.intervals_s if repeats == 1 and len(work.spans) == 1 else intervals
+        return replace(whole, stable=True, mean_s=float(pooled.mean()), p50_s=p50, p99_s=p99, intervals_s=intervals)
+
+    stages = []
+    for span in work.spans:
+        fleet, result = scenario.fleet(span.start_s), summary(span.start_s, span.end_s)
+        load = span.rate_per_s / fleet.capacity_per_s
+        stages.append(
+            {"start_s": span.start_s, "end_s": span.end_s, "load": load, "plan": plan_for(span, fleet).summary(fleet)}
+            | {"mean_response_s": result.mean_s, "p99_response_s": result.p99_s, "intervals_s": result.intervals_s}
+        )
+    # A backlog that a later stage works off is a result. One that is still growing at the end is not.
+    settles = stages[-1]["load"] < 1 and (len(stages) > 1 or 2 * sum(run[1].stable for run in runs) > repeats)
+    result = summary(0.0, np.inf) if settles else Prediction(stable=False)
+    busiest = max(work.spans, key=lambda span: span.rate_per_s)
+    plan = plan_for(busiest, scenario.fleet(busiest.start_s))
+    return Simulated(name, system, plan, result, sum(len(run[0]) for run in runs), stages if len(stages) > 1 else [])
+
+
+def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated], list[str]]:
+    """A result for each of Paceline's contenders, and notes for the user."""
+    steady = not scenario.trace and not scenario.events and len(steps := workloads.schedule(scenario)[1]) == 1
+    work = None if steady else workloads.build(scenario)
+    results, notes = [], list(work.notes) if work else []
+    for contender in scenario.contenders():
+        if contender.settings is None:
+            notes.append(f"{contender.name} is a real program, so only emulate runs it.")
+        elif work:
+            results.append(_varying(scenario, work, contender.name, contender.settings, requests))
+        else:
+            system = replace(scenario.system(steps[0].rate_per_s), probing=contender.settings.load_source != "local")
+            if contender.settings.policy == "hold" and system.dispatchers > 1:
+                raise InputError("hold is for one dispatcher; with several, use auto")
+            plan = _plan(system, contender.settings, 1.0)
+            results.append(
+                Simulated(contender.name, system, plan, simulate(system, plan, requests, scenario.seed), requests)
+            )
+    return results, notes

@@ -1,0 +1,126 @@
+"""A scenario's requests: when each is due and how large it is. Time 0 is the end of the warm-up."""
+
+import math
+import random
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from paceline_planner import InputError, Sizes
+from paceline_testbed import traces
+from paceline_testbed.cells import Floats
+from paceline_testbed.scenario import Scenario, Stage, TraceFile
+
+_MOST = 20_000_000
+_RAMP_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of the run between changes of stage or fleet. Only a `steady` one has a long-run prediction."""
+
+    start_s: float
+    end_s: float
+    rate_per_s: float
+    steady: bool = True
+
+
+@dataclass
+class Workload:
+    due_s: Floats  # below 0 during the warm-up
+    sizes: Floats
+    spans: list[Span]
+    distribution: Sizes
+    steps: list[Span]  # each at one rate
+    notes: list[str] = field(default_factory=list)
+
+
+def _steps(stage: Stage, start_s: float, unit_per_s: float) -> list[Span]:
+    first = stage.load or stage.rate or 0.0
+    last, burst = first if stage.ramp_to is None else stage.ramp_to, stage.burst
+    cuts = set(np.linspace(0, stage.duration, _RAMP_STEPS + 1 if last != first else 2).tolist())
+    if burst:  # each period ends with its burst
+        ends = [burst.every * n for n in range(1, math.ceil(stage.duration / burst.every) + 1)]
+        cuts |= {at for end in ends for at in (end - burst.length, end) if at < stage.duration}
+    steps = []
+    for begin, end in pairwise(sorted(cuts)):
+        middle = (begin + end) / 2
+        factor = burst.factor if burst and middle % burst.every > burst.every - burst.length else 1.0
+        rate = (first + (last - first) * middle / stage.duration) * unit_per_s * factor
+        steps.append(Span(start_s + begin, start_s + end, rate))
+    return steps
+
+
+def _cut_at_events(scenario: Scenario, start_s: float, end_s: float) -> list[tuple[float, float]]:
+    return list(pairwise(sorted({start_s, end_s} | {e.at for e in scenario.events if start_s < e.at < end_s})))
+
+
+def schedule(scenario: Scenario) -> tuple[list[Span], list[Span]]:
+    """The spans and steps of a scenario that has stages."""
+    spans, steps, start_s = [], [], 0.0
+    for stage in scenario.stages:
+        own = _steps(stage, start_s, scenario.fleet().capacity_per_s if stage.load else 1.0)
+        for begin, end in _cut_at_events(scenario, start_s, start_s + stage.duration):
+            expected = sum(s.rate_per_s * max(0.0, min(end, s.end_s) - max(begin, s.start_s)) for s in own)
+            spans.append(
+                Span(begin, end, own[0].rate_per_s if len(own) == 1 else expected / (end - begin), len(own) == 1)
+            )
+        steps += own
+        start_s += stage.duration
+    return spans, steps
+
+
+def _drawn(distribution: Sizes, count: int, seed: int) -> Floats:
+    draw = distribution.sampler(random.Random(seed))
+    return np.fromiter((draw() for _ in range(count)), np.float64, count)
+
+
+def _generated(scenario: Scenario, seed: int) -> Workload:
+    """Poisson arrivals given their number, and sizes scaled to mean 1, so that a short run has exactly its load."""
+    spans, steps = schedule(scenario)
+    warm_up_s = min(spans[-1].end_s / 4, 6.0 * scenario.speedup) if scenario.warm_up is None else scenario.warm_up
+    timed = [Span(-warm_up_s, 0.0, steps[0].rate_per_s), *steps]
+    totals = np.cumsum([0.0, *(step.rate_per_s * (step.end_s - step.start_s) for step in timed)])
+    if not 1 <= totals[-1] - totals[1] <= _MOST:
+        raise InputError(
+            f"the stages come to {totals[-1] - totals[1]:,.0f} requests; they must have from 1 to {_MOST:,}"
+        )
+    rng, counts = np.random.default_rng(seed), np.diff(np.ceil(totals - 1e-6)).astype(int)
+    due = np.sort(np.concatenate([rng.uniform(s.start_s, s.end_s, n) for s, n in zip(timed, counts, strict=True)]))
+    distribution = scenario.size_distribution()
+    sizes = _drawn(distribution, len(due), seed)
+    for part in np.split(sizes, np.searchsorted(due, [span.start_s for span in spans])):
+        if len(part) >= 100:
+            part /= part.mean()
+    return Workload(due, sizes, spans, distribution, steps)
+
+
+def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
+    trace = traces.read(source.file, source.time_column, source.size_column)
+    rate = source.rate or (source.load and source.load * scenario.fleet().capacity_per_s)
+    count = min(source.rows or _MOST, len(trace.arrivals_s))
+    if source.duration:
+        within = rate * source.duration if rate else np.searchsorted(trace.arrivals_s, source.duration, "right")
+        count = min(count, int(within))
+    due = trace.arrivals_s[:count]
+    sizes = _drawn(scenario.size_distribution(), count, seed) if trace.sizes is None else trace.sizes[:count]
+    if count < 2 or due[-1] == 0 or not sizes.any():
+        raise InputError(f"the first {count} rows of {source.file} are too few to replay")
+    if count < len(trace.arrivals_s):
+        trace.notes.append(f"Replaying the first {count:,} of {len(trace.arrivals_s):,} rows.")
+    due, sizes = due * (count / due[-1] / rate if rate else 1.0), sizes / sizes.mean()
+    warm_up_s = due[-1] / 10 if scenario.warm_up is None else scenario.warm_up
+    if warm_up_s >= due[-1]:
+        raise InputError(f"the warm-up is longer than the trace, which lasts {due[-1]:.3g} s")
+    rate, end_s = float(count / due[-1]), math.nextafter(float(due[-1] - warm_up_s), math.inf)
+    spans = [Span(begin, end, rate, steady=False) for begin, end in _cut_at_events(scenario, 0.0, end_s)]
+    distribution = Sizes.measured(
+        np.quantile(sizes, (np.arange(5000) + 0.5) / 5000).tolist() if count > 5000 else sizes.tolist()
+    )
+    return Workload(due - warm_up_s, sizes, spans, distribution, [Span(0.0, end_s, rate)], trace.notes)
+
+
+def build(scenario: Scenario, seed: int | None = None) -> Workload:
+    seed = scenario.seed if seed is None else seed
+    return _replayed(scenario, scenario.trace, seed) if scenario.trace else _generated(scenario, seed)
