@@ -118,9 +118,7 @@ class Answers:
         if rate is None:
             self.parts.append(f"No rate is low enough for {goal}: service alone takes longer.")
         else:
-            self.parts.append(
-                f"The highest rate for {goal} is {rate:.4g} requests a second (load {rate / system.fleet.capacity_per_s:.2f})."
-            )
+            self.parts.append(f"The highest rate for {goal} is {rate:.4g} requests a second.")
         needs = [f"{count} more {name}" if count else f"more than any number of {name}" for name, count in more.items()]
         needed = "no more machines" if 0 in more.values() else " backends, or ".join(needs) + " backends"
         self.parts.append(f"At {system.rate_per_s:.4g} requests a second it needs {needed}.")

@@ -81,15 +81,14 @@ class Metrics(Collector):
         for key, text in _COUNTS.items():
             yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
         settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
+        means = {model: times and times["mean_s"] for model, times in now["predictions"].items()}
         labelled = {
             "policy_info": ("The policy in use.", "policy", {now["policy"]: 1}),
             "plan": ("The plan's settings.", "setting", settings),
-            "model_response_seconds": (
-                "Mean response time by each model.", "model", {m: p and p["mean_s"] for m, p in now["predictions"].items()}
-            ),
+            "model_response_seconds": ("Mean response time by each model.", "model", means),
             "decisions_total": ("Routing decisions by branch of the rule.", "branch", now["decisions"]),
             "probe_failures_total": ("Load reports that were late or unusable.", "reason", probing.failures),
             "replies_total": ("Replies by status.", "status", {f"{n}xx": totals.replies[n] for n in range(1, 6)}),
-        }  # fmt: skip
+        }
         for name, (text, label, values) in labelled.items():
             yield _family(name, text, [label], (([key], value) for key, value in values.items()))

@@ -113,9 +113,7 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
             pending_request.routing_context.should_backoff = True
             return [candidate_replicas]
         self._unsent[key] = _Choice(lease, lease.backend.sent - lease.backend.in_flight, tried)
-        pending_request.future.add_done_callback(
-            lambda future: future.cancelled() and self.on_request_completed(None, key)
-        )
+        pending_request.future.add_done_callback(lambda future: self._drop(key) if future.cancelled() else None)
         return [[replica] if (replica := self._fleet.replicas.get(lease.backend)) else []]
 
     def on_new_queue_len_info(self, replica_id: ReplicaID, queue_len: int) -> None:
@@ -144,6 +142,10 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
         elif choice:  # the caller sends it, and we will not hear of its end
             choice.lease.release(Outcome.ABANDONED)
 
-    def on_request_completed(self, replica_id: ReplicaID | None, internal_request_id: str) -> None:
-        if choice := self._unsent.pop(internal_request_id, None):
+    def on_request_completed(self, replica_id: ReplicaID, internal_request_id: str) -> None:
+        self._drop(internal_request_id)
+
+    def _drop(self, key: str) -> None:
+        """Release the lease of a request that ended before its replica accepted it."""
+        if choice := self._unsent.pop(key, None):
             self._event_loop.call_soon_threadsafe(choice.lease.release, Outcome.ABANDONED)

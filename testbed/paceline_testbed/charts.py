@@ -13,7 +13,7 @@ COLOURS = ("#1667c9", "#d9730d", "#18794e", "#8e4ec6", "#c62a2f", "#0e9bb0", "#8
 
 matplotlib.rcParams.update(
     {
-        "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+        "axes.prop_cycle": f"cycler(color={list(COLOURS)})".replace("#", ""),
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.grid": True,

@@ -162,7 +162,7 @@ def emulate(
     finally:
         run.recorder.close()
     recorder = run.recorder
-    names = [name for name in [c.name for c in contenders or [target] if c] if recorder.records[name]]
+    names = [name for name in ([target.name] if target else [c.name for c in contenders]) if recorder.records[name]]
     run.results = [analyse(scenario, work, name, recorder.records[name], recorder.statuses[name]) for name in names]
     recorder.describe(complete=not run.interrupted, notes=notes, results=[result.describe() for result in run.results])
     return run

@@ -91,4 +91,4 @@ class Generator:
             await asyncio.gather(*pending, return_exceptions=True)
 
     def _within_reason(self) -> bool:
-        return self.now_s() < self._work.due_s[-1] + 2 * _STRAGGLERS_S * self._speedup
+        return self.now_s() < float(self._work.due_s[-1]) + 2 * _STRAGGLERS_S * self._speedup

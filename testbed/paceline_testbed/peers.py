@@ -37,8 +37,8 @@ def _haproxy(balance: str, port: int, servers: Sequence[Server], checks: bool) -
     ]
     return (
         "global\n  nbthread 1\n  maxconn 4000\n"
-        "defaults\n  mode http\n  timeout connect 5s\n  timeout client 300s\n  timeout server 300s\n  timeout queue 300s\n"
-        "  retries 3\n  option redispatch 1\n  http-reuse always\n"
+        "defaults\n  mode http\n  timeout connect 5s\n  timeout client 300s\n  timeout server 300s\n"
+        "  timeout queue 300s\n  retries 3\n  option redispatch 1\n  http-reuse always\n"
         + ("  retry-on conn-failure empty-response\n" if checks else "")
         + f"listen fleet\n  bind 127.0.0.1:{port}\n  balance {'random(2)' if balance == 'random' else balance}\n"
         + "\n".join(lines)
@@ -78,12 +78,13 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
         "timeout": "0s",
         "retry_policy": {"retry_on": "connect-failure,reset", "num_retries": 3},
     }
+    host = {"name": "all", "domains": ["*"], "routes": [{"match": {"prefix": "/"}, "route": route}]}
     manager = {
         "@type": f"{types}.network.http_connection_manager.v3.HttpConnectionManager",
         "stat_prefix": "fleet",
-        "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [{"match": {"prefix": "/"}, "route": route}]}]},
+        "route_config": {"virtual_hosts": [host]},
         "http_filters": [{"name": "router", "typed_config": {"@type": f"{types}.http.router.v3.Router"}}],
-    }  # fmt: skip
+    }
     endpoints = [{"endpoint": address(s.port), "load_balancing_weight": weight} for s, weight in _weighted(servers)]
     check = {
         "timeout": "1s",

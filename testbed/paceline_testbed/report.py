@@ -74,6 +74,7 @@ def write(run: Run) -> Path:
     remarks += [*(warning for result in run.results for warning in result.warnings), *run.notes]
     judged = [result for result in run.results if result.plan] or run.results[:1]
     verdicts = "".join(f"<p><b>{escape(result.name)}.</b> {escape(result.verdict)}</p>" for result in judged)
+    verdicts += "".join(f'<p class="soft">{escape(text)}</p>' for text in remarks)
     table = "\n".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows(run))
     path = run.recorder.folder / "report.html"
     path.write_text(
@@ -89,7 +90,7 @@ def write(run: Run) -> Path:
 <h1>{escape(scenario.name)}</h1>
 <p>{escape(scenario.description)}</p>
 <p class="soft">{escape(" · ".join(filter(None, facts)))}</p>
-<section><h2>Did theory hold?</h2>{verdicts}{"".join(f'<p class="soft">{escape(text)}</p>' for text in remarks)}</section>
+<section><h2>Did theory hold?</h2>{verdicts}</section>
 <section><h2>Theory, simulation and measurement</h2>
 <div class="scroll"><table><thead><tr>{"".join(f"<th>{name}" for name in COLUMNS)}</thead>
 <tbody>{table}</tbody></table></div>

@@ -134,8 +134,8 @@ def _verdict(result: Result, growing: bool) -> str:
             return "Queues kept growing through the run." if growing else "There is no prediction for this run."
         seen = "as they did" if growing else "which this run was too short or too varied to show"
         return f"Theory says that queues grow without limit at this load, {seen}. The mean depends on the run's length."
-    gap = measured / predicted - 1
-    found = f"the measured mean of {show(measured)} is {abs(gap):.0%} {'above' if gap > 0 else 'below'} the predicted {show(predicted)}"
+    gap, side = measured / predicted - 1, "above" if measured > predicted else "below"
+    found = f"the measured mean of {show(measured)} is {abs(gap):.0%} {side} the predicted {show(predicted)}"
     if abs(gap) <= 0.1 and not whole.failures:
         return f"Theory held: {found}."
     if whole.failures:

@@ -103,7 +103,7 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
         intervals = whole.intervals_s if repeats == 1 and len(work.spans) == 1 else intervals
         return replace(whole, stable=True, mean_s=float(pooled.mean()), p50_s=p50, p99_s=p99, intervals_s=intervals)
 
-    stages = []
+    stages: list[dict[str, Any]] = []
     for span in work.spans:
         fleet, result = scenario.fleet(span.start_s), summary(span.start_s, span.end_s)
         load = span.rate_per_s / fleet.capacity_per_s

@@ -201,7 +201,8 @@ class Client(asyncio.Protocol):
         elif self._buffer:
             if quiet_s > limits.request_header:
                 self._reject(408, "the request's headers took too long")
-        elif (self.relay.draining and (self._served or quiet_s > 1)) or quiet_s > (
-            limits.keep_alive if self._served else limits.request_header
-        ):
+        elif self._served:
+            if self.relay.draining or quiet_s > limits.keep_alive:
+                transport.close()
+        elif quiet_s > (1.0 if self.relay.draining else limits.request_header):
             transport.close()

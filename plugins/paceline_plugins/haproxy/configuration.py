@@ -68,7 +68,8 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
         return f"{max(1, min(round(duration_s * 1000), 2**31 - 1))}ms"
 
     def server(endpoint: Endpoint, entry: BackendConfig) -> str:
-        line = f"  server {server_name(endpoint, entry)} {endpoint.address} check inter {ms(config.health.interval)} fall 2"
+        checks = f"check inter {ms(config.health.interval)} fall 2"
+        line = f"  server {server_name(endpoint, entry)} {endpoint.address} {checks}"
         if endpoint.tls:
             authorities, name = config.tls.backend_ca or ssl.get_default_verify_paths().cafile, endpoint.server_name
             line += f" ssl verify required ca-file {_quoted(authorities)} sni str({name}) verifyhost {name}"
@@ -78,7 +79,8 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
     untrusted = f" unless {{ src {' '.join(config.trusted_proxies)} }}" if config.trusted_proxies else ""
     return (
         f"global\n{_global_lines(socket)}  nbthread 1\n  hard-stop-after {ms(times.drain)}\n"
-        f"defaults\n  mode http\n  timeout connect {ms(times.connect)}\n  timeout http-request {ms(times.request_header)}\n"
+        f"defaults\n  mode http\n  timeout connect {ms(times.connect)}\n"
+        f"  timeout http-request {ms(times.request_header)}\n"
         f"  timeout client {ms(times.idle)}\n  timeout server {ms(max(times.idle, times.reply_header))}\n"
         f"  timeout http-keep-alive {ms(times.keep_alive)}\n  timeout tunnel {ms(times.websocket_idle)}\n"
         "  retries 3\n  option redispatch 1\n  option forwardfor\n  http-reuse safe\n"

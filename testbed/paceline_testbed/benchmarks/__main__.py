@@ -1,0 +1,36 @@
+"""Runs benchmarks by name. Each prints a Markdown table; progress goes to standard error."""
+
+import argparse
+import asyncio
+import importlib
+import inspect
+import os
+
+from paceline_dispatcher.serve import raise_file_limit
+
+_MODULES = {
+    "throughput": ("throughput", "haproxy_plugin", "backends"),
+    "resources": ("memory", "faults"),
+    "computing": ("solvers", "large_trace", "large_fleets"),
+    "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
+    "race": ("race",),
+    "ray_router": ("ray_router",),
+}
+
+
+def main() -> None:
+    modules = {name: module for module, names in _MODULES.items() for name in names}
+    parser = argparse.ArgumentParser(prog="python -m paceline_testbed.benchmarks")
+    parser.add_argument("name", choices=modules)
+    parser.add_argument("arguments", nargs="*", help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race: seeds")
+    given = parser.parse_args()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    raise_file_limit()
+    module = importlib.import_module(f"paceline_testbed.benchmarks.{modules[given.name]}")
+    result = getattr(module, given.name)(*given.arguments)
+    if inspect.iscoroutine(result):
+        asyncio.run(result)
+
+
+if __name__ == "__main__":
+    main()

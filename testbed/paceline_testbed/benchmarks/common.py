@@ -1,0 +1,65 @@
+"""What the benchmarks share."""
+
+import re
+import statistics
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from subprocess import Popen
+from typing import Any
+
+from paceline_dispatcher import tomlfile
+from paceline_testbed.emulate import Run, emulate
+from paceline_testbed.processes import Processes, python
+from paceline_testbed.scenario import Scenario
+
+
+def progress(*words: object) -> None:
+    print(*words, file=sys.stderr, flush=True)
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (columns, ["---"] * len(columns), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def spread(values: Iterable[float], form: str = ".2f") -> str:
+    """The median, and the lowest and highest."""
+    ordered = sorted(values)
+    return f"{statistics.median(ordered):{form}} ({ordered[0]:{form}}–{ordered[-1]:{form}})"
+
+
+def peak_mb(pid: int | str) -> float:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
+
+
+async def start_paceline(processes: Processes, *arguments: object) -> tuple[int, "Popen[bytes]"]:
+    """Its port, and its process."""
+    child = processes.start(python("paceline", *arguments, "--listen", "0", "--admin", "0", "--json"))
+    return int((await processes.announcement(child))["listen"].rpartition(":")[2]), child
+
+
+def workers(unit_s: float, *groups: tuple[int, float, int]) -> list[dict[str, Any]]:
+    """From (count, speed, slots), with the average slot taking `unit_s`. Two groups are labelled fast and slow."""
+    mean_speed = sum(n * speed * slots for n, speed, slots in groups) / sum(n * slots for n, _, slots in groups)
+    labels = ("fast", "slow") if len(groups) == 2 else [None] * len(groups)
+    return [
+        {"count": count, "service_time": unit_s * mean_speed / speed, "slots": slots, "class": label}
+        for (count, speed, slots), label in zip(groups, labels, strict=True)
+    ]
+
+
+def run(**fields: Any) -> Run:
+    """Emulate the scenario with these keys, and keep no files."""
+    with tempfile.TemporaryDirectory() as folder:
+        done = emulate(tomlfile.validate(Scenario, fields), Path(folder))
+    if done.interrupted:
+        raise KeyboardInterrupt
+    for result in done.results:
+        for warning in (
+            *result.warnings,
+            *[f"{result.name}: {result.whole.failures} failed"] * bool(result.whole.failures),
+        ):
+            progress(warning)
+    return done

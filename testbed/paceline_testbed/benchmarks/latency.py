@@ -1,0 +1,133 @@
+"""Live latency against predictions, and through changes. Times are in units of the fleet's mean service time."""
+
+import itertools
+import statistics
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+from paceline_planner import Fleet, Goal, System, finite, optimise
+from paceline_testbed.benchmarks.common import print_table, run, spread, workers
+from paceline_testbed.results import Figures
+
+FIRST = ((4, 5.0, 1), (16, 1.0, 1))
+
+
+def _stages(fields: dict[str, Any]) -> dict[str, list[Figures]]:
+    return {result.name: result.stages for result in run(**fields).results}
+
+
+def _together(scenarios: Sequence[dict[str, Any]], at_once: int) -> list[dict[str, list[Figures]]]:
+    """Each leaves the cores mostly idle, so a few can run at a time."""
+    with ProcessPoolExecutor(at_once, get_context("spawn")) as pool:
+        return list(pool.map(_stages, scenarios))
+
+
+def _steady(
+    unit_s: float, load: float, duration_s: float, groups: Sequence[tuple[int, float, int]] = FIRST, **more: Any
+) -> dict[str, Any]:
+    """A scenario whose clock makes the unit 1."""
+    stages = [{"duration": duration_s / unit_s, "load": load}]
+    return {"workers": workers(1, *groups), "speedup": 1 / unit_s, "stages": stages, **more}
+
+
+def _mean(figures: Figures) -> str:
+    return f"{figures.mean_response_s:.3f} ± {figures.interval_s:.3f}"
+
+
+def _gap(a: float | None, b: float | None) -> str:
+    return f"{a / b - 1:+.0%}" if a and b else "–"
+
+
+def reference() -> None:
+    """JSQ-(2,2) with one process for each worker, against the paper's plan simulated with no overhead at all."""
+    cases, rows = list(itertools.product((0.54, 0.74), (1, 3))), []
+    scenarios = [_steady(0.1, load, 50, policy="jsq", dispatchers=count) for load, count in cases]
+    for (load, count), result in zip(cases, _together(scenarios, 2), strict=True):
+        system, figures = System.at_load(Fleet.from_ratio(4, 16, 5), load), result["jsq"][0]
+        ideal = finite.predict(system, optimise.best_plan(system, Goal("jsq")), effort=10).cost()
+        rows.append([load, count, _mean(figures), f"{ideal:.3f}", _gap(figures.mean_response_s, ideal)])
+    print_table(("Load", "Dispatchers", "Measured", "Simulated without overhead", "Gap"), rows)
+
+
+def accuracy() -> None:
+    cases, rows = list(itertools.product((2, 4), (1, 4), (1, 4), (0.3, 0.6, 0.85))), []
+    scenarios = [
+        _steady(
+            max(0.06, 5 * k * slots * load / 150), load, 40, ((k, 5, slots), (4 * k, 1, slots)), cv2=cv2, processes=1
+        )
+        for k, slots, cv2, load in cases
+    ]
+    for (k, slots, cv2, load), result in zip(cases, _together(scenarios, 4), strict=True):
+        f = result["auto"][0]
+        measured, predicted = f.mean_response_s or 0.0, f.predicted_mean_s or 0.0
+        missed = abs(predicted - measured) > max(0.1 * measured, f.interval_s or 0.0)
+        rows.append(
+            [5 * k, slots, cv2, load, _mean(f), f"{predicted:.3f}", _gap(predicted, measured) + " miss" * missed]
+        )
+    print_table(("Workers", "Slots", "cv²", "Load", "Measured", "Predicted", "Gap"), rows)
+
+
+def large() -> None:
+    f = _stages(_steady(0.5, 0.74, 40, ((40, 5, 1), (160, 1, 1)), policy="jsq", warm_up=24))["jsq"][0]
+    row = [_mean(f), f"{f.mean_field_mean_s:.3f}", _gap(f.mean_response_s, f.mean_field_mean_s)]
+    print_table(("Measured on 200 workers", "Mean-field", "Gap"), [row])
+
+
+def _ratios(results: Sequence[dict[str, list[Figures]]], name: str, other: str, stage: int) -> str:
+    return spread((r[name][stage].mean_response_s or 0) / (r[other][stage].mean_response_s or 0) for r in results)
+
+
+def plugin_latency() -> None:
+    names, rows = ["haproxy-paceline", "haproxy-leastconn"], []
+    for load in (0.3, 0.54):
+        results = _together([_steady(0.1, load, 25, compare=names, seed=seed) for seed in (1, 2, 3)], 3)
+        rows.append([load, _ratios(results, *names, 0)])
+    print_table(("Load", "Plugin over weighted leastconn"), rows)
+
+
+def adaptation() -> None:
+    """Without labels against with them; a slowed worker against a fleet that was labelled so from the start."""
+    base, seeds = {"workers": workers(0.1, *FIRST), "warm_up": 20}, (1, 2, 3)
+    stages = [{"duration": seconds, "load": 0.54} for seconds in (15, 20, 15)]
+    slowed = [{"at": 15, "action": "slow", "workers": "fast", "factor": 5}]
+    learning = base | {"stages": stages, "events": slowed, "compare": ["auto", "auto/unlabelled"]}
+    fast, slow = workers(0.1, *FIRST)
+    rate = {"load": None, "rate": 108}
+    relabelled = base | {"workers": [fast | {"count": 3}, slow | {"count": 17}], "stages": [s | rate for s in stages]}
+    learned = _together([learning | {"seed": seed} for seed in seeds], 3)
+    for result, known in zip(learned, _together([relabelled | {"seed": seed} for seed in seeds], 3), strict=True):
+        result["known"] = known["auto"]
+    jump = [{"duration": 5, "load": 0.2}, {"duration": 10, "load": 0.85}]
+    burst = base | {"stages": jump, "warm_up": 10, "compare": ["auto", "haproxy-leastconn"]}
+    bursts = _together([burst | {"seed": seed} for seed in range(1, 5)], 2)
+    rows = [
+        ("Unlabelled over labelled, from 20 to 35 s", _ratios(learned, "auto/unlabelled", "auto", 0)),
+        (
+            "The same, 20 to 35 s after a fast worker turns five times slower",
+            _ratios(learned, "auto/unlabelled", "known", 2),
+        ),
+        (
+            "The 10 s after load jumps from 0.2 to 0.85, over weighted leastconn",
+            _ratios(bursts, "auto", "haproxy-leastconn", 1),
+        ),
+    ]
+    print_table(("Case", "Ratio of means"), rows)
+
+
+def trace(file: str, time_column: str, size_column: str) -> None:
+    source = {"file": file, "time_column": time_column, "size_column": size_column, "load": 0.6, "rows": 6000}
+    results = run(workers=workers(1, *FIRST), speedup=9, trace=source, compare=["auto", "peers"]).results
+    best = statistics.fmean(results[0].responses_s)
+    rows = [
+        [
+            r.name,
+            _mean(r.whole),
+            f"{r.whole.p99_response_s:.2f}",
+            _gap(r.whole.mean_response_s, best),
+            _gap(r.whole.mean_response_s, r.whole.simulated_mean_s),
+        ]
+        for r in results
+    ]
+    print_table(("Contender", "Mean", "p99", "Against auto", "Against simulation"), rows)

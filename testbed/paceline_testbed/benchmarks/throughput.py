@@ -1,0 +1,136 @@
+"""Requests a second and added delay, with wrk against a trivial nginx origin.
+
+Each proxy is pinned to one core; wrk and the origin share another. Rounds take the proxies in alternating order, and
+ratios are taken within a round.
+"""
+
+import os
+import re
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+
+from paceline_testbed import peers
+from paceline_testbed.benchmarks.common import print_table, progress, spread, start_paceline
+from paceline_testbed.processes import Processes, free_port, program
+
+_ROUNDS = 5
+
+
+def _pin(pid: int, proxy: bool) -> None:
+    """With its threads and children."""
+    for task in Path(f"/proc/{pid}/task").iterdir():
+        os.sched_setaffinity(int(task.name), {sorted(os.sched_getaffinity(0))[-1 if proxy else 0]})
+        for child in (task / "children").read_text().split():
+            _pin(int(child), proxy)
+
+
+async def _origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
+    ports = list({free_port() for _ in range(2 * count)})[:count]
+    report = """return 200 '{"in_flight": 0}';""" if reports else "return 404;"
+    listens = "".join(f"listen 127.0.0.1:{port};" for port in ports)
+    http = f"server {{ {listens} location = /paceline/load {{ {report} }} location / {{ return 200 'ok'; }} }}"
+    child = processes.start(peers.nginx_command(processes, http))
+    await processes.listening(child, ports[-1])
+    _pin(child.pid, proxy=False)
+    return ports
+
+
+async def _paceline(processes: Processes, ports: list[int], *arguments: str, labelled: bool = False) -> tuple[int, int]:
+    flags = (
+        ["--fast" if i < len(ports) / 2 else "--slow" for i in range(len(ports))]
+        if labelled
+        else ["--backend"] * len(ports)
+    )
+    backends = [f"{flag}=127.0.0.1:{port}" for flag, port in zip(flags, ports, strict=True)]
+    port, child = await start_paceline(processes, *arguments, *backends)
+    return port, child.pid
+
+
+async def _caddy(processes: Processes, ports: list[int]) -> tuple[int, int]:
+    port, upstreams = free_port(), " ".join(f"127.0.0.1:{p}" for p in ports)
+    transport = "transport http {\nkeepalive_idle_conns_per_host 256\n}"
+    proxy = f"reverse_proxy {upstreams} {{\nlb_policy least_conn\n{transport}\n}}"
+    file = processes.file(f"{{\nadmin off\nauto_https off\n}}\n:{port} {{\nbind 127.0.0.1\n{proxy}\n}}\n")
+    homes = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(processes.folder))
+    child = processes.start(
+        [program("caddy"), "run", "--adapter", "caddyfile", "--config", file], homes | {"GOMAXPROCS": "1"}
+    )
+    await processes.listening(child, port)
+    return port, child.pid
+
+
+def _wrk(port: int, connections: int, seconds: int) -> tuple[float, float]:
+    """Requests a second, and the median latency in microseconds."""
+    command = f"taskset -c {min(os.sched_getaffinity(0))} wrk -t1 -c{connections} -d{seconds}s --latency".split()
+    text = subprocess.run([*command, f"http://127.0.0.1:{port}/"], capture_output=True, text=True, check=True).stdout
+    if "Non-2xx" in text or "Socket errors" in text:
+        raise RuntimeError(text)
+    median, unit = re.findall(r"50%\s+([\d.]+)(\w+)", text)[0]
+    return float(re.findall(r"Requests/sec:\s+([\d.]+)", text)[0]), float(median) * {"us": 1, "ms": 1e3, "s": 1e6}[unit]
+
+
+def _compare(proxies: Mapping[str, tuple[int, int]], origin_port: int | None = None) -> None:
+    """Against the first. With `origin_port`, also the delay that each adds on a single connection."""
+    rates: dict[str, list[float]] = {name: [] for name in proxies}
+    added: dict[str, list[float]] = {name: [] for name in proxies}
+    for port, pid in proxies.values():
+        _pin(pid, proxy=True)
+        _wrk(port, 64, 2)
+    for number in range(_ROUNDS):
+        direct_us = _wrk(origin_port, 1, 1)[1] if origin_port else 0.0
+        for name, (port, _) in list(proxies.items())[:: -1 if number % 2 else 1]:
+            rates[name].append(_wrk(port, 64, 2)[0])
+            added[name].append(_wrk(port, 1, 1)[1] - direct_us if origin_port else 0.0)
+        progress({name: (round(rates[name][-1]), added[name][-1]) for name in proxies})
+    first = next(iter(proxies))
+
+    def cells(figures: dict[str, list[float]], name: str) -> list[str]:
+        return [
+            spread(figures[name], ",.0f"),
+            spread(a / b for a, b in zip(figures[name], figures[first], strict=True)),
+        ]
+
+    columns = [
+        "Proxy",
+        "Requests a second",
+        f"Over {first}",
+        *(["Added delay, µs", f"Over {first}"] if origin_port else []),
+    ]
+    print_table(
+        columns, ([name, *cells(rates, name), *(cells(added, name) if origin_port else [])] for name in proxies)
+    )
+
+
+async def throughput() -> None:
+    with Processes() as processes:
+        ports, reporting = await _origin(processes, 8), await _origin(processes, 8, reports=True)
+        servers = [peers.Server(port) for port in ports]
+        probing = ("--policy=jsq", "--load-source=probe", "--p-fast=0.5", "--p-slow=1")  # pinned, so all four are sent
+        proxies = {
+            "HAProxy": await peers.start(processes, "haproxy-leastconn", servers),
+            "nginx": await peers.start(processes, "nginx", servers),
+            "Caddy": await _caddy(processes, ports),
+            "Paceline, no settings": await _paceline(processes, ports, "serve"),
+            "Paceline, jsq, own counts": await _paceline(processes, ports, "serve", "--policy=jsq", labelled=True),
+            "Paceline, jsq, (2,2) probes": await _paceline(processes, reporting, "serve", *probing, labelled=True),
+        }
+        _compare(proxies, ports[0])
+
+
+async def haproxy_plugin() -> None:
+    with Processes() as processes:
+        ports = await _origin(processes, 8)
+        plain = await peers.start(processes, "haproxy-leastconn", [peers.Server(port) for port in ports])
+        plugin = await _paceline(processes, ports, "haproxy", "run", "--load-source=local", labelled=True)
+        _compare({"HAProxy": plain, "HAProxy with the plugin": plugin})
+
+
+async def backends() -> None:
+    with Processes() as processes:
+        ports = await _origin(processes, 1000)
+        for policy in ("auto", "jsq"):
+            arguments = "serve", f"--policy={policy}"
+            _compare(
+                {f"{policy}, {n:,} backends": await _paceline(processes, ports[:n], *arguments) for n in (10, 1000)}
+            )
