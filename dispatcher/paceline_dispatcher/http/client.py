@@ -126,12 +126,11 @@ class Client(asyncio.Protocol):
     def resume_writing(self) -> None:
         self.congested, self.active_at = False, monotonic()
         self.regulate()
-        # A transport may call this from inside `write`, in the middle of an exchange's own step.
+        # A transport may call this from inside a write, in the middle of an exchange's own step.
         asyncio.get_running_loop().call_soon(self.advance)
 
     def write(self, data: bytes) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(data)
+        self.relay.outbox.put(self._transport, data)
 
     def finished(self, keep_alive: bool) -> None:
         self.exchange, self._served = None, True
@@ -148,9 +147,13 @@ class Client(asyncio.Protocol):
         self.write(refusal(status, reason, with_body))
         self._close()
 
+    def _stop(self) -> None:
+        self.exchange, self._buffer, self._closing, self.active_at = None, b"", True, monotonic()
+        self.relay.outbox.flush()
+
     def cut(self, reset: bool) -> None:
         """End in mid-reply. Where a plain close would look like the reply's proper end, `reset`."""
-        self.exchange, self._buffer, self._closing, self.active_at = None, b"", True, monotonic()
+        self._stop()
         if not reset:
             return self._transport.close()
         with contextlib.suppress(OSError, AttributeError, ValueError):
@@ -159,7 +162,7 @@ class Client(asyncio.Protocol):
         self._transport.abort()
 
     def _close(self) -> None:
-        self.exchange, self._buffer, self._closing, self.active_at = None, b"", True, monotonic()
+        self._stop()
         if self._transport.is_closing():
             return
         self.regulate()

@@ -172,8 +172,7 @@ class Exchange:
         client.active_at = monotonic()
         client.write(data)
         if done:
-            outcome = Outcome.SERVED if self.status < 400 else Outcome.of_status(self.status)
-            self._detach(outcome)
+            self._detach(Outcome.of_status(self.status))
             client.relay.record(self, None)
             client.finished(self.keep_alive)
 
@@ -197,6 +196,7 @@ class Exchange:
             self.backend.open_sockets -= 1
         if upstream:
             if self.status == 101 and not upstream.congested:
+                self.client.relay.outbox.flush()
                 upstream.transport.close()  # lets the closing frame out
             upstream.finish(outcome is not Outcome.ABANDONED and self.upload is None and self.status > 0)
         if lease:

@@ -6,7 +6,9 @@ every other byte passes as it came.
 
 import posixpath
 import re
+from functools import lru_cache
 from http import HTTPStatus
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser, HttpResponseParser
@@ -17,28 +19,47 @@ from paceline_workers.report import LOAD_PATH
 CHUNKED, UNTIL_CLOSE = -1, -2  # in place of a length
 END = b"\r\n\r\n"
 
-_HOP = rb"connection|keep-alive|proxy-connection|proxy-authenticate|proxy-authorization|te|transfer-encoding|upgrade"
-_IN_REPLY = re.compile(rb"\r\n(content-length|%b):([^\r]*)" % _HOP)
-_IN_REQUEST = re.compile(rb"\r\n(host|content-length|expect|forwarded|x[-_]forwarded[-_][^:]*|%b):([^\r]*)" % _HOP)
+_HOP = rb"connection|keep-alive|proxy-(?:connection|authenticate|authorization)|te|transfer-encoding|upgrade"
+_FORWARDED = rb"forwarded|x[-_]forwarded[-_][^:]*"
+
+
+def _lines(names: bytes) -> re.Pattern[bytes]:
+    return re.compile(rb"\r\n((?:%b):[^\r]*)" % names, re.I)
+
+
+_HOP_LINES, _LENGTH = _lines(_HOP), re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)", re.I)
+_OUR_LINES = _lines(b"host|content-length|expect|%b|%b" % (_HOP, _FORWARDED))
+_DROPPED = {False: _lines(b"%b|%b" % (_HOP, _FORWARDED)), True: _lines(_HOP + b"|x-forwarded-for")}  # by trust
+_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: [\t -~\x80-\xff]*)?\r\n")
 _TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 _IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
 _ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
+_PERCENT = ord("%")
 
 
-def _without(head: bytes, spans: list[tuple[int, int]], named: list[bytes]) -> bytes:
-    """The head less its final empty line, the headers at `spans`, and those that Connection has named."""
-    for start, end in reversed(spans):
-        head = head[:start] + head[end:]
-    if named and not _ESSENTIAL.issuperset(named):
-        unwanted = set(named) - _ESSENTIAL
-        first, *lines = head.split(b"\r\n")
-        head = b"\r\n".join([first, *(line for line in lines if line.partition(b":")[0].lower() not in unwanted)])
-    return head[:-2]
+def _fields(lines: tuple[bytes, ...]) -> dict[bytes, list[bytes]]:
+    fields: dict[bytes, list[bytes]] = {}
+    for line in lines:
+        name, _, value = line.partition(b":")
+        fields.setdefault(name.lower(), []).append(value.strip())
+    return fields
 
 
-def _tokens(value: bytes) -> list[bytes]:
-    return value.translate(None, b" \t").split(b",")
+@lru_cache(256)
+def _hop(lines: tuple[bytes, ...], old: bool) -> tuple[bool, list[bytes], frozenset[bytes]]:
+    """Whether the connection stays open, the transfer codings, and the other headers that Connection names."""
+    fields = _fields(lines)
+    named, codings = (
+        [token.strip() for value in fields.get(name, ()) for token in value.lower().split(b",")]
+        for name in (b"connection", b"transfer-encoding")
+    )
+    return b"close" not in named and (not old or b"keep-alive" in named), codings, frozenset(named) - _ESSENTIAL
+
+
+def _without(head: bytes, names: frozenset[bytes]) -> bytes:
+    first, *lines = head.split(b"\r\n")
+    return b"\r\n".join([first, *(line for line in lines if line.partition(b":")[0].lower() not in names)])
 
 
 def _is_load_path(target: bytes) -> bool:
@@ -47,20 +68,60 @@ def _is_load_path(target: bytes) -> bool:
     return posixpath.normpath("/" + re.sub(r";[^/]*", "", path).lstrip("/")).lower() == LOAD_PATH
 
 
+class _Meaning(NamedTuple):
+    host: bytes | None
+    length: int
+    keep_alive: bool
+    expects: bool
+    upgrade: bool
+    drops: bool  # whether any line has to go
+    named: frozenset[bytes]
+    added: bytes  # headers to append, up to where the client's address goes
+
+
+@lru_cache(256)
+def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) -> _Meaning:
+    """What a request's lines that concern a proxy say. They take few different values, hence the cache."""
+    fields, (keep_alive, codings, named), added = _fields(lines), _hop(lines, old), b""
+    hosts = fields.get(b"host", [])
+    if not (_HOST.fullmatch(hosts[0]) and len(hosts) == 1 if hosts else old):
+        raise BadMessage("the request needs exactly one valid Host header")
+    length = int(fields.get(b"content-length", [b""])[0].lstrip(b"0") or 0)
+    if codings:
+        if old or codings[-1] != b"chunked" or codings.count(b"chunked") > 1 or b"content-length" in fields:
+            raise BadMessage("the length of the request is ambiguous")
+        if len(codings) > 1:
+            raise BadMessage("chunked is the only transfer coding relayed", 501)
+        added, length = b"Transfer-Encoding: chunked\r\n", CHUNKED
+    # Any other upgrade, such as h2c, would open a tunnel for requests that nothing here has looked at.
+    upgrade = b"upgrade" in named and b",".join(fields.get(b"upgrade", [])).lower() == b"websocket" and not (old or length)
+    if upgrade:
+        added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
+    believed = {name: values for name, values in fields.items() if trusted and name not in named}
+    if b"x-forwarded-proto" not in believed:
+        added += b"X-Forwarded-Proto: %b\r\n" % scheme
+    if hosts and b"x-forwarded-host" not in believed:
+        added += b"X-Forwarded-Host: %b\r\n" % hosts[0]
+    added += b"X-Forwarded-For: " + b"".join(earlier + b", " for earlier in believed.get(b"x-forwarded-for", []))
+    drops = bool(fields.keys() - {b"host", b"content-length", b"expect"})
+    return _Meaning(hosts[0] if hosts else None, length, keep_alive, b"expect" in fields, upgrade, drops, named, added)
+
+
 class Request:
     """`head` is ready for a backend, but for the final empty line, and for Host if `host` is None."""
 
     __slots__ = ("expects", "head", "host", "idempotent", "keep_alive", "length", "method", "old", "target", "upgrade")
 
     def __init__(self, raw: bytes, peer: bytes, scheme: bytes, trusted: bool) -> None:
-        line_end = raw.find(b"\r\n")
         try:
-            self.method, self.target, version = method, target, _ = raw[:line_end].split(b" ")
+            method, target, version = raw.partition(b"\r\n")[0].split(b" ")
         except ValueError:
             raise BadMessage("the request line is malformed") from None
+        self.method, self.target = method, target
         self.old = old = version != b"HTTP/1.1"
         if old and version != b"HTTP/1.0":
-            raise BadMessage("only HTTP/1.1 and 1.0 are spoken here", 505 if version[:5] == b"HTTP/" else 400)
+            known = re.fullmatch(rb"HTTP/\d\.\d", version)
+            raise BadMessage("only HTTP/1.1 and 1.0 are spoken here", 505 if known else 400)
         self.idempotent = method in _IDEMPOTENT
         if not self.idempotent and (method == b"CONNECT" or not _TOKEN.fullmatch(method)):
             raise BadMessage("this method is not relayed", 501 if method == b"CONNECT" else 400)
@@ -70,59 +131,15 @@ class Request:
             pass
         except HttpParserError as error:
             raise BadMessage(f"the request is malformed: {error}") from None
-
-        lower, spans = raw.lower(), []
-        named: list[bytes] = []
-        codings: list[bytes] = []
-        believed: dict[bytes, bytes] = {}
-        host, length, upgrade, self.expects = None, 0, b"", False
-        for match in _IN_REQUEST.finditer(lower, line_end):
-            name = match[1]
-            if name == b"host":
-                if host is not None:
-                    raise BadMessage("the request has two Host headers")
-                host = raw[match.start(2) : match.end()].strip()
-            elif name == b"content-length":
-                length = int(match[2].strip().lstrip(b"0") or 0)
-            elif name == b"expect":
-                self.expects = True
-            elif trusted and b"forwarded" in name and name != b"x-forwarded-for":
-                believed[name] = b""
-            else:
-                spans.append(match.span())
-                if name == b"connection":
-                    named += _tokens(match[2])
-                elif name == b"transfer-encoding":
-                    codings += _tokens(match[2])
-                elif name == b"upgrade":
-                    upgrade = match[2].strip()
-                elif trusted and name == b"x-forwarded-for":
-                    believed[name] = believed.get(name, b"") + raw[match.start(2) : match.end()].strip() + b", "
-        if not (old if host is None else _HOST.fullmatch(host)):
-            raise BadMessage("the request has no valid Host header")
-        if (lower.find(b"paceline", 0, line_end) >= 0 or b"%" in target) and _is_load_path(target):
+        meaning = _meaning(tuple(_OUR_LINES.findall(raw)), old, scheme, trusted)
+        self.host, self.length, self.keep_alive, self.expects, self.upgrade, drops, named, added = meaning
+        if (_PERCENT in target or target.lower().find(b"paceline") >= 0) and _is_load_path(target):
             raise BadMessage("load reports are not passed on", 404)
-
-        head = _without(raw, spans, named)
+        if drops:
+            raw = _DROPPED[trusted].sub(b"", _without(raw, named) if named else raw)
         if old:
-            head = head[: line_end - 1] + b"1" + head[line_end:]
-        if codings:
-            if old or codings[-1] != b"chunked" or codings.count(b"chunked") > 1 or b"\r\ncontent-length:" in lower:
-                raise BadMessage("the length of the request is ambiguous")
-            if len(codings) > 1:
-                raise BadMessage("chunked is the only transfer coding relayed", 501)
-            head, length = head + b"Transfer-Encoding: chunked\r\n", CHUNKED
-        # Any other upgrade, such as h2c, would open a tunnel for requests that nothing here has looked at.
-        self.upgrade = upgrade == b"websocket" and b"upgrade" in named and not (old or length)
-        if self.upgrade:
-            head += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
-        head += b"X-Forwarded-For: %b%b\r\n" % (believed.get(b"x-forwarded-for", b""), peer)
-        if b"x-forwarded-proto" not in believed:
-            head += b"X-Forwarded-Proto: %b\r\n" % scheme
-        if host and b"x-forwarded-host" not in believed:
-            head += b"X-Forwarded-Host: %b\r\n" % host
-        self.head, self.host, self.length = head, host, length
-        self.keep_alive = b"close" not in named and (not old or b"keep-alive" in named)
+            raw = raw.replace(b" HTTP/1.0\r\n", b" HTTP/1.1\r\n", 1)
+        self.head = raw[:-2] + added + peer + b"\r\n"
 
 
 class Reply:
@@ -131,39 +148,27 @@ class Reply:
     __slots__ = ("head", "keep_alive", "length", "status")
 
     def __init__(self, raw: bytes, to_head: bool) -> None:
+        if not (start := _STATUS_LINE.match(raw)):
+            raise BadMessage("the reply is not HTTP/1.1 or 1.0")
         try:
             HttpResponseParser(None).feed_data(raw)
-            self.status = status = int(raw[9:12])
         except HttpParserUpgrade:
-            self.status = status = 101
-        except (HttpParserError, ValueError) as error:
+            pass
+        except HttpParserError as error:
             raise BadMessage(f"the reply is malformed: {error}") from None
-        old = not raw.startswith(b"HTTP/1.1 ")
-        if status < 100 or (old and not raw.startswith(b"HTTP/1.0 ")):
-            raise BadMessage("the reply is not HTTP/1.1 or 1.0")
-        if raw.count(b"\n") != raw.count(b"\r\n"):  # llhttp lets a status line end early
-            raise BadMessage("a line of the reply does not end with CRLF")
-        length, spans = UNTIL_CLOSE, []
-        named: list[bytes] = []
-        codings: list[bytes] = []
-        for match in _IN_REPLY.finditer(raw.lower()):
-            name = match[1]
-            if name == b"content-length":
-                length = int(match[2].strip().lstrip(b"0") or 0)
-                continue
-            spans.append(match.span())
-            if name == b"connection":
-                named += _tokens(match[2])
-            elif name == b"transfer-encoding":
-                codings += _tokens(match[2])
-        if codings:
-            if codings != [b"chunked"] or length != UNTIL_CLOSE:
-                raise BadMessage("the length of the reply is ambiguous")
-            length = CHUNKED
-        self.length = 0 if to_head or status < 200 or status in (204, 304) else length
-        head = _without(raw, spans, named)
+        self.status = status = int(start[2])
+        parts, old, stated = _HOP_LINES.split(raw[:-2]), start[1] == b"0", _LENGTH.search(raw)
+        self.keep_alive, codings, named = _hop(tuple(parts[1::2]), old)
+        if codings and (codings != [b"chunked"] or stated):
+            raise BadMessage("the length of the reply is ambiguous")
+        if to_head or status < 200 or status in (204, 304):
+            self.length = 0
+        else:
+            self.length = int(stated[1]) if stated else CHUNKED if codings else UNTIL_CLOSE
+        head = b"".join(parts[::2])
+        if named:
+            head = _without(head, named)
         self.head = b"HTTP/1.1" + head[8:] if old else head
-        self.keep_alive = b"close" not in named and (not old or b"keep-alive" in named)
 
 
 def refusal(status: int, reason: str, with_body: bool = True) -> bytes:

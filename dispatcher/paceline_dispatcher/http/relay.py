@@ -18,7 +18,7 @@ _RETRIES_AT_FIRST, _RETRIES_SAVED = 100.0, 1000.0
 
 class Relay:
     def __init__(self, balancer: Balancer, config: Config) -> None:
-        self.balancer, self.connections = balancer, balancer.connections
+        self.balancer, self.connections, self.outbox = balancer, balancer.connections, balancer.connections.outbox
         self.clients: set[Client] = set()
         self.draining = False
         self._measurements = balancer.live.measurements

@@ -12,6 +12,7 @@ from typing import Protocol, cast
 from paceline_dispatcher.config import Config
 from paceline_dispatcher.http.bodies import LAST_CHUNK, BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, END, Reply
+from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.routing.backend import Backend
 
 _IDLE_S = 30.0
@@ -57,11 +58,10 @@ class Upstream(asyncio.Protocol):
         """With `chunked`, a reply of unknown length is handed over in chunks."""
         self._reader, self._to_head, self._chunked = reader, to_head, chunked
         self._heard = self.reusable = False
-        self.transport.write(data)
+        self._owner.outbox.put(self.transport, data)
 
     def write(self, data: bytes) -> None:
-        if not self.transport.is_closing():
-            self.transport.write(data)
+        self._owner.outbox.put(self.transport, data)
 
     def pause(self, paused: bool) -> None:
         if paused != self._paused and not self.transport.is_closing():
@@ -175,6 +175,7 @@ class Connections:
 
     def __init__(self, config: Config) -> None:
         self.idle: defaultdict[Backend, list[Upstream]] = defaultdict(list)  # newest last
+        self.outbox = Outbox()
         self._closes_after_s: dict[Backend, float] = {}
         self._opening: set[asyncio.Task[Upstream]] = set()
         self.configure(config)

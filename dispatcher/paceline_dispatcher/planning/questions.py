@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import pickle
 import sys
 from dataclasses import dataclass
@@ -55,6 +56,7 @@ class PlanningProcess:
                 self._process = await asyncio.create_subprocess_exec(
                     sys.executable, "-P", "-m", module, stdin=pipe, stdout=pipe
                 )
+                os.setpriority(os.PRIO_PROCESS, self._process.pid, os.getpriority(os.PRIO_PROCESS, 0) + 10)
             questions, answers = self._process.stdin, self._process.stdout
             if questions is None or answers is None or questions.is_closing() or self._process.returncode is not None:
                 raise EOFError("it has exited")

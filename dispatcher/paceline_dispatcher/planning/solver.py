@@ -1,5 +1,6 @@
 """The planning process. It answers at once from analysis or its cache, and simulates in the background."""
 
+import contextlib
 import math
 import os
 import pickle
@@ -35,12 +36,19 @@ def _distance(a: Question, b: Question) -> float:
     return max(abs(a.system.load - b.system.load) / (0.04 - 0.02 * min(a.system.load, 1.0)), *gaps)
 
 
+def _only_when_idle() -> None:
+    """On Linux, this thread then gives way at once to anything else, such as the relay."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
 class Solver:
     def __init__(self) -> None:
         self._plans: deque[tuple[Question, Plan]] = deque(maxlen=200)
         self._in_use: tuple[Question, Plan] | None = None
         self._predicted: tuple[Question, Plan, Prediction] | None = None
-        self._thread = ThreadPoolExecutor(1, initializer=os.nice, initargs=(14,))
+        self._thread = ThreadPoolExecutor(1, initializer=_only_when_idle)
         self._job: Future[None] | None = None
         self._predict_at = self._refine_at = -math.inf
 
@@ -90,7 +98,6 @@ class Solver:
 def main() -> None:
     for number in (signal.SIGINT, signal.SIGHUP):  # meant for the dispatcher, whose process group this shares
         signal.signal(number, signal.SIG_IGN)
-    os.nice(5)
     solver, source, sink = Solver(), sys.stdin.buffer, sys.stdout.buffer
     try:
         while length := int.from_bytes(source.read(4)):

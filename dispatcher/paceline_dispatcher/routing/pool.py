@@ -48,9 +48,15 @@ class Pool:
     def cheapest(self, wait_weight: float) -> Backend:
         """The lowest expected delay in the whole fleet."""
         tiers = self.tiers
-        if len(tiers) == 1:
-            return tiers[0].least()
-        return min([tier.least() for tier in tiers], key=lambda b: b.cost(wait_weight))
+        best = tiers[0].least()
+        if len(tiers) > 1 and best.load >= best.slots:  # nothing beats a free slot in the fastest tier
+            lowest = best.cost(wait_weight)
+            for tier in tiers[1:]:
+                if tier.group.service_s >= lowest:
+                    break
+                if (cost := (backend := tier.least()).cost(wait_weight)) < lowest:
+                    best, lowest = backend, cost
+        return best
 
     def cheapest_except(self, avoid: Container[Backend]) -> Backend | None:
         found = (tier.least_except(avoid) for tier in self.tiers)

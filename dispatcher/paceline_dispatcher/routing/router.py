@@ -94,6 +94,7 @@ class Router:
         self.timings: deque[tuple[float, Backend]] = deque(maxlen=500)
         self.decisions = Counter(dict.fromkeys(BRANCHES, 0))
         self.holding = False
+        self.probes = False  # whether any backend answers probes, as of the last `arrange`
         self.on_health_change: Callable[[Backend], None] = lambda backend: None
         self.wake_at: Callable[[float], None] = lambda at: None  # asks the driver to call `pump` then
         self._probing: set[Ticket] = set()
@@ -108,6 +109,7 @@ class Router:
         self.plan = plan = plan or self.plan
         self.pool = Pool(self.backends, plan)
         self.holding = plan.policy == "hold" and self.pool.slots_known
+        self.probes = any(backend.probed for backend in self.backends)
         self._samples = plan.policy != "hold" and (plan.policy != "sed" or plan.d_fast + plan.d_slow > 0)
         if self.holding:
             for backend in self.backends:
@@ -143,7 +145,7 @@ class Router:
             self.pump()
         elif self._samples:
             sample = rules.sample(self.plan, pool, self.rng)
-            if probes := sample.worth_probing():
+            if self.probes and (probes := sample.worth_probing()):
                 self._probing.add(ticket)
                 return sample, probes
             self._grant(ticket, *rules.choose(sample), now)

@@ -1,6 +1,6 @@
 """The sampling policies: which backends to look at, and which of them gets the request.
 
-Samples are in random order and `min` keeps the first of equals, so ties are broken at random.
+Samples are in random order and the first of equals is kept, so ties are broken at random.
 """
 
 from bisect import bisect
@@ -35,7 +35,7 @@ class Sample(NamedTuple):
 def _some(backends: list[Backend], d: int, rng: Random) -> list[Backend]:
     """A partial shuffle in place: the cost depends on `d` alone."""
     count, random = len(backends), rng.random
-    for i in range(min(d, count)):
+    for i in range(d if d < count else count):
         j = i + int(random() * (count - i))
         backends[i], backends[j] = backends[j], backends[i]
     return backends[:d]
@@ -79,7 +79,11 @@ def _idle(backends: Sequence[Backend]) -> Backend | None:
 
 
 def _busy(backends: Sequence[Backend], policy: str) -> Backend:
-    return min(backends, key=lambda b: (b.load - b.slots + 1) / b.slots) if policy == "jsq" else backends[0]
+    best = backends[0]
+    for backend in backends[1:] if policy == "jsq" else ():
+        if (backend.load + 1) * best.slots < (best.load + 1) * backend.slots:
+            best = backend
+    return best
 
 
 def choose(sample: Sample) -> tuple[Backend, str]:

@@ -3,7 +3,7 @@
 -- The rule restates paceline_dispatcher.routing.rules; tests/plugins/test_haproxy.py holds the two together.
 
 local random, huge = math.random, math.huge
-local EXPIRY_S, PROBE_S, TIMINGS = 3, 0.05, 2000
+local EXPIRY_S, PROBE_S, COPY_S, TIMINGS = 3, 0.05, 0.003, 2000
 local fleets, staged = {}, {}
 
 Paceline = {}
@@ -54,7 +54,7 @@ end
 
 local function is_up(fetches, server)
   local up = fetches:srv_is_up(server.id)
-  return up == true or up == 1  -- a number before HAProxy 3.1, and 0 is true in Lua
+  return up == true or up == 1  -- older versions pass 0 or 1, and 0 is true in Lua
 end
 
 local function now_s()
@@ -62,14 +62,21 @@ local function now_s()
   return now.sec + now.usec / 1e6
 end
 
-local function route(txn, fleet, load, context)
-  local server, branch = table.remove(fleet.trials), "trial"
-  if not (server and load(context, server) < server.slots) then
-    server, branch = Paceline.choose(fleet.plan, fleet.fast, fleet.slow, load, is_up, txn.f)
+local function decide(fleet, load, up, context)
+  local server, branch = fleet.trials[1] and table.remove(fleet.trials), "trial"
+  if not (server and load(context, server) < server.slots and up(context, server)) then
+    server, branch = Paceline.choose(fleet.plan, fleet.fast, fleet.slow, load, up, context)
   end
+  if server then
+    server.count, fleet.untimed = server.count + 1, fleet.untimed + 1
+    fleet.decisions[branch] = (fleet.decisions[branch] or 0) + 1
+  end
+  return server, branch
+end
+
+local function route(txn, fleet, load, up)
+  local server, branch = decide(fleet, load, up, txn.f)
   if not server then return "-" end
-  fleet.decisions[branch] = (fleet.decisions[branch] or 0) + 1
-  fleet.untimed = fleet.untimed + 1
   if fleet.untimed >= fleet.time_every then
     fleet.untimed = 0
     local waits = branch == "busy_fast" or branch == "busy_slow"
@@ -78,24 +85,43 @@ local function route(txn, fleet, load, context)
   return server.name
 end
 
-core.register_fetches("paceline", function(txn, backend)
+-- A request passes up to three steps, each dearer than the last, and "?" sends it on to the next.
+-- A converter cannot read counts but costs a tenth of a fetch. So at thousands of requests a second, one request reads
+-- all counts and the next few go by that copy, adding themselves to it, for a few milliseconds at most.
+local function copied_count(_, server) return server.count end
+local function copied_up(_, server) return server.up end
+
+core.register_converters("paceline", function(backend)
   local fleet = fleets[backend]
   if not fleet then return "-" end
-  if fleet.probing then return "?" end  -- a fetch cannot do I/O, so the action below takes over
-  return route(txn, fleet, own_count, txn.f)
+  if fleet.untimed + 1 >= fleet.time_every or now_s() > fleet.copied_at + COPY_S then return "?" end
+  local server = decide(fleet, copied_count, copied_up)
+  return server and server.name or "-"
+end)
+
+core.register_fetches("paceline_count", function(txn, backend)
+  local fleet, fetches = fleets[backend], txn.f
+  if fleet.probing then return "?" end
+  if #fleet.all > 2 * fleet.time_every then return route(txn, fleet, own_count, is_up) end
+  for _, server in ipairs(fleet.all) do
+    server.count = own_count(fetches, server)
+    server.up = server.count > 0 or is_up(fetches, server)
+  end
+  fleet.copied_at = now_s()
+  return route(txn, fleet, copied_count, copied_up)
 end)
 
 local function in_flight(server)
   local socket = core.tcp()
   socket:settimeout(PROBE_S)
   local reply = socket:connect(server.host, server.port)
-    and socket:send("GET /paceline/load HTTP/1.1\r\nHost: " .. server.authority .. "\r\nConnection: close\r\n\r\n")
+    and socket:send("GET /paceline/load HTTP/1.1\r\nHost: " .. server.host .. ":" .. server.port .. "\r\nConnection: close\r\n\r\n")
     and socket:receive("*a")
   socket:close()
   return reply and tonumber(reply:match('^HTTP/1%.%d 200 .-"in_flight"%s*:%s*(%d+)'))
 end
 
--- Sampled servers are asked in turn, and asking stops at the first idle one.
+-- Only an action can do I/O. Sampled servers are asked in turn, and asking stops at the first idle one.
 core.register_action("paceline_probe", {"http-req"}, function(txn, backend)
   local fleet = fleets[backend]
   local function load(fetches, server)
@@ -109,7 +135,7 @@ core.register_action("paceline_probe", {"http-req"}, function(txn, backend)
   local own = setmetatable({
     fast = table.move(fleet.fast, 1, #fleet.fast, 1, {}), slow = table.move(fleet.slow, 1, #fleet.slow, 1, {}),
   }, {__index = fleet, __newindex = fleet})
-  txn:set_var("txn.paceline", route(txn, own, load, txn.f))
+  txn:set_var("txn.paceline", route(txn, own, load, is_up))
 end, 1)
 
 core.register_fetches("paceline_done", function(txn, backend)
@@ -127,7 +153,7 @@ core.register_cli({"paceline", "servers"}, "paceline servers: used by the Paceli
   for name, class, slots, limited, trial, host, port in list:gmatch("([^/,]+)/(%a+)/(%d+)/(%d)/(%d)/([^/,]*)/(%d+)") do
     table.insert(staged[backend] or {}, {
       name = name, id = backend .. "/" .. name, class = class, slots = tonumber(slots), limited = limited == "1",
-      trial = trial == "1", host = host ~= "" and host or nil, port = tonumber(port), authority = host .. ":" .. port,
+      trial = trial == "1", host = host ~= "" and host or nil, port = tonumber(port), count = 0,
     })
   end
 end)
@@ -146,6 +172,7 @@ core.register_cli({"paceline", "plan"}, "paceline plan: used by the Paceline sid
     probing = probing or server.host ~= nil
   end
   fleet.fast, fleet.slow, fleet.trials, fleet.probing = lists.fast, lists.slow, trials, probing
+  fleet.all, fleet.copied_at = table.move(staged[backend] or {}, 1, #(staged[backend] or {}), 1, {}), 0
   fleet.plan = {jsq = policy == "jsq", d_fast = n[1], d_slow = n[2], p_fast = n[3], p_slow = n[4]}
   fleet.safe_p_fast, fleet.time_every, fleet.pushed_at, fleet.decisions, fleet.timings = n[5], n[6], now_s(), {}, {}
   fleets[backend] = fleet
@@ -158,7 +185,7 @@ core.register_task(function()
     core.sleep(1)
     for _, fleet in pairs(fleets) do
       if now_s() > fleet.pushed_at + EXPIRY_S then
-        fleet.plan.p_fast, fleet.plan.p_slow, fleet.time_every = fleet.safe_p_fast, 1, huge
+        fleet.plan.p_fast, fleet.plan.p_slow = fleet.safe_p_fast, 1
       end
     end
   end

@@ -83,7 +83,7 @@ def plugin_latency() -> None:
     names, rows = ["haproxy-paceline", "haproxy-leastconn"], []
     for load in (0.3, 0.54):
         results = _together([_steady(0.1, load, 25, compare=names, seed=seed) for seed in (1, 2, 3)], 3)
-        rows.append([load, _ratios(results, *names, 0)])
+        rows.append([load, _ratios(results, names[0], names[1], 0)])
     print_table(("Load", "Plugin over weighted leastconn"), rows)
 
 

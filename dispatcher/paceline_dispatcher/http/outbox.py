@@ -1,0 +1,25 @@
+"""Writes that wait for the end of the event loop's turn.
+
+Each write may have to wake the receiving process. Sent back to back, most find it already awake.
+"""
+
+import asyncio
+
+
+class Outbox:
+    __slots__ = ("_writes",)
+
+    def __init__(self) -> None:
+        self._writes: list[tuple[asyncio.Transport, bytes]] = []
+
+    def put(self, transport: asyncio.Transport, data: bytes) -> None:
+        if not self._writes:
+            asyncio.get_running_loop().call_soon(self.flush)
+        self._writes.append((transport, data))
+
+    def flush(self) -> None:
+        """Must also be called before a transport is closed with something still to say."""
+        writes, self._writes = self._writes, []
+        for transport, data in writes:
+            if not transport.is_closing():
+                transport.write(data)
