@@ -94,7 +94,9 @@ def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) 
             raise BadMessage("chunked is the only transfer coding relayed", 501)
         added, length = b"Transfer-Encoding: chunked\r\n", CHUNKED
     # Any other upgrade, such as h2c, would open a tunnel for requests that nothing here has looked at.
-    upgrade = b"upgrade" in named and b",".join(fields.get(b"upgrade", [])).lower() == b"websocket" and not (old or length)
+    upgrade = (
+        b"upgrade" in named and b",".join(fields.get(b"upgrade", [])).lower() == b"websocket" and not (old or length)
+    )
     if upgrade:
         added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
     believed = {name: values for name, values in fields.items() if trusted and name not in named}

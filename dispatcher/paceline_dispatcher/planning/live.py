@@ -74,7 +74,11 @@ class LivePlanner:
         was_shared = router.traffic.shared
         router.traffic.reported(backend, report, finished, now)
         self.speeds.reported(backend, report)
-        if report.slots != backend.reported_slots or router.traffic.shared != was_shared or backend.probed > router.probes:
+        if (
+            report.slots != backend.reported_slots
+            or router.traffic.shared != was_shared
+            or backend.probed > router.probes
+        ):
             backend.reported_slots = report.slots
             self.review()
         router.set_others(backend, report.in_flight - own if router.traffic.shared else 0)

@@ -48,12 +48,12 @@ function Paceline.choose(plan, fast, slow, load, up, context)
 end
 
 local function own_count(fetches, server)
-  local count = fetches:srv_conn(server.id) or 0
-  return server.limited and count + fetches:srv_queue(server.id) or count
+  local count = fetches:srv_conn(server.name) or 0
+  return server.limited and count + fetches:srv_queue(server.name) or count
 end
 
 local function is_up(fetches, server)
-  local up = fetches:srv_is_up(server.id)
+  local up = fetches:srv_is_up(server.name)
   return up == true or up == 1  -- older versions pass 0 or 1, and 0 is true in Lua
 end
 
@@ -152,7 +152,7 @@ core.register_cli({"paceline", "servers"}, "paceline servers: used by the Paceli
   if offset == "0" then staged[backend] = {} end
   for name, class, slots, limited, trial, host, port in list:gmatch("([^/,]+)/(%a+)/(%d+)/(%d)/(%d)/([^/,]*)/(%d+)") do
     table.insert(staged[backend] or {}, {
-      name = name, id = backend .. "/" .. name, class = class, slots = tonumber(slots), limited = limited == "1",
+      name = name, class = class, slots = tonumber(slots), limited = limited == "1",
       trial = trial == "1", host = host ~= "" and host or nil, port = tonumber(port), count = 0,
     })
   end

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint fuzz bench
+
+demo: .venv/base
+	$(BIN)/paceline demo
+
+test: .venv/dev
+	$(BIN)/pytest -q -n 3 --dist worksteal
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+fuzz: .venv/dev
+	FUZZ_EXAMPLES=200000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py
+
+# make bench NAME=race. In a network namespace, nothing can leave this machine.
+bench: .venv/bench
+	RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c \
+		'ip link set lo up && $(BIN)/python -m paceline_testbed.benchmarks $(NAME)'
+
+.venv/base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) -e .
+	touch $@
+
+.venv/dev: .venv/base
+	$(PIP) -e '.[dev]'
+	touch $@
+
+.venv/bench: .venv/base
+	$(PIP) -e '.[bench,ray]'
+	touch $@

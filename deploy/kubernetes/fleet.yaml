@@ -1,0 +1,97 @@
+# A headless Service has one address for each ready pod, and no labels, so each class has its own.
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: fast}
+spec:
+  replicas: 2
+  selector: {matchLabels: {app: fast}}
+  template:
+    metadata: {labels: {app: fast}}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001}
+      containers:
+        - name: fast
+          image: paceline:0.1.0
+          args: [worker, --listen=0.0.0.0:9000, --service-time=40ms, --name=fast]
+          readinessProbe: {httpGet: {path: /healthz, port: 9000}, periodSeconds: 2}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: fast}
+spec:
+  clusterIP: None
+  selector: {app: fast}
+  ports: [{port: 9000}]
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: slow}
+spec:
+  replicas: 4
+  selector: {matchLabels: {app: slow}}
+  template:
+    metadata: {labels: {app: slow}}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001}
+      containers:
+        - name: slow
+          image: paceline:0.1.0
+          args: [worker, --listen=0.0.0.0:9000, --service-time=200ms, --name=slow]
+          readinessProbe: {httpGet: {path: /healthz, port: 9000}, periodSeconds: 2}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: slow}
+spec:
+  clusterIP: None
+  selector: {app: slow}
+  ports: [{port: 9000}]
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: dispatcher}
+spec:
+  replicas: 2
+  selector: {matchLabels: {app: dispatcher}}
+  template:
+    metadata: {labels: {app: dispatcher}}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001}
+      terminationGracePeriodSeconds: 40
+      containers:
+        - name: dispatcher
+          image: paceline:0.1.0
+          args: [serve, --listen=0.0.0.0:8080, --admin=0.0.0.0:8081, --fast=fast:9000, --slow=slow:9000]
+          readinessProbe: {httpGet: {path: /healthz, port: 8081}, periodSeconds: 2}
+          # Keep accepting until the Service has stopped sending here.
+          lifecycle: {preStop: {exec: {command: [sleep, "5"]}}}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: dispatcher}
+spec:
+  selector: {app: dispatcher}
+  ports: [{port: 8080}]
+---
+apiVersion: v1
+kind: Service
+metadata: {name: dispatcher-admin}
+spec:
+  clusterIP: None
+  selector: {app: dispatcher}
+  ports: [{port: 8081}]
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: load}
+spec:
+  replicas: 1
+  selector: {matchLabels: {app: load}}
+  template:
+    metadata: {labels: {app: load}}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001}
+      containers:
+        - name: load
+          image: paceline:0.1.0
+          args: [emulate, --url=dispatcher:8080, --rate=40, --duration=1h]

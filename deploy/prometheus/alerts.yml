@@ -1,0 +1,20 @@
+groups:
+  - name: paceline
+    rules:
+      - alert: PacelinePredictionDrifting
+        expr: >-
+          (paceline_measured_over_predicted_ratio > 1.3 or paceline_measured_over_predicted_ratio < 0.7)
+          and paceline_prediction_trusted == 1
+        for: 10m
+        annotations:
+          summary: Latency on {{ $labels.instance }} is far from the prediction, though the model's assumptions hold.
+      - alert: PacelineNearCapacity
+        expr: paceline_load_ratio > 0.9
+        for: 5m
+        annotations:
+          summary: The fleet behind {{ $labels.instance }} is above 90% of its capacity.
+      - alert: PacelineBackendDown
+        expr: paceline_backend_healthy == 0
+        for: 1m
+        annotations:
+          summary: The backend {{ $labels.address }} is out of service.

@@ -1,0 +1,8 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 15s
+rule_files: [alerts.yml]
+scrape_configs:
+  - job_name: paceline
+    dns_sd_configs:
+      - {names: [dispatcher-a, dispatcher-b], type: A, port: 8081}

@@ -1,0 +1,109 @@
+import socket
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from pytest import approx
+
+from support import ROOT, paceline, result_of
+
+PAPER = "--k-fast 4 --k-slow 16 --ratio 5"
+REAL = "--k-fast 4 --k-slow 16 --fast-time 20ms --slow-time 100ms"
+
+
+def test_plan_in_the_papers_units_and_in_real_ones():
+    paper = result_of(f"plan {PAPER} --load 0.54 --model mean-field")
+    assert [paper[key] for key in ("policy", "d_fast", "d_slow", "p_fast", "stable")] == ["jsq", 2, 2, 1, True]
+    assert (paper["p_slow"], paper["mean_response_s"]) == approx((0.405, 0.832), abs=0.001)
+    real = result_of(f"plan {REAL} --rate 194.4 --model mean-field --heuristic")
+    assert (real["p_slow"], real["mean_response_s"] * 18) == approx((0.444, 0.833), abs=0.001)
+
+
+def test_an_overloaded_fleet_says_how_much_it_can_carry():
+    result = result_of(f"plan {REAL} --rate 400")
+    assert (result["stable"], result["mean_response_s"], result["capacity_per_s"]) == (False, None, approx(360))
+    assert "less than 360 requests a second" in result["message"]
+
+
+def test_operators_questions(tmp_path):
+    result = result_of(
+        f"plan {REAL} --load 0.9 --model mean-field --target 57.75ms --without-slow --plot", tmp_path / "p.png"
+    )
+    assert result["target"]["highest_rate_per_s"] == approx(0.74 * 360, rel=0.01)
+    assert 0 < result["target"]["more_backends"]["fast"] < result["target"]["more_backends"]["slow"]
+    assert result["without_slow"]["slow_worth_keeping"]
+    assert result["sweep"][8]["mean_response_s"] == approx(result["mean_response_s"])
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert "not worth keeping" in paceline(f"plan {REAL} --load 0.1 --policy jsq --without-slow").stdout
+
+
+def test_simulate_flags_and_a_trace(tmp_path):
+    result = result_of(f"simulate {PAPER} --load 0.74 --policy jiq --p-fast 1 --p-slow 1 --seed 4")
+    assert (result["requests"], result["mean_response_s"]) == (2_000_000, approx(1.197, rel=0.01))
+    (tmp_path / "t.csv").write_text("At,Tokens\n" + "".join(f"{n},7\n" for n in range(500)))
+    result = result_of(
+        "simulate --k-fast 1 --fast-time 1s --load 0.5 --time-column at --size-column tokens --trace",
+        tmp_path / "t.csv",
+    )
+    assert (result["requests"], result["mean_response_s"]) == (500, approx(1))
+
+
+def test_the_demo_shows_the_plan_and_ends_with_a_report(tmp_path):
+    done = paceline("demo --duration 4", cwd=tmp_path)
+    assert (done.returncode, "p_slow" in done.stderr, "Measured mean" in done.stdout) == (0, True, True)
+    assert (tmp_path / done.stdout.rpartition("Report: ")[2].strip()).exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (f"plan {PAPER}", "give the traffic"),
+        (f"plan {PAPER} --load nan", "--load must be a number above 0"),
+        (f"plan {PAPER} --load 0.5 --p-slow 2", "p_slow"),
+        (f"plan {REAL} --ratio 5 --load 0.5", "not both"),
+        ("plan --k-fast 1 --fast-time soon --load 0.5", "--fast-time: 'soon' is not a duration"),
+        (f"simulate {PAPER} --load 0.5 --policy jsk", "did you mean 'jsq'"),
+        (f"simulate {PAPER} --trace none.csv", "cannot read none.csv"),
+        ("emulate nothing", "no scenario file"),
+        ("serve", "there are no backends"),
+        ("serve --backend a:b", "not a backend URL"),
+        ("check none.toml", "cannot read none.toml"),
+        ("worker --sizes lognormal", "need a cv2"),
+    ],
+)
+def test_mistakes_get_a_message_and_status_2(arguments, message):
+    done = paceline(arguments)
+    assert (done.returncode, done.stdout, "Traceback" in done.stderr) == (2, "", False)
+    assert message in done.stderr
+
+
+def test_a_port_in_use_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = paceline(
+            f"serve --backend 127.0.0.1:{taken.getsockname()[1]} --listen 0 --admin {taken.getsockname()[1]}"
+        )
+    assert (done.returncode, "choose another with --admin" in done.stderr) == (2, True)
+
+
+def test_check(tmp_path):
+    (tmp_path / "c.toml").write_text('version = 1\n[[backends]]\nurl = "a:1"')
+    assert result_of("check", tmp_path / "c.toml")["backends"][0]["url"] == "http://a:1"
+
+
+def test_the_relaying_process_loads_nothing_heavy():
+    check = (
+        "import sys, paceline.main, paceline_dispatcher.serve; assert not {'numpy', 'matplotlib'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_the_wheel_has_the_files_that_are_not_python(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    wanted = {
+        "paceline_plugins/haproxy/paceline.lua",
+        "paceline_testbed/scenarios/demo.toml",
+        "paceline_dispatcher/dashboard/index.html",
+    }
+    assert wanted <= set(names)

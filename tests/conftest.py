@@ -1,0 +1,106 @@
+import asyncio
+import contextlib
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+import uvloop
+
+from paceline_dispatcher import config
+from paceline_dispatcher.serve import Dispatcher
+from paceline_dispatcher.status import status
+from paceline_testbed.processes import Processes
+from paceline_workers.worker import Worker
+from support import need, until
+from support.sockets import OK, Origin, Wire
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture
+def processes():
+    with Processes() as owner:
+        yield owner
+
+
+class Rig:
+    """Backends, dispatchers and clients on real sockets in this process. All are stopped afterwards."""
+
+    def __init__(self, stack):
+        self._stack, self.dispatchers = stack, []
+
+    async def origin(self, script=OK, report=None, **where):
+        origin = await Origin(script, report).start(**where)
+        self._stack.push_async_callback(origin.stop)
+        return origin
+
+    async def worker(self, service_s=0.001, slots=1, name="worker", **more):
+        worker = Worker(service_s, slots, name=name, **more)
+        worker.url = f"http://127.0.0.1:{await worker.start()}"
+        self._stack.push_async_callback(worker.stop, crash=True)
+        return worker
+
+    @staticmethod
+    def config(*plain, fast=(), slow=(), **settings):
+        urls = ([getattr(b, "url", b) for b in group] for group in (fast, slow, plain))
+        settings["timeouts"] = {"drain": 0.05} | settings.get("timeouts", {})
+        defaults = {"listen": 0, "admin": 0, "backends": config.backend_entries(*urls)}
+        return config.load(None, defaults | settings)
+
+    async def dispatcher(self, *plain, planning=False, **settings):
+        dispatcher = Dispatcher(self.config(*plain, **settings))
+        if not planning:  # saves starting a process in tests of the relay
+            dispatcher.balancer.live.keep_planning = asyncio.Event().wait
+        await self._stack.enter_async_context(dispatcher)
+        dispatcher.url, dispatcher.admin = f"http://{dispatcher.address}", f"http://{dispatcher.admin_address}"
+        dispatcher.router, dispatcher.status = dispatcher.balancer.router, lambda: status(dispatcher.balancer.live)
+        self.dispatchers.append(dispatcher)
+        return dispatcher
+
+    async def client(self, dispatcher=None, **options):
+        address = (dispatcher or self.dispatchers[-1]).address
+        wire = Wire(*await asyncio.open_connection(*address, limit=1 << 20, **options))
+        self._stack.callback(wire.writer.transport.abort)
+        return wire
+
+    async def through(self, script=OK, **settings):
+        """One backend, and a client of a dispatcher in front of it."""
+        origin = await self.origin(script)
+        await self.dispatcher(origin, **settings)
+        return origin, await self.client()
+
+    async def statuses(self, count, data=None, dispatcher=None):
+        """Requests in turn, each on its own connection."""
+        found = []
+        for _ in range(count):
+            wire = await self.client(dispatcher)
+            found.append((await wire.ask(data)).status)
+            wire.writer.close()
+        return found
+
+    async def settled(self):
+        """Every count returns to 0."""
+        routers = [dispatcher.router for dispatcher in self.dispatchers]
+        await until(lambda: not any(r.waiting or any(b.in_flight or b.queued for b in r.backends) for r in routers))
+
+
+@pytest.fixture
+async def rig(caplog):
+    async with contextlib.AsyncExitStack() as stack:
+        yield Rig(stack)
+    crashes = [r for r in caplog.get_records("call") + caplog.get_records("teardown") if r.exc_info]
+    assert not [r.getMessage() for r in crashes if r.name in ("asyncio", "paceline")]
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    """Two self-signed certificates for localhost."""
+    folder, made = tmp_path_factory.mktemp("tls"), []
+    for name in "ab":
+        made.append(SimpleNamespace(certificate=folder / f"{name}.pem", key=folder / f"{name}.key"))
+        options = "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=localhost -addext subjectAltName=DNS:localhost"
+        command = [need("openssl"), *options.split(), "-keyout", made[-1].key, "-out", made[-1].certificate]
+        subprocess.run(command, check=True, capture_output=True)
+    return made

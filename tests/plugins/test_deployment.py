@@ -1,0 +1,96 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from paceline_testbed.processes import free_port, python
+from support import ROOT, get, need, until
+
+DEPLOY = ROOT / "deploy"
+SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+
+
+def succeeds(*command):
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_compose_file_is_valid_and_publishes_on_loopback():
+    succeeds(need("docker-compose"), "config")
+    ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
+    assert {port.partition(":")[0] for port in ports} == {"127.0.0.1"}
+    assert all((ROOT / volume.partition(":")[0]).exists() for s in SERVICES.values() for volume in s.get("volumes", []))
+
+
+def test_the_manifests_are_valid_and_run_the_same_commands():
+    kustomization = yaml.safe_load((DEPLOY / "kustomization.yaml").read_text())
+    files = [DEPLOY / name for name in kustomization["resources"]]
+    succeeds(Path(sys.executable).with_name("kubernetes-validate"), "--strict", *files)
+    assert all((DEPLOY / name).exists() for each in kustomization["configMapGenerator"] for name in each["files"])
+    pods = [
+        d["spec"]["template"]["spec"] for d in yaml.safe_load_all(files[0].read_text()) if d["kind"] == "Deployment"
+    ]
+    commands = [SERVICES[name]["command"] for name in ("fast", "slow", "dispatcher-a")]
+    assert [pod["containers"][0]["args"] for pod in pods[:3]] == commands
+
+
+def test_each_alert_fires_when_it_should(tmp_path):
+    promtool = need("promtool")
+    succeeds(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml", DEPLOY / "kubernetes/prometheus.yml")
+    series = {
+        "paceline_measured_over_predicted_ratio": "1x20 2x20",
+        "paceline_prediction_trusted": "1x41",
+        "paceline_load_ratio": "0.5x20 0.95x20",
+        "paceline_backend_healthy": "1x20 0x20",
+    }
+    query, three = 'count(ALERTS{alertstate="firing"})', [{"labels": "{}", "value": 3}]
+    test = {
+        "interval": "1m",
+        "input_series": [{"series": name, "values": values} for name, values in series.items()],
+        "promql_expr_test": [
+            {"expr": query, "eval_time": at, "exp_samples": s} for at, s in (("19m", []), ("39m", three))
+        ],
+    }
+    (tmp_path / "t.yml").write_text(
+        json.dumps({"rule_files": [str(DEPLOY / "prometheus/alerts.yml")], "tests": [test]})
+    )
+    succeeds(promtool, "test", "rules", tmp_path / "t.yml")
+
+
+async def test_the_compose_commands_feed_every_dashboard_query(processes):
+    """Each container's address becomes a port on loopback."""
+    prometheus, addresses, admins = need("prometheus"), {}, []
+    for name in ("fast", "slow", "dispatcher-a", "dispatcher-b", "load"):
+        arguments = []
+        for argument in SERVICES[name]["command"]:
+            flag, _, value = argument.replace("0.0.0.0:", "bind:").partition("=")
+            host = value.partition(":")[0]
+            arguments += [f"{flag}={a}" for a in addresses.get(host, ["0"] if host == "bind" else [])] or [argument]
+        arguments += [f"--out={processes.folder}/run"] * (name == "load")
+        replicas = SERVICES[name].get("deploy", {}).get("replicas", 1)
+        children = [processes.start(python("paceline", *arguments, "--json")) for _ in range(replicas)]
+        urls = [await processes.announcement(child) for child in children if name != "load"]
+        addresses[name] = [url["listen"] for url in urls]
+        admins += [url["admin"].removeprefix("http://") for url in urls if "admin" in url]
+    config, port = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text()), free_port()
+    assert config["scrape_configs"][0].pop("dns_sd_configs")[0]["names"] == ["dispatcher-a", "dispatcher-b"]
+    config["scrape_configs"][0] |= {"static_configs": [{"targets": admins}], "scrape_interval": "1s"}
+    config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
+    flags = [f"--config.file={processes.file(json.dumps(config))}", f"--storage.tsdb.path={processes.folder}/db"]
+    await processes.listening(processes.start([prometheus, *flags, f"--web.listen-address=127.0.0.1:{port}"]), port)
+    panels = json.loads((DEPLOY / "grafana/paceline.json").read_text())["panels"]
+    queries = [target["expr"] for panel in panels for target in panel["targets"]]
+    for query in [
+        *queries,
+        "count(paceline_arrival_rate > 30) == 2",
+        "paceline_load_ratio",
+        "paceline_measured_over_predicted_ratio",
+    ]:
+
+        async def has_figures(query=query):
+            answer = await get(f"http://127.0.0.1:{port}/api/v1/query", params={"query": query})
+            return isinstance(answer, dict) and any(float(r["value"][1]) > 0 for r in answer["data"]["result"])
+
+        await until(has_figures, 150)

@@ -1,0 +1,137 @@
+import asyncio
+import random
+import signal
+from collections import Counter
+from importlib.resources import files
+
+import pytest
+from pytest import approx
+
+from paceline_dispatcher.routing import rules
+from paceline_planner import Fleet, Plan
+from paceline_plugins.haproxy.sidecar import command
+from paceline_testbed.processes import free_port, python
+from support import example, get, need, paceline, serve, status_when, until
+from support.simulated import World
+
+MODULE = files("paceline_plugins.haproxy") / "paceline.lua"
+# try POLICY D_FAST D_SLOW P_FAST P_SLOW SLOTS LOADS: the first four servers are fast, and a load of x is down.
+HARNESS = """
+core.register_cli({"try"}, "", function(applet, _, policy, d_fast, d_slow, p_fast, p_slow, slots, loads)
+  local plan = {jsq = policy == "jsq", d_fast = d_fast + 0, d_slow = d_slow + 0, p_fast = p_fast + 0, p_slow = p_slow + 0}
+  local fast, slow, picks = {}, {}, {}
+  for i = 1, #loads do table.insert(i <= 4 and fast or slow, {n = i - 1, slots = slots + 0, load = tonumber(loads:sub(i, i))}) end
+  for i = 1, 4000 do
+    picks[i] = Paceline.choose(plan, fast, slow, function(_, s) return s.load or 0 end, function(_, s) return s.load end).n
+  end
+  applet:send(table.concat(picks))
+end)
+"""
+
+
+async def start_haproxy(processes, text, socket):
+    socket.unlink(missing_ok=True)
+    child = processes.start([need("haproxy"), "-db", "-f", processes.file(text)])
+    await until(lambda: socket.exists() or child.poll() is not None)
+    assert child.poll() is None, processes.log(child)
+    return child
+
+
+async def test_the_lua_rule_is_the_python_rule(processes):
+    socket, rng = processes.folder / "socket", random.Random(1)
+    lines = f"lua-load {MODULE}\nlua-load {processes.file(HARNESS)}\nstats socket {socket} level admin"
+    await start_haproxy(processes, f"global\n{lines}\nlisten unused\nbind {processes.folder}/unused\n", socket)
+    for case in range(60):
+        d = [(2, 2), (1, 3), (3, 1), (0, 0), (2, 0), (0, 2)][case % 6]
+        plan, slots = Plan(rng.choice(["jiq", "jsq"]), *d, *rng.choices([0, 0.3, 0.8, 1], k=2)), rng.choice([1, 2])
+        loads = "".join(rng.choices("x01234", k=9))
+        loads = "xxxx" + loads[4:] if case == 0 else loads[:4] + "x" * 5 if case == 1 else loads
+        world = World(Fleet.from_times(4, 5, 1, 5, slots), plan)
+        for backend, load in zip(world.backends, loads, strict=True):
+            backend.healthy = load != "x"
+            world.router.set_others(backend, int(load.replace("x", "0")))
+        world.router.arrange()
+        expected = Counter(rules.choose(rules.sample(plan, world.router.pool, rng))[0] for _ in range(4000))
+        picks = await command(
+            str(socket), f"try {plan.policy} {d[0]} {d[1]} {plan.p_fast} {plan.p_slow} {slots} {loads}"
+        )
+        # The difference of two such counts has a standard error of at most 45.
+        assert [picks.count(str(n)) for n in range(9)] == approx([expected[b] for b in world.backends], abs=180)
+
+
+async def names(url, count, size=0):
+    return Counter([(await get(f"{url}/?size={size}"))["worker"] for _ in range(count)])
+
+
+async def test_run_routes_plans_reloads_and_stops(rig, processes):
+    need("haproxy")
+    fast, slow = await rig.worker(0.02, name="fast"), await rig.worker(0.1, name="slow")
+    file = processes.file(
+        f'[[backends]]\nurl = "{fast.url}"\nclass = "fast"\n[[backends]]\nurl = "{slow.url}"\nclass = "slow"'
+    )
+    child, url, admin = await serve(processes, "--config", file, "--model=mean-field", command=("haproxy", "run"))
+    assert await names(url, 20, size=1) == {"fast": 20}
+    await asyncio.gather(*(names(url, 6, size=1) for _ in range(4)))
+    status = await status_when(admin, lambda status: status["predicted_mean_s"] and status["measured_requests"] == 44)
+    assert status["classes"]["slow"]["service_s"] == approx(0.1, rel=0.3)
+    assert (status["policy"], sum(status["decisions"].values())) == ("jsq", 44)
+    assert "paceline_response_seconds_count 44" in await get(f"{admin}/metrics")
+    file.write_text(f'[[backends]]\nurl = "{slow.url}"')
+    child.send_signal(signal.SIGHUP)
+    await status_when(admin, lambda status: len(status["backends"]) == 1)
+    assert await names(url, 3) == {"slow": 3}
+    child.terminate()
+    assert await asyncio.to_thread(child.wait) == 0
+    assert "ALERT" not in processes.log(child)
+
+
+async def test_probes_see_other_senders_and_a_stopped_server_is_skipped(rig, processes):
+    need("haproxy")
+    busy, idle = await rig.worker(name="busy"), await rig.worker(name="idle")
+    long = asyncio.create_task(get(f"{busy.url}/?size=100000", "POST"))
+    _, url, admin = await serve(processes, "--fast", busy.url, "--fast", idle.url, command=("haproxy", "run"))
+    await status_when(admin, lambda status: all(backend["probed"] for backend in status["backends"]))
+    await asyncio.sleep(0.6)
+    assert await names(url, 30) == {"idle": 30}
+    await idle.stop(crash=True)
+    await status_when(admin, lambda status: not status["backends"][1]["healthy"])
+    refused = asyncio.create_task(get(url, "POST"))
+    await until(lambda: busy.report().in_flight == 2)
+    for task in (long, refused):
+        task.cancel()
+
+
+async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, processes):
+    fast, slow = await rig.worker(0.05, name="fast"), await rig.worker(0.05, name="slow")
+    socket, port = processes.folder / "socket", free_port()
+    text, url = example("docs/integrations.md", "lua-load"), f"http://127.0.0.1:{port}"
+    for old, new in {"/path/to/paceline.lua": MODULE, "/run/haproxy/admin.sock": socket, "8080": port}.items():
+        text = text.replace(old, str(new))
+    text = text.replace("127.0.0.1:9001", fast.url[7:]).replace("127.0.0.1:9002", slow.url[7:])
+    printed = paceline("haproxy attach --backend app --print --socket", socket).stdout.replace("'", "")
+    assert {line for line in printed.splitlines() if not line.startswith("#")} <= set(text.splitlines())
+    haproxy = await start_haproxy(processes, text, socket)
+    assert set(await names(url, 10)) == {"fast", "slow"}
+    flags = ("--socket", socket, "--p-slow=0", "--p-fast=1", "--admin=0", "--json")
+    sidecar = processes.start(python("paceline", "haproxy", "attach", *flags))
+    await processes.announcement(sidecar)
+
+    async def uses_slow():
+        return "slow" in sum(await asyncio.gather(*(names(url, 1, size=1) for _ in range(4))), Counter())
+
+    async def has_plan():
+        return not await uses_slow()
+
+    await until(has_plan)
+    haproxy.kill()
+    haproxy.wait()
+    await start_haproxy(processes, text, socket)
+    await until(has_plan)
+    sidecar.kill()
+    await until(uses_slow)
+    assert await names(url, 10) == {"fast": 10}
+
+
+@pytest.mark.parametrize("arguments", ["run --backend a:1 --policy hold", "attach --backend a;b --print"])
+def test_what_haproxy_cannot_do_is_refused(arguments):
+    assert paceline("haproxy", arguments).returncode == 2

@@ -1,0 +1,78 @@
+"""The dispatcher's own routing code, driven in simulated time by a plain event loop."""
+
+import heapq
+import itertools
+import math
+import random
+from types import SimpleNamespace
+
+from paceline_dispatcher.routing.backend import Backend, Endpoint
+from paceline_dispatcher.routing.ejection import Outcome
+from paceline_dispatcher.routing.router import Router
+
+
+class Ticket:
+    tried = ()
+
+    def __init__(self, granted):
+        self.granted = granted
+
+    def refused(self, reason):
+        raise AssertionError(reason)
+
+
+class World:
+    """Backends that serve in order of arrival. `true_s` has their real service times, which may be changed."""
+
+    def __init__(self, fleet, plan, seed=1, known=True):
+        self.now, self._events, self._order = 0.0, [], itertools.count()
+        self._traffic = random.Random(seed)
+        self.router = Router(plan, lambda: self.now, random.Random(seed + 1))
+        self.router.wake_at, self.router.max_waiting = self._wake_at, 1 << 30
+        self.true_s, self._free_at, self._wakes_at = {}, {}, None
+        for group in fleet.groups:
+            for _ in range(group.count):
+                backend = Backend(Endpoint("", "", len(self.true_s)), group.label if known else None)
+                backend.configured_slots, backend.service_s = group.slots, group.service_s if known else 1.0
+                self.true_s[backend], self._free_at[backend] = group.service_s, [0.0] * group.slots
+        self.backends = list(self.true_s)
+        self.router.arrange(backends=self.backends)
+
+    def at(self, when, action):
+        heapq.heappush(self._events, (when, next(self._order), action))
+
+    def _wake_at(self, when):
+        if when != self._wakes_at:
+            self._wakes_at = when
+            self.at(when, self.router.pump)
+
+    def advance(self, until):
+        while self._events and self._events[0][0] <= until:
+            self.now, _, action = heapq.heappop(self._events)
+            action()
+        self.now = until
+
+    def submit(self, size, responses):
+        arrived_at = self.now
+
+        def granted(lease):
+            slots = self._free_at[lease.backend]
+            done_at = max(self.now, slots[0]) + size * self.true_s[lease.backend]
+            heapq.heapreplace(slots, done_at)
+            responses.append(done_at - arrived_at)
+            self.at(done_at, lambda: lease.release(Outcome.SERVED))
+
+        assert self.router.submit(Ticket(granted)) is None
+
+    def run(self, rate_per_s, requests):
+        """Poisson arrivals of exponential size."""
+        run = SimpleNamespace(arrivals=[], sizes=[], responses=[])
+        for _ in range(requests):
+            self.advance(self.now + self._traffic.expovariate(rate_per_s))
+            run.arrivals.append(self.now)
+            run.sizes.append(self._traffic.expovariate(1))
+            self.submit(run.sizes[-1], run.responses)
+        return run
+
+    def finish(self):
+        self.advance(math.inf)

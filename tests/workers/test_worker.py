@@ -1,0 +1,78 @@
+import asyncio
+import random
+import statistics
+import subprocess
+import sys
+import time
+
+import pytest
+from pytest import approx
+
+from paceline_planner import Sizes
+from paceline_testbed.processes import python
+from paceline_workers.report import LoadReport
+from support import get, until
+
+
+async def test_requests_queue_in_order_for_the_slots(rig):
+    worker, calls = await rig.worker(0.4, slots=2), []
+    for size in (2, 2, 0.5):
+        calls.append(asyncio.create_task(get(f"{worker.url}/?size={size}")))
+        await until(lambda: worker.report().arrivals == len(calls))
+    assert (await get(f"{worker.url}/paceline/load"))["in_flight"] == 3
+    assert [(r["service_s"], r["waiting_s"] > 0) for r in await asyncio.gather(*calls)] == [
+        (0.8, False),
+        (0.8, False),
+        (0.2, True),
+    ]
+    counters = {"in_flight": 0, "slots": 2, "arrivals": 3, "completions": 3, "busy_seconds": 1.8}
+    assert await get(f"{worker.url}/paceline/load") == counters
+    assert "paceline_worker_busy_seconds_total 1.8" in await get(f"{worker.url}/metrics")
+
+
+@pytest.mark.parametrize("size", ["-1", "nan", "big", "1e99"])
+async def test_a_bad_size_is_named(rig, size):
+    assert "size must be a number" in await get(f"{(await rig.worker()).url}/?size={size}")
+
+
+async def test_duty_uses_the_processor(rig):
+    worker, before = await rig.worker(0.4, duty=0.5), time.process_time()
+    await get(worker.url)
+    assert time.process_time() - before == approx(0.2, abs=0.08)
+
+
+async def test_a_seed_fixes_the_sizes(processes):
+    children = [
+        processes.start(python("paceline", "worker", "--listen=0", "--speed=1000", "--seed=3", "--json")) for _ in "ab"
+    ]
+    urls = [(await processes.announcement(child))["listen"] for child in children]
+    first, second = [[(await get(url))["size"] for _ in range(3)] for url in urls]
+    assert first == second
+    assert len(set(first)) == 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "cv2"), [("exponential", 1), ("constant", 0), ("lognormal", 0.5), ("hyperexponential", 4)]
+)
+def test_sizes_have_the_stated_moments(kind, cv2):
+    draw = Sizes.of(kind, cv2).sampler(random.Random(1))
+    sizes = [draw() for _ in range(200_000)]
+    for values, expected in ((sizes, 1), ([s * s for s in sizes], 1 + cv2)):
+        assert statistics.fmean(values) == approx(expected, abs=4 * statistics.pstdev(values) / len(values) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "body", [b"", b"[]", b'{"in_flight": -1}', b'{"in_flight": true}', b'{"in_flight": NaN}', b"[" * 9999]
+)
+def test_unusable_reports(body):
+    with pytest.raises(ValueError, match="load report"):
+        LoadReport.decode(body)
+
+
+def test_optional_keys_that_make_no_sense_are_left_out():
+    assert LoadReport.decode(b'{"in_flight": 2.0, "slots": 0, "busy_seconds": "x"}') == LoadReport(2)
+
+
+def test_the_middleware_imports_nothing_heavy():
+    check = "import sys, paceline_workers; assert not {'aiohttp', 'numpy', 'pydantic'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
