@@ -14,6 +14,7 @@ from paceline_planner.plan import PAPER, PROBE_BUDGET, Goal, Plan, Prediction, f
 from paceline_planner.simulator import simulate
 
 MODELS = ("finite", "mean-field")
+_PRECISION, _LONGEST = 0.012, 16e6  # at full effort, a prediction runs until its 95% interval is this share of the mean
 
 
 def analytic_plan(system: System, goal: Goal) -> Plan:
@@ -110,7 +111,12 @@ def predict(system: System, plan: Plan, model: str = "finite", effort: float = 1
     one_of("model", model, MODELS)
     if model == "mean-field":
         return mean_field.solve(system, plan)
-    return simulate(system, plan, _run_length(system, 1.5 * effort))
+    requests = _run_length(system, 1.5 * effort)
+    found = simulate(system, plan, requests)
+    shortfall = (found.intervals_s.get("mean", 0.0) / found.cost() / _PRECISION) ** 2
+    if effort >= 1 and shortfall > 1.5:
+        return simulate(system, plan, int(min(requests * shortfall, _LONGEST)))
+    return found
 
 
 def solve(system: System, goal: Goal, model: str = "finite", effort: float = 1.0) -> tuple[Plan, Prediction]:

@@ -11,7 +11,7 @@ from support import get, need, serve, until
 from support.sockets import CHUNKED, HOLD, OK, Gate, Wire, reply, request, silent, then_close
 
 POST = request(b"POST", body=b"once")
-FIRST_FAST = {"policy": "jsq", "p_fast": 1, "p_slow": 0}
+FIRST_FAST = {"load_source": "local", "policy": "jsq", "p_fast": 1, "p_slow": 0}
 
 
 async def test_a_stopped_backend_is_tried_once_and_warms_up_on_return(rig):
@@ -83,7 +83,7 @@ async def test_only_safe_requests_are_retried(rig, data, script, status):
 
 async def test_retries_have_a_budget(rig):
     origins = [await rig.origin(then_close(b"")) for _ in range(4)]
-    await rig.dispatcher(*origins)
+    await rig.dispatcher(*origins, load_source="local")
     assert set(await rig.statuses(300)) == {502}
     assert 400 < sum(len(origin.heads) for origin in origins) <= 300 * 1.2 + 100
 

@@ -99,8 +99,7 @@ async def test_counts_return_to_zero_whatever_is_sent(rig, seed):
 
     async def dribble(wire, data):
         for piece in split(data, rng):
-            if not wire.writer.is_closing():
-                wire.send(piece)
+            wire.send(piece)
             await asyncio.sleep(0)
 
     async def script(wire):

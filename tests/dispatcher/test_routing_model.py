@@ -29,7 +29,7 @@ def with_error(times):
 def test_reference_fleets(row):
     policy, k_fast, k_slow, load, p_fast, p_slow, expected, _ = row
     world = World(Fleet.from_ratio(k_fast, k_slow, 5), Plan(policy, 2, 2, p_fast, p_slow))
-    mean, interval = with_error(world.run(load * (k_fast + k_slow), 400_000 if load == 0.9 else 100_000).responses)
+    mean, interval = with_error(world.run(load * (k_fast + k_slow), 1_500_000 if expected > 2.5 else 400_000 if load == 0.9 else 100_000).responses)
     assert mean == approx(expected, abs=2 * interval)
     assert interval < 0.08 * expected
 
@@ -38,7 +38,7 @@ def test_reference_fleets(row):
     "plan",
     [
         *(Plan(policy, 2, 3, 0.7, 0.6, k_fast=5) for policy in ("jiq", "jsq")),
-        Plan("jiq", 0, 0, 0.62, k_fast=5),
+        Plan("jiq", 0, 0, 0.6, k_fast=2),
         *(Plan("sed", *d, wait_weight=2.5) for d in ((2, 3), (0, 0))),
         *(Plan(policy, d=3) for policy in ("jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random")),
     ],

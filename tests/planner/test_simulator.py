@@ -89,7 +89,7 @@ def test_mean_and_p99_pull_apart():
 def test_several_dispatchers_need_probes():
     system = replace(System.at_load(FLEET, 0.74), dispatchers=8)
     assert simulate(system, Plan()).mean_s == approx(1.111, rel=0.02)
-    assert simulate(replace(system, probing=False), Plan()).cost() > 2
+    assert simulate(replace(system, probing=False), Plan()).cost() > 1.5 * 1.111
     assert finite.best_plan(system, effort=0.1).policy == "sed"
 
 

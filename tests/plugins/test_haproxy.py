@@ -18,12 +18,14 @@ MODULE = files("paceline_plugins.haproxy") / "paceline.lua"
 # try POLICY D_FAST D_SLOW P_FAST P_SLOW SLOTS LOADS: the first four servers are fast, and a load of x is down.
 HARNESS = """
 core.register_cli({"try"}, "", function(applet, _, policy, d_fast, d_slow, p_fast, p_slow, slots, loads)
-  local plan = {jsq = policy == "jsq", d_fast = d_fast + 0, d_slow = d_slow + 0, p_fast = p_fast + 0, p_slow = p_slow + 0}
+  local plan = {jsq = policy == "jsq", d_fast = d_fast + 0, d_slow = d_slow + 0}
+  plan.p_fast, plan.p_slow = p_fast + 0, p_slow + 0
   local fast, slow, picks = {}, {}, {}
-  for i = 1, #loads do table.insert(i <= 4 and fast or slow, {n = i - 1, slots = slots + 0, load = tonumber(loads:sub(i, i))}) end
-  for i = 1, 4000 do
-    picks[i] = Paceline.choose(plan, fast, slow, function(_, s) return s.load or 0 end, function(_, s) return s.load end).n
+  for i = 1, #loads do
+    table.insert(i <= 4 and fast or slow, {n = i - 1, slots = slots + 0, load = tonumber(loads:sub(i, i))})
   end
+  local load, up = function(_, s) return s.load or 0 end, function(_, s) return s.load end
+  for i = 1, 4000 do picks[i] = Paceline.choose(plan, fast, slow, load, up).n end
   applet:send(table.concat(picks))
 end)
 """

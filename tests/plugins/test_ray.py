@@ -14,7 +14,8 @@ from service import Model
 
 ray.init(num_cpus=2, include_dashboard=False, object_store_memory=100 << 20)
 serve.start(proxy_location="Disabled")
-handle = serve.run(Model.options(num_replicas=3, ray_actor_options={"num_cpus": 0}, user_config={"a": 1}).bind(), route_prefix=None)
+model = Model.options(num_replicas=3, ray_actor_options={"num_cpus": 0}, user_config={"a": 1})
+handle = serve.run(model.bind(), route_prefix=None)
 
 async def main():
     burst = await asyncio.gather(*(handle.remote() for _ in range(60)))  # beyond max_ongoing_requests

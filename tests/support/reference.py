@@ -1,7 +1,7 @@
 """Published and independently simulated figures. All are for d = (2,2), ratio 5 and exponential sizes."""
 
-# Gardner et al. (2020), table 1, with a fifth of the servers fast: policy, load, then p_fast, p_slow and the mean at the
-# optimum and under the heuristic. None is "any".
+# Gardner et al. (2020), table 1, with a fifth of the servers fast: policy, load, then p_fast, p_slow and the mean at
+# the optimum and under the heuristic. None is "any".
 PAPER_TABLE = [
     ("jiq", 0.14, None, 0, 0.384, None, 0, 0.384),
     ("jiq", 0.24, None, 0, 0.443, None, 0, 0.443),

@@ -41,7 +41,8 @@ class Wire:
         return [value.strip() for key, _, value in lines if key.lower() == name]
 
     def send(self, data):
-        self.writer.write(data)
+        if not self.writer.is_closing():
+            self.writer.write(data)
 
     async def read_head(self):
         self.head, self.body = await self.reader.readuntil(b"\r\n\r\n"), b""
@@ -69,7 +70,7 @@ class Wire:
         return await self.read()
 
     def reset(self):
-        with contextlib.suppress(OSError, ValueError):
+        with contextlib.suppress(OSError, ValueError, AttributeError):
             self.writer.get_extra_info("socket").setsockopt(
                 socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
             )

@@ -84,7 +84,7 @@ def test_variants_read_as_the_clean_file(read, variant):
         (CLEAN.replace("2023-11-13 12", "2023-13-45 12"), "line 5.*not a date"),
         (CLEAN + "Total,1254.5\n", "line 6.*'Total'"),
         ("time;size\n1;1.200\n2;44\n", "line 2.*decimals or thousands"),
-        ("time,size\n01/02/2024 10:00,1\n05/06/2024 10:00,1\n", "line 3.*day or month first"),
+        ("time,size\n01/02/2024 10:00,1\n05/09/2024 10:00,1\n", "line 3.*day or month first"),
         ("time,size\n2024-01-01 10:00 CET,1\n2024-01-01 10:00 EST,1\n", "line 3.*time zone"),
         ("when,size\n1,1\n2,1\n", "name one of 'when', 'size' with --time-column"),
         ('{"time": 1}\n{"time": 2\n', "line 2.*JSON"),

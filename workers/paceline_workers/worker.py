@@ -45,7 +45,7 @@ class Worker:
         self._threads = ThreadPoolExecutor(slots)
         self._arrivals = self._completions = 0
         self._busy_s = 0.0
-        self._runner = web.ServerRunner(web.Server(self._handle, access_log=None), shutdown_timeout=5)
+        self._handlers: set[asyncio.Task[object]] = set()
         self._registry = registry = CollectorRegistry()
         in_flight = Gauge("paceline_worker_in_flight", "Requests waiting and in service.", registry=registry)
         in_flight.set_function(lambda: self._arrivals - self._completions)
@@ -55,6 +55,7 @@ class Worker:
 
     async def start(self, host: str = "127.0.0.1", port: int = 0) -> int:
         """Listen, and return the port."""
+        self._runner = web.ServerRunner(web.Server(self._handle, access_log=None), shutdown_timeout=5)
         await self._runner.setup()
         await web.TCPSite(self._runner, host, port, backlog=1024).start()
         return int(self._runner.addresses[0][1])
@@ -66,6 +67,8 @@ class Worker:
         if crash and self._runner.server:
             for connection in self._runner.server.connections:
                 connection.force_close()
+            for handler in self._handlers:
+                handler.cancel()
         await self._runner.cleanup()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
@@ -95,6 +98,9 @@ class Worker:
     async def _serve(self, size: float) -> dict[str, object]:
         arrived_at, service_s = time.monotonic(), size * self.service_s
         self._arrivals += 1
+        task = asyncio.current_task()
+        assert task
+        self._handlers.add(task)
         try:
             if self._duty is None:
                 # Scheduled against when the slot comes free, so that late timers do not add up.
@@ -104,6 +110,7 @@ class Worker:
             else:
                 started_at = await asyncio.wrap_future(self._threads.submit(self._work, service_s, self._duty))
         finally:
+            self._handlers.discard(task)
             self._completions += 1
             self._busy_s += service_s
         now = time.monotonic()

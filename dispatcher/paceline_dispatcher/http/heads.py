@@ -62,6 +62,11 @@ def _without(head: bytes, names: frozenset[bytes]) -> bytes:
     return b"\r\n".join([first, *(line for line in lines if line.partition(b":")[0].lower() not in names)])
 
 
+def _ascii_target(head: bytes) -> bytes:
+    line, end, rest = head.partition(b"\r\n")
+    return re.sub(rb"[\x80-\xff]", b"a", line) + end + rest
+
+
 def _is_load_path(target: bytes) -> bool:
     """However it is spelt, since backends normalise paths in different ways."""
     path = unquote(re.sub(rb"^\w+://[^/]*|[?#].*", b"", target).decode("latin-1"))
@@ -127,8 +132,10 @@ class Request:
         self.idempotent = method in _IDEMPOTENT
         if not self.idempotent and (method == b"CONNECT" or not _TOKEN.fullmatch(method)):
             raise BadMessage("this method is not relayed", 501 if method == b"CONNECT" else 400)
-        try:  # llhttp knows a fixed list of methods, and backends may know more
-            HttpRequestParser(None).feed_data(raw if self.idempotent else b"PUT" + raw[len(method) :])
+        # llhttp takes only ASCII targets and a fixed list of methods. Backends may take more.
+        checked = raw if self.idempotent else b"PUT" + raw[len(method) :]
+        try:
+            HttpRequestParser(None).feed_data(checked if target.isascii() else _ascii_target(checked))
         except HttpParserUpgrade:
             pass
         except HttpParserError as error:

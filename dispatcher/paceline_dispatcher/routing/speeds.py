@@ -17,6 +17,7 @@ from paceline_planner import Sizes
 from paceline_workers.report import LoadReport
 
 _ALIKE = 1.2  # speeds closer than this are not worth telling apart
+_JITTER_S = 0.001  # nor are those within what scheduling and the network add
 _SLOW_GUESS = 3.0  # how much slower a backend labelled slow is taken to be, until it is measured
 _TRIAL_SHARE = 0.004  # of requests, to keep unused backends measured; ten times as many follow up a lead
 
@@ -33,7 +34,7 @@ def _clusters(backends: list[Backend], cv2: float) -> list[list[Backend]]:
         left_s += backends[i - 1].speed.seconds
         left_n += backends[i - 1].speed.events
         log_ways += math.log((count - i + 1) / i)  # sorting picked the most striking of this many splits
-        if (total_s - left_s) * left_n > _ALIKE * left_s * (total_n - left_n):
+        if (total_s - left_s) / (total_n - left_n) > _ALIKE * left_s / left_n + _JITTER_S:
             evidence = deviance(left_s, left_n, total_s - left_s, total_n - left_n) / cv2 - 2 * log_ways
             if evidence > strongest:
                 best, strongest = i, evidence
@@ -73,6 +74,8 @@ class Speeds:
             backend.work_per_s = (backend.work_per_s * kept_s + finished) / max(kept_s + elapsed_s, 1e-3)
             self._absorb(backend, now, cv2, delay_s)
         self._updated_at = now
+        self._measure_sizes(router, delay_s)
+        cv2 = max(self.cv2, 0.1)
         total_s, self.measured = _totals(backends)
         self.known = self.measured > 0
         reference_s = total_s / self.measured if self.measured else 1.0
@@ -90,14 +93,17 @@ class Speeds:
                     backend.service_s = max((seconds + weight * guess_s) / (events + weight), 1e-6)
             if label == "fast" and timed:
                 reference_s = timed[0].service_s
-        if router.timings:
-            self._sizes.extend(max(s - delay_s, s / 10, 1e-9) / b.service_s for s, b in router.timings)
-            router.timings.clear()
-            if len(self._sizes) >= 50:
-                self.cv2 = statistics.fmean([x * x for x in self._sizes]) / statistics.fmean(self._sizes) ** 2 - 1
         earned, self._requests = router.traffic.requests - self._requests, router.traffic.requests
         self._allowance = min(self._allowance + _TRIAL_SHARE * earned, 2 + _TRIAL_SHARE * earned)
         router.trials = self._trials([b for b in router.pool.members if not (by_label and b.label)], now, cv2)
+
+    def _measure_sizes(self, router: Router, delay_s: float) -> None:
+        """Against each backend's own mean, so that a difference in speed is not taken for one in size."""
+        timed = [(max(s - delay_s, s / 10, 1e-9), b.speed) for s, b in router.timings if b.speed.events >= 8]
+        router.timings.clear()
+        self._sizes.extend(s * speed.events / speed.seconds for s, speed in timed)
+        if timed and len(self._sizes) >= 50:
+            self.cv2 = max(0.0, statistics.fmean([x * x for x in self._sizes]) / statistics.fmean(self._sizes) ** 2 - 1)
 
     @staticmethod
     def _absorb(backend: Backend, now: float, cv2: float, delay_s: float) -> None:

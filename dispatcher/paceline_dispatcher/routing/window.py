@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 _SUFFIXES = frozenset((1, 2, 3, 4, 6, 8, 12, 16, 24, 32))
-_SURE = 18.0  # a deviance that chance exceeds about once in 45,000 tests
+_SURE = 21.0  # a deviance that chance exceeds about once in 200,000 tests
 
 
 def deviance(seconds_a: float, events_a: float, seconds_b: float, events_b: float) -> float:

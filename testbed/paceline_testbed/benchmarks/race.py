@@ -14,13 +14,14 @@ FLEETS = {  # (count, speed, slots)
     "4 slots": ((2, 3.0, 4), (4, 1.0, 4)),
 }
 LOADS = (0.3, 0.54, 0.74, 0.9)
-_RATE_PER_S, _WARM_UP_S, _DURATION_S = 110.0, 7.0, 20.0  # the clock is set so that each contender gets this rate
+_UNIT_S, _RATE_PER_S = 0.12, 90.0  # the shortest unit of time, and the highest rate for each contender
+_WARM_UP_S, _DURATION_S = 7.0, 20.0
 
 Times = dict[str, tuple[float, float]]  # mean and p99 by contender
 
 
 def one(fleet: str, load: float, dispatchers: int, seed: int) -> Times:
-    speedup = _RATE_PER_S / (load * sum(count * slots for count, _, slots in FLEETS[fleet]))
+    speedup = min(1 / _UNIT_S, _RATE_PER_S / (load * sum(count * slots for count, _, slots in FLEETS[fleet])))
     done = run(
         workers=workers(1, *FLEETS[fleet]),
         stages=[{"duration": _DURATION_S * speedup, "load": load}],
