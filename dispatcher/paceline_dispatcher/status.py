@@ -35,7 +35,7 @@ def _reason(live: LivePlanner) -> str:
         why = f"The policy is set to {plan.policy}"
     elif live.mode == "alone":
         why = "No other sender is seen and every backend's slots are known"
-        why += "" if router.holding else ", but holding requests here would cost more in round trips than it gains"
+        why += "" if router.holding else ", but sending at once is predicted to beat holding requests here"
     elif router.traffic.shared:
         why = "Others are sending to these backends too"
     elif live.mode == "probing":

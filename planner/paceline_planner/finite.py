@@ -101,7 +101,9 @@ def best_plan(system: System, goal: Goal | None = None, effort: float = 1.0) -> 
         return start
     plan = refine(system, goal, start, effort)
     # A held request reaches its backend a round trip late. When that is long against service, sending at once wins.
-    if goal.policy == "auto" and plan.policy == "hold" and system.delay_s > 0.05 * system.fleet.groups[0].service_s:
+    # It can also win on p99, since under hold the same request may first wait and then get a slow backend.
+    doubtful = goal.objective == "p99" or system.delay_s > 0.05 * system.fleet.groups[0].service_s
+    if goal.policy == "auto" and plan.policy == "hold" and doubtful:
         direct = _sed_plan(replace(system, probing=False), goal, first_plan(goal, system.fleet, system.load), effort)
         return _winner(system, goal, [plan, direct], effort * 0.5)
     return plan

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 
 from paceline_testbed.processes import Processes, free_port, program
 
-# Envoy divides a weight by (requests + 1) to this power. Its default of 1 hardly avoids a busy backend.
-ENVOY_BIAS = 8.0
-
 
 @dataclass(frozen=True)
 class Server:
@@ -32,7 +29,7 @@ def _haproxy(balance: str, port: int, servers: Sequence[Server], checks: bool) -
     lines = [
         f"  server s{i} 127.0.0.1:{server.port} weight {weight}"
         + (f" maxconn {server.slots}" if balance == "first" else "")
-        + (" check inter 500 fall 1 rise 1" if checks else "")
+        + (" check inter 500 fall 1 rise 1 observe layer4 error-limit 1 on-error mark-down" if checks else "")
         for i, (server, weight) in enumerate(_weighted(servers))
     ]
     return (
@@ -89,14 +86,14 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
     check = {
         "timeout": "1s",
         "interval": "0.5s",
+        "no_traffic_interval": "0.5s",
         "unhealthy_threshold": 1,
         "healthy_threshold": 1,
         "tcp_health_check": {},
     }
     cluster = {
         "name": "fleet",
-        "lb_policy": "LEAST_REQUEST",
-        "least_request_lb_config": {"active_request_bias": {"default_value": ENVOY_BIAS, "runtime_key": "bias"}},
+        "lb_policy": "LEAST_REQUEST",  # an active_request_bias of 0, 2 or 8 does no better than the default
         "load_assignment": {"cluster_name": "fleet", "endpoints": [{"lb_endpoints": endpoints}]},
         "health_checks": [check] if checks else [],
     }

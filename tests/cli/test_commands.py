@@ -31,7 +31,7 @@ def test_operators_questions(tmp_path):
         f"plan {REAL} --load 0.9 --model mean-field --target 57.75ms --without-slow --plot", tmp_path / "p.png"
     )
     assert result["target"]["highest_rate_per_s"] == approx(0.74 * 360, rel=0.01)
-    assert 0 < result["target"]["more_backends"]["fast"] < result["target"]["more_backends"]["slow"]
+    assert result["target"]["more_backends"] == {"fast": approx(2, abs=1), "slow": None}
     assert result["without_slow"]["slow_worth_keeping"]
     assert result["sweep"][8]["mean_response_s"] == approx(result["mean_response_s"])
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")

@@ -29,7 +29,11 @@ def with_error(times):
 def test_reference_fleets(row):
     policy, k_fast, k_slow, load, p_fast, p_slow, expected, _ = row
     world = World(Fleet.from_ratio(k_fast, k_slow, 5), Plan(policy, 2, 2, p_fast, p_slow))
-    mean, interval = with_error(world.run(load * (k_fast + k_slow), 1_500_000 if expected > 2.5 else 400_000 if load == 0.9 else 100_000).responses)
+    mean, interval = with_error(
+        world.run(
+            load * (k_fast + k_slow), 1_500_000 if expected > 2.5 else 400_000 if load == 0.9 else 100_000
+        ).responses
+    )
     assert mean == approx(expected, abs=2 * interval)
     assert interval < 0.08 * expected
 

@@ -111,7 +111,7 @@ async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, pr
         text = text.replace(old, str(new))
     text = text.replace("127.0.0.1:9001", fast.url[7:]).replace("127.0.0.1:9002", slow.url[7:])
     printed = paceline("haproxy attach --backend app --print --socket", socket).stdout.replace("'", "")
-    assert {line for line in printed.splitlines() if not line.startswith("#")} <= set(text.splitlines())
+    assert {line for line in printed.strip().splitlines() if not line.startswith("#")} <= set(text.splitlines())
     haproxy = await start_haproxy(processes, text, socket)
     assert set(await names(url, 10)) == {"fast", "slow"}
     flags = ("--socket", socket, "--p-slow=0", "--p-fast=1", "--admin=0", "--json")

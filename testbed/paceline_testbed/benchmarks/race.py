@@ -15,7 +15,7 @@ FLEETS = {  # (count, speed, slots)
 }
 LOADS = (0.3, 0.54, 0.74, 0.9)
 _UNIT_S, _RATE_PER_S = 0.12, 90.0  # the shortest unit of time, and the highest rate for each contender
-_WARM_UP_S, _DURATION_S = 7.0, 20.0
+_WARM_UP_S, _DURATION_S = 7.0, 16.0
 
 Times = dict[str, tuple[float, float]]  # mean and p99 by contender
 
