@@ -11,7 +11,7 @@ from paceline_testbed import scenario as scenarios
 from paceline_testbed.scenario import Scenario
 
 _DURATION_S = 30.0
-_FULL_RATE_PER_S, _SHORTEST_S = 250.0, 0.02  # the emulated clock: a laptop keeps up, and overhead stays small
+_FULL_RATE_PER_S, _SHORTEST_S = 160.0, 0.04  # the emulated clock: a laptop keeps up, and overhead stays small
 
 
 def _fleet(flags: FleetFlags) -> Fleet | None:

@@ -136,6 +136,7 @@ def emulate(
     folder: Path | None = None,
     target: Cluster | None = None,
     show: Callable[[Run], None] = lambda run: None,
+    predict: bool = True,
 ) -> Run:
     """With `target`, only send the load, to balancers that are already running. Ctrl-C keeps what was measured."""
     raise_file_limit()
@@ -163,6 +164,8 @@ def emulate(
         run.recorder.close()
     recorder = run.recorder
     names = [name for name in ([target.name] if target else [c.name for c in contenders]) if recorder.records[name]]
-    run.results = [analyse(scenario, work, name, recorder.records[name], recorder.statuses[name]) for name in names]
+    run.results = [
+        analyse(scenario, work, name, recorder.records[name], recorder.statuses[name], predict) for name in names
+    ]
     recorder.describe(complete=not run.interrupted, notes=notes, results=[result.describe() for result in run.results])
     return run

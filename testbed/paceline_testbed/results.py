@@ -96,8 +96,7 @@ def _predict(scenario: Scenario, work: Workload, result: Result, statuses: list[
     def plan_for(span: Span, _: Fleet) -> Plan:
         return _plan_in_use(statuses, span.start_s, span.end_s)
 
-    result.plan = _plan_in_use(statuses, 0.0, np.inf)
-    if result.plan.policy == "hold" and base.dispatchers > 1:
+    if base.dispatchers > 1 and any(status["policy"] == "hold" for status in statuses if status["at_s"] >= 0):
         return
     simulated = replay(scenario, work, base, plan_for, scenario.seed)[1]
     result.simulated_s = simulated[(work.due_s >= 0) & (work.due_s < result.whole.end_s)]
@@ -113,7 +112,7 @@ def _predict(scenario: Scenario, work: Workload, result: Result, statuses: list[
         system = replace(base, fleet=scenario.fleet(span.start_s), rate_per_s=span.rate_per_s)
         plan = plan_for(span, system.fleet)
         figures.plan = plan.summary(system.fleet)
-        if span.steady and not (plan.policy == "hold" and base.dispatchers > 1):
+        if span.steady:
             result.theory = prediction = finite.predict(system, plan)
             figures.predicted_mean_s, figures.predicted_p99_s = prediction.mean_s, prediction.p99_s
             figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if plan.policy in PAPER else None
@@ -153,7 +152,21 @@ def _verdict(result: Result, growing: bool) -> str:
     return f"Theory did not hold: {found}. The likely reason is {reason}."
 
 
-def analyse(scenario: Scenario, work: Workload, name: str, records: list[Record], statuses: list[Status]) -> Result:
+def _probes(plan: Plan | None) -> bool:
+    return plan is not None and plan.policy not in ("hold", "random") and plan.d_fast + plan.d_slow > 0
+
+
+def _added_s(served: list[Record], plan: Plan | None, trip_s: float) -> float:
+    """The mean time that this machine added to a request, beyond its waiting and service."""
+    if plan and plan.policy != "hold" and all(record.worker for record in served):
+        return float(np.mean([r.response_s - (r.waiting_s or 0.0) - (r.service_s or 0.0) for r in served]))
+    # Time in a balancer's own queue cannot be told apart, so each of the two hops is taken to cost what a probe does.
+    return float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served])) + 2 * trip_s
+
+
+def analyse(
+    scenario: Scenario, work: Workload, name: str, records: list[Record], statuses: list[Status], predict: bool
+) -> Result:
     records = sorted(records, key=lambda record: record.request)
     end_s = work.spans[-1].end_s if len(records) == len(work.due_s) else max([0.0, *(r.due_s for r in records)])
     whole, responses_s = _measure(records, 0.0, end_s)
@@ -163,27 +176,26 @@ def analyse(scenario: Scenario, work: Workload, name: str, records: list[Record]
         result.verdict = _verdict(result, False)
         return result
     served = [record for record in records if record.due_s >= 0 and not record.error]
-    late_s = float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served]))
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
+    result.plan = _plan_in_use(statuses, 0.0, np.inf) if statuses else None
+    added_s = _added_s(served, result.plan, trip_s)
     service_s = float(np.mean([record.service_s or record.response_s for record in served]))
-    if late_s + 2 * trip_s > 0.1 * service_s:
+    if added_s > 0.1 * service_s:
         result.warnings.append(
             f"This machine, not the fleet, was a bottleneck for {name}: late timers and round trips added "
-            f"{(late_s + 2 * trip_s) / service_s:.0%} to the service time. Use longer service times or a lower rate."
+            f"{added_s / service_s:.0%} to the service time. Use longer service times or a lower rate."
         )
     if scenario.workers:
         for figures, span in zip(stages, work.spans, strict=False):
             figures.load = span.rate_per_s / scenario.fleet(span.start_s).capacity_per_s
         whole.load = float(np.average([s.load or 0.0 for s in stages], weights=[s.end_s - s.start_s for s in stages]))
-    if statuses and scenario.workers:
-        # The client's hop to the dispatcher is taken to cost what the dispatcher's hop to a worker does.
-        base = scenario.system(work.spans[0].rate_per_s, sizes=work.distribution)
+    if result.plan and scenario.workers and predict:
         probing = any(status["probes"]["answered"] for status in statuses)
-        _predict(
-            scenario, work, result, statuses, replace(base, probing=probing, delay_s=trip_s, overhead_s=late_s + trip_s)
-        )
-    elif statuses:
-        result.plan = _plan_in_use(statuses, 0.0, np.inf)
+        base = replace(scenario.system(work.spans[0].rate_per_s, sizes=work.distribution), probing=probing)
+        # The time spent probing is part of what was measured, so the model must not add it again.
+        base = replace(base, delay_s=trip_s, overhead_s=max(0.0, added_s - trip_s * (2 if _probes(result.plan) else 1)))
+        _predict(scenario, work, result, statuses, base)
+    elif result.plan:
         published = [s["predicted_mean_s"] for s in statuses if s["at_s"] >= 0 and s["predicted_mean_s"]]
         whole.predicted_mean_s = float(np.mean(published)) * scenario.speedup if published else None
     batches = [part.mean() for part in np.array_split(responses_s, min(20, len(responses_s)))]

@@ -50,10 +50,10 @@ def workers(unit_s: float, *groups: tuple[int, float, int]) -> list[dict[str, An
     ]
 
 
-def run(**fields: Any) -> Run:
+def run(predict: bool = True, **fields: Any) -> Run:
     """Emulate the scenario with these keys, and keep no files."""
     with tempfile.TemporaryDirectory() as folder:
-        done = emulate(tomlfile.validate(Scenario, fields), Path(folder))
+        done = emulate(tomlfile.validate(Scenario, fields), Path(folder), predict=predict)
     if done.interrupted:
         raise KeyboardInterrupt
     for result in done.results:

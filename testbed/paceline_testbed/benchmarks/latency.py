@@ -43,8 +43,8 @@ def _gap(a: float | None, b: float | None) -> str:
 def reference() -> None:
     """JSQ-(2,2) with one process for each worker, against the paper's plan simulated with no overhead at all."""
     cases, rows = list(itertools.product((0.54, 0.74), (1, 3))), []
-    scenarios = [_steady(0.1, load, 50, policy="jsq", dispatchers=count) for load, count in cases]
-    for (load, count), result in zip(cases, _together(scenarios, 2), strict=True):
+    scenarios = [_steady(0.4, load, 110, policy="jsq", dispatchers=count, warm_up=25) for load, count in cases]
+    for (load, count), result in zip(cases, _together(scenarios, 4), strict=True):
         system, figures = System.at_load(Fleet.from_ratio(4, 16, 5), load), result["jsq"][0]
         ideal = finite.predict(system, optimise.best_plan(system, Goal("jsq")), effort=10).cost()
         rows.append([load, count, _mean(figures), f"{ideal:.3f}", _gap(figures.mean_response_s, ideal)])
@@ -55,11 +55,11 @@ def accuracy() -> None:
     cases, rows = list(itertools.product((2, 4), (1, 4), (1, 4), (0.3, 0.6, 0.85))), []
     scenarios = [
         _steady(
-            max(0.06, 5 * k * slots * load / 150), load, 40, ((k, 5, slots), (4 * k, 1, slots)), cv2=cv2, processes=1
+            max(0.15, 5 * k * slots * load / 70), load, 60, ((k, 5, slots), (4 * k, 1, slots)), cv2=cv2, processes=1
         )
         for k, slots, cv2, load in cases
     ]
-    for (k, slots, cv2, load), result in zip(cases, _together(scenarios, 4), strict=True):
+    for (k, slots, cv2, load), result in zip(cases, _together(scenarios, 6), strict=True):
         f = result["auto"][0]
         measured, predicted = f.mean_response_s or 0.0, f.predicted_mean_s or 0.0
         missed = abs(predicted - measured) > max(0.1 * measured, f.interval_s or 0.0)
@@ -70,7 +70,7 @@ def accuracy() -> None:
 
 
 def large() -> None:
-    f = _stages(_steady(0.5, 0.74, 40, ((40, 5, 1), (160, 1, 1)), policy="jsq", warm_up=24))["jsq"][0]
+    f = _stages(_steady(0.8, 0.74, 35, ((40, 5, 1), (160, 1, 1)), policy="jsq", warm_up=15))["jsq"][0]
     row = [_mean(f), f"{f.mean_field_mean_s:.3f}", _gap(f.mean_response_s, f.mean_field_mean_s)]
     print_table(("Measured on 200 workers", "Mean-field", "Gap"), [row])
 
@@ -117,8 +117,8 @@ def adaptation() -> None:
 
 
 def trace(file: str, time_column: str, size_column: str) -> None:
-    source = {"file": file, "time_column": time_column, "size_column": size_column, "load": 0.6, "rows": 6000}
-    results = run(workers=workers(1, *FIRST), speedup=9, trace=source, compare=["auto", "peers"]).results
+    source = {"file": file, "time_column": time_column, "size_column": size_column, "load": 0.6, "rows": 5000}
+    results = run(workers=workers(1, *FIRST), speedup=5, trace=source, compare=["auto", "peers"]).results
     best = statistics.fmean(results[0].responses_s)
     rows = [
         [

@@ -14,23 +14,29 @@ FLEETS = {  # (count, speed, slots)
     "4 slots": ((2, 3.0, 4), (4, 1.0, 4)),
 }
 LOADS = (0.3, 0.54, 0.74, 0.9)
-_UNIT_S, _RATE_PER_S = 0.12, 90.0  # the shortest unit of time, and the highest rate for each contender
-_WARM_UP_S, _DURATION_S = 7.0, 16.0
+_UNIT_S, _WARM_UP_S, _SETTLE_S, _MEASURE_S = 0.2, 8.0, 3.0, 20.0
 
 Times = dict[str, tuple[float, float]]  # mean and p99 by contender
 
 
-def one(fleet: str, load: float, dispatchers: int, seed: int) -> Times:
-    speedup = min(1 / _UNIT_S, _RATE_PER_S / (load * sum(count * slots for count, _, slots in FLEETS[fleet])))
+def one(fleet: str, dispatchers: int, seed: int) -> list[Times]:
+    """One run through all the loads. The first seconds at each are left out."""
     done = run(
+        predict=False,
         workers=workers(1, *FLEETS[fleet]),
-        stages=[{"duration": _DURATION_S * speedup, "load": load}],
+        stages=[{"duration": seconds / _UNIT_S, "load": load} for load in LOADS for seconds in (_SETTLE_S, _MEASURE_S)],
         compare=["auto", *["auto/p99"] * (dispatchers == 1), "peers"],
-        **{"speedup": speedup, "warm_up": _WARM_UP_S * speedup, "dispatchers": dispatchers, "seed": seed},
+        speedup=1 / _UNIT_S,
+        warm_up=_WARM_UP_S / _UNIT_S,
+        dispatchers=dispatchers,
+        seed=seed,
     )
-    times = {r.name: (r.whole.mean_response_s or 0.0, r.whole.p99_response_s or 0.0) for r in done.results}
-    progress(json.dumps([fleet, load, dispatchers, seed, times]))
-    return times
+    by_load = [
+        {r.name: (r.stages[i].mean_response_s or 0.0, r.stages[i].p99_response_s or 0.0) for r in done.results}
+        for i in range(1, 2 * len(LOADS), 2)
+    ]
+    progress(json.dumps([fleet, dispatchers, seed, by_load]))
+    return by_load
 
 
 def _against_best(runs: list[Times], ours: str, figure: int) -> str:
@@ -61,6 +67,7 @@ def tables(results: dict[tuple[str, float, int], list[Times]]) -> None:
 
 def race(*seeds: str) -> None:
     results: dict[tuple[str, float, int], list[Times]] = {}
-    for seed, dispatchers, fleet, load in itertools.product(seeds or "123", (1, 4), FLEETS, LOADS):
-        results.setdefault((fleet, load, dispatchers), []).append(one(fleet, load, dispatchers, int(seed)))
+    for seed, dispatchers, fleet in itertools.product(seeds or "123", (1, 4), FLEETS):
+        for load, times in zip(LOADS, one(fleet, dispatchers, int(seed)), strict=True):
+            results.setdefault((fleet, load, dispatchers), []).append(times)
     tables(results)
