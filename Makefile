@@ -18,7 +18,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 fuzz: .venv/dev
-	FUZZ_EXAMPLES=200000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py
+	FUZZ_EXAMPLES=500000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py
 
 # make bench NAME=race. In a network namespace, nothing can leave this machine.
 bench: .venv/bench

@@ -143,6 +143,8 @@ class Probes:
             0.0 if down else min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
         )
         self._forget(backend)
+        if isinstance(error, ValueError) and source.failures > 1:  # what answers there now may have no such limit
+            backend.reported_slots = None
         if not (source.warned or down):
             source.warned = True
             log.warning("%s gives no load report (%s); going by own counts", backend.endpoint.address, error)

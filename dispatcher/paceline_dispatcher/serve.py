@@ -68,11 +68,11 @@ def run(main: Coroutine[Any, Any, None]) -> None:
     """On uvloop where it is installed."""
     raise_file_limit()
     try:
-        import uvloop
+        from uvloop import new_event_loop
     except ImportError:
-        asyncio.run(main)
-    else:
-        uvloop.run(main)
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    with contextlib.suppress(asyncio.CancelledError), asyncio.Runner(loop_factory=new_event_loop) as runner:
+        runner.run(main)
 
 
 def signals(*numbers: int) -> "asyncio.Queue[int]":

@@ -48,8 +48,10 @@ def _reason(live: LivePlanner) -> str:
 def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) -> dict[str, str]:
     """Why the prediction may not hold."""
     traffic, system, found = live.router.traffic, live.system, {}
-    if requests < 200 or not live.speeds.known:
+    if requests < 200:
         found["few_requests"] = f"Only {requests} recent requests were measured, which is too few to compare."
+    elif not live.speeds.known:
+        found["few_requests"] = "Some backends have served too few requests for their speed to be known."
     if traffic.gap_cv2 > 2:
         found["bursty"] = "Arrivals are burstier than the Poisson process that the model assumes."
     if not live.router.pool.slots_known:
@@ -116,7 +118,11 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "configured_policy": live.settings.policy,
         "objective": live.settings.objective,
         "plan": router.plan.describe(router.pool.fleet),
-        "plan_source": "refined" if answer.refined else "analytic" if answer.mean_field else "safe",
+        "plan_source": "refined"
+        if answer.refined
+        else "analytic"
+        if answer.mean_field and live.speeds.known
+        else "safe",
         "reason": _reason(live),
         "arrival_rate": router.traffic.rate_per_s,
         "capacity_per_s": system and system.fleet.capacity_per_s,

@@ -28,7 +28,11 @@ BINS, BINS_PER_E, LOWEST = 4096, 128.0, -12.0  # histogram of log(response / uni
 
 def _compiled(function: F) -> F:
     # Without the runtime (_nrt) numba does no reference counting of arrays, which otherwise dominates the loop.
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True, _nrt=False)(function))
+    options = {"nogil": True, "error_model": "numpy", "forceinline": True, "_nrt": False}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # nowhere to write the cache
+        return cast(F, numba.njit(**options)(function))
 
 
 class Phases(NamedTuple):

@@ -54,7 +54,7 @@ def check_name(text: str) -> str:
 
 
 def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
-    """The named ones. The scenario's own policy takes part if no other of Paceline's is named."""
+    """The named ones, Paceline first. The scenario's own policy takes part if no other of Paceline's is named."""
     shared = {key: getattr(base, key) for key in PolicySettings.model_fields}
     found: dict[str, Contender] = {}
     for name in names:
@@ -65,6 +65,6 @@ def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
         unpinned = {} if settings["policy"] in ("jiq", "jsq") else {"p_fast": None, "p_slow": None}
         found[name] = Contender(name, tomlfile.validate(PolicySettings, shared | unpinned | settings), labelled)
     if any(contender.settings for contender in found.values()):
-        return list(found.values())
+        return sorted(found.values(), key=lambda contender: contender.settings is None)
     name = base.goal().policy if base.policy == "auto" else base.policy
     return [Contender(name, PolicySettings(**shared)), *found.values()]

@@ -156,9 +156,9 @@ def _probes(plan: Plan | None) -> bool:
     return plan is not None and plan.policy not in ("hold", "random") and plan.d_fast + plan.d_slow > 0
 
 
-def _added_s(served: list[Record], plan: Plan | None, trip_s: float) -> float:
+def _added_s(served: list[Record], may_hold: bool, trip_s: float) -> float:
     """The mean time that this machine added to a request, beyond its waiting and service."""
-    if plan and plan.policy != "hold" and all(record.worker for record in served):
+    if not may_hold and all(record.worker for record in served):
         return float(np.mean([r.response_s - (r.waiting_s or 0.0) - (r.service_s or 0.0) for r in served]))
     # Time in a balancer's own queue cannot be told apart, so each of the two hops is taken to cost what a probe does.
     return float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served])) + 2 * trip_s
@@ -178,7 +178,8 @@ def analyse(
     served = [record for record in records if record.due_s >= 0 and not record.error]
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
     result.plan = _plan_in_use(statuses, 0.0, np.inf) if statuses else None
-    added_s = _added_s(served, result.plan, trip_s)
+    may_hold = not statuses or any(status["policy"] == "hold" for status in statuses)
+    added_s = _added_s(served, may_hold, trip_s)
     service_s = float(np.mean([record.service_s or record.response_s for record in served]))
     if added_s > 0.1 * service_s:
         result.warnings.append(

@@ -197,3 +197,11 @@ async def test_the_analytic_plan_comes_at_once_and_the_refined_one_is_cached():
     refined = await until(lambda: (answer := ask(0.9)).refined and answer.finite.mean_s < 2.3 and answer, 200)
     assert 0.55 < refined.plan.p_fast < 0.75
     assert (ask(0.3).refined, ask(0.905).plan) == (False, refined.plan)
+
+
+async def test_there_is_a_prediction_while_the_slow_backend_is_still_unused(rig):
+    fast, slow = await rig.worker(0.02), await rig.worker(0.1)
+    dispatcher = await rig.dispatcher(fast=[fast], slow=[slow], policy="jsq", model="mean-field", planning=True)
+    await rig.statuses(10)
+    await until(lambda: dispatcher.status()["predicted_mean_s"], 60)
+    assert (dispatcher.status()["plan_source"], dispatcher.status()["plan"]["p_slow"]) == ("safe", 1)

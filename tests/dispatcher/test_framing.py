@@ -7,8 +7,6 @@ import random
 
 import h11
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from paceline_dispatcher.http.bodies import BadMessage, Chunked
 from paceline_dispatcher.http.heads import CHUNKED as IN_CHUNKS
@@ -21,7 +19,18 @@ REQUESTS = [request(b"GET", b"/a?b", b"Connection: x", b"X: 1"), request(b"PUT",
 REPLIES = [OK, CHUNKED + BODY, b"HTTP/1.1 100 Continue\r\n\r\n" + OK, b"HTTP/1.0 200 OK\r\nConnection: x\r\n\r\nrest"]
 PIECES = [b"\r", b"\n", b"\r\n", b"\0", b" ", b"\t", b":", b";", b",", b"0", b"f", b"\xff", b""]
 PIECES += [b"\r\nContent-Length: 3", b"\r\nTransfer-Encoding: chunked", b"\r\nConnection: host, transfer-encoding"]
-fuzz = settings(derandomize=True, deadline=None, max_examples=int(os.environ.get("FUZZ_EXAMPLES", 500)))
+
+
+def fuzz(check):
+    def test():
+        for seed in range(int(os.environ.get("FUZZ_EXAMPLES", 5000))):
+            try:
+                check(seed)
+            except Exception as error:
+                error.add_note(f"seed {seed}")
+                raise
+
+    return test
 
 
 def damaged(data, rng):
@@ -57,7 +66,6 @@ def decoded(pieces):
 
 
 @fuzz
-@given(st.integers(0, 2**64))
 def test_chunks_read_the_same_however_split_and_as_h11_reads_them(seed):
     rng = random.Random(seed)
     data = damaged(BODY, rng)
@@ -70,7 +78,6 @@ def test_chunks_read_the_same_however_split_and_as_h11_reads_them(seed):
 
 
 @fuzz
-@given(st.integers(0, 2**64))
 def test_a_head_that_passes_is_framed_by_the_next_hop_as_we_framed_it(seed):
     rng = random.Random(seed)
     raw, is_request = (

@@ -189,3 +189,14 @@ async def test_prometheus_scrapes_measured_over_predicted(rig, processes):
     page = await get(f"{dispatcher.admin}/metrics")
     checked = subprocess.run([promtool, "check", "metrics"], input=page, capture_output=True, text=True)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
+
+
+async def test_a_second_signal_stops_at_once(rig, processes):
+    gate = Gate()
+    child, url, _ = await serve(processes, "--backend", (await rig.origin(gate)).url)
+    held = asyncio.create_task(get(f"{url}/hold"))
+    await until(lambda: gate.held)
+    child.terminate()
+    await until(lambda: "draining" in processes.log(child))
+    child.terminate()
+    assert ("shutting down" in await held, await asyncio.to_thread(child.wait)) == (True, 0)

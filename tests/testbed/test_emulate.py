@@ -75,7 +75,7 @@ def test_peers_get_the_same_requests_and_survive_events(tmp_path):
     stage = "[[stages]]\nduration = 5\nload = 0.7\n"
     (tmp_path / "s.toml").write_text(f'[[workers]]\nname = "a"\ncount = 2\nservice_time = "50ms"\n{stage}{events}')
     result = result_of("emulate", tmp_path / "s.toml", "--compare auto,peers,haproxy-paceline --out", tmp_path / "run")
-    assert [each["name"] for each in result["results"]] == ["auto", *PEERS, "haproxy-paceline"]
+    assert [each["name"] for each in result["results"]] == ["auto", "haproxy-paceline", *PEERS]
     records = pandas.read_csv(tmp_path / "run/requests.csv")
     assert set(records.groupby(["request", "due_s", "size"]).size()) == {7}
     assert set(records[records.due_s > 4].worker.dropna()) == {"a-2", "a-3"}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from paceline_dispatcher.http.relay import Relay
 
 # A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
-HALF_CLOSED_S = 1.5
+_HALF_CLOSED_S = 1.5
 _LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy our reply; so we read on for a while
 
 
@@ -191,7 +191,7 @@ class Client(asyncio.Protocol):
             self._unsent, self.active_at = unsent, now
         quiet_s = now - self.active_at
         if self.exchange:
-            if self._ended and not unsent and quiet_s > HALF_CLOSED_S:
+            if self._ended and not unsent and quiet_s > _HALF_CLOSED_S:
                 self.exchange.abandon()
             else:
                 self.exchange.check_time(quiet_s)

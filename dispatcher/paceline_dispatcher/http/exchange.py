@@ -81,7 +81,7 @@ class Exchange:
             if quiet_s > limits.websocket_idle:
                 self.abandon(408, "the WebSocket was silent for too long")
         elif self.upstream is None:
-            if self.lease is None and monotonic() - self.began_at > limits.waiting and not self.tried:
+            if self.lease is None and quiet_s > limits.waiting:
                 self.abandon(503, "no backend came free in time")
         elif client.congested or (self.upload and not (self.congested or self.request.expects)):
             if quiet_s > limits.idle:
@@ -123,7 +123,7 @@ class Exchange:
         upstream.send(self, request.head + end + (self._kept or b""), request.method == b"HEAD", not request.old)
         client.active_at = self._sent_at = monotonic()
         self._sent(self._sent_at)
-        if self.upload:
+        if self.upload or client.congested:
             client.regulate()
 
     def _sent(self, now: float) -> None:
@@ -215,6 +215,7 @@ class Exchange:
         if all(b.draining or b in self.tried for b in relay.balancer.router.backends):
             return self._give_up(status, reason)
         relay.balancer.live.counts["retries"] += 1
+        self.client.active_at = monotonic()
         relay.balancer.submit(self)
 
     def _give_up(self, status: int, reason: str) -> None:

@@ -5,6 +5,8 @@ Each write may have to wake the receiving process. Sent back to back, most find 
 
 import asyncio
 
+_LARGE = 16 * 1024  # goes at once, so that backpressure stops the source before it is read again
+
 
 class Outbox:
     __slots__ = ("_writes",)
@@ -16,6 +18,8 @@ class Outbox:
         if not self._writes:
             asyncio.get_running_loop().call_soon(self.flush)
         self._writes.append((transport, data))
+        if len(data) > _LARGE:
+            self.flush()
 
     def flush(self) -> None:
         """Must also be called before a transport is closed with something still to say."""

@@ -9,7 +9,8 @@ from time import monotonic
 from paceline_dispatcher.access_log import AccessLog
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.config import Address, Config
-from paceline_dispatcher.http.client import HALF_CLOSED_S, Client
+from paceline_dispatcher.driver import keep_running
+from paceline_dispatcher.http.client import Client
 from paceline_dispatcher.http.exchange import Exchange
 
 _SWEEP_S = 0.1  # time limits are checked this often, which costs less than a timer for every request
@@ -48,7 +49,7 @@ class Relay:
             ssl=self._tls,
             ssl_handshake_timeout=self.timeouts.request_header if self._tls else None,
         )
-        self._sweeper = asyncio.create_task(self._sweep())
+        self._sweeper = asyncio.create_task(keep_running(self._sweep))
         return Address(address.host, self._server.sockets[0].getsockname()[1])
 
     async def close(self, drain_s: float = 0.0) -> None:
@@ -71,10 +72,9 @@ class Relay:
 
     async def _sweep(self) -> None:
         while True:
-            await asyncio.sleep(_SWEEP_S)
+            await asyncio.sleep(_SWEEP_S * max(1, len(self.clients) / 2000))
             now = monotonic()
-            before = now if self.draining else now - min(HALF_CLOSED_S, *(limit for _, limit in self.timeouts)) / 2
-            for client in [client for client in self.clients if client.active_at < before]:
+            for client in list(self.clients):
                 with contextlib.suppress(AttributeError):  # a TLS transport that is closing has no buffer to ask about
                     client.check_time(now)
 

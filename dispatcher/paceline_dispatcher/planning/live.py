@@ -141,7 +141,7 @@ class LivePlanner:
     def _question(self) -> Question | None:
         router, goal = self.router, self._goal()
         fleet, traffic, pool = router.pool.fleet, router.traffic, router.pool
-        if fleet is None or not self.speeds.known:
+        if fleet is None or self.speeds.measured < 5:
             self.system = None
             return None
         probed = any(backend.probed for backend in pool.members)
@@ -154,7 +154,8 @@ class LivePlanner:
             delay_s=self.probing.delay_s,
             probe_s=_typical(self.probing.waits_s) if self.probing.waits_s else None,
         )
-        guessing = self.system.overloaded or not (pool.slots_known or trusts_labels(goal.policy))
+        modelled = self.speeds.known and (pool.slots_known or trusts_labels(goal.policy))
+        guessing = self.system.overloaded or not modelled
         return Question(self.system, goal, self.settings.model, self._safe_plan(goal, fleet) if guessing else None)
 
     def tick(self) -> None:
