@@ -98,7 +98,7 @@ def status(live: LivePlanner) -> dict[str, Any]:
     answer = live.answer or Answer(router.plan)
     prediction = answer.prediction
     predicted = prediction or Prediction(stable=False)
-    classes = {}
+    solved, classes = answer.mean_field and live.speeds.known, {}
     for name, members in (("fast", router.pool.fast), ("slow", router.pool.slow)):
         if members:
             slots, known = sum(b.slots for b in members), live.speeds.known
@@ -118,11 +118,7 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "configured_policy": live.settings.policy,
         "objective": live.settings.objective,
         "plan": router.plan.describe(router.pool.fleet),
-        "plan_source": "refined"
-        if answer.refined
-        else "analytic"
-        if answer.mean_field and live.speeds.known
-        else "safe",
+        "plan_source": "refined" if answer.refined else "analytic" if solved else "safe",
         "reason": _reason(live),
         "arrival_rate": router.traffic.rate_per_s,
         "capacity_per_s": system and system.fleet.capacity_per_s,
