@@ -25,7 +25,7 @@ def report(**fields):
 
 @contextlib.asynccontextmanager
 async def traffic(url, rate_per_s):
-    """Evenly spaced requests."""
+    """Evenly spaced requests, however many are unanswered."""
 
     async def one():
         async with session.get(url) as answer:
@@ -38,7 +38,7 @@ async def traffic(url, rate_per_s):
                 await asyncio.sleep(began_at + n / rate_per_s - time.monotonic())
                 group.create_task(one())
 
-    async with aiohttp.ClientSession() as session:
+    async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session:
         task = asyncio.create_task(send())
         try:
             yield

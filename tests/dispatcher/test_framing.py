@@ -115,8 +115,13 @@ async def test_counts_return_to_zero_whatever_is_sent(rig, seed):
         await dribble(wire, damaged(rng.choice(REPLIES), rng))
         rng.choice([wire.reset, wire.writer.close, lambda: None])()
 
+    def reached():
+        return sum(len(origin.heads) for origin in origins)
+
     async def visit():
-        for _ in range(15):
+        for number in range(200):
+            if number >= 15 and reached() > 50:  # on a busy machine, more clients leave while they are still held
+                break
             client = await rig.client()
             await dribble(client, b"".join(damaged(rng.choice(REQUESTS), rng) for _ in range(rng.randrange(1, 3))))
             with contextlib.suppress(OSError):
@@ -127,7 +132,7 @@ async def test_counts_return_to_zero_whatever_is_sent(rig, seed):
     await rig.dispatcher(*origins, slots=[None, 1, 2][seed])
     await asyncio.gather(*(visit() for _ in range(20)))
     await rig.settled()
-    assert sum(len(origin.heads) for origin in origins) > 50
+    assert reached() > 50
     for origin in origins:
         origin.script = OK
     assert (await rig.statuses(20))[-1] == 200

@@ -1,4 +1,5 @@
 import asyncio
+import csv
 import random
 import signal
 from collections import Counter
@@ -124,6 +125,10 @@ async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, pr
     async def has_plan():
         return not await uses_slow()
 
+    async def idle():
+        rows = csv.DictReader((await command(str(socket), "show stat -1 4 -1")).strip().splitlines())
+        return all(row["scur"] == "0" for row in rows)
+
     await until(has_plan)
     haproxy.kill()
     haproxy.wait()
@@ -131,7 +136,9 @@ async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, pr
     await until(has_plan)
     sidecar.kill()
     await until(uses_slow)
-    assert await names(url, 10) == {"fast": 10}
+    for _ in range(10):
+        await until(idle)  # HAProxy may count a request for a moment after its reply
+        assert await names(url, 1) == {"fast": 1}
 
 
 @pytest.mark.parametrize("arguments", ["run --backend a:1 --policy hold", "attach --backend a;b --print"])
