@@ -1,6 +1,7 @@
 """Other balancers, configured as well as we know how: true weights and slots, keep-alive, one thread."""
 
 import json
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -49,8 +50,9 @@ def nginx_command(processes: Processes, http: str) -> list[object]:
     temporary = "".join(
         f"{kind}_temp_path {pid}.{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
+    user = "user root;" if os.geteuid() == 0 else ""  # its default user does not exist in a user namespace
     text = (
-        f"daemon off; master_process off; pid {pid}; error_log stderr; events {{ worker_connections 8000; }}\n"
+        f"{user} daemon off; master_process off; pid {pid}; error_log stderr; events {{ worker_connections 8000; }}\n"
         f"http {{ access_log off; keepalive_requests 100000000; {temporary}\n{http}\n}}\n"
     )
     return [program("nginx"), "-e", "stderr", "-c", processes.file(text, ".conf")]

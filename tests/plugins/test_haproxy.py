@@ -74,11 +74,14 @@ async def test_run_routes_plans_reloads_and_stops(rig, processes):
     )
     child, url, admin = await serve(processes, "--config", file, "--model=mean-field", command=("haproxy", "run"))
     assert await names(url, 20, size=1) == {"fast": 20}
-    await asyncio.gather(*(names(url, 6, size=1) for _ in range(4)))
-    status = await status_when(admin, lambda status: status["predicted_mean_s"] and status["measured_requests"] == 44)
+    await asyncio.gather(*(names(url, 15, size=1) for _ in range(4)))
+    status = await status_when(
+        admin, lambda status: status["plan_source"] == "analytic" and status["measured_requests"] == 80
+    )
+    assert status["predicted_mean_s"] > 0.02
     assert status["classes"]["slow"]["service_s"] == approx(0.1, rel=0.3)
-    assert (status["policy"], sum(status["decisions"].values())) == ("jsq", 44)
-    assert "paceline_response_seconds_count 44" in await get(f"{admin}/metrics")
+    assert (status["policy"], sum(status["decisions"].values())) == ("jsq", 80)
+    assert "paceline_response_seconds_count 80" in await get(f"{admin}/metrics")
     file.write_text(f'[[backends]]\nurl = "{slow.url}"')
     child.send_signal(signal.SIGHUP)
     await status_when(admin, lambda status: len(status["backends"]) == 1)
