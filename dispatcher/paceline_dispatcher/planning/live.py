@@ -23,6 +23,7 @@ from paceline_workers.report import LoadReport
 log = logging.getLogger("paceline")
 
 TICK_S = 0.5
+_SPEEDS_PER_TICK = 200  # larger fleets have their speeds updated every few ticks, which bounds the cost
 
 
 def _typical(times_s: Iterable[float]) -> float:
@@ -62,6 +63,7 @@ class LivePlanner:
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
         self._situation: object = None
         self._due = asyncio.Event()
+        self._ticks = 0
 
     def take_backends(self, backends: Iterable[Backend]) -> None:
         self.router.arrange(backends=backends)
@@ -161,10 +163,14 @@ class LivePlanner:
     def tick(self) -> None:
         now, traffic = monotonic(), self.router.traffic
         self.probing.delay_s = _typical(self.probing.trips_s)
+        was_shared = traffic.shared
         traffic.update(now)
-        self._update_speeds()
         self.measurements.fold(now)
-        self.review()
+        self._ticks += 1
+        if self._ticks * _SPEEDS_PER_TICK >= len(self.router.backends) or traffic.shared != was_shared:
+            self._ticks = 0
+            self._update_speeds()
+            self.review()
         fleet = self.router.pool.fleet
         if fleet and self.system and abs(traffic.rate_per_s / fleet.capacity_per_s - self.system.load) > 0.05:
             self._due.set()

@@ -14,7 +14,7 @@ from paceline_testbed import peers
 from paceline_testbed.benchmarks.common import print_table, progress, spread, start_paceline
 from paceline_testbed.processes import Processes, free_port, program
 
-_ROUNDS = 5
+_ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
 
 def _pin(pid: int, proxy: bool) -> None:
@@ -80,7 +80,7 @@ def _compare(proxies: Mapping[str, tuple[int, int]], origin_port: int | None = N
     for number in range(_ROUNDS):
         direct_us = _wrk(origin_port, 1, 1)[1] if origin_port else 0.0
         for name, (port, _) in list(proxies.items())[:: -1 if number % 2 else 1]:
-            rates[name].append(_wrk(port, 64, 2)[0])
+            rates[name].append(_wrk(port, 64, 1)[0])
             added[name].append(_wrk(port, 1, 1)[1] - direct_us if origin_port else 0.0)
         progress({name: (round(rates[name][-1]), added[name][-1]) for name in proxies})
     first = next(iter(proxies))
@@ -127,10 +127,14 @@ async def haproxy_plugin() -> None:
 
 
 async def backends() -> None:
-    with Processes() as processes:
-        ports = await _origin(processes, 1000)
-        for policy in ("auto", "jsq"):
-            arguments = "serve", f"--policy={policy}"
-            _compare(
-                {f"{policy}, {n:,} backends": await _paceline(processes, ports[:n], *arguments) for n in (10, 1000)}
-            )
+    """HAProxy shows how much of the cost of many backends is the kernel's and the caches'."""
+
+    async def start(processes: Processes, name: str, ports: list[int]) -> tuple[int, int]:
+        if name == "HAProxy":
+            return await peers.start(processes, "haproxy-leastconn", [peers.Server(port) for port in ports])
+        return await _paceline(processes, ports, "serve", f"--policy={name}")
+
+    for name in ("auto", "jsq", "HAProxy"):
+        with Processes() as processes:
+            ports = await _origin(processes, 1000)
+            _compare({f"{name}, {n:,} backends": await start(processes, name, ports[:n]) for n in (10, 1000)})
