@@ -1,13 +1,14 @@
 """Requests a second and added delay, with wrk against a trivial nginx origin.
 
 Each proxy is pinned to one core; wrk and the origin share another. Rounds take the proxies in alternating order, and
-ratios are taken within a round.
+ratios are taken within a round. Processor time per request is the steadier figure on a virtual machine, because it
+leaves out the time that the host gives to others.
 """
 
 import os
 import re
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from paceline_testbed import peers
@@ -17,12 +18,21 @@ from paceline_testbed.processes import Processes, free_port, program
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
 
-def _pin(pid: int, proxy: bool) -> None:
-    """With its threads and children."""
+def _tasks(pid: int) -> Iterator[Path]:
+    """A process's threads, and those of its descendants."""
     for task in Path(f"/proc/{pid}/task").iterdir():
-        os.sched_setaffinity(int(task.name), {sorted(os.sched_getaffinity(0))[-1 if proxy else 0]})
+        yield task
         for child in (task / "children").read_text().split():
-            _pin(int(child), proxy)
+            yield from _tasks(int(child))
+
+
+def _pin(pid: int, proxy: bool) -> None:
+    for task in _tasks(pid):
+        os.sched_setaffinity(int(task.name), {sorted(os.sched_getaffinity(0))[-1 if proxy else 0]})
+
+
+def _processor_us(pid: int) -> float:
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in _tasks(pid)) / 1e3
 
 
 async def _origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
@@ -60,46 +70,42 @@ async def _caddy(processes: Processes, ports: list[int]) -> tuple[int, int]:
     return port, child.pid
 
 
-def _wrk(port: int, connections: int, seconds: int) -> tuple[float, float]:
-    """Requests a second, and the median latency in microseconds."""
+def _wrk(port: int, connections: int, seconds: int) -> tuple[float, int, float]:
+    """Requests a second, their number, and the median latency in microseconds."""
     command = f"taskset -c {min(os.sched_getaffinity(0))} wrk -t1 -c{connections} -d{seconds}s --latency".split()
     text = subprocess.run([*command, f"http://127.0.0.1:{port}/"], capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in text or "Socket errors" in text:
         raise RuntimeError(text)
-    median, unit = re.findall(r"50%\s+([\d.]+)(\w+)", text)[0]
-    return float(re.findall(r"Requests/sec:\s+([\d.]+)", text)[0]), float(median) * {"us": 1, "ms": 1e3, "s": 1e6}[unit]
+    median, unit, count, rate = re.findall(r"50%\s+([\d.]+)(\w+).*?(\d+) requests in.*?sec:\s+([\d.]+)", text, re.S)[0]
+    return float(rate), int(count), float(median) * {"us": 1, "ms": 1e3, "s": 1e6}[unit]
+
+
+def _round(port: int, pid: int, direct_us: float | None) -> dict[str, float]:
+    before_us = _processor_us(pid)
+    rate, count, _ = _wrk(port, 64, 1)
+    figures = {"Requests a second": rate, "Processor time, µs": (_processor_us(pid) - before_us) / count}
+    return figures | ({} if direct_us is None else {"Added delay, µs": _wrk(port, 1, 1)[2] - direct_us})
 
 
 def _compare(proxies: Mapping[str, tuple[int, int]], origin_port: int | None = None) -> None:
     """Against the first. With `origin_port`, also the delay that each adds on a single connection."""
-    rates: dict[str, list[float]] = {name: [] for name in proxies}
-    added: dict[str, list[float]] = {name: [] for name in proxies}
+    rounds: list[dict[str, dict[str, float]]] = []
     for port, pid in proxies.values():
         _pin(pid, proxy=True)
         _wrk(port, 64, 2)
     for number in range(_ROUNDS):
-        direct_us = _wrk(origin_port, 1, 1)[1] if origin_port else 0.0
-        for name, (port, _) in list(proxies.items())[:: -1 if number % 2 else 1]:
-            rates[name].append(_wrk(port, 64, 1)[0])
-            added[name].append(_wrk(port, 1, 1)[1] - direct_us if origin_port else 0.0)
-        progress({name: (round(rates[name][-1]), added[name][-1]) for name in proxies})
+        direct_us = _wrk(origin_port, 1, 1)[2] if origin_port else None
+        rounds.append({name: _round(*proxies[name], direct_us) for name in list(proxies)[:: -1 if number % 2 else 1]})
+        progress(rounds[-1])
     first = next(iter(proxies))
 
-    def cells(figures: dict[str, list[float]], name: str) -> list[str]:
-        return [
-            spread(figures[name], ",.0f"),
-            spread(a / b for a, b in zip(figures[name], figures[first], strict=True)),
-        ]
+    def cells(name: str) -> Iterator[str]:
+        for figure in rounds[0][first]:
+            yield spread((each[name][figure] for each in rounds), ",.0f")
+            yield "" if name == first else spread(each[name][figure] / each[first][figure] for each in rounds)
 
-    columns = [
-        "Proxy",
-        "Requests a second",
-        f"Over {first}",
-        *(["Added delay, µs", f"Over {first}"] if origin_port else []),
-    ]
-    print_table(
-        columns, ([name, *cells(rates, name), *(cells(added, name) if origin_port else [])] for name in proxies)
-    )
+    columns = [column for figure in rounds[0][first] for column in (figure, "Ratio")]
+    print_table(["Proxy", *columns], ([name, *cells(name)] for name in proxies))
 
 
 async def throughput() -> None:
