@@ -21,9 +21,9 @@ def _reason(live: LivePlanner) -> str:
         rule += f", and slower backends are used once {' and '.join(waits)} are waiting" if waits else ""
     elif plan.policy in PAPER:
         rule = (
-            f"a request takes an idle fast backend out of {plan.d_fast} sampled, else an idle slow one out of "
-            f"{plan.d_slow} {plan.p_slow:.0%} of the time, and queues at a fast one {plan.p_fast:.0%} of the time "
-            "when none is idle"
+            f"a request looks at {plan.d_fast} fast and {plan.d_slow} slow backends and takes an idle fast one; "
+            f"failing that it takes an idle slow one {plan.p_slow:.0%} of the time, and with none idle it queues at "
+            f"a fast one {plan.p_fast:.0%} of the time"
         )
     elif plan.policy == "sed" and plan.d_fast + plan.d_slow:
         rule = f"each request probes up to {plan.d_fast + plan.d_slow} backends and goes where it should finish first"

@@ -64,12 +64,12 @@ def write(run: Run) -> Path:
     )
     facts = [
         fleet,
-        f"{scenario.dispatchers} dispatcher(s)",
+        f"{scenario.dispatchers} dispatcher" + "s" * (scenario.dispatchers > 1),
         f"{len(run.work.due_s):,} requests",
         f"seed {scenario.seed}",
     ]
     facts.append(f"sizes: {run.work.distribution.kind}, cv² {run.work.distribution.cv2:.2g}")
-    facts += [f"run {scenario.speedup:.3g} times faster than the times shown"] if scenario.speedup != 1 else []
+    facts += [f"run at {scenario.speedup:.3g} times the speed shown"] if scenario.speedup != 1 else []
     remarks = ["The run was interrupted; this covers what was measured."] * run.interrupted
     remarks += [*(warning for result in run.results for warning in result.warnings), *run.notes]
     judged = [result for result in run.results if result.plan] or run.results[:1]
@@ -92,7 +92,7 @@ def write(run: Run) -> Path:
 <p class="soft">{escape(" · ".join(filter(None, facts)))}</p>
 <section><h2>Did theory hold?</h2>{verdicts}</section>
 <section><h2>Theory, simulation and measurement</h2>
-<div class="scroll"><table><thead><tr>{"".join(f"<th>{name}" for name in COLUMNS)}</thead>
+<div class="scroll"><table class="results"><thead><tr>{"".join(f"<th>{name}" for name in COLUMNS)}</thead>
 <tbody>{table}</tbody></table></div>
 <p class="soft">{_METHOD}</p></section>
 <section class="figures">{_figures(run)}</section>

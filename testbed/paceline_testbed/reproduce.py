@@ -74,6 +74,8 @@ def convergence() -> tuple[Figure, Rows]:
             {"policy": plan.name, "k": k, "simulated": m, "analysis": limit.mean_s}
             for k, m in zip(sizes, means, strict=True)
         ]
+    axes.set_xticks(sizes, [str(k) for k in sizes])
+    axes.minorticks_off()
     axes.set(title="q_fast 0.5, ratio 10, load 0.8", xlabel="servers", ylabel="mean response time")
     axes.legend()
     return figure, rows
@@ -101,6 +103,7 @@ def queue_lengths() -> tuple[Figure, Rows]:
                 )
                 common = {"ratio": ratio, "load": load, "policy": plan.name, "class": name}
                 rows += [common | {"length": length, "share": share} for length, share in enumerate(shares)]
+    figure.supylabel("share of time", fontsize=10)
     grid[0].legend()
     return figure, rows
 

@@ -92,13 +92,19 @@ def _measure(records: list[Record], start_s: float, end_s: float) -> tuple[Figur
     return figures, times
 
 
-def _predict(scenario: Scenario, work: Workload, result: Result, statuses: list[Status], base: System) -> None:
+def _predict(
+    scenario: Scenario, work: Workload, result: Result, statuses: list[Status], base: System, overheads_s: list[float]
+) -> None:
+    """The overhead is given for each stage, because it grows with load."""
+
     def plan_for(span: Span, _: Fleet) -> Plan:
         return _plan_in_use(statuses, span.start_s, span.end_s)
 
     if base.dispatchers > 1 and any(status["policy"] == "hold" for status in statuses if status["at_s"] >= 0):
         return
     simulated = replay(scenario, work, base, plan_for, scenario.seed)[1]
+    for figures, overhead_s in zip(result.stages, overheads_s, strict=True):
+        simulated[(work.due_s >= figures.start_s) & (work.due_s < figures.end_s)] += overhead_s
     result.simulated_s = simulated[(work.due_s >= 0) & (work.due_s < result.whole.end_s)]
     for figures in (*result.stages, result.whole):
         times = simulated[(work.due_s >= figures.start_s) & (work.due_s < figures.end_s)]
@@ -108,8 +114,8 @@ def _predict(scenario: Scenario, work: Workload, result: Result, statuses: list[
                 float(np.quantile(times, 0.99)),
                 batch_interval_s(times),
             )
-    for figures, span in zip(result.stages, work.spans, strict=False):
-        system = replace(base, fleet=scenario.fleet(span.start_s), rate_per_s=span.rate_per_s)
+    for figures, span, overhead_s in zip(result.stages, work.spans, overheads_s, strict=False):
+        system = replace(base, fleet=scenario.fleet(span.start_s), rate_per_s=span.rate_per_s, overhead_s=overhead_s)
         plan = plan_for(span, system.fleet)
         figures.plan = plan.summary(system.fleet)
         if span.steady:
@@ -140,7 +146,7 @@ def _verdict(result: Result, growing: bool) -> str:
     if whole.failures:
         return f"Theory cannot be judged, as {whole.failures} requests failed. For the rest, {found}."
     if result.warnings:
-        reason = "this machine was the bottleneck"
+        reason = "that this machine was the bottleneck"
     elif abs(measured - predicted) <= (whole.interval_s or 0):
         return f"Theory held within the noise: {found}, which is inside the confidence interval. Run longer to tell."
     elif simulated and abs(measured / simulated - 1) <= 0.1:
@@ -194,8 +200,10 @@ def analyse(
         probing = any(status["probes"]["answered"] for status in statuses)
         base = replace(scenario.system(work.spans[0].rate_per_s, sizes=work.distribution), probing=probing)
         # The time spent probing is part of what was measured, so the model must not add it again.
-        base = replace(base, delay_s=trip_s, overhead_s=max(0.0, added_s - trip_s * (2 if _probes(result.plan) else 1)))
-        _predict(scenario, work, result, statuses, base)
+        modelled_s = trip_s * (2 if _probes(result.plan) else 1)
+        by_stage = ([r for r in served if stage.start_s <= r.due_s < stage.end_s] for stage in stages)
+        overheads_s = [max(0.0, _added_s(part or served, may_hold, trip_s) - modelled_s) for part in by_stage]
+        _predict(scenario, work, result, statuses, replace(base, delay_s=trip_s), overheads_s)
     elif result.plan:
         published = [s["predicted_mean_s"] for s in statuses if s["at_s"] >= 0 and s["predicted_mean_s"]]
         whole.predicted_mean_s = float(np.mean(published)) * scenario.speedup if published else None
