@@ -15,6 +15,7 @@ from paceline_planner.simulator import simulate
 
 MODELS = ("finite", "mean-field")
 _PRECISION, _LONGEST = 0.012, 16e6  # at full effort, a prediction runs until its 95% interval is this share of the mean
+_MEAN_WEIGHT = 0.2  # under the p99 objective, 1% off the p99 is worth 5% on the mean
 
 
 def analytic_plan(system: System, goal: Goal) -> Plan:
@@ -30,6 +31,11 @@ def _run_length(system: System, effort: float) -> int:
     return int(effort * max(1e6 * min(max(memory, 0.6), 2.0), min(1500 * system.fleet.slots, 6e6)))
 
 
+def _score(prediction: Prediction, objective: str) -> float:
+    """Near its best, p99 hardly differs between plans whose means do, and short runs measure it badly."""
+    return prediction.cost(objective) * float(prediction.cost() ** _MEAN_WEIGHT if objective == "p99" else 1.0)
+
+
 def _winner(system: System, goal: Goal, plans: list[Plan], effort: float) -> Plan:
     """Earlier plans are the simpler or cheaper ones, and win near-ties."""
     plans = list(dict.fromkeys(plans))
@@ -37,7 +43,7 @@ def _winner(system: System, goal: Goal, plans: list[Plan], effort: float) -> Pla
     while len(left) > 1:
         round_number += 1
         requests = max(_run_length(system, effort) // len(left), 30 * system.fleet.slots)
-        costs = {plan: simulate(system, plan, requests, round_number).cost(goal.objective) for plan in left}
+        costs = {plan: _score(simulate(system, plan, requests, round_number), goal.objective) for plan in left}
         ranked = sorted(left, key=lambda plan: costs[plan] * (1 + 0.004 * plans.index(plan) / len(plans)))
         left = ranked[: math.ceil(len(left) / 3)]
     return left[0]
