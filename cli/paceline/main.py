@@ -1,5 +1,6 @@
 """The commands, and how mistakes reach the user."""
 
+import io
 import logging
 import os
 import sys
@@ -38,6 +39,8 @@ def _about(_: Annotated[bool, typer.Option("--version", callback=_version, help=
 def main() -> None:
     for library in ("OPENBLAS", "OMP"):  # their idle threads spin, and nothing here multiplies large matrices
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack ± or the letters of a name
+        sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("paceline").setLevel(logging.INFO)
     try:

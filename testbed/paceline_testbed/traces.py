@@ -38,6 +38,7 @@ class _Columns:
     lines: "array[int]" = field(default_factory=lambda: array("q"))
     unknown_sizes: list[int] = field(default_factory=list)
     usual_mark: str | None = "."
+    passed: int = 0  # comment lines and repeated headers
     notes: list[str] = field(default_factory=list)
 
 
@@ -96,7 +97,7 @@ def _csv(lines: Iterator[str], time_column: str | None, size_column: str | None,
     start = list(islice(lines, _TITLE_LINES))
     skipped, separator = _header(start, time_column, size_column)
     reader = csv.reader(chain(start[skipped:], lines), delimiter=separator, skipinitialspace=True, strict=True)
-    out.usual_mark, line, passed = "." if separator == "," else None, skipped + 1, 0
+    out.usual_mark, line = "." if separator == "," else None, skipped + 1
     try:
         names = [name.strip() for name in next(reader)]
         _choose(names, time_column, size_column, out)
@@ -111,7 +112,7 @@ def _csv(lines: Iterator[str], time_column: str | None, size_column: str | None,
                 if not any(cell.strip(" \t\x1a") for cell in row):
                     continue
                 if row[0].startswith("#") or _fold(time) == header:
-                    passed += 1
+                    out.passed += 1
                     continue
             if len(row) != width and (len(row) <= last or any(cell.strip() for cell in row[width:])):
                 raise InputError(f"it has {len(row)} cells and the header has {width}")
@@ -122,8 +123,6 @@ def _csv(lines: Iterator[str], time_column: str | None, size_column: str | None,
         raise InputError(f"line {line + 1}: {error}; is a quote left open?") from None
     except InputError as error:
         raise InputError(f"line {line}: {error}") from None
-    if passed:
-        out.notes.append(f"Comment lines and repeated headers passed over: {passed}.")
 
 
 def _json_lines(lines: Iterable[str], time_column: str | None, size_column: str | None, out: _Columns) -> None:
@@ -131,6 +130,9 @@ def _json_lines(lines: Iterable[str], time_column: str | None, size_column: str 
     for line, text in enumerate(lines, 1):
         text = text.strip("\ufeff \t\r\n\x1a,")
         if text in ("", "[", "]"):
+            continue
+        if text.startswith(("#", "//")):
+            out.passed += 1
             continue
         try:
             row = decode(text)
@@ -167,7 +169,7 @@ def _columns(path: Path, encoding: str, time_column: str | None, size_column: st
             raise InputError("line 1: the file is empty")
         if "\0" in "".join(start):
             raise InputError("line 1: this is not a text file; unpack it, or save it as CSV")
-        is_json = re.match(r"\s*\[?\s*\{", "".join(start))
+        is_json = re.match(r"(\s*(#|//|```).*\n)*\s*\[?\s*\{", "".join(start))
         (_json_lines if is_json else _csv)(chain(start, file), time_column, size_column, out)
     return out
 
@@ -194,6 +196,8 @@ def read(path: Path, time_column: str | None = None, size_column: str | None = N
     except cells.BadCell as error:
         raise InputError(f"{path}, line {found.lines[error.row]}, column {column!r}: {error}") from None
     notes = found.notes
+    if found.passed:
+        notes.append(f"Comment lines and repeated headers passed over: {found.passed}.")
     if sizes is not None and len(found.unknown_sizes) == len(sizes):
         sizes = None
     if sizes is None:

@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -107,3 +108,9 @@ def test_the_wheel_has_the_files_that_are_not_python(tmp_path):
         "paceline_dispatcher/dashboard/index.html",
     }
     assert wanted <= set(names)
+
+
+def test_a_table_is_printed_in_an_ascii_locale():
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = paceline("simulate --k-fast 1 --load 0.5 --policy jsq --requests 20000", env=ascii_only)
+    assert (done.returncode, "20,000 requests" in done.stdout) == (0, True)

@@ -23,6 +23,8 @@ def table(form=str, separator=",", header=("time", "size")):
 CLEAN = table()
 HEADER, *ROWS = CLEAN.splitlines()
 
+JSON_LINES = "\n".join(json.dumps({"Time": str(m), "size": s, "x": {}}) for m, s in zip(MOMENTS, SIZES, strict=True))
+
 
 @pytest.fixture
 def read(tmp_path):
@@ -64,7 +66,8 @@ def read(tmp_path):
         table(lambda m: str(m.timestamp())),
         table(lambda m: str(int(m.timestamp() * 1000))),
         table(lambda m: str((m - MOMENTS[0]).total_seconds() * 1000), header=("time_ms", "size")),
-        "\n".join(json.dumps({"Time": str(m), "size": s, "x": {}}) for m, s in zip(MOMENTS, SIZES, strict=True)),
+        JSON_LINES,
+        "# exported\n" + JSON_LINES,
     ],
 )
 def test_variants_read_as_the_clean_file(read, variant):
@@ -88,6 +91,7 @@ def test_variants_read_as_the_clean_file(read, variant):
         ("time,size\n2024-01-01 10:00 CET,1\n2024-01-01 10:00 EST,1\n", "line 3.*time zone"),
         ("when,size\n1,1\n2,1\n", "name one of 'when', 'size' with --time-column"),
         ('{"time": 1}\n{"time": 2\n', "line 2.*JSON"),
+        ("```json\n" + JSON_LINES, "line 1.*JSON"),
         ('{"time": 1, "size": 1}\n{"time": 2}\n', "line 2: it has no 'size'"),
         ("", "empty"),
         (HEADER, "0 rows"),
