@@ -83,7 +83,7 @@ def test_a_head_that_passes_is_framed_by_the_next_hop_as_we_framed_it(seed):
     raw, is_request = (
         (damaged(rng.choice(REQUESTS), rng), True) if seed % 2 else (damaged(rng.choice(REPLIES), rng), False)
     )
-    raw = raw.partition(END)[0] + END
+    raw = (raw + END).partition(END)[0] + END  # up to the first empty line, as the relay cuts it
     try:
         head = Request(raw, b"::1", b"http", rng.random() < 0.5) if is_request else Reply(raw, False)
     except BadMessage:
