@@ -154,7 +154,7 @@ def _verdict(result: Result, growing: bool) -> str:
     elif whole.measured_requests < 1000:
         reason = "that there were too few requests"
     else:
-        reason = "that the dispatcher was still learning speeds or following a change, which the model does at once"
+        reason = "that the dispatcher was still learning speeds or changing its plan, which the model leaves out"
     return f"Theory did not hold: {found}. The likely reason is {reason}."
 
 
