@@ -26,7 +26,7 @@ def _weighted(servers: Sequence[Server]) -> list[tuple[Server, int]]:
     return [(server, max(1, round(120 * server.slots / server.service_s / most))) for server in ordered]
 
 
-def _haproxy(balance: str, port: int, servers: Sequence[Server], checks: bool) -> str:
+def haproxy_configuration(balance: str, port: int, servers: Sequence[Server], checks: bool) -> str:
     lines = [
         f"  server s{i} 127.0.0.1:{server.port} weight {weight}"
         + (f" maxconn {server.slots}" if balance == "first" else "")
@@ -113,7 +113,8 @@ async def start(processes: Processes, peer: str, servers: Sequence[Server], chec
         config = processes.file(_envoy(port, servers, checks), ".json")
         command = [binary(peer), "-c", config, "--concurrency", 1, "--disable-hot-restart", "-l", "error"]
     else:
-        command = [binary(peer), "-db", "-f", processes.file(_haproxy(peer.partition("-")[2], port, servers, checks))]
+        config = processes.file(haproxy_configuration(peer.partition("-")[2], port, servers, checks))
+        command = [binary(peer), "-db", "-f", config]
     child = processes.start(command)
     await processes.listening(child, port)
     return port, child.pid

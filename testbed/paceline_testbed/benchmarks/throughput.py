@@ -11,9 +11,10 @@ import subprocess
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from paceline_plugins.haproxy.configuration import lines_to_add
 from paceline_testbed import peers
 from paceline_testbed.benchmarks.common import print_table, progress, spread, start_paceline
-from paceline_testbed.processes import Processes, free_port, program
+from paceline_testbed.processes import Processes, free_port, program, python
 
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
@@ -124,12 +125,30 @@ async def throughput() -> None:
         _compare(proxies, ports[0])
 
 
+async def _attached(processes: Processes, servers: list[peers.Server]) -> tuple[int, int]:
+    """The plain HAProxy's configuration with the plugin's lines added, and a sidecar on its core."""
+    port, socket = free_port(), str(processes.folder / "socket")
+    before, _, after = lines_to_add(socket, "fleet").partition("backend fleet\n")
+    text = before + peers.haproxy_configuration("leastconn", port, servers, checks=False) + after
+    haproxy = processes.start([program("haproxy"), "-db", "-f", processes.file(text)])
+    await processes.listening(haproxy, port)
+    flags = "--socket", socket, "--load-source=local", "--admin=0", "--json"
+    sidecar = processes.start(python("paceline", "haproxy", "attach", *flags))
+    await processes.announcement(sidecar)
+    _pin(sidecar.pid, proxy=True)
+    return port, haproxy.pid
+
+
 async def haproxy_plugin() -> None:
     with Processes() as processes:
         ports = await _origin(processes, 8)
-        plain = await peers.start(processes, "haproxy-leastconn", [peers.Server(port) for port in ports])
-        plugin = await _paceline(processes, ports, "haproxy", "run", "--load-source=local", labelled=True)
-        _compare({"HAProxy": plain, "HAProxy with the plugin": plugin})
+        servers = [peers.Server(port) for port in ports]
+        proxies = {
+            "HAProxy": await peers.start(processes, "haproxy-leastconn", servers),
+            "The same, with the plugin attached": await _attached(processes, servers),
+            "`haproxy run`": await _paceline(processes, ports, "haproxy", "run", "--load-source=local", labelled=True),
+        }
+        _compare(proxies)
 
 
 async def backends() -> None:
