@@ -107,13 +107,33 @@ async def test_probes_see_other_senders_and_a_stopped_server_is_skipped(rig, pro
         task.cancel()
 
 
-async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, processes):
-    fast, slow = await rig.worker(0.05, name="fast"), await rig.worker(0.05, name="slow")
+def documented(processes, fast, slow):
+    """The configuration in the docs, with its socket and URL."""
     socket, port = processes.folder / "socket", free_port()
     text, url = example("docs/integrations.md", "lua-load"), f"http://127.0.0.1:{port}"
     for old, new in {"/path/to/paceline.lua": MODULE, "/run/haproxy/admin.sock": socket, "8080": port}.items():
         text = text.replace(old, str(new))
     text = text.replace("127.0.0.1:9001", fast.url[7:]).replace("127.0.0.1:9002", slow.url[7:])
+    return text, socket, url
+
+
+async def test_decisions_made_ahead_at_a_high_rate_follow_the_rule_and_count_once(rig, processes):
+    fast, slow = await rig.worker(0.01, name="fast"), await rig.worker(0.01, name="slow")
+    text, socket, url = documented(processes, fast, slow)
+    haproxy = await start_haproxy(processes, text, socket)
+    await command(str(socket), "paceline servers app 0 fast1/fast/1/0/0//1,slow1/slow/1/0/0//1")
+    plan = "paceline plan app jsq 2 2 1 0 1 10"  # p_slow 0, and ten decisions at a time
+    await command(str(socket), plan)
+    served = sum(await asyncio.gather(*(names(url, 2) for _ in range(30))), Counter())
+    lines = [line.split() for line in (await command(str(socket), plan)).splitlines()]
+    decisions = {line[1]: int(line[2]) for line in lines if line[:1] == ["decisions"]}
+    assert (sum(decisions.values()), served["slow"]) == (60, decisions.get("idle_slow", 0))
+    assert "ALERT" not in processes.log(haproxy)
+
+
+async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, processes):
+    fast, slow = await rig.worker(0.05, name="fast"), await rig.worker(0.05, name="slow")
+    text, socket, url = documented(processes, fast, slow)
     printed = paceline("haproxy attach --backend app --print --socket", socket).stdout.replace("'", "")
     assert {line for line in printed.strip().splitlines() if not line.startswith("#")} <= set(text.splitlines())
     haproxy = await start_haproxy(processes, text, socket)

@@ -42,7 +42,7 @@ def _backend_lines(name: str) -> str:
         raise InputError(f"{name!r} is not the name of an HAProxy backend")
     return (
         "  balance leastconn\n"
-        f"  http-request set-var(txn.paceline) str({name}),lua.paceline\n"
+        f"  http-request set-var(txn.paceline) date(0,ms),lua.paceline({name})\n"
         f"  http-request set-var(txn.paceline) lua.paceline_count({name}) if {{ var(txn.paceline) -m str ? }}\n"
         f"  http-request lua.paceline_probe {name} if {{ var(txn.paceline) -m str ? }}\n"
         f"  http-response set-var(txn.paceline) lua.paceline_done({name}) if {{ var(txn.paceline_timed) -m found }}\n"

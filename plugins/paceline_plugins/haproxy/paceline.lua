@@ -3,7 +3,7 @@
 -- The rule restates paceline_dispatcher.routing.rules; tests/plugins/test_haproxy.py holds the two together.
 
 local random, huge = math.random, math.huge
-local EXPIRY_S, PROBE_S, COPY_S, TIMINGS = 3, 0.05, 0.003, 2000
+local EXPIRY_S, PROBE_S, KEEP_MS, TIMINGS = 3, 0.05, 3, 2000
 local fleets, staged = {}, {}
 
 Paceline = {}
@@ -67,16 +67,18 @@ local function decide(fleet, load, up, context)
   if not (server and load(context, server) < server.slots and up(context, server)) then
     server, branch = Paceline.choose(fleet.plan, fleet.fast, fleet.slow, load, up, context)
   end
-  if server then
-    server.count, fleet.untimed = server.count + 1, fleet.untimed + 1
-    fleet.decisions[branch] = (fleet.decisions[branch] or 0) + 1
-  end
+  if server then server.count = server.count + 1 end
   return server, branch
+end
+
+local function record(fleet, branch)
+  fleet.untimed, fleet.decisions[branch] = fleet.untimed + 1, (fleet.decisions[branch] or 0) + 1
 end
 
 local function route(txn, fleet, load, up)
   local server, branch = decide(fleet, load, up, txn.f)
   if not server then return "-" end
+  record(fleet, branch)
   if fleet.untimed >= fleet.time_every then
     fleet.untimed = 0
     local waits = branch == "busy_fast" or branch == "busy_slow"
@@ -86,17 +88,22 @@ local function route(txn, fleet, load, up)
 end
 
 -- A request passes up to three steps, each dearer than the last, and "?" sends it on to the next.
--- A converter cannot read counts but costs a tenth of a fetch. So at thousands of requests a second, one request reads
--- all counts and the next few go by that copy, adding themselves to it, for a few milliseconds at most.
+-- A converter cannot read counts but costs a tenth of a fetch. So at thousands of requests a second, one request copies
+-- all counts and also decides for the next few, adding each to the copy. Those decisions keep for a few milliseconds.
 local function copied_count(_, server) return server.count end
 local function copied_up(_, server) return server.up end
 
-core.register_converters("paceline", function(backend)
+core.register_converters("paceline", function(now_ms, backend)
   local fleet = fleets[backend]
   if not fleet then return "-" end
-  if fleet.untimed + 1 >= fleet.time_every or now_s() > fleet.copied_at + COPY_S then return "?" end
-  local server = decide(fleet, copied_count, copied_up)
-  return server and server.name or "-"
+  local at = fleet.taken + 1
+  if at > fleet.decided or tonumber(now_ms) > fleet.stale_at_ms then
+    fleet.decided, fleet.stale_at_ms = 0, tonumber(now_ms) + KEEP_MS
+    return "?"
+  end
+  fleet.taken = at
+  record(fleet, fleet.branches[at])
+  return fleet.names[at]
 end)
 
 core.register_fetches("paceline_count", function(txn, backend)
@@ -107,8 +114,14 @@ core.register_fetches("paceline_count", function(txn, backend)
     server.count = own_count(fetches, server)
     server.up = server.count > 0 or is_up(fetches, server)
   end
-  fleet.copied_at = now_s()
-  return route(txn, fleet, copied_count, copied_up)
+  local name = route(txn, fleet, copied_count, copied_up)
+  fleet.taken, fleet.decided = 0, 0
+  for i = 1, fleet.time_every - 1 - fleet.untimed do
+    local server, branch = decide(fleet, copied_count, copied_up)
+    if not server then break end
+    fleet.names[i], fleet.branches[i], fleet.decided = server.name, branch, i
+  end
+  return name
 end)
 
 local function in_flight(server)
@@ -162,7 +175,7 @@ end)
 core.register_cli({"paceline", "plan"}, "paceline plan: used by the Paceline sidecar", function(applet, _, _, backend, policy, ...)
   local n = {...}
   for i = 1, 6 do n[i] = assert(tonumber(n[i]), "paceline plan needs six numbers") end
-  local fleet = fleets[backend] or {decisions = {}, timings = {}, untimed = 0}
+  local fleet = fleets[backend] or {decisions = {}, timings = {}, untimed = 0, names = {}, branches = {}, taken = 0}
   local lines = fleet.timings
   for branch, count in pairs(fleet.decisions) do lines[#lines + 1] = string.format("decisions %s %d\n", branch, count) end
   local lists, trials, probing = {fast = {}, slow = {}}, {}, false
@@ -172,7 +185,7 @@ core.register_cli({"paceline", "plan"}, "paceline plan: used by the Paceline sid
     probing = probing or server.host ~= nil
   end
   fleet.fast, fleet.slow, fleet.trials, fleet.probing = lists.fast, lists.slow, trials, probing
-  fleet.all, fleet.copied_at = table.move(staged[backend] or {}, 1, #(staged[backend] or {}), 1, {}), 0
+  fleet.all, fleet.decided = table.move(staged[backend] or {}, 1, #(staged[backend] or {}), 1, {}), 0
   fleet.plan = {jsq = policy == "jsq", d_fast = n[1], d_slow = n[2], p_fast = n[3], p_slow = n[4]}
   fleet.safe_p_fast, fleet.time_every, fleet.pushed_at, fleet.decisions, fleet.timings = n[5], n[6], now_s(), {}, {}
   fleets[backend] = fleet
