@@ -174,7 +174,7 @@ async def test_the_plan_follows_load_and_outlives_the_planning_process(rig):
     async with traffic(dispatcher.url, 10):
         status = await until(lambda: plans(0), 60)
     os.kill(status["planner_pid"], signal.SIGKILL)
-    async with traffic(dispatcher.url, 70):
+    async with traffic(dispatcher.url, 79):  # well past 70, where the best p_slow reaches 1
         status = await until(lambda: plans(1), 60)
     assert status["counts"]["planner_restarts"] == 1
     assert status["decisions"]["idle_fast"] and status["decisions"]["idle_slow"]
