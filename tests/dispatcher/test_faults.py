@@ -1,6 +1,7 @@
 """Backends and clients that fail, and the limits."""
 
 import asyncio
+import os
 import resource
 import socket
 
@@ -193,6 +194,7 @@ async def test_running_out_of_file_descriptors_is_survived(rig, processes):
     child, url, admin = await serve(processes, "--backend", origin.url)
     resource.prlimit(child.pid, resource.RLIMIT_NOFILE, (60, 60))
     clients = [Wire(*await asyncio.open_connection("127.0.0.1", url.rpartition(":")[2])) for _ in range(100)]
+    await until(lambda: len(os.listdir(f"/proc/{child.pid}/fd")) >= 58)  # too few are left for ten requests
     for client in clients[:10]:
         client.send(HOLD)
     answered, waiting = await asyncio.wait(
