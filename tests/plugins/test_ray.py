@@ -21,13 +21,9 @@ async def main():
     burst = await asyncio.gather(*(handle.remote() for _ in range(60)))  # beyond max_ongoing_requests
     for cancelled in [handle.remote() for _ in range(10)]:
         cancelled.cancel()
-    for _ in range(5):  # timings on a busy machine are noisy, and learning from them takes longer
-        for _ in range(30):
-            await asyncio.gather(*(handle.remote() for _ in range(3)))
-        in_turn = Counter([await handle.remote() for _ in range(60)])
-        if in_turn[0] >= 55:
-            break
-    print(json.dumps([Counter(burst), in_turn]))
+    for _ in range(90):  # timings on a busy machine are noisy, so speeds take a while to learn
+        await asyncio.gather(*(handle.remote() for _ in range(3)))
+    print(json.dumps([Counter(burst), Counter([await handle.remote() for _ in range(60)])]))
 
 asyncio.run(main())
 """
