@@ -22,6 +22,7 @@ core.register_cli({"try"}, "", function(applet, _, policy, d_fast, d_slow, p_fas
   local plan = {jsq = policy == "jsq", d_fast = d_fast + 0, d_slow = d_slow + 0}
   plan.p_fast, plan.p_slow = p_fast + 0, p_slow + 0
   local fast, slow, picks = {}, {}, {}
+  math.randomseed(1)
   for i = 1, #loads do
     table.insert(i <= 4 and fast or slow, {n = i - 1, slots = slots + 0, load = tonumber(loads:sub(i, i))})
   end
