@@ -1,0 +1,94 @@
+"""A Python program written against release 0.1.0 keeps working. api.txt has what it may use."""
+
+import dataclasses
+import inspect
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import paceline_planner
+import paceline_workers
+from paceline_planner import Fleet, Goal, Plan, Prediction, System, capacity, finite, mean_field, optimise, simulator
+from support import missing
+
+FLEET = Fleet.from_ratio(k_fast=1, k_slow=2, ratio=5)
+ARGUMENTS = {  # for an instance on which to look for fields and properties
+    "ASGIMiddleware": ["app"],
+    "Fleet": [FLEET.groups],
+    "Group": [1, 1.0],
+    "PacelineMiddleware": [["127.0.0.1:19001"]],
+    "PacelineTransport": [["127.0.0.1:19001"]],
+    "Phase": [0.0, FLEET, Plan(), range(3)],
+    "Planner": [Goal()],
+    "Prediction": [True],
+    "System": [FLEET, 1.0],
+    "WSGIMiddleware": ["app"],
+}
+LINES = [line for line in Path(__file__).with_name("api.txt").read_text().splitlines() if line and line[0] != "#"]
+
+
+def find(name):
+    try:
+        return pkgutil.resolve_name(name)
+    except ModuleNotFoundError as error:
+        if error.name in ("httpx", "ray"):
+            missing(error.name)
+        raise
+
+
+def parameters(thing):
+    """With each default that a dataclass makes on demand, and one name for * and **, whose names no caller sees."""
+    fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+    made = {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
+    unseen = {inspect.Parameter.VAR_POSITIONAL: "_args", inspect.Parameter.VAR_KEYWORD: "_keywords"}
+    return [
+        p.replace(name=unseen.get(p.kind, p.name), default=made.get(p.name, p.default))
+        for p in inspect.signature(thing).parameters.values()
+    ]
+
+
+def assert_accepts(thing, arguments):
+    old, new = parameters(eval(f"lambda {arguments}: None", dict(vars(paceline_planner)))), parameters(thing)
+    names = [p.name for p in old]
+    kept = [p for p in new if p.name in names]
+    assert [(p.name, p.kind) for p in kept] == [(p.name, p.kind) for p in old]
+    for was, now in zip(old, kept, strict=True):
+        assert was.default is was.empty or now.default == was.default, f"the default of {was.name} changed"
+        assert was.kind > was.VAR_POSITIONAL or new.index(now) == old.index(was), f"{was.name} moved"
+    required = [p.name for p in new if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    assert set(required) <= set(names)
+
+
+@pytest.mark.parametrize("line", LINES, ids=lambda line: re.search(r"\w+:[\w.]+", line)[0])
+def test_name(line):
+    awaited, name, rest = re.fullmatch(r"(async )?([\w.:]+) ?(.*)", line).groups()
+    thing = find(name)
+    if rest.startswith("("):
+        assert_accepts(thing, rest[1:-1])
+        assert inspect.iscoroutinefunction(thing) == bool(awaited)
+    elif rest.startswith("has "):
+        instance = thing(*ARGUMENTS.get(name.partition(":")[2], ()))
+        assert not [field for field in rest.split()[1:] if inspect.ismethod(getattr(instance, field))]
+    elif rest.startswith("is "):
+        assert issubclass(thing, find(rest[3:]))
+    else:
+        value = eval(rest.removeprefix("= "))
+        assert (tuple(thing)[: len(value)] if isinstance(value, tuple) else thing) == value
+
+
+@pytest.mark.parametrize("package", [paceline_planner, paceline_workers])
+def test_star_imports(package):
+    assert set(re.findall(rf"{package.__name__}:(\w+)", "\n".join(LINES))) <= set(package.__all__)
+
+
+def test_the_manuals_calls_fit_together():
+    system = System.at_load(FLEET, 0.5)
+    plan = optimise.best_plan(system, Goal("jsq"))
+    phases = [simulator.Phase(0.0, FLEET, plan, range(3))]
+    for prediction in (mean_field.solve(system, plan), *(simulator.simulate(system, p, 5000) for p in (plan, phases))):
+        assert prediction.mean_s > 0
+    assert [type(part) for part in finite.solve(system, Goal("jsq"), effort=0.05)] == [Plan, Prediction]
+    (swept,) = capacity.Planner(Goal("jsq"), "mean-field").sweep(system, [0.5])
+    assert [type(part) for part in swept] == [float, Plan, Prediction]
