@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 import uvloop
 
-from paceline_dispatcher import config
+from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.serve import Dispatcher
-from paceline_dispatcher.status import status
+from paceline_dispatcher.settings import config
 from paceline_testbed.processes import Processes
 from paceline_workers.worker import Worker
 from support import need, until
@@ -62,7 +62,7 @@ class Rig:
     async def client(self, dispatcher=None, **options):
         address = (dispatcher or self.dispatchers[-1]).address
         wire = Wire(*await asyncio.open_connection(*address, limit=1 << 20, **options))
-        self._stack.callback(wire.writer.transport.abort)
+        self._stack.callback(lambda: wire.writer.transport.abort())  # keeps the wire, which hangs up when collected
         return wire
 
     async def through(self, script=OK, **settings):
@@ -83,7 +83,9 @@ class Rig:
     async def settled(self):
         """Every count returns to 0."""
         routers = [dispatcher.router for dispatcher in self.dispatchers]
-        await until(lambda: not any(r.waiting or any(b.in_flight or b.queued for b in r.backends) for r in routers))
+        await until(
+            lambda: not any(r.waiting or any(b.load.in_flight or b.load.queued for b in r.backends) for r in routers)
+        )
 
 
 @pytest.fixture

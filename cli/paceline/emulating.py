@@ -90,7 +90,7 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
 
 
 def _target(urls: list[str], admin: str | None) -> "Cluster":
-    from paceline_dispatcher.config import parse_url
+    from paceline_dispatcher.settings.addresses import parse_url
     from paceline_testbed.cluster import Cluster
 
     def checked(url: str) -> str:

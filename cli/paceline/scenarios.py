@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from paceline.flags import FleetFlags, PolicyFlags, RunFlags, given
-from paceline_dispatcher import tomlfile
+from paceline_dispatcher.settings import tomlfile
 from paceline_planner import Fleet, InputError, units
 from paceline_planner.errors import positive
 from paceline_testbed import scenario as scenarios

@@ -15,13 +15,14 @@ from paceline_planner import InputError, Sizes, units
 from paceline_planner.errors import positive, within
 
 if TYPE_CHECKING:
-    from paceline_dispatcher.config import Address, Config
+    from paceline_dispatcher.settings.addresses import Address
+    from paceline_dispatcher.settings.config import Config
 
 log = logging.getLogger("paceline")
 
 
 def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
-    from paceline_dispatcher import config
+    from paceline_dispatcher.settings import config
 
     overrides = policy.settings() | given(
         listen=flags.listen,
@@ -52,7 +53,7 @@ def serve(flags: ServeFlags, policy: PolicyFlags, as_json: Json = False) -> None
 
 def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json: Json = False) -> None:
     """Validate a configuration."""
-    from paceline_dispatcher import config
+    from paceline_dispatcher.settings import config
 
     loaded = config.load(file)
     if as_json:
@@ -79,9 +80,9 @@ def worker(
     as_json: Json = False,
 ) -> None:
     """Run a backend of a chosen speed. A request may state its size, as in /?size=2."""
-    from paceline_dispatcher.config import Address, parse_address
     from paceline_dispatcher.serve import listen as listening
     from paceline_dispatcher.serve import raise_file_limit, signals
+    from paceline_dispatcher.settings.addresses import Address, parse_address
     from paceline_workers import clock
     from paceline_workers.worker import Worker
 
@@ -130,9 +131,9 @@ def haproxy_attach(
 ) -> None:
     """Plan for an HAProxy that you run yourself, and print the lines that its configuration needs."""
     from paceline.output import err
-    from paceline_dispatcher import tomlfile
-    from paceline_dispatcher.config import Config
     from paceline_dispatcher.serve import run
+    from paceline_dispatcher.settings import tomlfile
+    from paceline_dispatcher.settings.config import Config
     from paceline_plugins.haproxy import configuration, launch
 
     settings = configuration.for_plugin(tomlfile.validate(Config, policy.settings() | given(admin=admin, slots=slots)))

@@ -2,16 +2,24 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 from time import monotonic
 
-from paceline_dispatcher.config import Config
-from paceline_dispatcher.discovery import Discovery
-from paceline_dispatcher.driver import Driver, keep_running
-from paceline_dispatcher.health import HealthChecks
-from paceline_dispatcher.http.upstream import Connections
-from paceline_dispatcher.probes import Probes
-from paceline_dispatcher.routing.backend import Backend, Endpoint
-from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.http.connections import Connections
+from paceline_dispatcher.planning.driver import Driver, keep_running
+from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings, State
+from paceline_dispatcher.routing.ejection import Ejection, await_check
+from paceline_dispatcher.settings.config import BackendConfig, Config
+from paceline_dispatcher.watching.checks import HealthChecks
+from paceline_dispatcher.watching.discovery import Discovery
+from paceline_dispatcher.watching.probes import Probes
+
+_FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first requests have something to go by
+
+
+def _settings(entry: BackendConfig, config: Config) -> Settings:
+    headers = tuple((name, value.get_secret_value()) for name, value in entry.headers.items())
+    return Settings(entry.label, entry.name, entry.slots or config.slots, entry.drain, headers)
 
 
 class Balancer(Driver):
@@ -19,18 +27,24 @@ class Balancer(Driver):
         super().__init__(config)
         self.connections = Connections(config)
         self._probes = Probes(self.live, self.connections, config)
-        self._health = HealthChecks(self.router, self.connections, config)
+        self._checks = HealthChecks(self.router, self.connections, config)
         self._discovery = Discovery()
-        self._known: dict[Endpoint, Backend] = {}
         self._changing = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
         await self.configure(self.config)
-        await self._probes.first_answers()
-        self.live.review()
-        jobs = (self.live.run, self._probes.poll, self._health.run, self._rediscover)
+        self._probes.ask_all()
+        jobs = (self.live.run, self._probes.poll, self._checks.run, self._rediscover)
         self._tasks = [asyncio.create_task(keep_running(job)) for job in jobs]
+        deadline = monotonic() + _FIRST_ANSWERS_S
+        while monotonic() < deadline and (self._probes.under_way or any(map(self._unheard, self.router.pool.wanted))):
+            await asyncio.sleep(0.005)
+        self.live.review()
+
+    @staticmethod
+    def _unheard(backend: Backend) -> bool:
+        return backend.health.state is State.UNCHECKED and not backend.health.failed_checks
 
     async def close(self) -> None:
         for task in self._tasks:
@@ -48,23 +62,36 @@ class Balancer(Driver):
                 *(self._discovery.endpoints(b.url, b.url in working) for b in settings.backends)
             )
             wanted = {e: entry for entry, endpoints in zip(settings.backends, found, strict=True) for e in endpoints}
-            # A removed backend stays listed until its last request ends, in case it is added back.
-            leaving = {e: b for e, b in self._known.items() if e not in wanted and (b.in_flight or b.open_sockets)}
-            self._known = {e: self._known.get(e) or Backend(e) for e in wanted} | leaving
-            for endpoint, backend in self._known.items():
-                entry = wanted.get(endpoint)
-                backend.draining = entry is None or entry.drain
-                if entry:
-                    backend.label, backend.name = entry.label, entry.name
-                    backend.configured_slots = entry.slots or settings.slots
             if config:
-                self.config = self._health.config = self.live.settings = config
-                self.connections.configure(config)
-                self.router.max_waiting, health = config.limits.waiting, config.health
-                self.router.ejection = Ejection(health.back_off, health.longest_back_off, health.slow_start)
-            self.live.take_backends(self._known.values())
+                self._take(config)
+            self.live.take_backends(self._backends(wanted))
             self._probes.configure(settings)
-            self.connections.expire(monotonic(), {b for b in self._known.values() if not b.draining})
+            self.connections.expire(monotonic(), set(self.router.pool.wanted))
+
+    def _take(self, config: Config) -> None:
+        self.config = self._checks.config = self.live.settings = config
+        self.connections.configure(config)
+        self.router.max_waiting = config.limits.waiting
+        self.router.no_backend_s = config.timeouts.no_backend
+        self.router.ejection = Ejection(
+            config.health.back_off, config.health.longest_back_off, config.health.slow_start
+        )
+
+    def _backends(self, wanted: dict[Endpoint, BackendConfig]) -> dict[Backend, Settings]:
+        known = {backend.endpoint: backend for backend in self.router.backends}
+        backends = {}
+        for endpoint, entry in wanted.items():
+            backend = known.pop(endpoint, None)
+            returning = backend is not None and backend.settings.draining and not entry.drain
+            if backend is None or returning:
+                backend = backend or Backend(endpoint)
+                if self.config.health.path and not entry.drain:
+                    await_check(backend)
+            backends[backend] = _settings(entry, self.config)
+        # A removed backend stays listed until its last request ends, in case it is added back.
+        return backends | {
+            b: replace(b.settings, draining=True) for b in known.values() if b.load.own or b.load.lasting
+        }
 
     async def _rediscover(self) -> None:
         while True:

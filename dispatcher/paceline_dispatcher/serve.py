@@ -9,10 +9,11 @@ import signal
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Self
 
-from paceline_dispatcher.admin import Admin
+from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.balancer import Balancer
-from paceline_dispatcher.config import Address, Config
 from paceline_dispatcher.http.relay import Relay
+from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 
 log = logging.getLogger("paceline")
@@ -31,9 +32,10 @@ class Dispatcher:
     """`async with Dispatcher(config) as dispatcher` serves at `dispatcher.address`, and drains on leaving."""
 
     def __init__(self, config: Config) -> None:
-        self.config, self.balancer = config, Balancer(config)
-        self.relay = Relay(self.balancer, config)
-        self._admin = Admin(self.balancer.live, lambda: self.relay.draining)
+        self.config = config
+        self.balancer = Balancer(config)
+        self.relay = Relay(self.balancer, self.balancer.connections, config)
+        self._admin = Admin(self.balancer.live, lambda: self.relay.shared.draining)
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:

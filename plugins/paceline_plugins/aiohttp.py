@@ -1,13 +1,14 @@
 """Balancing inside an aiohttp client, with no proxy in between."""
 
+import asyncio
 from typing import Self
 
 import aiohttp
+from yarl import URL
 
-from paceline_dispatcher.driver import NoBackend
-from paceline_dispatcher.http.upstream import our_fault
+from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.ejection import Outcome
+from paceline_dispatcher.routing.outcome import Outcome
 from paceline_plugins.client import Attempt, Client
 
 
@@ -34,25 +35,32 @@ class PacelineMiddleware(Client):
                 raise aiohttp.ClientConnectionError(str(error)) from None
             at = attempt.endpoint
             try:
-                request.url = url.with_scheme("https" if at.tls else "http").with_host(at.host).with_port(at.port)
+                scheme = "https" if at.tls else "http"
+                request.url = URL(f"{scheme}://{at.address}{at.prefix}{url.raw_path_qs}", encoded=True)
                 request.server_hostname = at.server_name if at.tls else None
                 if not own_host:
                     request.headers["Host"] = at.authority
                 return _holding(await handler(request), attempt)
-            except BaseException as error:
-                unsent = isinstance(error, aiohttp.ClientConnectorError) and not our_fault(error)
-                if isinstance(error, aiohttp.ClientError):
-                    attempt.outcome = Outcome.UNREACHABLE if unsent else Outcome.FAILED
-                attempt.end()
-                if not unsent:
+            except (aiohttp.ClientError, OSError) as error:
+                unsent = isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
+                if type(error) is TimeoutError:  # the caller's limit on the whole request
+                    attempt.given_up()
+                if not attempt.failed(error, connected=not unsent):
                     raise
                 tried.append(attempt.backend)
+            except asyncio.CancelledError:
+                attempt.given_up()
+                raise
+            except BaseException:
+                attempt.end()
+                raise
             finally:
                 request.url = url
 
 
 def _holding(response: aiohttp.ClientResponse, attempt: Attempt) -> aiohttp.ClientResponse:
     """aiohttp gives up the connection when the reply has arrived whole, or is closed."""
+    attempt.answered()
 
     def end() -> None:
         outcome, content = Outcome.of_status(response.status), response.content

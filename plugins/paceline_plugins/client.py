@@ -5,29 +5,46 @@ from collections.abc import Iterable
 from time import monotonic
 from typing import Any
 
-from paceline_dispatcher import config
+from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.balancer import Balancer
+from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.ejection import Outcome
-from paceline_dispatcher.routing.router import Lease
-from paceline_dispatcher.status import status
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.load import ENDED
+from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.settings import config
+from paceline_planner import InputError
 
 
 class Attempt:
     """One request at one backend. Set `outcome` as it becomes known, and `end` when the reply is closed."""
 
     def __init__(self, balancer: Balancer, lease: Lease, began_at: float) -> None:
-        self.backend, self.endpoint = lease.backend, lease.backend.endpoint
+        self.backend = lease.backend
+        self.endpoint = lease.backend.endpoint
         self.outcome = Outcome.ABANDONED
-        self._measurements, self._began_at = balancer.live.measurements, began_at
-        self._lease: Lease | None = lease
+        self._measurements = balancer.live.measurements
+        self._began_at = began_at
+        self._lease = lease
+
+    def answered(self) -> None:
+        self._lease.answered(monotonic())
+
+    def failed(self, error: BaseException, connected: bool) -> bool:
+        """End with an error of the network. Returns whether another backend should be tried."""
+        self.outcome = blame(error, self._lease, connected)
+        self.end()
+        return not connected and not our_fault(error)
+
+    def given_up(self) -> None:
+        """End because the caller stopped waiting for a reply."""
+        self._lease.orphan()
+        self._lease.release(Outcome.UNANSWERED, cut_off=True)
 
     def end(self) -> None:
-        lease, self._lease = self._lease, None
-        if lease:
-            if self.outcome is Outcome.SERVED:
-                self._measurements.pending[self.backend.speed_class].append(monotonic() - self._began_at)
-            lease.release(self.outcome)
+        if self.outcome is Outcome.SERVED and self._lease.stage is not ENDED:
+            self._measurements.pending[self.backend.place.speed_class].append(monotonic() - self._began_at)
+        self._lease.release(self.outcome)
 
 
 class Client:
@@ -47,7 +64,10 @@ class Client:
     ) -> None:
         lists = ([urls] if isinstance(urls, str) else urls for urls in (fast, slow, backends))
         self.host = host.lower()
-        self._balancer = Balancer(config.load(None, settings | {"backends": config.backend_entries(*lists)}))
+        loaded = config.load(None, settings | {"backends": config.backend_entries(*lists)})
+        if any(backend.url.startswith("unix:") for backend in loaded.backends):
+            raise InputError("a client cannot balance over unix sockets; use paceline serve")
+        self._balancer = Balancer(loaded)
         self._starting: asyncio.Task[None] | None = None
 
     def status(self) -> dict[str, Any]:

@@ -1,13 +1,14 @@
 """Balancing inside an asynchronous httpx client, with no proxy in between."""
 
+import asyncio
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 import httpx
 
-from paceline_dispatcher.driver import NoBackend
+from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.ejection import Outcome
+from paceline_dispatcher.routing.outcome import Outcome
 from paceline_plugins.client import Attempt, Client
 
 
@@ -56,15 +57,20 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
                 raise httpx.ConnectError(str(error), request=request) from None
             try:
                 response = await self._inner.handle_async_request(_addressed(request, attempt))
-            except BaseException as error:
-                unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
-                if isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError | httpx.ReadTimeout) or unsent:
-                    attempt.outcome = Outcome.UNREACHABLE if unsent else Outcome.FAILED
-                attempt.end()
-                if not unsent:
+            except (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ReadTimeout, httpx.ConnectTimeout) as error:
+                if not attempt.failed(
+                    error, connected=not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                ):
                     raise
                 tried.append(attempt.backend)
+            except asyncio.CancelledError:
+                attempt.given_up()
+                raise
+            except BaseException:
+                attempt.end()
+                raise
             else:
+                attempt.answered()
                 response.stream = _Holding(response, attempt)
                 return response
 
@@ -77,6 +83,7 @@ def _addressed(request: httpx.Request, attempt: Attempt) -> httpx.Request:
     at, headers = attempt.endpoint, request.headers.copy()
     if headers.get("Host") == request.url.netloc.decode():
         headers["Host"] = at.authority
-    url = request.url.copy_with(scheme="https" if at.tls else "http", host=at.host, port=at.port)
+    path = at.prefix.encode() + request.url.raw_path
+    url = request.url.copy_with(scheme="https" if at.tls else "http", host=at.host, port=at.port, raw_path=path)
     extensions = {**request.extensions, "sni_hostname": at.server_name}
     return httpx.Request(request.method, url, headers=headers, stream=request.stream, extensions=extensions)

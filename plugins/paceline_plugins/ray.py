@@ -8,13 +8,13 @@ from typing import Any
 
 from ray.serve.request_router import PendingRequest, ReplicaID, ReplicaResult, RequestRouter, RunningReplica
 
-from paceline_dispatcher import tomlfile
-from paceline_dispatcher.config import Config
-from paceline_dispatcher.driver import Driver, NoBackend, keep_running
+from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
 from paceline_dispatcher.planning.live import TICK_S
-from paceline_dispatcher.routing.backend import Backend, Endpoint
-from paceline_dispatcher.routing.ejection import Outcome
-from paceline_dispatcher.routing.router import Lease
+from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.settings import tomlfile
+from paceline_dispatcher.settings.config import Config
 from paceline_workers.report import LoadReport
 
 
@@ -29,15 +29,20 @@ class _Replicas(Driver):
         self._running = False
 
     def update(self, replicas: list[RunningReplica]) -> None:
-        before, self.backends, self.replicas = self.backends, {}, {}
+        before = self.backends
+        self.backends = {}
+        self.replicas = {}
+        settings = {}
         for replica in replicas:
             name, label = str(replica.replica_id.unique_id), replica.replica_metadata.get("paceline_class")
             backend = before.get(replica.replica_id) or Backend(Endpoint(f"ray://{name}", name, 0))
-            backend.label = label if label in ("fast", "slow") else None
-            backend.configured_slots = self.config.slots and min(self.config.slots, replica.max_ongoing_requests)
-            backend.probed = self.config.load_source != "local"
-            self.backends[replica.replica_id], self.replicas[backend] = backend, replica
-        self.live.take_backends(self.backends.values())
+            slots = self.config.slots and min(self.config.slots, replica.max_ongoing_requests)
+            settings[backend] = Settings(label if label in ("fast", "slow") else None, slots=slots)
+            if replica.replica_id not in before and self.config.load_source != "local":
+                self.router.reported(backend, LoadReport(), 0, 0, probed=True)
+            self.backends[replica.replica_id] = backend
+            self.replicas[backend] = replica
+        self.live.take_backends(settings)
         if replicas and not self._running:
             self._running = True
             self._own(asyncio.create_task(self._run()))
@@ -54,7 +59,7 @@ class _Replicas(Driver):
                 await asyncio.sleep(TICK_S)
                 for backend in self.backends.values():  # Ray does the health checks; ours only end a back-off
                     if self.router.ejection.checked(backend, None, monotonic()):
-                        self.router.health_changed(backend)
+                        self.router.changed(backend)
         finally:
             self._running = False
             planning.cancel()
@@ -67,13 +72,13 @@ class _Replicas(Driver):
         self._own(asyncio.create_task(probe_all()))
 
     async def _probe(self, backend: Backend) -> None:
-        own, finished, limit_s = backend.in_flight, backend.sent - backend.in_flight, self.config.timeouts.probe
+        own, finished, limit_s = backend.load.own, backend.load.finished, self.config.timeouts.probe
         try:
             count = await asyncio.wait_for(self.replicas[backend].get_queue_len(deadline_s=limit_s), limit_s)
         except Exception:  # late, dead or gone
-            self.router.set_others(backend, max(backend.others, backend.slots))
+            self.router.report_late(backend)
         else:
-            self.live.reported(backend, LoadReport(count), own, finished, monotonic())
+            self.live.reported(backend, LoadReport(count), own, finished, probed=True)
 
 
 @dataclass
@@ -112,7 +117,7 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
         except NoBackend:  # all are full: leave it to Ray, which backs off and takes the first that has room
             pending_request.routing_context.should_backoff = True
             return [candidate_replicas]
-        self._unsent[key] = _Choice(lease, lease.backend.sent - lease.backend.in_flight, tried)
+        self._unsent[key] = _Choice(lease, lease.backend.load.finished, tried)
         pending_request.future.add_done_callback(lambda future: self._drop(key) if future.cancelled() else None)
         return [[replica] if (replica := self._fleet.replicas.get(lease.backend)) else []]
 
@@ -121,8 +126,8 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
         super().on_new_queue_len_info(replica_id, queue_len)
         backend, fleet = self._fleet.backends.get(replica_id), self._fleet
         marks = [choice.finished for choice in self._unsent.values() if choice.lease.backend is backend]
-        if backend and marks and backend.probed:
-            fleet.live.reported(backend, LoadReport(queue_len), backend.sent - min(marks), min(marks), monotonic())
+        if backend and marks and backend.reporting.probed:
+            fleet.live.reported(backend, LoadReport(queue_len), backend.load.sent - min(marks), min(marks), probed=True)
 
     def on_request_routed(
         self, pending_request: PendingRequest, replica_id: ReplicaID, result: ReplicaResult | None

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from paceline_dispatcher import tomlfile
-from paceline_dispatcher.config import PolicySettings
+from paceline_dispatcher.settings import tomlfile
+from paceline_dispatcher.settings.config import PolicySettings
 from paceline_planner import Goal, InputError
 from paceline_planner.errors import one_of, suggest
 from paceline_planner.plan import POLICIES

@@ -6,7 +6,7 @@ import warnings
 from html import escape
 from pathlib import Path
 
-from paceline_dispatcher.admin import page_file
+from paceline_dispatcher.admin.server import page_file
 from paceline_planner.units import show
 from paceline_testbed.emulate import Run
 from paceline_testbed.report_figures import FIGURES

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from paceline_dispatcher.config import PolicySettings
+from paceline_dispatcher.settings.config import PolicySettings
 from paceline_planner import Fleet, InputError, Plan, Prediction, System, finite, optimise
 from paceline_planner.intervals import BATCHES, half_width
 from paceline_planner.simulator import Phase, simulate

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from paceline_dispatcher.textfile import encoding_of, read_bytes
+from paceline_dispatcher.settings.textfile import encoding_of, read_bytes
 from paceline_planner import InputError
 from paceline_planner.errors import suggest
 from paceline_testbed import cells

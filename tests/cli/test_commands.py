@@ -105,7 +105,7 @@ def test_the_wheel_has_the_files_that_are_not_python(tmp_path):
     wanted = {
         "paceline_plugins/haproxy/paceline.lua",
         "paceline_testbed/scenarios/demo.toml",
-        "paceline_dispatcher/dashboard/index.html",
+        "paceline_dispatcher/admin/dashboard/index.html",
     }
     assert wanted <= set(names)
 

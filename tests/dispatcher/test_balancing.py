@@ -11,9 +11,9 @@ import aiohttp
 import pytest
 from pytest import approx
 
-from paceline_dispatcher import gauges
 from paceline_dispatcher.planning.questions import Question
 from paceline_dispatcher.planning.solver import Solver
+from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import Fleet, Goal, System
 from support import get, until
 from support.sockets import HOLD, OK, Gate, reply, silent
@@ -123,7 +123,7 @@ async def test_a_broken_load_report_costs_one_warning(rig, caplog, bad):
     dispatcher = await rig.dispatcher(fast=origins, policy="jsq")
     origins[0].report = bad
     assert await rig.statuses(50) == [200] * 50
-    await until(lambda: not dispatcher.router.backends[0].probed)
+    await until(lambda: not dispatcher.router.backends[0].reporting.probed)
     origins[0].report = reply(500)
     await until(lambda: dispatcher.balancer.live.probing.failures["error"])
     assert await rig.statuses(50) == [200] * 50
@@ -138,9 +138,9 @@ async def test_local_never_asks(rig):
     assert origin.probes == 0
 
 
-@pytest.mark.parametrize("preset", gauges.PRESETS)
+@pytest.mark.parametrize("preset", PRESETS)
 async def test_an_inference_servers_gauges_are_polled(rig, preset):
-    running, waiting = gauges.PRESETS[preset]
+    running, waiting = PRESETS[preset]
 
     def page(count):
         text = (

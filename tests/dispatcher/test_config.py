@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from paceline_dispatcher import config
+from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 from support import ROOT, example
 
@@ -43,7 +43,8 @@ def test_files_as_people_save_them(load, variant):
         ("0.02", "20ms", "line 4.*quotes"),
         ('"jsq"', '"jsk"', "line 2.*did you mean 'jsq'"),
         ('"fast"', '"quick"', r"line 7: backends\[1\].class"),
-        (":9000", ":9000/api", "only a host and port"),
+        (":9000", ":9000/api/../x", "must be plain"),
+        ("host:", "me:secret@host:", "cannot have credentials"),
         ("http:", "ftp:", "must start with http"),
         ("version = 1", "version = 2", "line 1: format version 2"),
         ("[[backends]]", "[backends]", "double brackets"),

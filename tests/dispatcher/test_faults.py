@@ -12,6 +12,7 @@ from support import get, need, serve, until
 from support.sockets import CHUNKED, HOLD, OK, Gate, Wire, reply, request, silent, then_close
 
 POST = request(b"POST", body=b"once")
+LARGE_POST = request(b"POST", body=bytes(2 << 20))  # too large to be gathered first
 FIRST_FAST = {"load_source": "local", "policy": "jsq", "p_fast": 1, "p_slow": 0}
 
 
@@ -22,7 +23,7 @@ async def test_a_stopped_backend_is_tried_once_and_warms_up_on_return(rig):
     )
     await fast.stop()
     assert await rig.statuses(1, POST) + await rig.statuses(20) == [200] * 21
-    assert dispatcher.router.backends[0].sent <= 1
+    assert dispatcher.router.backends[0].load.sent <= 1
     assert dispatcher.status()["plan"]["p_fast"] == 0
     await fast.start(port=fast.port)
     await until(lambda: dispatcher.router.backends[0].healthy)
@@ -35,8 +36,8 @@ async def test_a_backend_that_fails_at_once_attracts_nothing(rig):
     dispatcher = await rig.dispatcher(fast=[*workers, failing])
     await asyncio.gather(*(rig.statuses(250) for _ in range(4)))
     assert len(failing.heads) < 50
-    assert dispatcher.router.backends[2].service_s >= dispatcher.router.backends[0].service_s * 0.8
-    assert dispatcher.router.backends[2].ejections > 1
+    assert dispatcher.router.backends[2].estimate.service_s >= dispatcher.router.backends[0].estimate.service_s * 0.8
+    assert dispatcher.router.backends[2].health.ejections > 1
 
 
 @pytest.mark.parametrize("statuses", [(500, 503), (404, 200), (501, 200)])
@@ -55,8 +56,8 @@ async def test_a_health_path_ejects_and_restores_but_busy_is_not_dead(rig):
     await until(lambda: not first.healthy)
     busy.script = silent
     (await rig.client()).send(request())
-    checks = second.checks
-    await until(lambda: second.checks > checks + 3)
+    checks = second.load.checks
+    await until(lambda: second.load.checks > checks + 3)
     assert second.healthy
     sick.script = OK
     await until(lambda: first.healthy)
@@ -111,7 +112,7 @@ async def test_closing_an_idle_connection_is_routine(rig):
         assert await rig.statuses(1) == [200]
         await until(lambda: not any(rig.dispatchers[0].balancer.connections.idle.values()))
         assert await rig.statuses(1, POST) == [200]
-    assert rig.dispatchers[0].router.backends[0].failure_share == 0
+    assert rig.dispatchers[0].router.backends[0].health.failure_share == 0
 
 
 async def test_a_backend_that_does_not_accept_is_passed_over(rig):
@@ -122,7 +123,9 @@ async def test_a_backend_that_does_not_accept_is_passed_over(rig):
 
 
 @pytest.mark.parametrize("reset", [False, True])
-@pytest.mark.parametrize(("data", "answer"), [(POST[:-2], b""), (request(), b""), (request(), CHUNKED + b"1\r\na\r\n")])
+@pytest.mark.parametrize(
+    ("data", "answer"), [(LARGE_POST[:999], b""), (request(), b""), (request(), CHUNKED + b"1\r\na\r\n")]
+)
 async def test_no_backend_is_blamed_for_a_client_that_leaves(rig, data, answer, reset):
     origin, _ = await rig.through(answer)
     clients = [await rig.client() for _ in range(10)]
@@ -132,7 +135,7 @@ async def test_no_backend_is_blamed_for_a_client_that_leaves(rig, data, answer, 
     for client in clients:
         client.reset() if reset else client.writer.close()
     await rig.settled()
-    assert rig.dispatchers[0].router.backends[0].failure_share == 0
+    assert rig.dispatchers[0].router.backends[0].health.failure_share == 0
     await until(lambda: all(wire.writer.is_closing() for wire in origin.wires))
 
 
@@ -165,7 +168,7 @@ async def test_trickled_headers_idle_clients_and_stalled_readers_are_let_go(rig)
     await until(lambda: answer.done() or trickling.send(b"a"))
     assert (trickling.status, await idle.reader.read()) == (408, b"")
     await rig.settled()
-    assert rig.dispatchers[0].router.backends[0].failure_share == 0
+    assert rig.dispatchers[0].router.backends[0].health.failure_share == 0
 
 
 async def test_the_limit_on_connections(rig):

@@ -144,7 +144,7 @@ async def test_each_chunk_arrives_before_the_next_is_sent(rig, kind):
         await asyncio.sleep(0.3)
         origin.wires[0].send(b"1\r\n%d\r\n" % n)
         assert await client.reader.readexactly(6) == b"1\r\n%d\r\n" % n
-        assert rig.dispatchers[0].router.backends[0].in_flight == 1
+        assert rig.dispatchers[0].router.backends[0].load.in_flight == 1
     assert await client.reader.read() == b""  # silence ends it, without a last chunk
     await rig.settled()
 
@@ -253,9 +253,9 @@ async def test_a_websocket_passes_large_messages_and_holds_no_slot(rig):
         async with websockets.connect(f"ws://{dispatcher.address}", proxy=None, **options) as connection:
             await connection.send(message)
             assert (await connection.recv() == message, connection.subprotocol) == (True, "chat")
-            assert (backend.in_flight, backend.open_sockets) == (0, 1)
+            assert (backend.load.in_flight, backend.load.lasting) == (0, 1)
         assert connection.close_code == 1000
-        await until(lambda: backend.open_sockets == 0)
+        await until(lambda: backend.load.lasting == 0)
 
 
 async def test_a_silent_websocket_is_closed(rig):
@@ -265,7 +265,7 @@ async def test_a_silent_websocket_is_closed(rig):
 
     _, client = await rig.through(script, timeouts={"websocket_idle": 0.2})
     assert (await client.ask(request(b"GET", b"/", b"Connection: upgrade", b"Upgrade: WebSocket"))).status == 101
-    await until(lambda: rig.dispatchers[0].router.backends[0].open_sockets == 0)
+    await until(lambda: rig.dispatchers[0].router.backends[0].load.lasting == 0)
 
 
 async def test_ipv6(rig):

@@ -40,7 +40,7 @@ async def test_a_drained_backend_gets_nothing(rig):
     drained, other = await rig.origin(), await rig.origin()
     dispatcher = await rig.dispatcher(backends=[{"url": drained.url, "drain": True}, {"url": other.url}])
     assert (await rig.statuses(10), drained.heads) == ([200] * 10, [])
-    await dispatcher.reload(rig.config(backends=[{"url": other.url, "drain": True}]))
+    await dispatcher.reload(rig.config(backends=[{"url": other.url, "drain": True}], timeouts={"no_backend": 0.1}))
     assert await rig.statuses(1) == [503]
 
 

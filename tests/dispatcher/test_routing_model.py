@@ -8,7 +8,6 @@ import pytest
 from pytest import approx
 
 from paceline_dispatcher.routing import rules
-from paceline_dispatcher.routing.speeds import Speeds
 from paceline_dispatcher.routing.window import Window
 from paceline_planner import Fleet, Group, Plan, System
 from paceline_planner.intervals import half_width
@@ -78,8 +77,8 @@ def test_probes_that_cannot_matter_are_not_sent():
     def probed(plan):
         router = World(FIRST, plan).router
         for backend in router.backends:
-            backend.probed = True
-        return sorted(b.speed_class for b in rules.sample(plan, router.pool, random.Random(1)).worth_probing())
+            backend.reporting.probed = True
+        return sorted(b.place.speed_class for b in rules.sample(plan, router.pool, random.Random(1)).worth_probing())
 
     assert probed(Plan("jsq", 2, 2, 1, 1)) == ["fast", "fast", "slow", "slow"]
     assert probed(Plan("jsq", 2, 2, 1, 0)) == ["fast", "fast"]
@@ -89,20 +88,20 @@ def test_probes_that_cannot_matter_are_not_sent():
 def test_a_burst_does_not_pile_onto_one_backend():
     router = World(Fleet.from_times(4, 0, 1, 1), Plan("jsq", 4, 0)).router
     for backend in router.backends:
-        backend.probed = True
+        backend.reporting.probed = True
     router.arrange()
     tickets = [Ticket(lambda lease: None) for _ in range(8)]
     for ticket, (sample, _) in [(ticket, router.submit(ticket)) for ticket in tickets]:
         router.decide(ticket, sample)
-    assert [backend.in_flight for backend in router.backends] == [2, 2, 2, 2]
+    assert [backend.load.in_flight for backend in router.backends] == [2, 2, 2, 2]
 
 
 def learning(fleet, seed):
-    world, speeds = World(fleet, Plan("hold", patience=0.25), seed, known=False), Speeds()
+    world = World(fleet, Plan("hold", patience=0.25), seed, known=False)
 
     def tick():
         world.router.traffic.update(world.now)
-        speeds.update(world.router, by_label=False)
+        world.router.learn(by_label=False)
         world.router.arrange()
         world.at(world.now + 0.5, tick)
 
@@ -118,13 +117,13 @@ def test_speeds_are_learned_and_followed(seed):
         world.true_s[changed] *= factor
         world.run(108, 108 * 20)
         assert len(world.router.pool.fast) == fast
-        assert [b.service_s for b in world.backends] == approx(list(world.true_s.values()), rel=0.25)
+        assert [b.estimate.service_s for b in world.backends] == approx(list(world.true_s.values()), rel=0.25)
 
 
 def test_equal_backends_stay_equally_loaded():
     world = learning(Fleet((Group(8, 0.05),)), 1)
     world.run(50, 8000)
-    assert [backend.sent for backend in world.backends] == approx([1000] * 8, rel=0.1)
+    assert [backend.load.sent for backend in world.backends] == approx([1000] * 8, rel=0.1)
 
 
 def test_the_rate_is_steady_under_noise_and_follows_a_step():

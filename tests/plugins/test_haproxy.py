@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from paceline_dispatcher.routing import rules
+from paceline_dispatcher.routing.ejection import mirror_health
 from paceline_planner import Fleet, Plan
 from paceline_plugins.haproxy.sidecar import command
 from paceline_testbed.processes import free_port, python
@@ -52,8 +53,8 @@ async def test_the_lua_rule_is_the_python_rule(processes):
         loads = "xxxx" + loads[4:] if case == 0 else loads[:4] + "x" * 5 if case == 1 else loads
         world = World(Fleet.from_times(4, 5, 1, 5, slots), plan)
         for backend, load in zip(world.backends, loads, strict=True):
-            backend.healthy = load != "x"
-            world.router.set_others(backend, int(load.replace("x", "0")))
+            mirror_health(backend, up=load != "x")
+            backend.load.set_others(int(load.replace("x", "0")))
         world.router.arrange()
         expected = Counter(rules.choose(rules.sample(plan, world.router.pool, rng))[0] for _ in range(4000))
         picks = await command(

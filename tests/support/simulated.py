@@ -6,18 +6,19 @@ import math
 import random
 from types import SimpleNamespace
 
-from paceline_dispatcher.routing.backend import Backend, Endpoint
-from paceline_dispatcher.routing.ejection import Outcome
+from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.queue import ORDINARY
 from paceline_dispatcher.routing.router import Router
 
 
 class Ticket:
-    tried = ()
+    need = ORDINARY
 
     def __init__(self, granted):
         self.granted = granted
 
-    def refused(self, reason):
+    def refused(self, reason, tried_all=False):
         raise AssertionError(reason)
 
 
@@ -32,11 +33,12 @@ class World:
         self.true_s, self._free_at, self._wakes_at = {}, {}, None
         for group in fleet.groups:
             for _ in range(group.count):
-                backend = Backend(Endpoint("", "", len(self.true_s)), group.label if known else None)
-                backend.configured_slots, backend.service_s = group.slots, group.service_s if known else 1.0
+                settings = Settings(group.label if known else None, slots=group.slots)
+                backend = Backend(Endpoint("", "", len(self.true_s)), settings)
+                backend.estimate.service_s = group.service_s if known else 1.0
                 self.true_s[backend], self._free_at[backend] = group.service_s, [0.0] * group.slots
         self.backends = list(self.true_s)
-        self.router.arrange(backends=self.backends)
+        self.router.take({backend: backend.settings for backend in self.backends})
 
     def at(self, when, action):
         heapq.heappush(self._events, (when, next(self._order), action))

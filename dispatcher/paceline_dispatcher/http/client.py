@@ -5,14 +5,12 @@ import contextlib
 import socket
 import struct
 from time import monotonic
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from paceline_dispatcher.http.bodies import BadMessage
 from paceline_dispatcher.http.exchange import Exchange
 from paceline_dispatcher.http.heads import END, Request, refusal
-
-if TYPE_CHECKING:
-    from paceline_dispatcher.http.relay import Relay
+from paceline_dispatcher.http.shared import Shared
 
 # A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
 _HALF_CLOSED_S = 1.5
@@ -21,12 +19,13 @@ _LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy ou
 
 class Client(asyncio.Protocol):
     __slots__ = (
-        "_advancing", "_buffer", "_closing", "_ended", "_paused", "_scheme", "_served", "_transport", "_trusted",
-        "_unsent", "active_at", "congested", "exchange", "peer", "relay",
+        "_advancing", "_buffer", "_closing", "_ended", "_everyone", "_paused", "_scheme", "_served", "_shared",
+        "_transport", "_trusted", "_unsent", "active_at", "congested", "exchange", "peer",
     )  # fmt: skip
 
-    def __init__(self, relay: "Relay") -> None:
-        self.relay = relay
+    def __init__(self, shared: Shared, everyone: set["Client"]) -> None:
+        self._shared = shared
+        self._everyone = everyone
         self.exchange: Exchange | None = None
         self.active_at = monotonic()
         self._buffer = b""
@@ -36,10 +35,11 @@ class Client(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         host = (transport.get_extra_info("peername") or ["unknown"])[0].removeprefix("::ffff:")
-        self.peer, self._trusted = host.encode(), self.relay.trusts(host)
+        self.peer = host.encode()
+        self._trusted = self._shared.trusts(host)
         self._scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
-        self.relay.clients.add(self)
-        if len(self.relay.clients) > self.relay.limits.connections:
+        self._everyone.add(self)
+        if len(self._everyone) > self._shared.limits.connections:
             self._reject(503, "too many connections")
 
     def data_received(self, data: bytes) -> None:
@@ -67,9 +67,13 @@ class Client(asyncio.Protocol):
                 self._reject(error.status, str(error))
         finally:
             self._advancing = False
-        if self._ended and not self.congested and (self.exchange is None or self.exchange.upload):
-            self.exchange.abandon() if self.exchange else self._close()
-        elif self._buffer or self._paused:
+        exchange = self.exchange
+        ended = self._ended and not self.congested
+        if ended and exchange is None:
+            self._close()
+        elif ended and exchange and exchange.upload:
+            exchange.abandon()
+        elif self._buffer or self._paused or (exchange and exchange.upload):
             self.regulate()
 
     def _step(self) -> bool:
@@ -79,14 +83,15 @@ class Client(asyncio.Protocol):
                 return False
             self._buffer = b""
             self._buffer = exchange.feed(exchange.upload, data)
+            exchange.begin()
             return True
         if self.congested:
             return False
         if data[0] in b"\r\n":
             self._buffer = data.lstrip(b"\r\n")
             return True
-        relay = self.relay
-        limits, end = relay.limits, data.find(END) + 4
+        limits = self._shared.limits
+        end = data.find(END) + 4
         if not 4 <= end <= limits.header_bytes:
             if len(data) > limits.header_bytes:
                 status = 431 if b"\n" in data[: limits.header_bytes] else 414
@@ -97,18 +102,18 @@ class Client(asyncio.Protocol):
         if end > 4 * limits.header_count and data.count(b"\n", 0, end) - 2 > limits.header_count:
             raise BadMessage(f"the request has more than {limits.header_count} headers", 431)
         request = Request(data[:end], self.peer, self._scheme, self._trusted)
-        self.exchange = exchange = Exchange(self, request, monotonic())
+        self.exchange = exchange = Exchange(self, self._shared, request, monotonic())
         self._buffer = data[end:]
         if exchange.upload and self._buffer:
             self._buffer = exchange.feed(exchange.upload, self._buffer)
-        relay.balancer.submit(exchange)
+        exchange.begin()
         return True
 
     def regulate(self) -> None:
         """Stop reading from whichever side is ahead of the other."""
         exchange = self.exchange
         uploading = exchange is not None and exchange.upload is not None and exchange.congested
-        paused = uploading or len(self._buffer) > self.relay.limits.header_bytes
+        paused = uploading or len(self._buffer) > self._shared.limits.header_bytes
         if paused != self._paused and not (self._ended or self._transport.is_closing()):
             self._paused = paused
             if paused:
@@ -124,23 +129,25 @@ class Client(asyncio.Protocol):
         self.regulate()
 
     def resume_writing(self) -> None:
-        self.congested, self.active_at = False, monotonic()
+        self.congested = False
+        self.active_at = monotonic()
         self.regulate()
         # A transport may call this from inside a write, in the middle of an exchange's own step.
         asyncio.get_running_loop().call_soon(self.advance)
 
     def write(self, data: bytes) -> None:
-        self.relay.outbox.put(self._transport, data)
+        self._shared.outbox.put(self._transport, data)
 
     def finished(self, keep_alive: bool) -> None:
-        self.exchange, self._served = None, True
+        self.exchange = None
+        self._served = True
         if not keep_alive:
             self._close()
         elif self._buffer or self._paused or self._ended:
             self.advance()
 
     def _reject(self, status: int, reason: str) -> None:
-        self.relay.rejected(self, status, reason)
+        self._shared.rejected(self.peer, status, reason)
         self.refuse(status, reason, not self._buffer.startswith(b"HEAD "))
 
     def refuse(self, status: int, reason: str, with_body: bool) -> None:
@@ -148,18 +155,25 @@ class Client(asyncio.Protocol):
         self._close()
 
     def _stop(self) -> None:
-        self.exchange, self._buffer, self._closing, self.active_at = None, b"", True, monotonic()
-        self.relay.outbox.flush()
+        self.exchange = None
+        self._buffer = b""
+        self._closing = True
+        self.active_at = monotonic()
+        self._shared.outbox.flush()
 
     def cut(self, reset: bool) -> None:
         """End in mid-reply. Where a plain close would look like the reply's proper end, `reset`."""
         self._stop()
         if not reset:
-            return self._transport.close()
-        with contextlib.suppress(OSError, AttributeError, ValueError):
-            connection = self._transport.get_extra_info("socket")
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            return self._shut()
+        if not self._transport.is_closing() and (connection := self._transport.get_extra_info("socket")):
+            with contextlib.suppress(OSError):
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self._transport.abort()
+
+    def _shut(self) -> None:
+        if not self._transport.is_closing():  # asyncio's TLS transport is unusable after a second close
+            self._transport.close()
 
     def _close(self) -> None:
         self._stop()
@@ -167,34 +181,37 @@ class Client(asyncio.Protocol):
             return
         self.regulate()
         if self._ended or not self._transport.can_write_eof():
-            return self._transport.close()
+            return self._shut()
         with contextlib.suppress(OSError):
             self._transport.write_eof()
 
     def eof_received(self) -> bool:
-        self._ended, self.active_at = True, monotonic()
-        if self.exchange in self.relay.balancer.router.waiting and self.exchange:
+        self._ended = True
+        self.active_at = monotonic()
+        if self.exchange and self.exchange in self._shared.waiting:
             self.exchange.abandon()
         self.advance()
         return self._scheme == b"http" and not self._closing
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._buffer, self._closing = b"", True
-        self.relay.clients.discard(self)
+        self._buffer = b""
+        self._closing = True
+        self._everyone.discard(self)
         if self.exchange:
             self.exchange.abandon()
 
     def check_time(self, now: float) -> None:
-        limits, transport = self.relay.timeouts, self._transport
+        limits, transport = self._shared.timeouts, self._transport
         unsent = transport.get_write_buffer_size()
         if unsent != self._unsent:  # a slow reader is still a reader
-            self._unsent, self.active_at = unsent, now
+            self._unsent = unsent
+            self.active_at = now
         quiet_s = now - self.active_at
         if self.exchange:
             if self._ended and not unsent and quiet_s > _HALF_CLOSED_S:
                 self.exchange.abandon()
             else:
-                self.exchange.check_time(quiet_s)
+                self.exchange.check_time(now, quiet_s)
         elif unsent:
             if quiet_s > limits.idle:
                 self.cut(reset=True)
@@ -205,7 +222,7 @@ class Client(asyncio.Protocol):
             if quiet_s > limits.request_header:
                 self._reject(408, "the request's headers took too long")
         elif self._served:
-            if self.relay.draining or quiet_s > limits.keep_alive:
-                transport.close()
-        elif quiet_s > (1.0 if self.relay.draining else limits.request_header):
-            transport.close()
+            if self._shared.draining or quiet_s > limits.keep_alive:
+                self._shut()
+        elif quiet_s > (1.0 if self._shared.draining else limits.request_header):
+            self._shut()

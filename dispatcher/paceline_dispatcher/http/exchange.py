@@ -1,227 +1,363 @@
-"""One request's life: wait for a lease, connect, relay both ways, retry if that is safe, release.
-
-Every failure goes through `_failed`, which decides from whose fault it was and how far the request got.
-"""
+"""One request's life: gather its body, wait for a lease, connect, relay both ways, retry if that is safe, release."""
 
 import asyncio
+import re
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from paceline_dispatcher.http.bodies import Body, Chunked, Sized
+from paceline_dispatcher.http.addressing import addressed
+from paceline_dispatcher.http.blame import blame, our_fault
+from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, Reply, Request
-from paceline_dispatcher.http.upstream import Upstream, our_fault
+from paceline_dispatcher.http.leftover import Leftover
+from paceline_dispatcher.http.phases import CONNECTING, ENDED, GATHERING, NEXT, REPLYING, SENT, TUNNEL, WAITING, Phase
+from paceline_dispatcher.http.shared import Shared
+from paceline_dispatcher.http.spool import Spool
+from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.ejection import Outcome
-from paceline_dispatcher.routing.router import Lease
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.queue import LASTING, ORDINARY
 
-if TYPE_CHECKING:
-    from paceline_dispatcher.http.client import Client
+_GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
+# A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
+_PAUSE_S, _GATHERING_S = 2.0, 10.0
+_UPLOAD_S = 0.25  # an upload that takes longer is held up by its client
+# Event streams keep their connections alive with comments. This finds a piece, chunked or not, that has nothing else.
+_HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]+)*")
+_RESENDS = 2  # to the same backend, after it closed a connection under us
 
-_READ_AHEAD = 64 * 1024  # of a request's body, before it has a backend
-_CROSSED_S = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it
+
+class Downstream(Protocol):
+    """The client's connection."""
+
+    peer: bytes
+    congested: bool  # it is behind with reading
+    active_at: float
+
+    def write(self, data: bytes) -> None: ...
+
+    def regulate(self) -> None: ...
+
+    def advance(self) -> None: ...
+
+    def finished(self, keep_alive: bool) -> None: ...
+
+    def refuse(self, status: int, reason: str, with_body: bool) -> None: ...
+
+    def cut(self, reset: bool) -> None: ...
 
 
 class Exchange:
     __slots__ = (
-        "_attempts", "_kept", "_opening", "_sent_at", "_until_close", "backend", "began_at", "client", "keep_alive",
-        "lease", "request", "sent_bytes", "service_s", "status", "tried", "upload", "upstream",
+        "_attempts", "_began_at", "_body", "_client", "_failure", "_keep_alive", "_lease", "_opening", "_request",
+        "_resends", "_sent_bytes", "_shared", "_status", "_tried", "_until_close", "_worked_at", "need", "phase",
+        "upload", "upstream",
     )  # fmt: skip
+    _lease: Lease  # the latest, once there has been one
 
-    def __init__(self, client: "Client", request: Request, now: float) -> None:
-        self.client, self.request, self.began_at = client, request, now
-        self.tried: tuple[Backend, ...] = ()
-        self.lease: Lease | None = None
-        self.backend: Backend | None = None
-        self.upstream: Upstream | None = None
-        self.service_s: float | None = None
-        self.status = self.sent_bytes = self._attempts = 0  # `status` is set once the client has a reply's head
-        self.keep_alive, self._until_close = request.keep_alive, False
+    def __init__(self, client: Downstream, shared: Shared, request: Request, now: float) -> None:
+        self._client = client
+        self._shared = shared
+        self._request = request
+        self._began_at = self._worked_at = now
+        self._tried: tuple[Backend, ...] = ()
+        self._status = self._sent_bytes = self._attempts = self._resends = 0
+        self._keep_alive = request.keep_alive
+        self._until_close = False
         self._opening: asyncio.Task[Upstream] | None = None
-        self._kept: bytes | bytearray | None = b""  # the body so far, while it may have to be sent (again)
+        self._body: Spool | None = None
+        self.need = LASTING if request.lasting else ORDINARY
+        self.phase = GATHERING
+        self.upstream: Upstream | None = None
         self.upload: Body | None = None  # the rest of the body, while there is one
         if request.length:
-            self._kept = bytearray()
-            self.upload = (
-                Chunked(client.relay.limits.header_bytes) if request.length == CHUNKED else Sized(request.length)
-            )
+            self._body = Spool(shared.disk)
+            self.upload = Chunked(shared.limits.header_bytes) if request.length == CHUNKED else Sized(request.length)
+
+    def _enter(self, phase: Phase) -> None:
+        assert phase in NEXT[self.phase], (self.phase, phase)
+        self.phase = phase
 
     # From the client.
+
+    def begin(self) -> None:
+        """Ask for a backend, unless there is a small body to wait for."""
+        body, request = self._body, self._request
+        small = body and not body.full and max(body.size, request.length) <= _GATHERED
+        if self.phase is GATHERING and not (self.upload and small and not request.expects):
+            self._submit()
+
+    def _submit(self) -> None:
+        self._enter(WAITING)
+        self._shared.submit(self)
 
     def feed(self, upload: Body, data: bytes) -> bytes:
         """Takes more of the request, and returns what lies beyond its end."""
         out, rest = upload.feed(data)
-        self.request.expects = False
+        self._request.expects = False
         if upload.done:
             self.upload = None
-        if self._kept is not None:
-            self._kept += out
-        if self.upstream:
+        if self._body:
+            self._body.add(out)
+            self._forward()
+            self._body.spill()
+        elif self.upstream:
             self.upstream.write(out)
-            self._sent(monotonic())
-        self.regulate()
         return rest
+
+    def _forward(self) -> None:
+        """Pass on what there is of the body, as fast as the backend takes it."""
+        body, upstream = self._body, self.upstream
+        if not (body and upstream and body.unread):
+            return
+        while body.unread and not upstream.congested and not upstream.transport.is_closing():
+            upstream.write(body.read())
+        if body.unread:
+            return
+        if self.phase is REPLYING or body.size > self._shared.limits.retry_body_bytes:
+            body.clear()
+        self._client.active_at = now = monotonic()
+        if not self.upload:
+            self._worked_at = now
+            self._lease.sent(now)
+            self._lease.resume()
 
     @property
     def congested(self) -> bool:
-        """Whether to stop reading the request's body."""
-        return self.upstream.congested if self.upstream else len(self._kept or b"") > _READ_AHEAD
+        """Whether to stop reading from the client."""
+        body = self._body
+        if self.upstream:
+            return self.upstream.congested or bool(body and body.unread)
+        return bool(body and body.full)
 
-    def regulate(self) -> None:
-        self.client.regulate()
+    @property
+    def _all_sent(self) -> bool:
+        return self.upload is None and not (self._body and self._body.unread)
 
     def abandon(self, status: int = 499, reason: str = "the client left") -> None:
         """End for a reason that is not the backend's."""
-        self.client.relay.balancer.router.cancel(self)
-        self._detach(Outcome.ABANDONED)
+        self._shared.cancel(self)
+        upstream = self.upstream
+        if upstream and self.phase is SENT and status == 499 and self._all_sent:
+            self.upstream = None
+            Leftover(upstream, self._lease, monotonic())
+        else:
+            self._detach(Outcome.ABANDONED, cut_off=self.phase is REPLYING)
         self._give_up(status, reason)
 
-    def check_time(self, quiet_s: float) -> None:
-        limits, client = self.client.relay.timeouts, self.client
-        if self.status == 101:
+    def check_time(self, now: float, quiet_s: float) -> None:
+        limits, phase = self._shared.timeouts, self.phase
+        if phase is TUNNEL:
             if quiet_s > limits.websocket_idle:
                 self.abandon(408, "the WebSocket was silent for too long")
-        elif self.upstream is None:
-            if self.lease is None and quiet_s > limits.waiting:
+        elif phase is WAITING:
+            if quiet_s > limits.waiting:
                 self.abandon(503, "no backend came free in time")
-        elif client.congested or (self.upload and not (self.congested or self.request.expects)):
-            if quiet_s > limits.idle:
-                self.abandon(408, "the client was silent for too long")
-        elif quiet_s > (limits.idle if self.status else limits.reply_header):
-            self._failed(Outcome.FAILED, 504, "the backend did not answer in time")
+        elif phase is CONNECTING:
+            pass  # connecting has a timer of its own
+        elif self._client.congested or (self.upload and not (self.congested or self._request.expects)):
+            self._await_client(now, quiet_s)
+        elif quiet_s > (limits.idle if phase is REPLYING else limits.reply_header):
+            self._fail(TimeoutError("the backend did not answer in time"), 504)
+        elif phase is REPLYING and now - self._worked_at > self._lease.silent_s:
+            self._lease.park()
+
+    def _await_client(self, now: float, quiet_s: float) -> None:
+        if quiet_s > self._shared.timeouts.idle:
+            self.abandon(408, "the client was silent for too long")
+        elif self.phase is not GATHERING:
+            if now - self._worked_at > _UPLOAD_S:
+                self._lease.park()
+        elif self._request.length == CHUNKED and (quiet_s > _PAUSE_S or now - self._began_at > _GATHERING_S):
+            self._submit()
 
     # From the router.
 
     def granted(self, lease: Lease) -> None:
-        self.lease = lease
-        self.backend = backend = lease.backend
-        upstream = self.client.relay.connections.take(backend, self.request.idempotent and not self.upload)
+        self._enter(CONNECTING)
+        self._lease = lease
+        if self._tried:
+            self._shared.retried()
+        connections, body = self._shared.connections, self._body
+        # Only a request that is still at hand afterwards can risk a connection that the backend may be closing.
+        kept = body is None or (self.upload is None and body.size <= self._shared.limits.retry_body_bytes)
+        upstream = None
+        if kept:
+            upstream = (connections.take if self._request.idempotent else connections.take_safe)(lease.backend)
         if upstream:
             self._send(upstream)
         else:
-            self._opening = self.client.relay.connections.open(backend, self._opened)
+            self._opening = connections.open(lease.backend, self._opened, may_settle=kept)
 
-    def refused(self, reason: str) -> None:
-        self._give_up(502 if self.tried else 503, "no backend could serve the request" if self.tried else reason)
+    def refused(self, reason: str, tried_all: bool = False) -> None:
+        if tried_all:
+            self._give_up(*self._failure)
+        else:
+            self._give_up(503, reason)
 
     # From the backend's connection.
 
     def _opened(self, result: Upstream | OSError) -> None:
-        self._opening, lease = None, self.lease
-        if not isinstance(result, OSError):
-            self._send(result) if lease else result.finish(False)
-        elif lease and our_fault(result):
+        if self.phase is not CONNECTING:
+            if isinstance(result, Upstream):
+                result.drop()
+        elif isinstance(result, Upstream):
+            self._send(result)
+        elif our_fault(result):
             self.abandon(503, "the dispatcher is out of file descriptors or memory")
-        elif lease:
-            # A full accept queue also makes connecting time out, and busy is not dead.
-            busy = isinstance(result, TimeoutError) and lease.backend.succeeded_at > lease.granted_at
-            self._failed(Outcome.ABANDONED if busy else Outcome.UNREACHABLE, 502, "no backend can be reached", False)
+        else:
+            self._fail(result, 502)
 
     def _send(self, upstream: Upstream) -> None:
-        request, client = self.request, self.client
+        request, client, body = self._request, self._client, self._body
+        try:
+            data = addressed(request.head, request.host is not None, upstream.backend)
+        except BadMessage as error:
+            upstream.drop()
+            return self.abandon(error.status, str(error))
+        self._enter(SENT)
         self.upstream = upstream
-        end = b"\r\n" if request.host is not None else f"Host: {upstream.backend.endpoint.authority}\r\n\r\n".encode()
-        upstream.send(self, request.head + end + (self._kept or b""), request.method == b"HEAD", not request.old)
-        client.active_at = self._sent_at = monotonic()
-        self._sent(self._sent_at)
-        if self.upload or client.congested:
-            client.regulate()
+        self._worked_at = client.active_at = now = monotonic()
+        self._lease.sent(now)
+        if body:
+            body.rewind()
+            data += body.read()
+        upstream.send(self, data, now, request.method, not request.old)
+        if not request.idempotent and upstream.idle_at:
+            self._shared.outbox.flush()  # the connection was open a moment ago, and may not be for long
+        if body or client.congested:
+            self.regulate()
 
-    def _sent(self, now: float) -> None:
-        if self.lease:
-            self.lease.restart_clock(now)
-        if not self.request.idempotent or (self._kept and len(self._kept) > self.client.relay.limits.retry_body_bytes):
-            self._kept = None
+    def regulate(self) -> None:
+        self._forward()
+        self._client.regulate()
 
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
-        status, request, client = reply.status, self.request, self.client
-        if status < 200:
+        if reply.status < 200:
             return self._interim(reply, data)
-        self.status, self._kept, head = status, None, reply.head
+        self._enter(REPLYING)
+        self._status = reply.status
+        self._worked_at = now = monotonic()
+        self._lease.answered(now)
+        if self._body and not self._body.unread:
+            self._body.clear()
+        head, old = reply.head, self._request.old
         if reply.length < 0:
-            self._until_close = request.old
-            if not request.old:
+            self._until_close = old
+            if not old:
                 head += b"Transfer-Encoding: chunked\r\n"
         # After an early reply the client may or may not send the rest, so nothing that follows can be trusted.
-        if self.upload or self._until_close or client.relay.draining or not self.keep_alive:
-            self.keep_alive = False
+        if self.upload or self._until_close or self._shared.draining or not self._keep_alive:
+            self._keep_alive = False
             head += b"Connection: close\r\n"
-        elif request.old:
+        elif old:
             head += b"Connection: keep-alive\r\n"
-        self.received(b"%b\r\n%b" % (head, data), done)
+        self._pass_on(b"%b\r\n%b" % (head, data), done, now)
 
     def _interim(self, reply: Reply, data: bytes) -> None:
         if reply.status != 101:
-            self.request.expects &= reply.status != 100
-            if not self.request.old:
-                self.received(reply.head + b"\r\n", False)
-        elif self.request.upgrade and self.lease:
-            # An open WebSocket may be idle for hours, so it holds no slot.
-            self.status, self.keep_alive, self.upload, self._kept = 101, False, Body(), None
-            lease, self.lease = self.lease, None
-            lease.backend.open_sockets += 1
-            lease.release(Outcome.DECLINED)
-            self.received(reply.head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n" + data, False)
-            self.client.advance()
+            self._request.expects &= reply.status != 100
+            if not self._request.old:
+                self._pass_on(reply.head + b"\r\n", False, monotonic())
+        elif self._request.upgrade:
+            self._enter(TUNNEL)
+            self._status = 101
+            self._keep_alive = False
+            self.upload = Body()
+            self._lease.answered(monotonic())
+            self._lease.tunnel()
+            self._pass_on(reply.head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n" + data, False, monotonic())
+            self._client.advance()
         else:
-            self._kept = None
-            self._failed(Outcome.FAILED, 502, "the backend switched protocols unasked")
+            self._detach(Outcome.FAILED)
+            self._give_up(502, "the backend switched protocols unasked")
 
     def received(self, data: bytes, done: bool) -> None:
-        client = self.client
-        self.sent_bytes += len(data)
-        client.active_at = monotonic()
+        now = monotonic()
+        if not done and self.phase is REPLYING and not _HEARTBEAT.fullmatch(data):
+            if now - self._worked_at < self._lease.silent_s and not self.upload:  # one event alone is not work
+                self._lease.resume()
+            self._worked_at = now
+        self._pass_on(data, done, now)
+
+    def _pass_on(self, data: bytes, done: bool, now: float) -> None:
+        client = self._client
+        self._sent_bytes += len(data)
+        client.active_at = now
         client.write(data)
         if done:
-            self._detach(Outcome.of_status(self.status))
-            client.relay.record(self, None)
-            client.finished(self.keep_alive)
+            self._detach(Outcome.of_status(self._status))
+            self._end(None)
+            client.finished(self._keep_alive)
 
-    def broke(self, reason: str, heard: bool) -> None:
-        upstream, self.upstream = self.upstream, None
-        if not (upstream and upstream.idle_at and not heard and monotonic() - self._sent_at < _CROSSED_S):
-            self._failed(Outcome.FAILED, 502, reason)
-        elif self._kept is None:
-            self._failed(Outcome.ABANDONED, 502, reason)
+    def broke(self, reason: str, how: Break) -> None:
+        self.upstream = None
+        harmless = how is Break.UNRECEIVED or (how is Break.CROSSED and self._request.idempotent)
+        if harmless and self._at_hand and self._resends < _RESENDS:
+            self._resends += 1
+            self._enter(CONNECTING)
+            self._opening = self._shared.connections.open(self._lease.backend, self._opened)
+        elif how is Break.CROSSED:
+            self._detach(Outcome.ABANDONED)
+            self._give_up(502, reason)
         else:
-            self._opening = self.client.relay.connections.open(upstream.backend, self._opened)
+            self._fail(ConnectionError(reason), 502, received=how is Break.RECEIVED)
 
     # Endings.
 
-    def _detach(self, outcome: Outcome) -> None:
+    @property
+    def _at_hand(self) -> bool:
+        return self._body is None or self._body.whole
+
+    def _detach(self, outcome: Outcome, cut_off: bool = False) -> None:
         """The connection goes back before the lease, because releasing may hand the backend to the next request."""
-        upstream, lease, self.upstream, self.lease = self.upstream, self.lease, None, None
+        upstream = self.upstream
+        self.upstream = None
         if self._opening:
             self._opening.cancel()
-        if self.status == 101 and self.backend:
-            self.backend.open_sockets -= 1
         if upstream:
-            if self.status == 101 and not upstream.congested:
-                self.client.relay.outbox.flush()
+            if self.phase is TUNNEL and not upstream.congested:
+                self._shared.outbox.flush()
                 upstream.transport.close()  # lets the closing frame out
-            upstream.finish(outcome is not Outcome.ABANDONED and self.upload is None and self.status > 0)
-        if lease:
-            lease.release(outcome)
-            self.service_s = lease.service_s
+            upstream.finish(self.phase is REPLYING and self._all_sent)
+        if self.phase >= CONNECTING:
+            self._lease.release(Outcome.SERVED if self.phase is TUNNEL else outcome, cut_off)
 
-    def _failed(self, outcome: Outcome, status: int, reason: str, sent: bool = True) -> None:
-        relay = self.client.relay
-        if self.upstream:
-            self.upstream.reusable = False
-        self._detach(outcome)
-        self._attempts += sent
-        if self._kept is None or self.backend is None or (sent and not relay.may_retry(self._attempts)):
-            return self._give_up(status, reason)
-        self.tried += (self.backend,)
-        if all(b.draining or b in self.tried for b in relay.balancer.router.backends):
-            return self._give_up(status, reason)
-        relay.balancer.live.counts["retries"] += 1
-        self.client.active_at = monotonic()
-        relay.balancer.submit(self)
+    def _fail(self, error: OSError, status: int, received: bool = True) -> None:
+        """Every failure of a backend comes here. The request goes to another if it did not arrive, or may run twice."""
+        connected = self.phase is not CONNECTING
+        self._detach(blame(error, self._lease, connected), cut_off=connected and isinstance(error, TimeoutError))
+        safe = self.phase <= SENT and self._at_hand
+        if safe and connected and received:
+            self._attempts += 1
+            small = self._body is None or self._body.size <= self._shared.limits.retry_body_bytes
+            safe = self._request.idempotent and small and self._shared.may_retry(self._attempts)
+        self._failure = status, str(error) if connected else "no backend can be reached"
+        if not safe:
+            return self._give_up(*self._failure)
+        self._tried += (self._lease.backend,)
+        self.need = self.need.after(self._tried)
+        self._client.active_at = monotonic()
+        self._submit()
+
+    def _end(self, problem: str | None) -> None:
+        lease = self._lease if self._tried or self.phase >= CONNECTING else None
+        self._enter(ENDED)
+        if self._body:
+            self._body.clear()
+        peer = self._client.peer
+        retries = len(self._tried)
+        self._shared.record(
+            peer, self._request, self._began_at, self._status, self._sent_bytes, lease, retries, problem
+        )
 
     def _give_up(self, status: int, reason: str) -> None:
-        begun, self.status = self.status, self.status or status
-        self.client.relay.record(self, reason)
+        begun = self.phase >= REPLYING
+        if not begun:
+            self._status = status
+        self._end(reason)
         if begun or status == 499:
-            self.client.cut(reset=self._until_close or status in (408, 499))
+            self._client.cut(reset=self._until_close or status in (408, 499))
         else:
-            self.client.refuse(status, reason, self.request.method != b"HEAD")
+            self._client.refuse(status, reason, self._request.method != b"HEAD")

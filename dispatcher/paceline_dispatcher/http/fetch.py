@@ -2,9 +2,12 @@
 
 import asyncio
 from collections.abc import Callable
+from time import monotonic
 
+from paceline_dispatcher.http.addressing import addressed
+from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.heads import Reply
-from paceline_dispatcher.http.upstream import Connections, Upstream
+from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
 
 
@@ -23,12 +26,12 @@ class Fetch:
     ) -> None:
         self._connections, self._backend, self._limit = connections, backend, limit
         self._then: Callable[[tuple[int, bytes] | OSError], None] | None = then
-        self._request = f"GET {path} HTTP/1.1\r\nHost: {backend.endpoint.authority}\r\nUser-Agent: paceline\r\n\r\n"
+        self._request = addressed(f"GET {path} HTTP/1.1\r\nUser-Agent: paceline\r\n".encode(), False, backend)
         self._status, self._body = 0, b""
         self._opening: asyncio.Task[Upstream] | None = None
         self._upstream = connections.take(backend)
         if self._upstream:
-            self._upstream.send(self, self._request.encode())
+            self._upstream.send(self, self._request, monotonic())
         else:
             self._opening = connections.open(backend, self._opened)
 
@@ -53,7 +56,7 @@ class Fetch:
             result.finish(False)
         else:
             self._upstream = result
-            result.send(self, self._request.encode())
+            result.send(self, self._request, monotonic())
 
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
         self._status = reply.status
@@ -67,9 +70,9 @@ class Fetch:
         if done or len(self._body) > self._limit:  # a body longer than the limit is cut off
             self._end((self._status, self._body))
 
-    def broke(self, reason: str, heard: bool) -> None:
+    def broke(self, reason: str, how: Break) -> None:
         upstream, self._upstream = self._upstream, None
-        if upstream and upstream.idle_at and not heard:
+        if upstream and upstream.idle_at and how is not Break.RECEIVED:
             self._opening = self._connections.open(self._backend, self._opened)
         else:
             self._end(OSError(reason))

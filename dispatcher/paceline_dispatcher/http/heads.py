@@ -35,6 +35,7 @@ _TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 _IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
 _ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
+_WANTS_EVENTS = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
 _PERCENT = ord("%")
 
 
@@ -117,7 +118,10 @@ def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) 
 class Request:
     """`head` is ready for a backend, but for the final empty line, and for Host if `host` is None."""
 
-    __slots__ = ("expects", "head", "host", "idempotent", "keep_alive", "length", "method", "old", "target", "upgrade")
+    __slots__ = (
+        "expects", "head", "host", "idempotent", "keep_alive", "lasting", "length", "method", "old", "target",
+        "upgrade",
+    )  # fmt: skip
 
     def __init__(self, raw: bytes, peer: bytes, scheme: bytes, trusted: bool) -> None:
         try:
@@ -144,6 +148,8 @@ class Request:
         self.host, self.length, self.keep_alive, self.expects, self.upgrade, drops, named, added = meaning
         if (_PERCENT in target or target.lower().find(b"paceline") >= 0) and _is_load_path(target):
             raise BadMessage("load reports are not passed on", 404)
+        wants_events = raw.find(b"/event-stream") > 0 and method == b"GET" and _WANTS_EVENTS.search(raw) is not None
+        self.lasting = self.upgrade or wants_events
         if drops:
             raw = _DROPPED[trusted].sub(b"", _without(raw, named) if named else raw)
         if old:

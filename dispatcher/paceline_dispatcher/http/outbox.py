@@ -21,6 +21,13 @@ class Outbox:
         if len(data) > _LARGE:
             self.flush()
 
+    def withdraw(self, transport: asyncio.Transport) -> int:
+        """Drop what has yet to be written there, and return its length."""
+        length = sum(len(data) for to, data in self._writes if to is transport)
+        if length:
+            self._writes = [(to, data) for to, data in self._writes if to is not transport]
+        return length
+
     def flush(self) -> None:
         """Must also be called before a transport is closed with something still to say."""
         writes, self._writes = self._writes, []

@@ -1,27 +1,52 @@
-"""Connections to backends: reading replies from one, and keeping idle ones for the next request."""
+"""One connection to a backend, and reading replies from it."""
 
 import asyncio
 import contextlib
-import errno
 import os
-from collections import defaultdict
-from collections.abc import Callable
+import select
+import sys
+from collections.abc import Hashable
+from enum import Enum, auto
 from time import monotonic
 from typing import Protocol, cast
 
-from paceline_dispatcher.config import Config
 from paceline_dispatcher.http.bodies import LAST_CHUNK, BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, END, Reply
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.routing.backend import Backend
 
-_IDLE_S = 30.0
-_OUR_OWN = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+_CROSSED_S = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it
 
 
-def our_fault(error: OSError) -> bool:
-    """This machine ran out of something, which says nothing about the backend."""
-    return error.errno in _OUR_OWN
+class Break(Enum):
+    """How far a request had got when its connection broke."""
+
+    UNRECEIVED = auto()  # the backend had closed before it came, so it cannot have run
+    CROSSED = auto()  # most likely the same, but there is no proof
+    RECEIVED = auto()
+
+
+def _unacknowledged(descriptor: int) -> int:
+    """Bytes written that the other end has not acknowledged. Only Linux tells."""
+    if sys.platform == "linux":
+        import fcntl
+        import termios
+
+        with contextlib.suppress(OSError, ValueError):
+            return int.from_bytes(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    return 0
+
+
+class Keeper(Protocol):
+    """Whoever keeps connections between requests."""
+
+    outbox: Outbox
+    header_bytes: int
+
+    def keep(self, upstream: "Upstream") -> None: ...
+
+    def closed(self, upstream: "Upstream", idle_s: float) -> None:
+        """The backend closed a connection that it had offered to keep."""
 
 
 class Reader(Protocol):
@@ -32,8 +57,7 @@ class Reader(Protocol):
 
     def received(self, data: bytes, done: bool) -> None: ...
 
-    def broke(self, reason: str, heard: bool) -> None:
-        """`heard` says whether any byte of a reply had arrived."""
+    def broke(self, reason: str, how: Break) -> None: ...
 
     def regulate(self) -> None:
         """The connection's `congested` has changed."""
@@ -41,44 +65,85 @@ class Reader(Protocol):
 
 class Upstream(asyncio.Protocol):
     __slots__ = (
-        "_body", "_chunked", "_heard", "_owner", "_partial", "_paused", "_reader", "_to_head",
-        "backend", "congested", "idle_at", "reusable", "transport",
+        "_asked", "_body", "_chunked", "_heard", "_keeper", "_partial", "_paused", "_reader", "_reusable", "_sent_at",
+        "_written", "backend", "congested", "idle_at", "kind", "streamed", "transport",
     )  # fmt: skip
     transport: asyncio.Transport
 
-    def __init__(self, owner: "Connections", backend: Backend) -> None:
-        self._owner, self.backend = owner, backend
+    def __init__(self, keeper: Keeper, backend: Backend) -> None:
+        self._keeper = keeper
         self._reader: Reader | None = None
         self._body: Body | None = None
         self._partial = b""
-        self._heard = self._paused = self.congested = self.reusable = False
+        self._written = 0  # of the present request
+        self._heard = self._paused = self._reusable = False
+        self.backend = backend
+        self.congested = False
+        self.streamed = False  # whether its last reply was of unknown length
+        self.kind: Hashable = None  # of its last exchange: what a backend may go by when it decides to close
         self.idle_at = 0.0  # when it last became idle; 0 until then
 
-    def send(self, reader: Reader, data: bytes, to_head: bool = False, chunked: bool = False) -> None:
-        """With `chunked`, a reply of unknown length is handed over in chunks."""
-        self._reader, self._to_head, self._chunked = reader, to_head, chunked
-        self._heard = self.reusable = False
-        self._owner.outbox.put(self.transport, data)
+    def _descriptor(self) -> int:
+        connection = self.transport.get_extra_info("socket")
+        return int(connection.fileno()) if connection else -1
+
+    def stirred(self) -> bool:
+        """Whether anything has come that the event loop has yet to see. On an idle connection that is its end."""
+        descriptor = self._descriptor()
+        if descriptor < 0:
+            return True
+        poller = select.poll()
+        poller.register(descriptor, select.POLLIN)
+        return bool(poller.poll(0))
+
+    def send(self, reader: Reader, data: bytes, now: float, method: bytes = b"", chunked: bool = False) -> None:
+        """Our own requests give no `method`. With `chunked`, a reply of unknown length is handed over in chunks."""
+        self._reader = reader
+        self._asked = method
+        self._chunked = chunked
+        self._sent_at = now
+        self._written = len(data)
+        self._heard = self._reusable = False
+        self._keeper.outbox.put(self.transport, data)
 
     def write(self, data: bytes) -> None:
-        self._owner.outbox.put(self.transport, data)
+        self._written += len(data)
+        self._keeper.outbox.put(self.transport, data)
+
+    def hang_up(self, reader: Reader) -> None:
+        """Tell the backend that nobody is waiting, and leave it to `reader` to hear when it stops working."""
+        self._reader = reader
+        self._keeper.outbox.flush()
+        self.pause(False)
+        if self.transport.can_write_eof() and not self.transport.is_closing():
+            with contextlib.suppress(OSError):
+                self.transport.write_eof()
+        else:  # TLS cannot be half closed
+            self.transport.abort()
 
     def pause(self, paused: bool) -> None:
         if paused != self._paused and not self.transport.is_closing():
             self._paused = paused
-            (self.transport.pause_reading if paused else self.transport.resume_reading)()
+            if paused:
+                self.transport.pause_reading()
+            else:
+                self.transport.resume_reading()
 
     def finish(self, whole_request_sent: bool) -> None:
         """Keep the connection if both messages are complete. Otherwise drop it."""
+        complete = self._body is None or self._body.done
         self._reader = self._body = None
-        if self.reusable and whole_request_sent and not self.congested:
+        if self._reusable and complete and whole_request_sent and not self.congested:
             if self._paused:
                 self.pause(False)
             self.idle_at = monotonic()
-            self._owner.idle[self.backend].append(self)
+            self._keeper.keep(self)
         else:
-            self.reusable = False
-            self.transport.abort()
+            self.drop()
+
+    def drop(self) -> None:
+        self._reusable = False
+        self.transport.abort()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -86,7 +151,8 @@ class Upstream(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         reader = self._reader
         if reader is None:  # such as a 408 on an idle connection
-            return self.transport.abort()
+            self._ended(clean=False)
+            return self.drop()
         self._heard = True
         try:
             if self._body is None:
@@ -94,10 +160,10 @@ class Upstream(asyncio.Protocol):
             else:
                 reader.received(*self._feed(self._body, data))
         except BadMessage as error:
-            self._break(str(error))
+            self._break(str(error), Break.RECEIVED)
 
     def _read_heads(self, reader: Reader, data: bytes) -> None:
-        limit = self._owner.header_bytes
+        limit = self._keeper.header_bytes
         while self._reader is reader:
             end = data.find(END) + 4
             if not 4 <= end <= limit:
@@ -107,7 +173,9 @@ class Upstream(asyncio.Protocol):
                     raise BadMessage("the reply is not HTTP/1.1 or 1.0")
                 self._partial = data
                 return
-            reply, data, self._partial = Reply(data[:end], self._to_head), data[end:], b""
+            reply = Reply(data[:end], self._asked == b"HEAD")
+            data = data[end:]
+            self._partial = b""
             length = reply.length
             if reply.status == 101:
                 self._body = Body()
@@ -115,29 +183,28 @@ class Upstream(asyncio.Protocol):
             if reply.status < 200:
                 reader.replied(reply, b"", False)
                 continue
-            self.reusable = reply.keep_alive
+            self._reusable = reply.keep_alive
+            self.streamed = length < 0
+            self.kind = self.streamed, reply.status // 100, self._asked == b"GET", not self._asked
             if length == len(data):
                 return reader.replied(reply, data, True)
-            self._body = (
-                Sized(length)
-                if length >= 0
-                else Chunked(limit, self._chunked)
-                if length == CHUNKED
-                else Body(self._chunked)
-            )
+            if length >= 0:
+                self._body = Sized(length)
+            else:
+                self._body = Chunked(limit, self._chunked) if length == CHUNKED else Body(self._chunked)
             return reader.replied(reply, *self._feed(self._body, data))
 
     def _feed(self, body: Body, data: bytes) -> tuple[bytes, bool]:
         out, surplus = body.feed(data)
         if surplus:
-            self.reusable = False
+            self._reusable = False
         return out, body.done
 
-    def _break(self, reason: str) -> None:
+    def _break(self, reason: str, how: Break) -> None:
         reader = self._reader
         self.finish(False)
         if reader is not None:
-            reader.broke(reason, self._heard)
+            reader.broke(reason, how)
 
     def eof_received(self) -> None:
         self._ended(clean=True)
@@ -145,19 +212,33 @@ class Upstream(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         if error and self._reader and not self._heard and not self.backend.endpoint.tls:
             # A backend that refuses an upload replies and closes, and our next write can fail before we have read that.
-            with contextlib.suppress(OSError, AttributeError, ValueError):
-                if data := os.read(self.transport.get_extra_info("socket").fileno(), 1 << 18):
+            with contextlib.suppress(OSError):
+                if data := os.read(self._descriptor(), 1 << 18):
                     self.data_received(data)
-        self._ended(clean=error is None)
+        self._ended(clean=error is None, write_failed=isinstance(error, BrokenPipeError))
 
-    def _ended(self, clean: bool) -> None:
-        self.reusable = False
+    def _ended(self, clean: bool, write_failed: bool = False) -> None:
+        was_kept = self._reusable
+        self._reusable = False
         if self._reader is None:
-            self._owner.closed(self)
+            if was_kept:
+                self._keeper.closed(self, monotonic() - self.idle_at)
         elif clean and self._body is not None and type(self._body) is Body:
             self._reader.received(LAST_CHUNK if self._body.chunked else b"", True)
         else:
-            self._break("the backend closed the connection")
+            how = self._how_far(clean, write_failed)
+            if self.idle_at and how is not Break.RECEIVED:
+                self._keeper.closed(self, self._sent_at - self.idle_at)
+            self._break("the backend closed the connection", how)
+
+    def _how_far(self, clean: bool, write_failed: bool) -> Break:
+        """A backend's close acknowledges all that had reached it. A reset proves nothing either way."""
+        if self._heard:
+            return Break.RECEIVED
+        unwritten = self._keeper.outbox.withdraw(self.transport)
+        if write_failed or unwritten + (clean and _unacknowledged(self._descriptor())) >= self._written:
+            return Break.UNRECEIVED
+        return Break.CROSSED if self.idle_at and monotonic() - self._sent_at < _CROSSED_S else Break.RECEIVED
 
     def pause_writing(self) -> None:
         self.congested = True
@@ -168,81 +249,3 @@ class Upstream(asyncio.Protocol):
         self.congested = False
         if self._reader:
             self._reader.regulate()
-
-
-class Connections:
-    """Requests, probes and checks share these, so a backend that serves one connection at a time is not blocked."""
-
-    def __init__(self, config: Config) -> None:
-        self.idle: defaultdict[Backend, list[Upstream]] = defaultdict(list)  # newest last
-        self.outbox = Outbox()
-        self._closes_after_s: dict[Backend, float] = {}
-        self._opening: set[asyncio.Task[Upstream]] = set()
-        self.configure(config)
-
-    def configure(self, config: Config) -> None:
-        self.header_bytes, self._connect_s = config.limits.header_bytes, config.timeouts.connect
-        self._tls = config.tls.for_backends() if any(b.url.startswith("https") for b in config.backends) else None
-
-    def take(self, backend: Backend, repeatable: bool = True) -> Upstream | None:
-        """A request that cannot be sent twice avoids a connection that the backend may be about to close."""
-        idle = self.idle[backend]
-        while idle:
-            if not repeatable and monotonic() - idle[-1].idle_at > min(1.0, self._closes_after_s.get(backend, 2) / 2):
-                return None
-            upstream = idle.pop()
-            if not upstream.transport.is_closing():
-                return upstream
-        return None
-
-    async def connect(self, backend: Backend) -> Upstream:
-        at = backend.endpoint
-        tls, name = (self._tls, at.server_name) if at.tls else (None, None)
-        if at.tls and tls is None:
-            raise ConnectionRefusedError("the backend was removed")
-        async with asyncio.timeout(self._connect_s):
-            _, upstream = await asyncio.get_running_loop().create_connection(
-                lambda: Upstream(self, backend), at.host, at.port, ssl=tls, server_hostname=name
-            )
-        if upstream.transport.is_closing():
-            raise ConnectionResetError("the backend closed the connection")
-        return upstream
-
-    def open(self, backend: Backend, then: Callable[[Upstream | OSError], None]) -> "asyncio.Task[Upstream]":
-        """`connect` for callbacks. Cancelling the task before it is done cancels the call."""
-
-        def deliver(task: "asyncio.Task[Upstream]") -> None:
-            self._opening.discard(task)
-            if task.cancelled():
-                return
-            if error := task.exception():
-                then(error if isinstance(error, OSError) else OSError(str(error)))
-            elif task.result().transport.is_closing():
-                then(ConnectionResetError("the backend closed the connection"))
-            else:
-                then(task.result())
-
-        task = asyncio.get_running_loop().create_task(self.connect(backend))
-        self._opening.add(task)
-        task.add_done_callback(deliver)
-        return task
-
-    def closed(self, upstream: Upstream) -> None:
-        idle = self.idle.get(upstream.backend, [])
-        if upstream in idle:
-            idle.remove(upstream)
-            self._closes_after_s[upstream.backend] = monotonic() - upstream.idle_at
-
-    def expire(self, now: float, wanted: set[Backend]) -> None:
-        """Close the connections that have long been idle, and all to backends that are no longer wanted."""
-        for backend, idle in list(self.idle.items()):
-            while idle and (backend not in wanted or idle[0].idle_at < now - _IDLE_S):
-                idle.pop(0).transport.abort()
-            if backend not in wanted:
-                del self.idle[backend]
-                self._closes_after_s.pop(backend, None)
-
-    def close(self) -> None:
-        self.expire(0.0, set())
-        for task in self._opening:
-            task.cancel()

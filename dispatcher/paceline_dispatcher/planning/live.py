@@ -5,17 +5,16 @@ import logging
 import random
 import statistics
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from time import monotonic
 
-from paceline_dispatcher.config import PolicySettings
 from paceline_dispatcher.planning.questions import Answer, PlanningProcess, Question
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.backend import Backend, Settings
 from paceline_dispatcher.routing.measurements import Measurements, Recent
 from paceline_dispatcher.routing.pool import trusts_labels
 from paceline_dispatcher.routing.router import Router
-from paceline_dispatcher.routing.speeds import Speeds
+from paceline_dispatcher.settings.config import PolicySettings
 from paceline_planner import Fleet, Goal, Plan, System
 from paceline_planner.plan import first_plan
 from paceline_workers.report import LoadReport
@@ -54,7 +53,9 @@ class LivePlanner:
     def __init__(self, settings: PolicySettings) -> None:
         self.settings = settings
         self.router = Router(Plan(), monotonic, random.Random())
-        self.speeds, self.measurements, self.probing = Speeds(), Measurements(), Probing()
+        self.speeds = self.router.speeds
+        self.measurements = Measurements()
+        self.probing = Probing()
         self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
         self.process = PlanningProcess()
         self.system: System | None = None  # as last estimated
@@ -65,41 +66,30 @@ class LivePlanner:
         self._due = asyncio.Event()
         self._ticks = 0
 
-    def take_backends(self, backends: Iterable[Backend]) -> None:
-        self.router.arrange(backends=backends)
+    def take_backends(self, backends: Mapping[Backend, Settings]) -> None:
+        self.router.take(backends)
         self._update_speeds()
         self.review()
 
-    def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, now: float) -> None:
-        """A load report that was asked for when `own` of our requests were at the backend and `finished` had left."""
+    def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, probed: bool) -> None:
         router = self.router
-        was_shared = router.traffic.shared
-        router.traffic.reported(backend, report, finished, now)
-        self.speeds.reported(backend, report)
-        if (
-            report.slots != backend.reported_slots
-            or router.traffic.shared != was_shared
-            or backend.probed > router.probes
-        ):
-            backend.reported_slots = report.slots
+        before = router.traffic.shared, backend.reporting.slots
+        router.reported(backend, report, own, finished, probed)
+        if before != (router.traffic.shared, report.slots) or probed > router.probes:
             self.review()
-        router.set_others(backend, report.in_flight - own if router.traffic.shared else 0)
+            router.reported(backend, report, own, finished, probed)  # the new plan may take other senders into account
 
     def recent(self) -> Recent:
         """Over the time for which the arrival rate has held, so that it can be set beside the prediction."""
         return self.measurements.recent(monotonic(), max(self.router.traffic.window.seconds, 2.0))
 
-    def size_of(self, backend: Backend | None, service_s: float | None) -> float | None:
-        """A request's service time over its backend's usual one, if both are known."""
-        return round(service_s / backend.service_s, 6) if backend and service_s and self.speeds.known else None
-
     def _update_speeds(self) -> None:
-        self.speeds.update(self.router, trusts_labels(self.settings.goal().policy), self.probing.delay_s)
+        self.router.learn(trusts_labels(self.settings.goal().policy), self.probing.delay_s)
 
     def _goal(self) -> Goal:
         """The user's goal, narrowed to what is possible now."""
         goal, pool, traffic = self.settings.goal(), self.router.pool, self.router.traffic
-        probed = any(backend.probed for backend in pool.members)
+        probed = any(backend.reporting.probed for backend in pool.members)
         if self.settings.load_source == "probe" or (probed and not traffic.alone):
             self.mode = "probing" if probed else "counting"
         else:
@@ -146,7 +136,7 @@ class LivePlanner:
         if fleet is None or self.speeds.measured < 5:
             self.system = None
             return None
-        probed = any(backend.probed for backend in pool.members)
+        probed = any(backend.reporting.probed for backend in pool.members)
         self.system = System(
             fleet,
             max(traffic.rate_per_s, 0.001 * fleet.capacity_per_s),

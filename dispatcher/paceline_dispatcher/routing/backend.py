@@ -1,16 +1,12 @@
-"""What the dispatcher knows of one backend, and the tiers of backends that are alike."""
+"""What the dispatcher knows of one backend. Each part has one writer, which its docstring names."""
 
 import math
-from collections import OrderedDict, defaultdict
-from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from enum import Enum, auto
 
+from paceline_dispatcher.routing.load import Load
+from paceline_dispatcher.routing.tier import Tier
 from paceline_dispatcher.routing.window import Window
-from paceline_planner import Group
-
-if TYPE_CHECKING:
-    from paceline_dispatcher.routing.router import Lease
 
 
 @dataclass(frozen=True)
@@ -18,23 +14,89 @@ class Endpoint:
     """One address behind a configured URL. Its identity: a backend with the same endpoint keeps its counts."""
 
     url: str
-    host: str  # an IP address
+    host: str  # an IP address, or the path of a Unix socket
     port: int
-    server_name: str = ""  # the URL's host, for TLS and for requests that bring no Host
+    server_name: str = ""  # the URL's host, for TLS
     tls: bool = False
+    prefix: str = ""  # goes before every path
+
+    @property
+    def unix(self) -> bool:
+        return self.url.startswith("unix:")
 
     @property
     def address(self) -> str:
+        if self.unix:
+            return self.url
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
     def authority(self) -> str:
-        return self.url.partition("://")[2]
+        """The Host of requests that bring none."""
+        return "localhost" if self.unix else self.url.partition("://")[2].removesuffix(self.prefix)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user says of it. Replaced whole, by `router`."""
+
+    label: str | None = None
+    name: str | None = None
+    slots: int | None = None
+    draining: bool = False
+    headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # these may be secrets
+
+
+class State(Enum):
+    UNCHECKED = auto()  # it has yet to pass its first health check
+    HEALTHY = auto()
+    FAILING = auto()  # ejected, but worth a try when no other is left
+    DOWN = auto()  # ejected, and cannot be reached
+
+
+@dataclass(slots=True)
+class Health:
+    """Written by `ejection`."""
+
+    state: State = State.HEALTHY
+    problem: str = ""
+    failure_share: float = 0.0
+    failed_checks: int = 0
+    ejections: int = 0
+    ejected_until: float = -math.inf
+    warm_at: float = 0.0
+    succeeded_at: float = -math.inf
+    give_ups: int = 0  # clients that left unanswered since its last reply
+    silent_s: float = 0.0  # the time for which any of those was waiting
+    silent_until: float = -math.inf
+
+
+@dataclass(slots=True)
+class Conduct:
+    """Whether its replies look like work. Written by `suspicion`."""
+
+    hollow_s: float = 0.0  # a reply quicker than this is hollow
+    best_s: float = math.inf  # the shortest mean service time it has had
+    streak: int = 0  # hollow replies in a row
+    solid_before: int = 0  # the fleet's count of solid replies when the streak began
+    doubted: bool = False  # its latest times may not be those of real work
+    suspect: bool = False
+    accused: bool = False
+
+
+@dataclass(slots=True)
+class Reporting:
+    """What its load report has shown. Written by `traffic`."""
+
+    reports: bool = False
+    probed: bool = False  # it is quick enough to ask for each request
+    slots: int | None = None
+    arrivals_mark: float = math.inf
 
 
 @dataclass(slots=True)
 class Tally:
-    """What happened at a backend since the estimates were last updated."""
+    """What happened at a backend since its estimate was last updated."""
 
     timed_s: float = 0.0  # service times that the dispatcher measured
     timed: int = 0
@@ -44,94 +106,65 @@ class Tally:
     untimed: int = 0  # own requests that ended in an error or a refusal
 
 
-@dataclass(slots=True, eq=False)
-class Backend:
-    endpoint: Endpoint
-    label: str | None = None
-    name: str | None = None
-    configured_slots: int | None = None
-    draining: bool = False
+@dataclass(slots=True)
+class Estimate:
+    """How fast it is. Written by `speeds`."""
 
-    # Load. Only leases change `in_flight`, and only load reports change `others`.
-    in_flight: int = 0
-    others: int = 0  # requests from other senders
-    load: int = 0  # the sum of the two
-    slots: int = 1  # 1 while unknown, which never caps anything
-    slots_known: bool = False
-    reported_slots: int | None = None
-    probed: bool = False  # whether it answers probes
-    sent: int = 0
-    checks: int = 0  # health checks sent, which a backend may count as requests
-    checking: bool = False
-    queued: "dict[Lease, None]" = field(default_factory=dict)  # leases waiting there for a slot, oldest first
-    released_at: float = -math.inf
-    open_sockets: int = 0
-
-    # Health, kept by `Ejection`.
-    healthy: bool = True
-    problem: str = ""
-    failure_share: float = 0.0
-    failed_checks: int = 0
-    ejections: int = 0
-    ejected_until: float = -math.inf
-    warm_at: float = 0.0
-    succeeded_at: float = -math.inf
-
-    # Speed, kept by `Speeds` and `Traffic`.
     service_s: float = 1.0  # the mean of the backends that it cannot be told apart from
+    known: bool = False
     speed: Window = field(default_factory=lambda: Window(buckets=240, events=1000, step=1.25))
     tally: Tally = field(default_factory=Tally)
+    doubtful_s: list[float] = field(default_factory=list)  # times that count only if it turns out to be working
+    surplus_s: float = 0.0  # time that counts only if it turns out to have slowed
     counters: tuple[int, float] | None = None  # completions and busy seconds at the last report
-    arrivals_mark: float = math.inf
     work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
     trial: tuple[float, int] = (0.0, 0)  # service time and requests since it was last given a new chance
     slowed: bool = False
 
-    # Its place in the fleet, kept by `Pool`.
-    tier: "Tier | None" = None
+
+@dataclass(slots=True)
+class Place:
+    """Its place in the fleet. Written by `pool`."""
+
+    tier: "Tier[Backend] | None" = None  # None while it is out of the regular choice
     speed_class: str = "fast"
+    slots: int = 1  # 1 while unknown, which never caps anything
+    slots_known: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Backend:
+    endpoint: Endpoint
+    settings: Settings = field(default_factory=Settings)
+    load: Load = field(default_factory=Load)
+    health: Health = field(default_factory=Health)
+    conduct: Conduct = field(default_factory=Conduct)
+    reporting: Reporting = field(default_factory=Reporting)
+    estimate: Estimate = field(default_factory=Estimate)
+    place: Place = field(default_factory=Place)
+
+    @property
+    def healthy(self) -> bool:
+        return self.health.state is State.HEALTHY
+
+    @property
+    def problem(self) -> str:
+        hollow = "its replies are errors, or come far too soon, so it gets no more than its share"
+        return self.health.problem or (hollow if self.conduct.accused else "")
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has a free slot."""
+        return self.load.total < self.place.slots
 
     def cost(self, wait_weight: float = 1.0) -> float:
-        """Expected delay for one more request. The last term prefers the emptier of two that have a free slot."""
-        ahead = self.load - self.slots + 1
-        return self.service_s * (1 + (wait_weight * ahead / self.slots if ahead > 0 else 1e-9 * self.load))
+        """Expected delay for one more request. The last term prefers the emptier of two that are otherwise equal."""
+        slots = self.place.slots
+        ahead = max(0, self.load.total - slots + 1)
+        return self.estimate.service_s * (1 + wait_weight * ahead / slots + 1e-9 * self.load.rank)
 
-    def recount(self) -> None:
-        before = self.load
-        self.load = self.in_flight + self.others
-        if self.tier is not None and before != self.load:
-            self.tier.move(self, before)
-
-
-class Tier:
-    """Backends of one speed and slot count, filed by load so that the least loaded is found in constant time.
-
-    Among equals the one that has waited longest comes first, which keeps them equally used.
-    """
-
-    __slots__ = ("_levels", "ahead_at", "group", "lowest", "threshold")
-
-    def __init__(self, group: Group, backends: Iterable[Backend]) -> None:
-        self.group = group
-        self.threshold, self.ahead_at = 0, math.inf
-        self._levels: defaultdict[int, OrderedDict[Backend, None]] = defaultdict(OrderedDict)
-        for backend in sorted(backends, key=lambda b: b.released_at):
-            self._levels[backend.load][backend] = None
-            backend.tier = self
-        self.lowest = min(self._levels)
-
-    def move(self, backend: Backend, before: int) -> None:
-        levels, load = self._levels, backend.load
-        del levels[before][backend]
-        levels[load][backend] = None
-        if load < self.lowest:
-            self.lowest = load
-        elif before == self.lowest and not levels[before]:
-            self.lowest = load if load == before + 1 else min(n for n, level in levels.items() if level)
-
-    def least(self) -> Backend:
-        return next(iter(self._levels[self.lowest]))
-
-    def least_except(self, avoid: Container[Backend]) -> Backend | None:
-        return next((b for _, level in sorted(self._levels.items()) for b in level if b not in avoid), None)
+    def refile(self) -> None:
+        """Must follow every change of its load."""
+        if tier := self.place.tier:
+            tier.file(self, self.load.rank)

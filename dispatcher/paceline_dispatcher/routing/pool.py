@@ -1,10 +1,11 @@
 """The backends in service, arranged for the rules: by class, by tier and by weight."""
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 
-from paceline_dispatcher.routing.backend import Backend, Tier
+from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.tier import Tier
 from paceline_planner import Fleet, Group, Plan
 from paceline_planner.plan import BASELINES, PAPER
 
@@ -14,42 +15,59 @@ def trusts_labels(policy: str) -> bool:
     return policy in PAPER or policy in BASELINES
 
 
+def _capacity_per_s(backend: Backend) -> float:
+    return backend.place.slots / backend.estimate.service_s
+
+
 class Pool:
     """Built anew whenever membership, health, speeds or the plan change."""
 
-    def __init__(self, backends: Sequence[Backend], plan: Plan) -> None:
-        wanted = [b for b in backends if not b.draining]
-        # With none healthy, trying them anyway can only do better than refusing every request.
-        self.members = [b for b in wanted if b.healthy] or wanted
-        alike: defaultdict[tuple[float, int, str | None], list[Backend]] = defaultdict(list)
+    def __init__(self, backends: Sequence[Backend], plan: Plan, before: "Pool | None" = None) -> None:
+        for backend in before.members if before else ():
+            backend.place.tier = None
         for backend in backends:
-            backend.tier = None
-            backend.speed_class = backend.label or backend.speed_class
-            known = backend.configured_slots or backend.reported_slots
-            backend.slots, backend.slots_known = known or 1, known is not None
-        for backend in self.members:
-            label = backend.label if trusts_labels(plan.policy) else None
-            alike[backend.service_s, backend.slots, label].append(backend)
-        keys = sorted(alike, key=lambda key: key[0])
+            place = backend.place
+            known = backend.settings.slots or backend.reporting.slots
+            place.speed_class = backend.settings.label or place.speed_class
+            place.slots = known or 1
+            place.slots_known = known is not None
+        self.wanted = [b for b in backends if not b.settings.draining]
+        healthy = [b for b in self.wanted if b.healthy]
+        self.failing = [b for b in self.wanted if b.health.state is State.FAILING]
+        # With none healthy, trying those that can be reached can only do better than refusing every request.
+        self.members: list[Backend] = [b for b in healthy if not b.conduct.suspect] or healthy or self.failing
+        self.suspects = [b for b in healthy if b.conduct.suspect] if len(self.members) < len(healthy) else []
+        self.weights = list(accumulate(map(_capacity_per_s, self.members)))
+        self.slots_known = all(b.place.slots_known for b in self.members)
+        self.suspect_share = 0.0  # of requests: what the suspects' capacity earns them, and no more than equals get
+        if self.suspects:
+            by_capacity = sum(map(_capacity_per_s, self.suspects)) / sum(map(_capacity_per_s, healthy))
+            self.suspect_share = min(by_capacity, len(self.suspects) / len(healthy))
+        self._arrange(plan)
+
+    def _arrange(self, plan: Plan) -> None:
+        alike: defaultdict[tuple[float, int, str | None], dict[Backend, int]] = defaultdict(dict)
+        for backend in sorted(self.members, key=lambda b: b.load.released_at):
+            label = backend.settings.label if trusts_labels(plan.policy) else None
+            alike[backend.estimate.service_s, backend.place.slots, label][backend] = backend.load.rank
+        keys = sorted(alike, key=lambda key: (key[0], key[1], key[2] or ""))
         self.tiers = [Tier(Group(len(alike[key]), *key), alike[key]) for key in keys]
         self.fleet = Fleet(tuple(tier.group for tier in self.tiers)) if keys else None
+        self.gates = plan.gates(self.fleet) if self.fleet else []
         self.fast: list[Backend] = []
         self.slow: list[Backend] = []
-        if self.fleet:
-            marks = zip(keys, self.tiers, self.fleet.fast_groups(plan.k_fast), plan.gates(self.fleet), strict=True)
-            for key, tier, fast, gates in marks:
-                tier.threshold, tier.ahead_at = gates
-                (self.fast if fast else self.slow).extend(alike[key])
-                for backend in alike[key]:
-                    backend.speed_class = "fast" if fast else "slow"
-        self.weights = list(accumulate(b.slots / b.service_s for b in self.members))
-        self.slots_known = all(b.slots_known for b in self.members)
+        fast_groups = self.fleet.fast_groups(plan.k_fast) if self.fleet else []
+        for key, tier, fast in zip(keys, self.tiers, fast_groups, strict=True):
+            (self.fast if fast else self.slow).extend(alike[key])
+            for backend in alike[key]:
+                backend.place.tier = tier
+                backend.place.speed_class = "fast" if fast else "slow"
 
     def cheapest(self, wait_weight: float) -> Backend:
         """The lowest expected delay in the whole fleet."""
         tiers = self.tiers
         best = tiers[0].least()
-        if len(tiers) > 1 and best.load >= best.slots:  # nothing beats a free slot in the fastest tier
+        if len(tiers) > 1 and not best.idle:  # nothing beats a free slot in the fastest tier
             lowest = best.cost(wait_weight)
             for tier in tiers[1:]:
                 if tier.group.service_s >= lowest:
@@ -58,6 +76,7 @@ class Pool:
                     best, lowest = backend, cost
         return best
 
-    def cheapest_except(self, avoid: Container[Backend]) -> Backend | None:
-        found = (tier.least_except(avoid) for tier in self.tiers)
-        return min((b for b in found if b), key=Backend.cost, default=None)
+    def candidates(self, allowed: Callable[[Backend], bool]) -> list[Backend]:
+        """The least loaded allowed backend of each tier. Failing that, any that can be reached."""
+        found = [backend for tier in self.tiers if (backend := tier.least_of(allowed))]
+        return found or list(filter(allowed, self.suspects)) or list(filter(allowed, self.failing))

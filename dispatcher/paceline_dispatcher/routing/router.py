@@ -1,219 +1,246 @@
-"""From a request to a lease on a backend. The relay, the plugins and simulated time all drive this."""
+"""From a job to a lease on a backend. The relay, the plugins and simulated time all drive this."""
 
 import math
-from collections import Counter, OrderedDict, deque
-from collections.abc import Callable, Collection, Iterable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from random import Random
-from typing import Protocol
 
 from paceline_dispatcher.routing import rules
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.ejection import Ejection, Outcome
+from paceline_dispatcher.routing.backend import Backend, Settings
+from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import Outcome
 from paceline_dispatcher.routing.pool import Pool
+from paceline_dispatcher.routing.queue import ORDINARY, Job, Lane, Queue
 from paceline_dispatcher.routing.rules import Sample
+from paceline_dispatcher.routing.speeds import Speeds
+from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Plan
+from paceline_workers.report import LoadReport
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
-
-
-class Ticket(Protocol):
-    """A request that wants a backend. It gets exactly one of the two calls, unless it is cancelled first."""
-
-    @property
-    def tried(self) -> Collection[Backend]: ...
-
-    def granted(self, lease: "Lease") -> None: ...
-
-    def refused(self, reason: str) -> None: ...
-
-
-class Lease:
-    """One request's claim on a backend, and the only place where its count changes."""
-
-    __slots__ = ("_router", "backend", "granted_at", "service_s", "started_at")
-
-    def __init__(self, router: "Router", backend: Backend, now: float) -> None:
-        self._router: Router | None = router
-        self.backend, self.granted_at = backend, now
-        self.service_s: float | None = None  # set on release, if it is known apart from waiting
-        self.started_at: float | None = now
-        if backend.load >= backend.slots:
-            self.started_at = None
-            if backend.slots_known and not backend.others:
-                backend.queued[self] = None
-        backend.sent += 1
-        backend.in_flight += 1
-        backend.recount()
-
-    def restart_clock(self, now: float) -> None:
-        """Time spent connecting or waiting for the client's upload is not the backend's."""
-        if self.started_at is not None:
-            self.started_at = now
-
-    def release(self, outcome: Outcome) -> None:
-        """Releasing twice is harmless."""
-        router, self._router = self._router, None
-        if router is None:
-            return
-        backend, now = self.backend, router.clock()
-        backend.in_flight -= 1
-        backend.released_at = now
-        backend.recount()
-        if backend.queued:
-            # The oldest request waiting there takes over the slot, unless other senders share the queue.
-            successor = self if self in backend.queued else next(iter(backend.queued))
-            del backend.queued[successor]
-            if successor is not self and not router.traffic.shared and outcome is Outcome.SERVED:
-                successor.started_at = now
-        if outcome is not Outcome.SERVED:
-            backend.tally.untimed += 1
-        elif self.started_at is None:
-            backend.tally.queued += 1
-        else:
-            self.service_s = now - self.started_at
-            backend.tally.timed_s += self.service_s
-            backend.tally.timed += 1
-            router.timings.append((self.service_s, backend))
-        if router.ejection.record(backend, outcome, router.backends, now):
-            router.health_changed(backend)
-        elif router.waiting:
-            router.pump()
+_REPLIED = (Outcome.SERVED, Outcome.DECLINED, Outcome.FAILED)
 
 
 class Router:
     def __init__(self, plan: Plan, clock: Callable[[], float], rng: Random) -> None:
-        self.clock, self.rng, self.plan = clock, rng, plan
+        self.clock = clock
+        self.rng = rng
+        self.plan = plan
         self.backends: list[Backend] = []
         self.pool = Pool([], plan)
+        self.waiting = Queue()
         self.ejection = Ejection()
+        self.suspicion = Suspicion()
+        self.speeds = Speeds()
         self.traffic = Traffic(clock())
         self.max_waiting = 10_000
-        self.waiting: OrderedDict[Ticket, float] = OrderedDict()  # held requests, and since when
-        self.trials: list[Backend] = []  # each gets one of the next requests, to keep it measured
-        self.timings: deque[tuple[float, Backend]] = deque(maxlen=500)
+        self.no_backend_s = 5.0
         self.decisions = Counter(dict.fromkeys(BRANCHES, 0))
         self.holding = False
         self.probes = False  # whether any backend answers probes, as of the last `arrange`
-        self.on_health_change: Callable[[Backend], None] = lambda backend: None
+        self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or conduct
         self.wake_at: Callable[[float], None] = lambda at: None  # asks the driver to call `pump` then
-        self._probing: set[Ticket] = set()
+        self._probing: set[Job] = set()
+        self._suspects_due = 0.0
         self._pumping = self._samples = False
 
-    def arrange(self, *, backends: Iterable[Backend] | None = None, plan: Plan | None = None) -> None:
-        """Take on new backends or a new plan, or a change in the present backends' health, speed or slots."""
-        if backends is not None:
-            for backend in self.backends:
-                backend.tier = None
-            self.backends = list(backends)
+    # The fleet and the plan.
+
+    def take(self, backends: Mapping[Backend, Settings]) -> None:
+        for backend, settings in backends.items():
+            backend.settings = settings
+        self.backends = list(backends)
+        self.arrange()
+
+    def arrange(self, plan: Plan | None = None) -> None:
+        """Take on a new plan, or a change in the backends' health, speed or slots."""
         self.plan = plan = plan or self.plan
-        self.pool = Pool(self.backends, plan)
+        self.pool = Pool(self.backends, plan, self.pool)
         self.holding = plan.policy == "hold" and self.pool.slots_known
-        self.probes = any(backend.probed for backend in self.backends)
+        self.probes = any(backend.reporting.probed for backend in self.backends)
         self._samples = plan.policy != "hold" and (plan.policy != "sed" or plan.d_fast + plan.d_slow > 0)
         if self.holding:
             for backend in self.backends:
-                self.set_others(backend, 0)
+                backend.load.set_others(0)
+                backend.refile()
         self.pump()
 
-    def health_changed(self, backend: Backend) -> None:
+    def changed(self, backend: Backend) -> None:
+        self.on_change(backend)
         self.arrange()
-        self.on_health_change(backend)
 
-    def set_others(self, backend: Backend, others: int) -> None:
-        """`others` is a load report less what this dispatcher had there when it asked.
+    def learn(self, by_label: bool, delay_s: float = 0.0) -> None:
+        """Bring the estimates up to date. `arrange` must follow."""
+        now = self.clock()
+        self.speeds.update(self.backends, self.traffic, now, by_label, delay_s)
+        self.suspicion.update(self.backends)
+        for backend in self.backends:
+            backend.load.age(now)
 
-        Adding the live own count back is what corrects the report for requests sent, and finished, since.
-        """
-        backend.others = 0 if self.holding else max(0, others)
-        backend.recount()
+    # Load reports.
 
-    def submit(self, ticket: Ticket) -> tuple[Sample, list[Backend]] | None:
-        """Grants, holds or refuses the request, or returns backends to probe before `decide` is called."""
+    def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, probed: bool) -> None:
+        """A report that was asked for when `own` of our requests were at the backend and `finished` had left."""
+        self.traffic.reported(backend, report, finished, probed, self.clock())
+        self.speeds.reported(backend, report)
+        backend.load.report(report.in_flight, own, self.traffic.shared and not self.holding)
+        backend.refile()
+        self.pump()
+
+    def report_late(self, backend: Backend) -> None:
+        """Too busy to answer counts as busy."""
+        if not self.holding:
+            backend.load.set_others(max(backend.load.others, backend.place.slots))
+            backend.refile()
+
+    def report_lost(self, backend: Backend) -> None:
+        """Forget what reports said of the present, which is no longer kept up to date."""
+        self.speeds.reported(backend, LoadReport())
+        backend.load.report(0, 0, False)
+        backend.refile()
+        self.pump()
+
+    def rests(self, backend: Backend, quiet_s: float) -> bool:
+        """Whether to leave it unasked, because no request has come for `quiet_s`. Its last report is then forgotten."""
+        if self.clock() < self.traffic.active_at + quiet_s or backend.load.working or self.waiting:
+            return False
+        self.traffic.pause(backend)
+        self.report_lost(backend)
+        return True
+
+    # Jobs.
+
+    def submit(self, job: Job) -> tuple[Sample, list[Backend]] | None:
+        """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, pool = self.clock(), self.pool
-        if not ticket.tried:
+        if not job.need.retry:
             self.traffic.arrived(now)
-        if self.trials and not ticket.tried and (trial := self.trials.pop()).tier and trial.load < trial.slots:
-            self._grant(ticket, trial, "trial", now)
-        elif self.holding or ticket.tried or not pool.members:
-            if len(self.waiting) >= self.max_waiting and not ticket.tried and self._held(len(self.waiting) + 1, now):
-                ticket.refused("too many requests are waiting")
-                return None
-            self.waiting[ticket] = now
-            if ticket.tried:
-                self.waiting.move_to_end(ticket, last=False)
-            self.pump()
+        if job.need != ORDINARY or not pool.members:
+            self._enqueue(job, now)
+        elif (self.speeds.trials or pool.suspects) and (trial := self._trial()):
+            self._grant(job, trial, "trial", now)
+        elif self.holding:
+            self._enqueue(job, now)
         elif self._samples:
             sample = rules.sample(self.plan, pool, self.rng)
             if self.probes and (probes := sample.worth_probing()):
-                self._probing.add(ticket)
+                self._probing.add(job)
                 return sample, probes
-            self._grant(ticket, *rules.choose(sample), now)
+            self._grant(job, *rules.choose(sample), now)
         else:
             backend = pool.cheapest(self.plan.wait_weight)
-            self._grant(ticket, backend, rules.branch(backend), now)
+            self._grant(job, backend, rules.branch(backend), now)
         return None
 
-    def _held(self, waiting: int, now: float) -> bool:
-        return self.holding and not isinstance(rules.held(self.pool, waiting, now, now), Backend)
-
-    def decide(self, ticket: Ticket, sample: Sample) -> None:
-        if ticket not in self._probing:
+    def decide(self, job: Job, sample: Sample) -> None:
+        if job not in self._probing:
             return
-        self._probing.remove(ticket)
+        self._probing.remove(job)
         backend, branch = rules.choose(sample)
-        if backend.tier is None:  # it left service while we were probing
-            self.waiting[ticket] = self.clock()
-            self.pump()
+        if backend.place.tier is None:  # it left service while we were probing
+            self._enqueue(job, self.clock())
         else:
-            self._grant(ticket, backend, branch, self.clock())
+            self._grant(job, backend, branch, self.clock())
 
-    def cancel(self, ticket: Ticket) -> None:
-        self._probing.discard(ticket)
-        if self.waiting.pop(ticket, None) is not None:
+    def cancel(self, job: Job) -> None:
+        self._probing.discard(job)
+        if self.waiting.remove(job):
             self.pump()
+
+    def _trial(self) -> Backend | None:
+        """A backend that the rules would pass over, but which needs requests to show what it can do."""
+        if suspects := self.pool.suspects:
+            self._suspects_due += self.pool.suspect_share
+            if self._suspects_due >= 1:
+                self._suspects_due -= 1
+                suspect = min(suspects, key=lambda b: (b.load.total, b.load.released_at))
+                return suspect if suspect.idle else None
+        trial = self.speeds.trials.pop() if self.speeds.trials else None
+        return trial if trial and trial.place.tier and trial.idle else None
+
+    def _enqueue(self, job: Job, now: float) -> None:
+        self.waiting.add(job, now)
+        self.pump()
+        if len(self.waiting) > self.max_waiting and self.waiting.remove(job):
+            job.refused("too many requests are waiting")
 
     def pump(self) -> None:
-        """Send on every waiting request that may go now."""
-        if self._pumping:  # a grant can fail at once and come back here
+        """Send on every waiting job that may go now."""
+        if self._pumping or not self.waiting:  # a grant can fail at once and come back here
             return
         self._pumping = True
         try:
-            while self.waiting and self._advance(*next(iter(self.waiting.items()))):
+            while any(map(self._advance, self.waiting.lanes())):
                 pass
         finally:
             self._pumping = False
 
-    def _advance(self, ticket: Ticket, since: float) -> bool:
-        now, pool, tried = self.clock(), self.pool, ticket.tried
-        backend: Backend | None
-        if self.holding and pool.members and not tried:
+    def _advance(self, lane: Lane) -> bool:
+        """Grant or refuse the lane's oldest job, if that can be done now."""
+        job, since = lane.head()
+        now, need, pool = self.clock(), lane.need, self.pool
+        if self.holding and pool.members and need == ORDINARY:
             # A full queue counts as past every threshold: better a slow backend than a refusal.
-            waiting = len(self.waiting)
-            found = rules.held(pool, waiting, since if waiting < self.max_waiting else -math.inf, now)
-            if not isinstance(found, Backend):
-                if found < math.inf:
-                    self.wake_at(found)
-                return False
-            backend = found
+            full = len(self.waiting) >= self.max_waiting
+            found = rules.held(pool, len(lane.jobs), -math.inf if full else since, now)
+        elif not (candidates := pool.candidates(need.allows)):
+            return self._strand(lane, now)
+        elif need.lasting:
+            everyone = list(filter(need.allows, pool.members)) or candidates
+            found = min(everyone, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))
         else:
-            backend = pool.cheapest_except(tried)
-            if self.holding and backend and backend.load >= backend.slots:
-                free = (b for b in pool.members if b.load < b.slots and b not in tried)
-                if (backend := min(free, key=Backend.cost, default=None)) is None:
-                    return False
-            backend = backend or next((b for b in self.backends if not b.draining and b not in tried), None)
-        del self.waiting[ticket]
-        if backend is None:
-            ticket.refused("no backend is available")
-        else:
-            self._grant(ticket, backend, "diverted" if tried else rules.branch(backend), now)
+            open_now = [b for b in candidates if b.idle or not self.holding]
+            found = min(open_now, key=Backend.cost) if open_now else math.inf
+        lane.stranded_at = None
+        if not isinstance(found, Backend):
+            if found < math.inf:
+                self.wake_at(found)
+            return False
+        self.waiting.remove(job)
+        self._grant(job, found, "diverted" if need.retry else rules.branch(found), now)
         return True
 
-    def _grant(self, ticket: Ticket, backend: Backend, branch: str, now: float) -> None:
-        if now < backend.warm_at and self.rng.random() > self.ejection.warmth(backend, now):
-            other = self.pool.cheapest_except([backend, *ticket.tried])
-            if other and (other.load < other.slots or not self.holding):
-                backend, branch = other, "diverted"
+    def _strand(self, lane: Lane, now: float) -> bool:
+        """No backend that may serve this lane can be reached. Its jobs wait a while for one to come."""
+        job, since = lane.head()
+        if lane.stranded_at is None:
+            lane.stranded_at = now
+        tried_all = bool(lane.need.avoid) and lane.need.avoid.issuperset(self.pool.wanted)
+        deadline = max(since, lane.stranded_at) + self.no_backend_s
+        if now < deadline and not tried_all:
+            self.wake_at(deadline)
+            return False
+        self.waiting.remove(job)
+        job.refused("no backend could serve the request" if tried_all else "no backend is available", tried_all)
+        return True
+
+    def _grant(self, job: Job, backend: Backend, branch: str, now: float) -> None:
+        need = job.need
+        if now < backend.health.warm_at and not need.lasting and self.rng.random() > self.ejection.warmth(backend, now):
+            others = self.pool.candidates(lambda b: b is not backend and b.place.tier is not None and need.allows(b))
+            if open_now := [b for b in others if b.idle or not self.holding]:
+                backend = min(open_now, key=Backend.cost)
+                branch = "diverted"
         self.decisions[branch] += 1
-        ticket.granted(Lease(self, backend, now))
+        job.granted(Lease(self, backend, need.lasting, now))
+
+    # What leases tell.
+
+    def gave_up(self, lease: Lease) -> None:
+        if self.ejection.unanswered(lease.backend, lease.sent_at, True, self.backends, self.clock()):
+            self.changed(lease.backend)
+
+    def released(self, lease: Lease, outcome: Outcome, now: float) -> None:
+        backend, fleet = lease.backend, self.backends
+        changed = self.ejection.record(backend, outcome, fleet, now)
+        if outcome is Outcome.UNANSWERED:
+            changed |= self.ejection.unanswered(backend, lease.sent_at, False, fleet, now)
+        elif outcome in _REPLIED and not lease.lasting:
+            changed |= self.suspicion.record(backend, outcome, now - lease.sent_at, fleet)
+        self.speeds.record(backend, outcome, lease.service_s)
+        if changed:
+            self.changed(backend)
+        else:
+            self.pump()

@@ -28,8 +28,8 @@ class Sample(NamedTuple):
         if len(backends) == 1:
             return []
         if self.plan.policy in ("jiq", "jiq-plain"):  # these ask only "idle?", and our own requests can already say no
-            return [b for b in backends if b.probed and b.in_flight < b.slots]
-        return [b for b in backends if b.probed]
+            return [b for b in backends if b.reporting.probed and b.load.working < b.place.slots]
+        return [b for b in backends if b.reporting.probed]
 
 
 def _some(backends: list[Backend], d: int, rng: Random) -> list[Backend]:
@@ -73,7 +73,7 @@ def sample(plan: Plan, pool: Pool, rng: Random) -> Sample:
 
 def _idle(backends: Sequence[Backend]) -> Backend | None:
     for backend in backends:
-        if backend.load < backend.slots:
+        if backend.idle:
             return backend
     return None
 
@@ -81,7 +81,7 @@ def _idle(backends: Sequence[Backend]) -> Backend | None:
 def _busy(backends: Sequence[Backend], policy: str) -> Backend:
     best = backends[0]
     for backend in backends[1:] if policy == "jsq" else ():
-        if (backend.load + 1) * best.slots < (best.load + 1) * backend.slots:
+        if (backend.load.total + 1) * best.place.slots < (best.load.total + 1) * backend.place.slots:
             best = backend
     return best
 
@@ -102,14 +102,14 @@ def choose(sample: Sample) -> tuple[Backend, str]:
     elif policy == "jiq-plain":
         best = _idle(first) or first[0]
     else:
-        best = min(first, key=lambda b: b.load / b.slots)
+        best = min(first, key=lambda b: b.load.total / b.place.slots)
     return best, branch(best)
 
 
 def branch(backend: Backend) -> str:
-    if backend.load < backend.slots:
-        return "idle_fast" if backend.speed_class == "fast" else "idle_slow"
-    return "busy_fast" if backend.speed_class == "fast" else "busy_slow"
+    if backend.idle:
+        return "idle_fast" if backend.place.speed_class == "fast" else "idle_slow"
+    return "busy_fast" if backend.place.speed_class == "fast" else "busy_slow"
 
 
 def held(pool: Pool, waiting: int, since: float, now: float) -> Backend | float:
@@ -118,11 +118,11 @@ def held(pool: Pool, waiting: int, since: float, now: float) -> Backend | float:
     A request that has waited as long as an idle backend would have needed to serve it goes there, whatever the
     threshold.
     """
-    for tier in pool.tiers:
-        if tier.lowest < tier.group.slots:
+    for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
+        if (backend := tier.least()).idle:
             overdue_at = since + tier.group.service_s
-            return tier.least() if waiting > tier.threshold or now >= overdue_at else overdue_at
-    for tier in pool.tiers:
-        if waiting > tier.ahead_at and tier.lowest == tier.group.slots:
+            return backend if waiting > threshold or now >= overdue_at else overdue_at
+    for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
+        if waiting > ahead_at and tier.least().load.total == tier.group.slots:
             return tier.least()
     return float("inf")

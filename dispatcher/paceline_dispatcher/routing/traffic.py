@@ -19,7 +19,9 @@ class Traffic:
         self.shared = False  # others have been sending lately
         self.senders = 1.0  # all requests over ours
         self.gap_cv2 = 1.0  # of the times between our arrivals; 1 for a Poisson process
-        self._updated_at, self._arrived_at, self._shared_at = now, -math.inf, -math.inf
+        self.active_at = now  # the last arrival, or the start
+        self._updated_at = now
+        self._shared_at = -math.inf
         self._counted = self._foreign = self._requests_when_shared = 0
         self._gaps, self._gap_s, self._gap_s2 = 0, 0.0, 0.0
         self._recent: deque[tuple[float, ...]] = deque()
@@ -34,24 +36,47 @@ class Traffic:
 
     def arrived(self, now: float) -> None:
         self.requests += 1
-        gap, self._arrived_at = now - self._arrived_at, now
-        if gap < _MEMORY_S:
+        gap = now - self.active_at
+        self.active_at = now
+        if gap < _MEMORY_S and self.requests > 1:
             self._gaps += 1
             self._gap_s += gap
             self._gap_s2 += gap * gap
 
-    def reported(self, backend: Backend, report: LoadReport, finished_before: int, now: float) -> None:
+    def counted(self, requests: int, now: float) -> None:
+        """Arrivals that another proxy saw one by one."""
+        self.requests += requests
+        if requests:
+            self.active_at = now
+
+    def reported(self, backend: Backend, report: LoadReport, finished_before: int, probed: bool, now: float) -> None:
         """`finished_before` is how many of our requests to it had ended when we asked.
 
         The backend has seen at least those and at most all we have sent, so whatever it counts beyond is foreign.
         """
-        if report.in_flight > backend.sent - finished_before + backend.checking:
+        load, reporting = backend.load, backend.reporting
+        reporting.reports = True
+        reporting.probed = probed
+        reporting.slots = report.slots
+        if report.in_flight > load.sent - finished_before + load.checking + load.departures:
             self._mark_shared(now)
         if report.arrivals is not None:
-            mark = min(backend.arrivals_mark, report.arrivals - finished_before - backend.checks + backend.checking)
-            foreign = int(max(0, report.arrivals - backend.sent - backend.checks - mark))
-            backend.arrivals_mark = mark + foreign
+            mark = min(reporting.arrivals_mark, report.arrivals - finished_before - load.checks + load.checking)
+            foreign = int(max(0, report.arrivals - load.sent - load.checks - mark))
+            reporting.arrivals_mark = mark + foreign
             self._foreign += foreign
+
+    @staticmethod
+    def pause(backend: Backend) -> None:
+        """What arrives while we are not asking must not be taken for a burst afterwards."""
+        backend.reporting.arrivals_mark = math.inf
+
+    @staticmethod
+    def unreported(backend: Backend, keep_slots: bool) -> None:
+        reporting = backend.reporting
+        reporting.reports = reporting.probed = False
+        if not keep_slots:
+            reporting.slots = None
 
     def _mark_shared(self, now: float) -> None:
         self.shared, self._shared_at, self._requests_when_shared = True, now, self.requests

@@ -5,9 +5,9 @@ import ssl
 from collections.abc import Mapping
 from importlib.resources import files
 
-from paceline_dispatcher.config import BackendConfig, Config
-from paceline_dispatcher.gauges import PRESETS
 from paceline_dispatcher.routing.backend import Endpoint
+from paceline_dispatcher.settings.config import BackendConfig, Config
+from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import InputError
 from paceline_planner.plan import PAPER
 from paceline_workers import LOAD_PATH
@@ -19,8 +19,15 @@ def for_plugin(config: Config) -> Config:
     """The Lua module has the paper's two policies, so auto means jsq."""
     if config.policy not in ("auto", *PAPER):
         raise InputError(f"inside HAProxy the policy is jiq or jsq; for {config.policy}, use paceline serve")
-    unsupported = {"access_log": config.access_log, "tls.certificate": config.tls.certificate}
-    for name, value in (unsupported | {"this load_source": config.load_source in PRESETS}).items():
+    unsupported = {
+        "access_log": config.access_log,
+        "tls.certificate": config.tls.certificate,
+        "this load_source": config.load_source in PRESETS,
+        "a unix socket": any(b.url.startswith("unix:") for b in config.backends),
+        "a path prefix in a backend's URL": any(b.url.count("/") > 2 for b in config.backends),
+        "setting a backend's headers": any(b.headers for b in config.backends),
+    }
+    for name, value in unsupported.items():
         if value:
             raise InputError(f"{name} is not available here; use paceline serve, or attach to an HAProxy of your own")
     return config.model_copy(update={"policy": "jsq"}) if config.policy == "auto" else config

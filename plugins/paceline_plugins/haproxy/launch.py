@@ -11,11 +11,12 @@ import tempfile
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
-from paceline_dispatcher.admin import Admin
-from paceline_dispatcher.config import Address, Config
-from paceline_dispatcher.discovery import Discovery
-from paceline_dispatcher.driver import keep_running
+from paceline_dispatcher.admin.server import Admin
+from paceline_dispatcher.planning.driver import keep_running
 from paceline_dispatcher.serve import listen, signals
+from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.watching.discovery import Discovery
 from paceline_planner import InputError
 from paceline_plugins.haproxy import configuration
 from paceline_plugins.haproxy.sidecar import Sidecar

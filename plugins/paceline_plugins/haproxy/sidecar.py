@@ -6,11 +6,15 @@ import logging
 from collections.abc import Mapping
 from time import monotonic
 
-from paceline_dispatcher.config import BackendConfig, Config, parse_address
+from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
-from paceline_dispatcher.http.upstream import Connections
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
-from paceline_dispatcher.routing.backend import Backend, Endpoint
+from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.ejection import mirror_health
+from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.settings.addresses import parse_address
+from paceline_dispatcher.settings.config import BackendConfig, Config
+from paceline_dispatcher.watching import probes
 from paceline_planner import InputError
 from paceline_workers.report import LOAD_PATH, LoadReport
 
@@ -44,7 +48,6 @@ class Sidecar:
         self._totals: dict[str, int] = {}
         self._limited: set[str] = set()
         self._ask_at: dict[Backend, float] = {}
-        self._reporting: set[Backend] = set()
         self._time_every = 1
 
     async def _rows(self) -> list[dict[str, str]]:
@@ -63,35 +66,45 @@ class Sidecar:
 
     async def mirror(self) -> None:
         """HAProxy holds the leases, so here the counts are copies."""
-        servers, router = {}, self.live.router
-        for row in await self._rows():
-            name, total = row["svname"], int(row["stot"])
-            host, _, port = row.get("addr", "").rpartition(":")
-            url = f"http://{row['addr']}" if port.isdecimal() else name
-            endpoint, entry = self.entries.get(name) or (
-                Endpoint(url, host.strip("[]"), int(port) if port.isdecimal() else 0),
-                None,
-            )
-            known = self._servers.get(name)
-            servers[name] = backend = known if known and known.endpoint == endpoint else Backend(endpoint)
-            backend.name = entry.name if entry and entry.name else name
-            backend.label = name[:4].lower() if name[:4].lower() in ("fast", "slow") else None
-            backend.configured_slots = (entry and entry.slots) or self.config.slots or int(row["slim"] or 0) or None
-            backend.healthy = not row["status"].startswith("DOWN")
-            backend.draining = (
-                row["status"].startswith(("MAINT", "DRAIN", "NOLB")) or row["bck"] == "1" or row["weight"] == "0"
-            )
-            before = self._totals.get(name, total)
-            sent, self._totals[name] = total - before if total >= before else total, total  # a reload starts from 0
-            in_flight = int(row["scur"])
-            backend.tally.queued += sent + backend.in_flight - in_flight if known else 0
-            backend.sent, backend.in_flight = max(backend.sent + sent, in_flight), in_flight
-            backend.recount()
-            router.traffic.requests += sent
-            (self._limited.add if row["slim"] else self._limited.discard)(name)
-        if servers != self._servers:
-            self._servers = servers
-            self.live.take_backends(servers.values())
+        rows = await self._rows()
+        self._limited = {row["svname"] for row in rows if row["slim"]}
+        self._servers = {row["svname"]: self._mirror(row) for row in rows}
+        settings = {self._servers[row["svname"]]: self._settings(row) for row in rows}
+        if settings != {backend: backend.settings for backend in self.live.router.backends}:
+            self.live.take_backends(settings)
+
+    def _mirror(self, row: dict[str, str]) -> Backend:
+        name, router = row["svname"], self.live.router
+        host, _, port = row.get("addr", "").rpartition(":")
+        if name in self.entries:
+            endpoint = self.entries[name][0]
+        elif port.isdecimal():
+            endpoint = Endpoint(f"http://{row['addr']}", host.strip("[]"), int(port))
+        else:
+            endpoint = Endpoint(name, host.strip("[]"), 0)
+        known = self._servers.get(name)
+        backend = known if known and known.endpoint == endpoint else Backend(endpoint)
+        mirror_health(backend, up=not row["status"].startswith("DOWN"))
+        total, in_flight = int(row["stot"]), int(row["scur"])
+        before = self._totals.get(name, total)
+        self._totals[name] = total
+        sent = total - before if total >= before else total  # a reload starts from 0
+        if known:
+            router.speeds.counted(backend, sent + backend.load.in_flight - in_flight)
+        backend.load.mirror(sent, in_flight)
+        backend.refile()
+        router.traffic.counted(sent, monotonic())
+        return backend
+
+    def _settings(self, row: dict[str, str]) -> Settings:
+        name = row["svname"]
+        entry = self.entries[name][1] if name in self.entries else None
+        return Settings(
+            label=name[:4].lower() if name[:4].lower() in ("fast", "slow") else None,
+            name=(entry and entry.name) or name,
+            slots=(entry and entry.slots) or self.config.slots or int(row["slim"] or 0) or None,
+            draining=row["status"].startswith(("MAINT", "DRAIN", "NOLB")) or row["bck"] == "1" or row["weight"] == "0",
+        )
 
     async def _report(self, backend: Backend) -> LoadReport | None:
         began_at = monotonic()
@@ -100,38 +113,37 @@ class Sidecar:
             report = LoadReport.decode(body if status == 200 else b"")
         except (OSError, ValueError):
             self.live.probing.failures["error"] += 1
-            self._ask_at[backend] = began_at + (1 if backend in self._reporting else 15)
-            self._reporting.discard(backend)
+            self._ask_at[backend] = began_at + (1 if backend.reporting.reports else 15)
+            self.live.router.traffic.unreported(backend, keep_slots=True)
             return None
         self.live.probing.answered(monotonic() - began_at)
         self._ask_at[backend] = began_at
-        self._reporting.add(backend)
         return report
 
     async def _read_reports(self) -> None:
         """Between two readings of HAProxy's counts, which bound what a backend can have seen of our requests."""
         live, now = self.live, monotonic()
-        members = [b for b in live.router.pool.members if b.endpoint.port and self._ask_at.get(b, 0.0) <= now]
+        due = [b for b in live.router.pool.members if b.endpoint.port and self._ask_at.get(b, 0.0) <= now]
         reports = []
-        for backend in sorted(members, key=lambda b: self._ask_at.get(b, 0.0))[:_REPORTS_PER_TICK]:
-            if monotonic() < now + TICK_S / 2:
-                reports.append((backend, await self._report(backend), backend.sent - backend.in_flight))
+        for backend in sorted(due, key=lambda b: self._ask_at.get(b, 0.0))[:_REPORTS_PER_TICK]:
+            if monotonic() < now + TICK_S / 2 and not live.router.rests(backend, probes.QUIET_S):
+                reports.append((backend, await self._report(backend), backend.load.finished))
         await self.mirror()
         for backend, report, finished in reports:
             if report:
-                live.reported(backend, report, backend.sent - finished, finished, now)
-        wanted = self.config.load_source == "probe" or live.router.traffic.shared
-        for backend in self._servers.values():
-            backend.probed = wanted and backend in self._reporting and not backend.endpoint.tls
+                wanted = self.config.load_source == "probe" or live.router.traffic.shared
+                live.reported(
+                    backend, report, backend.load.sent - finished, finished, wanted and not backend.endpoint.tls
+                )
 
     async def push(self) -> None:
         router, backend_name = self.live.router, self._backend
         # Those that are down are listed too: the Lua module skips them, and must have them if they return without us.
         listed = [
-            f"{name}/{b.speed_class}/{b.slots}/{name in self._limited:d}/{b in router.trials:d}/"
-            f"{b.endpoint.address.rpartition(':')[0] if b.probed else ''}/{b.endpoint.port}"
+            f"{name}/{b.place.speed_class}/{b.place.slots}/{name in self._limited:d}/{b in router.speeds.trials:d}/"
+            f"{b.endpoint.address.rpartition(':')[0] if b.reporting.probed else ''}/{b.endpoint.port}"
             for name, b in self._servers.items()
-            if not b.draining
+            if not b.settings.draining
         ]
         for offset in range(0, len(listed) or 1, _PER_COMMAND):
             await command(
@@ -155,15 +167,13 @@ class Sidecar:
 
     def _timed(self, backend: Backend, was_idle: bool, status: int, time_s: float, stands_for: int) -> None:
         self.live.measurements.replies[status // 100] += stands_for
+        speeds = self.live.speeds
         if status >= 400:
-            backend.tally.untimed += 1
-            return
-        self.live.measurements.pending[backend.speed_class] += [time_s] * stands_for
+            return speeds.record(backend, Outcome.DECLINED, None)
+        self.live.measurements.pending[backend.place.speed_class] += [time_s] * stands_for
         if was_idle:
-            backend.tally.timed_s += time_s
-            backend.tally.timed += 1
-            backend.tally.queued -= 1
-            self.live.router.timings.append((time_s, backend))
+            speeds.record(backend, Outcome.SERVED, time_s)
+            speeds.counted(backend, -1)
 
     async def run(self) -> None:
         """Goes on through reloads and restarts of HAProxy. Each push is complete, so a new process needs only one."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from subprocess import Popen
 from typing import Any
 
-from paceline_dispatcher import tomlfile
+from paceline_dispatcher.settings import tomlfile
 from paceline_testbed.emulate import Run, emulate
 from paceline_testbed.processes import Processes, python
 from paceline_testbed.scenario import Scenario

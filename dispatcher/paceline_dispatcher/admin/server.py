@@ -6,10 +6,10 @@ from importlib.resources import files
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from paceline_dispatcher.config import Address
-from paceline_dispatcher.metrics import Metrics
+from paceline_dispatcher.admin.metrics import Metrics
+from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.planning.live import LivePlanner
-from paceline_dispatcher.status import status
+from paceline_dispatcher.settings.addresses import Address
 
 _PAGES = {
     "/": ("index.html", "text/html"),
@@ -20,7 +20,7 @@ _POLICY = "default-src 'self'; img-src data:; frame-ancestors 'self'"
 
 
 def page_file(name: str) -> str:
-    return files("paceline_dispatcher").joinpath("dashboard", name).read_text("utf-8")
+    return files("paceline_dispatcher.admin").joinpath("dashboard", name).read_text("utf-8")
 
 
 class Admin:

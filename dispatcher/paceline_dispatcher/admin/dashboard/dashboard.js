@@ -44,9 +44,9 @@ function drawBackends(backends) {
   const total = recent.reduce((sum, n) => sum + n, 0), most = Math.max(1, ...recent);
   byId("backends").replaceChildren(...backends.map((b, i) => element("tr", {},
     element("td", { title: b.url }, b.name ?? b.address),
-    element("td", { class: b.healthy ? "good" : "bad", title: b.problem ?? "" },
-      b.draining ? "draining" : b.healthy ? "healthy" : "ejected"),
-    ...[b.class, time(b.service_s), b.slots ?? "unknown", b.in_flight + b.others_in_flight].map((v) => element("td", {}, v)),
+    element("td", { class: b.healthy && !b.suspect ? "good" : "bad", title: b.problem ?? "" },
+      b.draining ? "draining" : b.suspect ? "suspect" : b.healthy ? "healthy" : "ejected"),
+    ...[b.class, time(b.service_s), b.slots ?? "unknown", b.in_flight + b.leftovers + b.others_in_flight].map((v) => element("td", {}, v)),
     element("td", {}, percent(total ? recent[i] / total : null), element("meter", { value: recent[i], max: most })),
   )));
 }

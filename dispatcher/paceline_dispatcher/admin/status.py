@@ -74,18 +74,20 @@ def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
     return {
         "url": backend.endpoint.url,
         "address": backend.endpoint.address,
-        "name": backend.name,
-        "class": backend.speed_class,
+        "name": backend.settings.name,
+        "class": backend.place.speed_class,
         "healthy": backend.healthy,
+        "suspect": backend.conduct.accused,
         "problem": backend.problem or None,
-        "draining": backend.draining,
-        "in_flight": backend.in_flight,
-        "others_in_flight": backend.others,
-        "open_sockets": backend.open_sockets,
-        "slots": backend.slots if backend.slots_known else None,
-        "service_s": backend.service_s if measured else None,
-        "requests": backend.sent,
-        "probed": backend.probed,
+        "draining": backend.settings.draining,
+        "in_flight": backend.load.in_flight,
+        "leftovers": backend.load.leftovers,
+        "others_in_flight": backend.load.others,
+        "open_sockets": backend.load.lasting,
+        "slots": backend.place.slots if backend.place.slots_known else None,
+        "service_s": backend.estimate.service_s if measured else None,
+        "requests": backend.load.sent,
+        "probed": backend.reporting.probed,
     }
 
 
@@ -101,13 +103,15 @@ def status(live: LivePlanner) -> dict[str, Any]:
     solved, classes = answer.mean_field and live.speeds.known, {}
     for name, members in (("fast", router.pool.fast), ("slow", router.pool.slow)):
         if members:
-            slots, known = sum(b.slots for b in members), live.speeds.known
+            slots, known = sum(b.place.slots for b in members), live.speeds.known
             classes[name] = {
                 "backends": len(members),
-                "service_s": slots / sum(b.slots / b.service_s for b in members) if known else None,
+                "service_s": slots / sum(b.place.slots / b.estimate.service_s for b in members) if known else None,
                 "measured_mean_s": recent.class_mean_s.get(name),
                 "predicted_mean_s": predicted.class_mean_s.get(name),
-                "measured_utilisation": min(1.0, sum(b.work_per_s * b.service_s for b in members) / slots)
+                "measured_utilisation": min(
+                    1.0, sum(b.estimate.work_per_s * b.estimate.service_s for b in members) / slots
+                )
                 if known
                 else None,
                 "predicted_utilisation": predicted.utilisation.get(name),

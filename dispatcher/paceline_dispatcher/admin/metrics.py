@@ -12,9 +12,9 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.measurements import BUCKETS_S
-from paceline_dispatcher.status import status
 
 # Key in /status: metric name, help.
 _OVERALL = {
@@ -38,7 +38,9 @@ _BY_CLASS = {
 _BY_BACKEND = {
     "healthy": ("backend_healthy", "1 when the backend is in service."),
     "in_flight": ("backend_in_flight", "This dispatcher's requests at the backend."),
-    "open_sockets": ("backend_open_sockets", "Open WebSockets."),
+    "open_sockets": ("backend_open_sockets", "Open WebSockets and event streams."),
+    "leftovers": ("backend_leftovers", "Requests that the backend works on for clients that have left."),
+    "suspect": ("backend_suspect", "1 when the backend answers so quickly that it may be broken."),
     "service_s": ("backend_service_seconds", "Estimated mean service time."),
     "probed": ("backend_probed", "1 when the backend answers probes."),
     "requests": ("backend_requests_total", "Requests sent to the backend."),

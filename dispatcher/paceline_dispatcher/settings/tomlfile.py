@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from paceline_dispatcher.textfile import read_text
+from paceline_dispatcher.settings.textfile import read_text
 from paceline_planner import InputError, units
 from paceline_planner.errors import one_of, suggest
 

@@ -5,54 +5,16 @@ import re
 import ssl
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
-from paceline_dispatcher import tomlfile
-from paceline_dispatcher.gauges import PRESETS
-from paceline_dispatcher.tomlfile import Bytes, Count, Duration, Number, Seconds, Table, Whole, word
+from paceline_dispatcher.settings import tomlfile
+from paceline_dispatcher.settings.addresses import Address, parse_address, parse_url
+from paceline_dispatcher.settings.headers import parse_headers
+from paceline_dispatcher.settings.presets import PRESETS
+from paceline_dispatcher.settings.tomlfile import Bytes, Count, Duration, Number, Seconds, Table, Whole, word
 from paceline_planner import Goal, InputError
-
-_HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:.]+(%\w+)?")
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
-def parse_address(value: object) -> Address:
-    """`host:port`, `[::1]:port`, or a bare port on loopback. Port 0 picks a free one."""
-    if isinstance(value, Address):
-        return value
-    host, _, port = str(value).strip().lower().removeprefix("http://").rstrip("/").rpartition(":")
-    bare = host.strip("[]") or "127.0.0.1"
-    if not (port.isdecimal() and int(port) < 65536 and _HOST.fullmatch(bare)) or (":" in bare and host[0] != "["):
-        raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:8080 or [::1]:8080")
-    return Address(bare, int(port))
-
-
-def parse_url(value: str) -> str:
-    """The canonical `scheme://host:port`."""
-    text = value.strip()
-    try:
-        parts = urlsplit(text if "://" in text else f"http://{text}")
-        host, port = parts.hostname or "", parts.port
-        host.encode("idna")
-    except ValueError:
-        host = ""
-    if not _HOST.fullmatch(host) or port == 0 or re.search(r"\s", text):
-        raise InputError(f"{value!r} is not a backend URL; write it like http://10.0.0.5:9000")
-    if parts.scheme not in ("http", "https"):
-        raise InputError(f"{value!r} must start with http:// or https://")
-    if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
-        raise InputError(f"{value!r} must have only a host and port: requests keep their own path and credentials")
-    return f"{parts.scheme}://{Address(host, port or (443 if parts.scheme == 'https' else 80))}"
 
 
 def _network(value: str) -> str:
@@ -85,6 +47,7 @@ class BackendConfig(Table):
     name: str | None = None
     slots: Count | None = None
     drain: bool = False
+    headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
 
 
 class Timeouts(Table):
@@ -97,6 +60,7 @@ class Timeouts(Table):
     keep_alive: Duration = 75.0  # above the 60 s of common cloud balancers, so that they close first
     websocket_idle: Duration = 3600.0
     waiting: Duration = 300.0
+    no_backend: Seconds = 5.0  # covers a restart, and is short of most clients' patience
     probe: Duration = 0.05
     drain: Duration = 30.0
 

@@ -7,16 +7,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic
 
-from paceline_dispatcher import gauges
-from paceline_dispatcher.config import Config
+from paceline_dispatcher.http.blame import our_fault
+from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import Fetch
-from paceline_dispatcher.http.upstream import Connections, our_fault
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.settings.presets import PRESETS
+from paceline_dispatcher.watching import gauges
 from paceline_workers.report import LOAD_PATH, LoadReport
 
 log = logging.getLogger("paceline")
 
+QUIET_S = 60.0  # without requests, after which polls stop, so that servers which sleep when idle can do so
 _POLL_S, _SLICES, _POLLS_PER_SLICE = 0.5, 10, 10
 _GIVE_UP_S, _LONGEST_PAUSE_S = 2.0, 30.0
 
@@ -48,7 +51,9 @@ class _Round:
 
 class Probes:
     def __init__(self, live: LivePlanner, connections: Connections, config: Config) -> None:
-        self._live, self._router, self._connections = live, live.router, connections
+        self._live = live
+        self._router = live.router
+        self._connections = connections
         self._sources: dict[Backend, _Source] = {}
         self._rounds: deque[_Round] = deque()
         self._timer: asyncio.TimerHandle | None = None
@@ -56,12 +61,11 @@ class Probes:
 
     def configure(self, config: Config) -> None:
         """Take on the router's present backends."""
-        wanted = [] if config.load_source == "local" else [b for b in self._router.backends if not b.draining]
+        wanted = [] if config.load_source == "local" else self._router.pool.wanted
         kept = set(wanted) if config.load_source == self._config.load_source else set()
         for backend in [backend for backend in self._sources if backend not in kept]:
             self._end(backend)
-            self._forget(backend)
-            backend.reported_slots = None
+            self._forget(backend, keep_slots=False)
             del self._sources[backend]
         self._sources = {backend: self._sources.get(backend) or _Source() for backend in wanted}
         self._config = config
@@ -92,9 +96,9 @@ class Probes:
             for backend in this.backends if this.then else ():
                 source = self._sources.get(backend)
                 if source and not source.late and any(waiting is this for waiting in source.waiting):
-                    source.late = True  # too busy to answer counts as busy
+                    source.late = True
                     self._live.probing.failures["late"] += 1
-                    self._router.set_others(backend, max(backend.others, backend.slots))
+                    self._router.report_late(backend)
             self._close(this, now)
         if rounds and self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(rounds[0].began_at + limit_s - now, self._expire)
@@ -106,9 +110,11 @@ class Probes:
             then()
 
     def _ask(self, backend: Backend, source: _Source, now: float) -> None:
-        preset = self._config.load_source in gauges.PRESETS
+        preset = self._config.load_source in PRESETS
         path, limit = (gauges.PATH, gauges.PAGE_BYTES) if preset else (LOAD_PATH, self._config.limits.report_bytes)
-        source.asked_at, source.own, source.finished = now, backend.in_flight, backend.sent - backend.in_flight
+        source.asked_at = now
+        source.own = backend.load.own
+        source.finished = backend.load.finished
 
         def answered(result: tuple[int, bytes] | OSError) -> None:
             source.fetch = None
@@ -128,9 +134,10 @@ class Probes:
 
     def _accept(self, backend: Backend, source: _Source, report: LoadReport, polled_only: bool) -> None:
         now, live = monotonic(), self._live
-        source.failures, source.due_at, backend.probed = 0, now + _POLL_S * 0.8, not polled_only
+        source.failures = 0
+        source.due_at = now + _POLL_S * 0.8
         live.probing.answered(now - source.asked_at, timed=not polled_only)
-        live.reported(backend, report, source.own, source.finished, now)
+        live.reported(backend, report, source.own, source.finished, probed=not polled_only)
 
     def _failed(self, backend: Backend, source: _Source, error: Exception) -> None:
         if isinstance(error, OSError) and our_fault(error):
@@ -138,20 +145,19 @@ class Probes:
         self._live.probing.failures["timeout" if isinstance(error, TimeoutError) else "error"] += 1
         source.failures += 1
         # One that is down is not at fault here, and is asked again as soon as it is back.
-        down = isinstance(error, ConnectionRefusedError)
+        down = isinstance(error, ConnectionRefusedError | FileNotFoundError)
         source.due_at = monotonic() + (
             0.0 if down else min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
         )
-        self._forget(backend)
-        if isinstance(error, ValueError) and source.failures > 1:  # what answers there now may have no such limit
-            backend.reported_slots = None
+        replaced = isinstance(error, ValueError) and source.failures > 1  # what answers now may have no such limit
+        self._forget(backend, keep_slots=not replaced)
         if not (source.warned or down):
             source.warned = True
             log.warning("%s gives no load report (%s); going by own counts", backend.endpoint.address, error)
 
-    def _forget(self, backend: Backend) -> None:
-        backend.probed, backend.counters = False, None
-        self._router.set_others(backend, 0)
+    def _forget(self, backend: Backend, keep_slots: bool) -> None:
+        self._router.traffic.unreported(backend, keep_slots)
+        self._router.report_lost(backend)
 
     def _end(self, backend: Backend) -> None:
         source, now = self._sources[backend], monotonic()
@@ -163,13 +169,13 @@ class Probes:
             if not this.missing:
                 self._close(this, now)
 
-    async def first_answers(self, limit_s: float = 0.25) -> None:
-        """Ask everyone once, so that the first requests already have slots and loads to go by."""
-        deadline = monotonic() + limit_s
-        for backend, source in list(self._sources.items())[:200]:
+    def ask_all(self) -> None:
+        for backend, source in list(self._sources.items())[: _SLICES * _POLLS_PER_SLICE * 2]:
             self._ask(backend, source, monotonic())
-        while any(source.fetch for source in self._sources.values()) and monotonic() < deadline:
-            await asyncio.sleep(0.005)
+
+    @property
+    def under_way(self) -> bool:
+        return any(source.fetch for source in self._sources.values())
 
     async def poll(self) -> None:
         """Keep every backend's counters fresh, a few at a time, at no more than 200 fetches a second."""
@@ -185,7 +191,8 @@ class Probes:
                     if source.fetch and now > source.asked_at + _GIVE_UP_S:
                         self._failed(backend, source, TimeoutError(f"no answer in {_GIVE_UP_S:g} s"))
                         self._end(backend)
-                    elif not source.fetch and now >= source.due_at and backend.healthy:
+                    due = not source.fetch and now >= source.due_at and backend.healthy
+                    if due and not self._router.rests(backend, QUIET_S):
                         self._ask(backend, source, now)
 
     def close(self) -> None:

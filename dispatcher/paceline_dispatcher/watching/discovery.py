@@ -27,13 +27,15 @@ class Discovery:
 
     async def endpoints(self, url: str, working: bool = False) -> list[Endpoint]:
         """`working` says that the addresses last returned for this URL are in use and healthy."""
+        if url.startswith("unix:"):
+            return [Endpoint(url, url.removeprefix("unix:"), 0)]
         parts = urlsplit(url)
         name, port = parts.hostname or "", parts.port or 0
         try:
             hosts = [str(ipaddress.ip_address(name))]
         except ValueError:
             hosts = self._hosts[url] = await self._resolve(url, name, port, working)
-        return [Endpoint(url, host, port, name, parts.scheme == "https") for host in hosts]
+        return [Endpoint(url, host, port, name, parts.scheme == "https", parts.path) for host in hosts]
 
     async def _resolve(self, url: str, name: str, port: int, working: bool) -> list[str]:
         before = self._hosts.get(url, [])

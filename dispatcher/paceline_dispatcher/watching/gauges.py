@@ -4,18 +4,11 @@ import math
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from paceline_dispatcher.settings.presets import PRESETS
 from paceline_workers.report import LoadReport
 
 PATH = "/metrics"
 PAGE_BYTES = 16 * 1024 * 1024
-
-# The gauges that add up to the requests in flight.
-PRESETS = {
-    "vllm": ("vllm:num_requests_running", "vllm:num_requests_waiting"),
-    "llama.cpp": ("llamacpp:requests_processing", "llamacpp:requests_deferred"),
-    "sglang": ("sglang:num_running_reqs", "sglang:num_queue_reqs"),
-    "tgi": ("tgi_batch_current_size", "tgi_queue_size"),
-}
 
 
 def read(preset: str, page: bytes) -> LoadReport:

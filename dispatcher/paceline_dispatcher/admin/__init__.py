@@ -1,0 +1,1 @@
+"""What the dispatcher tells of itself: status, metrics and the dashboard."""

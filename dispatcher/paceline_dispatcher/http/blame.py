@@ -1,0 +1,37 @@
+"""Whose fault a failure was. The relay and the Python clients both ask here."""
+
+import errno
+import ssl
+from collections.abc import Iterator
+
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import Outcome
+
+_OUR_OWN = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """Client libraries wrap the error that matters in their own."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def our_fault(error: BaseException) -> bool:
+    """This machine ran out of something, which says nothing about the backend."""
+    return any(isinstance(cause, OSError) and cause.errno in _OUR_OWN for cause in _causes(error))
+
+
+def blame(error: BaseException, lease: Lease, connected: bool) -> Outcome:
+    """For an error of the network or of the protocol. Unless `connected`, the request was not sent."""
+    if our_fault(error):
+        return Outcome.ABANDONED
+    if connected:
+        return Outcome.FAILED
+    causes = list(_causes(error))
+    if any(isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError) for cause in causes):
+        return Outcome.UNTRUSTED
+    # A full accept queue also makes connecting time out, and busy is not dead.
+    timed_out = any(isinstance(cause, TimeoutError) for cause in causes)
+    busy = timed_out and lease.backend.health.succeeded_at > lease.sent_at
+    return Outcome.ABANDONED if busy else Outcome.UNREACHABLE

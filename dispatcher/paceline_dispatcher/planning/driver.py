@@ -1,0 +1,108 @@
+"""The router on an event loop: its timers, and leases for `await`. How to probe is left to a subclass."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Awaitable, Callable, Collection
+from time import monotonic
+
+from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.queue import ORDINARY, Job, Need
+from paceline_dispatcher.settings.config import Config
+
+log = logging.getLogger("paceline")
+
+
+class NoBackend(ConnectionError):
+    """No backend can take the request."""
+
+
+class _Awaited:
+    """A job for `await`."""
+
+    def __init__(self, need: Need) -> None:
+        self.need = need
+        self.future: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
+
+    def granted(self, lease: Lease) -> None:
+        if self.future.done():
+            lease.release(Outcome.ABANDONED)
+        else:
+            self.future.set_result(lease)
+
+    def refused(self, reason: str, tried_all: bool = False) -> None:
+        if not self.future.done():
+            self.future.set_exception(NoBackend(reason))
+
+
+async def keep_running(job: Callable[[], Awaitable[None]]) -> None:
+    """A fault in a background job is logged with its traceback, and must not end the job for good."""
+    while True:
+        try:
+            await job()
+        except Exception:
+            log.exception("a background job failed and is starting again")
+            await asyncio.sleep(1)
+
+
+class Driver:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.live = LivePlanner(config)
+        self.router = self.live.router
+        self.router.wake_at = self._wake_at
+        self.router.on_change = self._changed
+        self._wakes_at = math.inf
+        self._out: set[Backend] = set()
+        self._accused: set[Backend] = set()
+
+    def gather(self, backends: list[Backend], then: Callable[[], None]) -> None:
+        """Bring these backends' load up to date, within a deadline, and call `then`."""
+        raise NotImplementedError
+
+    def submit(self, job: Job) -> None:
+        if needed := self.router.submit(job):
+            sample, backends = needed
+            self.gather(backends, lambda: self.router.decide(job, sample))
+
+    async def acquire(self, tried: Collection[Backend] = ()) -> Lease:
+        """A lease, which the caller must release. Raises NoBackend."""
+        job = _Awaited(ORDINARY.after(tried))
+        self.submit(job)
+        try:
+            async with asyncio.timeout(self.config.timeouts.waiting):
+                return await job.future
+        except (asyncio.CancelledError, TimeoutError) as error:
+            self.router.cancel(job)
+            if job.future.done() and not job.future.cancelled() and not job.future.exception():
+                job.future.result().release(Outcome.ABANDONED)
+            if isinstance(error, TimeoutError):
+                raise NoBackend("no backend came free in time") from None
+            raise
+
+    def _wake_at(self, at: float) -> None:
+        def wake() -> None:
+            self._wakes_at = math.inf
+            self.router.pump()
+
+        if at < self._wakes_at:
+            self._wakes_at = at
+            asyncio.get_running_loop().call_later(max(at - monotonic(), 0.001), wake)
+
+    def _changed(self, backend: Backend) -> None:
+        address = backend.endpoint.address
+        if not backend.healthy and backend not in self._out:
+            self.live.counts["ejections"] += backend.health.state is not State.UNCHECKED
+            log.warning("%s is out of service: %s", address, backend.problem)
+        elif backend.healthy and backend in self._out:
+            log.info("%s is back in service", address)
+        elif backend.conduct.accused and backend not in self._accused:
+            log.warning("%s may be broken: %s. If it is that quick, give it the class fast", address, backend.problem)
+        elif backend in self._accused and not backend.conduct.accused:
+            log.info("%s answers as the others do again", address)
+        self._out = {b for b in (*self._out, backend) if not b.healthy and not b.settings.draining}
+        self._accused = {b for b in (*self._accused, backend) if b.conduct.accused and not b.settings.draining}
+        self.live.review()

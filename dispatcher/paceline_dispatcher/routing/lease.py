@@ -1,0 +1,120 @@
+"""One request's claim on a backend. Only a lease changes the dispatcher's own counts."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.load import ENDED, LEFTOVER, PARKED, SOCKET, WORKING, Stage
+from paceline_dispatcher.routing.outcome import Outcome
+
+_SILENT_S = 0.5  # longer than a slow model takes for a token
+
+
+class Lessor(Protocol):
+    """Whoever granted the lease, and learns from it."""
+
+    clock: Callable[[], float]
+
+    def pump(self) -> None:
+        """A slot may have come free."""
+
+    def gave_up(self, lease: "Lease") -> None: ...
+
+    def released(self, lease: "Lease", outcome: Outcome, now: float) -> None: ...
+
+
+class Lease:
+    __slots__ = ("_lessor", "backend", "lasting", "sent_at", "service_s", "stage", "started_at")
+
+    def __init__(self, lessor: Lessor, backend: Backend, lasting: bool, now: float) -> None:
+        self._lessor = lessor
+        self.backend = backend
+        self.lasting = lasting
+        self.stage = PARKED if lasting else WORKING
+        self.sent_at = now
+        self.started_at: float | None = None  # when its service began, if that is known
+        self.service_s: float | None = None  # set on release, if it is known apart from waiting
+        load, place = backend.load, backend.place
+        if not lasting:
+            if load.total < place.slots:
+                self.started_at = now
+            elif place.slots_known and not load.others:
+                load.queued[self] = None
+        load.begin(self.stage, lasting)
+        backend.refile()
+
+    @property
+    def silent_s(self) -> float:
+        """A pause in a reply beyond which the backend is taken to have no work on it."""
+        estimate = self.backend.estimate
+        return max(_SILENT_S, 3 * estimate.service_s) if estimate.known else 2 * _SILENT_S
+
+    @property
+    def size(self) -> float | None:
+        """Its service time over its backend's usual one, if both are known."""
+        estimate = self.backend.estimate
+        return round(self.service_s / estimate.service_s, 6) if self.service_s and estimate.known else None
+
+    def sent(self, now: float) -> None:
+        """Time spent connecting or waiting for the client's upload is not the backend's."""
+        self.sent_at = now
+        if self.started_at is not None:
+            self.started_at = now
+
+    def answered(self, now: float) -> None:
+        """The head of a reply has arrived."""
+        self.backend.load.answer(now)
+
+    def park(self) -> None:
+        """Give up the slot while the backend has nothing to do for this request."""
+        if self.stage is WORKING:
+            self._move(PARKED)
+            self._lessor.pump()
+
+    def resume(self) -> None:
+        """Take a slot again, free or not: the work is under way."""
+        if self.stage is PARKED:
+            self._move(WORKING)
+
+    def tunnel(self) -> None:
+        self._move(SOCKET)
+
+    def orphan(self) -> None:
+        """The client has given up waiting for a reply. The backend may well work on."""
+        if self.stage in (WORKING, PARKED):
+            self._move(LEFTOVER)
+            self._lessor.gave_up(self)
+
+    def _move(self, stage: Stage) -> None:
+        load = self.backend.load
+        self.started_at = None
+        load.queued.pop(self, None)
+        load.move(self.stage, stage)
+        self.stage = stage
+        self.backend.refile()
+
+    def release(self, outcome: Outcome, cut_off: bool = False) -> None:
+        """`cut_off` says that we closed the connection on work that may go on. Releasing twice is harmless."""
+        stage, backend = self.stage, self.backend
+        if stage is ENDED:
+            return
+        load = backend.load
+        now = self._lessor.clock()
+        self.stage = ENDED
+        load.end(stage, self.lasting, now)
+        if cut_off and stage <= LEFTOVER:
+            load.depart(backend.reporting.reports, now)
+        backend.refile()
+        if load.queued and stage <= LEFTOVER:
+            self._hand_over(outcome, now)
+        if outcome is Outcome.SERVED and self.started_at is not None:
+            self.service_s = now - self.started_at
+        self._lessor.released(self, outcome, now)
+
+    def _hand_over(self, outcome: Outcome, now: float) -> None:
+        """The oldest request waiting there takes over the slot, unless other senders share the queue."""
+        load = self.backend.load
+        successor = self if self in load.queued else next(iter(load.queued))
+        del load.queued[successor]
+        if successor is not self and not load.others and outcome is Outcome.SERVED:
+            successor.started_at = now

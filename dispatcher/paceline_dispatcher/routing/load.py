@@ -1,0 +1,130 @@
+"""How many requests are at one backend: ours, those that departed clients left behind, and other senders'."""
+
+import math
+from enum import IntEnum
+from typing import Protocol
+
+# Many servers close a departed client's connection and work on. Without a load report the end of that cannot be seen,
+# so for this long the backend comes last among its equals.
+_DOUBT_S = 5.0
+
+
+class Stage(IntEnum):
+    """Where a lease stands. Only the first two take a slot."""
+
+    WORKING = 0
+    LEFTOVER = 1  # its client has gone, and the backend has not yet answered or closed
+    PARKED = 2  # it waits for its client, or is a silent stream
+    SOCKET = 3
+    ENDED = 4
+
+
+WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
+
+
+class Timed(Protocol):
+    started_at: float | None
+
+
+class Load:
+    __slots__ = (
+        "_counts", "_doubted_until", "answered_at", "checking", "checks", "departed", "departures", "lasting", "others",
+        "queued", "rank", "released_at", "sent", "total",
+    )  # fmt: skip
+
+    def __init__(self) -> None:
+        self._counts = [0] * len(Stage)
+        self._doubted_until = 0.0
+        self.total = 0  # what routing goes by
+        self.rank = 0  # twice the total, and one more if there may be work beyond it
+        self.sent = 0
+        self.lasting = 0  # WebSockets and event streams
+        self.departures = 0  # requests whose connections we closed, and which may still be running
+        self.departed = 0  # of those, how many the load report shows
+        self.others = 0
+        self.checks = 0  # health checks sent, which a backend may count as requests
+        self.checking = False
+        self.queued: dict[Timed, None] = {}  # leases waiting there for a slot, oldest first
+        self.answered_at = -math.inf
+        self.released_at = -math.inf
+
+    @property
+    def working(self) -> int:
+        return self._counts[WORKING] + self._counts[LEFTOVER]
+
+    @property
+    def in_flight(self) -> int:
+        """Requests whose clients are waiting for them."""
+        return self._counts[WORKING] + self._counts[PARKED]
+
+    @property
+    def leftovers(self) -> int:
+        return self._counts[LEFTOVER] + self.departed
+
+    @property
+    def own(self) -> int:
+        """Our requests that the backend's load report would count."""
+        return self.sent - self.finished
+
+    @property
+    def finished(self) -> int:
+        return self._counts[ENDED] + self._counts[SOCKET]
+
+    def _recount(self) -> None:
+        counts = self._counts
+        self.total = total = counts[WORKING] + counts[LEFTOVER] + self.departed + self.others
+        self.rank = 2 * total + 1 if counts[PARKED] or self._doubted_until else 2 * total
+
+    def begin(self, stage: Stage, lasting: bool) -> None:
+        self.sent += 1
+        self.lasting += lasting
+        self._counts[stage] += 1
+        self._recount()
+
+    def move(self, before: Stage, after: Stage) -> None:
+        self._counts[before] -= 1
+        self._counts[after] += 1
+        self._recount()
+
+    def end(self, stage: Stage, lasting: bool, now: float) -> None:
+        self.released_at = now
+        self.lasting -= lasting
+        self.move(stage, ENDED)
+
+    def answer(self, now: float) -> None:
+        self.answered_at = now
+
+    def depart(self, reports: bool, now: float) -> None:
+        """We closed the connection of a request that was not finished."""
+        if reports:
+            self.departures += 1
+            self.departed += 1
+        else:
+            self._doubted_until = now + _DOUBT_S
+        self._recount()
+
+    def age(self, now: float) -> None:
+        if now > self._doubted_until:
+            self._doubted_until = 0.0
+            self._recount()
+
+    def report(self, in_flight: int, own: int, shared: bool) -> None:
+        """`own` is what we had there when we asked. Keeping only the surplus corrects for what has happened since."""
+        self.departures = min(self.departures, in_flight)
+        self.departed = max(0, min(self.departures, in_flight - min(own, self.own)))
+        self.set_others(in_flight - own - self.departed if shared else 0)
+
+    def set_others(self, others: int) -> None:
+        self.others = max(0, others)
+        self._recount()
+
+    def check(self, under_way: bool) -> None:
+        self.checks += under_way
+        self.checking = under_way
+
+    def mirror(self, newly_sent: int, in_flight: int) -> None:
+        """Take the counts of a proxy that holds the leases itself."""
+        self.sent = max(self.sent + newly_sent, in_flight)
+        self._counts[WORKING] = in_flight
+        self._counts[ENDED] = self.sent - in_flight
+        self._recount()

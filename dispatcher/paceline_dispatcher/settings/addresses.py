@@ -1,0 +1,62 @@
+"""Addresses to listen on, and backends' URLs."""
+
+import re
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from paceline_planner import InputError
+
+_HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:.]+(%\w+)?")
+_PREFIX = re.compile(r"(/(?!\.\.?(/|$))[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
+_SOCKET_PATH_BYTES = 107  # Linux's limit
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(value: object) -> Address:
+    """`host:port`, `[::1]:port`, or a bare port on loopback. Port 0 picks a free one."""
+    if isinstance(value, Address):
+        return value
+    host, _, port = str(value).strip().lower().removeprefix("http://").rstrip("/").rpartition(":")
+    bare = host.strip("[]") or "127.0.0.1"
+    if not (port.isdecimal() and int(port) < 65536 and _HOST.fullmatch(bare)) or (":" in bare and host[0] != "["):
+        raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:8080 or [::1]:8080")
+    return Address(bare, int(port))
+
+
+def _unix_url(text: str) -> str:
+    path = re.sub(r"^/+", "/", text[len("unix:") :])
+    if not path.startswith("/") or path.endswith("/") or not path.isprintable():
+        raise InputError(f"{text!r} needs the socket's whole path; write it like unix:/run/app.sock")
+    if len(path.encode()) > _SOCKET_PATH_BYTES:
+        raise InputError(f"{text!r} is too long: a socket's path may have {_SOCKET_PATH_BYTES} bytes")
+    return f"unix:{path}"
+
+
+def parse_url(value: str) -> str:
+    """The canonical `scheme://host:port`, with any path prefix, or `unix:/path`."""
+    text = value.strip()
+    if re.match(r"unix:(?!\d+(/|$))", text, re.I):  # unix:80 is a host and port
+        return _unix_url(text)
+    if re.match(r"(\w+://)?[^/]*@", text) or "?" in text:  # not repeated, as it may hold a secret
+        raise InputError("a backend's URL cannot have credentials or a query; put a key in that backend's headers")
+    try:
+        parts = urlsplit(text if "://" in text else f"http://{text}")
+        host, port = parts.hostname or "", parts.port
+        host.encode("idna")
+    except ValueError:
+        host = ""
+    if not _HOST.fullmatch(host) or port == 0 or re.search(r"[\s#]", text):
+        raise InputError(f"{value!r} is not a backend URL; write it like http://10.0.0.5:9000")
+    if parts.scheme not in ("http", "https"):
+        raise InputError(f"{value!r} must start with http://, https:// or unix:")
+    prefix = parts.path.rstrip("/")
+    if not _PREFIX.fullmatch(prefix):
+        raise InputError(f"the path of {value!r} must be plain, like /api/v2; percent-encode other characters")
+    return f"{parts.scheme}://{Address(host, port or (443 if parts.scheme == 'https' else 80))}{prefix}"

@@ -1,0 +1,1 @@
+"""Asking after backends: their addresses, their health and their load."""

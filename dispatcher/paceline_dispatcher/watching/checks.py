@@ -1,0 +1,84 @@
+"""Active health checks. `routing.ejection` decides what their results mean."""
+
+import asyncio
+import ssl
+from time import monotonic
+
+from paceline_dispatcher.http.blame import our_fault
+from paceline_dispatcher.http.connections import Connections
+from paceline_dispatcher.http.fetch import fetch
+from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.settings.config import Config
+
+_AT_ONCE = 64
+_AGAIN_S = 0.5  # after a failed check
+_URGENT_S = 0.1  # while requests wait for any backend at all
+_PAGE_BYTES = 4096
+
+
+class HealthChecks:
+    def __init__(self, router: Router, connections: Connections, config: Config) -> None:
+        self.config = config
+        self._router = router
+        self._connections = connections
+        self._checked_at: dict[Backend, float] = {}
+        self._under_way: set[Backend] = set()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as checks:
+            while True:
+                now, urgent = monotonic(), self._router.waiting.stranded
+                self._checked_at = {b: self._checked_at.get(b, 0.0) for b in self._router.pool.wanted}
+                for backend, checked_at in sorted(self._checked_at.items(), key=lambda item: item[1]):
+                    if len(self._under_way) < _AT_ONCE and self._due(backend, checked_at, urgent, now):
+                        self._under_way.add(backend)
+                        self._checked_at[backend] = now
+                        checks.create_task(self._check(backend))
+                await asyncio.sleep(min(_URGENT_S, self.config.health.interval))
+
+    def _due(self, backend: Backend, checked_at: float, urgent: bool, now: float) -> bool:
+        settings, health = self.config.health, backend.health
+        if backend in self._under_way:
+            return False
+        if urgent and health.state in (State.DOWN, State.UNCHECKED):
+            return True
+        if now < health.ejected_until and not backend.healthy:
+            return False
+        if not backend.healthy or health.failed_checks:
+            return now > checked_at + min(settings.interval, _AGAIN_S)
+        # A served request proves more than a connection does. A health path may know more than either.
+        return now > max(checked_at, 0.0 if settings.path else health.succeeded_at) + settings.interval
+
+    async def _check(self, backend: Backend) -> None:
+        began_at = monotonic()
+        problem = None
+        reached = True
+        try:
+            if path := self.config.health.path:
+                if (status := await self._get(backend, path)) >= 400:
+                    problem = f"its health check answered {status}"
+            else:
+                (await self._connections.connect(backend)).transport.close()
+        except TimeoutError:
+            busy = backend.load.in_flight or backend.load.total or backend.health.succeeded_at > began_at
+            if backend.healthy and busy:
+                return  # the check may be queued behind real work
+            problem = "its health check timed out"
+        except OSError as error:
+            if our_fault(error):
+                return
+            problem = f"it cannot be reached: {error}"
+            reached = isinstance(error, ssl.SSLError)
+        finally:
+            self._under_way.discard(backend)
+        if self._router.ejection.checked(backend, problem, monotonic(), reached):
+            self._router.changed(backend)
+
+    async def _get(self, backend: Backend, path: str) -> int:
+        """The backend may count the check as a request, and it must not be taken for another sender's."""
+        backend.load.check(True)
+        try:
+            return (await fetch(self._connections, backend, path, _PAGE_BYTES, self.config.timeouts.connect))[0]
+        finally:
+            backend.load.check(False)
