@@ -3,13 +3,17 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint fuzz bench
+.PHONY: demo test test-models lint fuzz bench
 
 demo: .venv/base
 	$(BIN)/paceline demo
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 3 --dist worksteal
+
+# Downloads a model of 350 MB, once.
+test-models: .venv/llama
+	$(BIN)/pytest -q tests/models
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -32,6 +36,10 @@ bench: .venv/bench
 
 .venv/dev: .venv/base
 	$(PIP) -e '.[dev]'
+	touch $@
+
+.venv/llama: .venv/dev
+	$(PIP) -e '.[llama]'
 	touch $@
 
 .venv/bench: .venv/base
