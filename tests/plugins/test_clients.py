@@ -9,7 +9,7 @@ import pytest
 from paceline_plugins.aiohttp import PacelineMiddleware
 from paceline_plugins.httpx import PacelineTransport
 from support import example, until
-from support.sockets import CHUNKED, OK, silent
+from support.sockets import CHUNKED, OK, reply, silent
 
 
 @contextlib.asynccontextmanager
@@ -34,8 +34,8 @@ def connect(request):
 
 
 async def fetch(client, url="http://fleet/", method="GET", **options):
-    async with client.open(method, url, **options) as reply:
-        return await client.read(reply)
+    async with client.open(method, url, **options) as answer:
+        return await client.read(answer)
 
 
 def in_flight(client):
@@ -44,7 +44,8 @@ def in_flight(client):
 
 @pytest.mark.parametrize("plugin", ["PacelineMiddleware(", "PacelineTransport("])
 async def test_the_documented_examples(rig, capsys, plugin):
-    fast, slow = await rig.worker(name="quick"), await rig.worker()
+    """These backends give no load report, as one that came late would make the fast backend look busy."""
+    fast, slow = await rig.origin(reply(200, b"quick")), await rig.origin()
     source, names = example("docs/integrations.md", plugin), {}
     exec(source.replace("http://127.0.0.1:9001", fast.url).replace("http://127.0.0.1:9002", slow.url), names)
     await names["main"]()

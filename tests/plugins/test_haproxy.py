@@ -1,6 +1,9 @@
 import asyncio
+import contextlib
 import csv
+import os
 import random
+import shutil
 import signal
 from collections import Counter
 from importlib.resources import files
@@ -37,8 +40,13 @@ end)
 async def start_haproxy(processes, text, socket):
     socket.unlink(missing_ok=True)
     child = processes.start([need("haproxy"), "-db", "-f", processes.file(text)])
-    await until(lambda: socket.exists() or child.poll() is not None)
-    assert child.poll() is None, processes.log(child)
+
+    async def answers():
+        assert child.poll() is None, processes.log(child)
+        with contextlib.suppress(OSError):  # the socket exists before it listens
+            return await command(str(socket), "show info")
+
+    await until(answers)
     return child
 
 
@@ -68,6 +76,20 @@ async def names(url, count, size=0):
     return Counter([(await get(f"{url}/?size={size}"))["worker"] for _ in range(count)])
 
 
+async def names_when_idle(url, socket, count, size=0):
+    """HAProxy may count a request for a moment after its reply, so each waits until it counts none."""
+
+    async def idle():
+        rows = csv.DictReader((await command(str(socket), "show stat -1 4 -1")).strip().splitlines())
+        return all(row["scur"] == "0" for row in rows)
+
+    served = Counter()
+    for _ in range(count):
+        await until(idle)
+        served += await names(url, 1, size)
+    return served
+
+
 async def test_run_routes_plans_reloads_and_stops(rig, processes):
     need("haproxy")
     fast, slow = await rig.worker(0.02, name="fast"), await rig.worker(0.1, name="slow")
@@ -75,15 +97,22 @@ async def test_run_routes_plans_reloads_and_stops(rig, processes):
         f'[[backends]]\nurl = "{fast.url}"\nclass = "fast"\n[[backends]]\nurl = "{slow.url}"\nclass = "slow"'
     )
     child, url, admin = await serve(processes, "--config", file, "--model=mean-field", command=("haproxy", "run"))
-    assert await names(url, 20, size=1) == {"fast": 20}
+    socket = next(processes.folder.glob("*/runtime.sock"))
+    assert await names_when_idle(url, socket, 20, size=1) == {"fast": 20}
     await asyncio.gather(*(names(url, 15, size=1) for _ in range(4)))
     status = await status_when(
         admin, lambda status: status["plan_source"] == "analytic" and status["measured_requests"] == 80
     )
     assert status["predicted_mean_s"] > 0.02
-    assert status["classes"]["slow"]["service_s"] == approx(0.1, rel=0.3)
     assert (status["policy"], sum(status["decisions"].values())) == ("jsq", 80)
     assert "paceline_response_seconds_count 80" in await get(f"{admin}/metrics")
+
+    async def knows_the_slow_speed():
+        """The first timings include this machine's delays. The worker's own counters come to outweigh them."""
+        await names(slow.url, 1, size=1)
+        return (await get(f"{admin}/status"))["classes"]["slow"]["service_s"] == approx(0.1, rel=0.3)
+
+    await until(knows_the_slow_speed)
     file.write_text(f'[[backends]]\nurl = "{slow.url}"')
     child.send_signal(signal.SIGHUP)
     await status_when(admin, lambda status: len(status["backends"]) == 1)
@@ -93,13 +122,25 @@ async def test_run_routes_plans_reloads_and_stops(rig, processes):
     assert "ALERT" not in processes.log(child)
 
 
+@pytest.fixture
+def patient_lua(monkeypatch, tmp_path):
+    """Children get a copy of the plugin that waits for its probes, since a late answer counts as a busy server."""
+    copy = shutil.copytree(files("paceline_plugins"), tmp_path / "paceline_plugins")
+    lua, start = copy / "haproxy/paceline.lua", "local fleets, staged"
+    assert start in lua.read_text()
+    lua.write_text(lua.read_text().replace(start, f"PROBE_S = 30\n{start}"))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+
+
+@pytest.mark.usefixtures("patient_lua")
 async def test_probes_see_other_senders_and_a_stopped_server_is_skipped(rig, processes):
     need("haproxy")
     busy, idle = await rig.worker(name="busy"), await rig.worker(name="idle")
     long = asyncio.create_task(get(f"{busy.url}/?size=100000", "POST"))
     _, url, admin = await serve(processes, "--fast", busy.url, "--fast", idle.url, command=("haproxy", "run"))
-    await status_when(admin, lambda status: all(backend["probed"] for backend in status["backends"]))
-    await asyncio.sleep(0.6)
+    seen = await status_when(admin, lambda status: all(backend["probed"] for backend in status["backends"]))
+    # The sidecar tells HAProxy what it has seen before it reads the next reports.
+    await status_when(admin, lambda status: status["probes"]["answered"] > seen["probes"]["answered"])
     assert await names(url, 30) == {"idle": 30}
     await idle.stop(crash=True)
     await status_when(admin, lambda status: not status["backends"][1]["healthy"])
@@ -150,10 +191,6 @@ async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, pr
     async def has_plan():
         return not await uses_slow()
 
-    async def idle():
-        rows = csv.DictReader((await command(str(socket), "show stat -1 4 -1")).strip().splitlines())
-        return all(row["scur"] == "0" for row in rows)
-
     await until(has_plan)
     haproxy.kill()
     haproxy.wait()
@@ -161,9 +198,7 @@ async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, pr
     await until(has_plan)
     sidecar.kill()
     await until(uses_slow)
-    for _ in range(10):
-        await until(idle)  # HAProxy may count a request for a moment after its reply
-        assert await names(url, 1) == {"fast": 1}
+    assert await names_when_idle(url, socket, 10) == {"fast": 10}
 
 
 @pytest.mark.parametrize("arguments", ["run --backend a:1 --policy hold", "attach --backend a;b --print"])

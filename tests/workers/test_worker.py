@@ -4,6 +4,7 @@ import statistics
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 from pytest import approx
@@ -14,17 +15,24 @@ from paceline_workers.report import LoadReport
 from support import get, until
 
 
-async def test_requests_queue_in_order_for_the_slots(rig):
+@pytest.fixture
+def resume(monkeypatch):
+    """Workers' time stands still, and none finishes a request, until this is called."""
+    resumed = asyncio.Event()
+    paused = SimpleNamespace(**vars(asyncio) | {"sleep": lambda _: resumed.wait()})
+    monkeypatch.setattr("paceline_workers.worker.asyncio", paused)
+    monkeypatch.setattr("paceline_workers.worker.time", SimpleNamespace(monotonic=lambda: 0.0))
+    return resumed.set
+
+
+async def test_requests_queue_in_order_for_the_slots(rig, resume):
     worker, calls = await rig.worker(0.4, slots=2), []
     for size in (2, 2, 0.5):
         calls.append(asyncio.create_task(get(f"{worker.url}/?size={size}")))
         await until(lambda: worker.report().arrivals == len(calls))
     assert (await get(f"{worker.url}/paceline/load"))["in_flight"] == 3
-    assert [(r["service_s"], r["waiting_s"] > 0) for r in await asyncio.gather(*calls)] == [
-        (0.8, False),
-        (0.8, False),
-        (0.2, True),
-    ]
+    resume()
+    assert [(r["service_s"], r["waiting_s"]) for r in await asyncio.gather(*calls)] == [(0.8, 0), (0.8, 0), (0.2, 0.8)]
     counters = {"in_flight": 0, "slots": 2, "arrivals": 3, "completions": 3, "busy_seconds": 1.8}
     assert await get(f"{worker.url}/paceline/load") == counters
     assert "paceline_worker_busy_seconds_total 1.8" in await get(f"{worker.url}/metrics")
@@ -36,9 +44,13 @@ async def test_a_bad_size_is_named(rig, size):
 
 
 async def test_duty_uses_the_processor(rig):
-    worker, before = await rig.worker(0.4, duty=0.5), time.process_time()
+    def used_by_other_threads_s():
+        """This thread runs the client, and whatever garbage collection earlier tests have left due."""
+        return time.process_time() - time.thread_time()
+
+    worker, before_s = await rig.worker(0.4, duty=0.5), used_by_other_threads_s()
     await get(worker.url)
-    assert time.process_time() - before == approx(0.2, abs=0.08)
+    assert used_by_other_threads_s() - before_s == approx(0.2, abs=0.08)
 
 
 async def test_a_seed_fixes_the_sizes(processes):
