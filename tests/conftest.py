@@ -1,5 +1,7 @@
 import asyncio
 import contextlib
+import gc
+import os
 import subprocess
 from types import SimpleNamespace
 
@@ -9,14 +11,37 @@ import uvloop
 from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.serve import Dispatcher
 from paceline_dispatcher.settings import config
-from paceline_testbed.processes import Processes
+from paceline_dispatcher.watching.probes import Probes
+from paceline_testbed.running.processes import Processes
 from paceline_workers.worker import Worker
-from support import need, until
+from support import ROOT, need, until
 from support.sockets import OK, Origin, Wire
 
 
 def pytest_asyncio_loop_factories(config, item):
     return {"uvloop": uvloop.new_event_loop}
+
+
+def pytest_collection_finish():
+    """A collection of everything imported would stall a test's event loop for longer than its shortest time limits."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ordinary_priority():
+    """Planning gives way to all other work, so on a busy machine a test could wait for a plan for ever."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("setpriority", "sched_setscheduler"):
+            patch.setattr(os, name, lambda *_: None)
+        patch.setenv("PYTHONPATH", str(ROOT / "tests/support/site"), prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture
+def patient_probes(monkeypatch):
+    """Requests wait for their probes. Otherwise a pause of 10 ms in this process makes an idle backend look busy."""
+    monkeypatch.setattr(Probes, "_expire", lambda _: None)
 
 
 @pytest.fixture

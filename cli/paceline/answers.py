@@ -1,15 +1,13 @@
 """What `plan` says, as JSON and in words."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from paceline_planner import InputError, Plan, Prediction, System, mean_field, optimise, units
-from paceline_planner.plan import PAPER
 from paceline_planner.units import show
-from paceline_testbed import workload
-from paceline_testbed.scenario import Scenario
+from paceline_testbed.scenarios import workload
+from paceline_testbed.scenarios.scenario import Scenario
 
 _LOADS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
@@ -22,9 +20,9 @@ class Answers:
         self.parts: list[str | tuple[Sequence[str], list[list[str]]]] = []
         settings = next(c.settings for c in scenario.contenders() if c.settings)
         self._goal, self._model, self._heuristic = settings.goal(), settings.model, heuristic
-        if heuristic and self._goal.policy == "auto":
-            self._goal = replace(self._goal, policy="jsq")
-        if self._goal.policy not in PAPER and (heuristic or self._model == "mean-field"):
+        if heuristic:
+            self._goal = self._goal.settled(analytic=True)
+        if self._goal.rule and not self._goal.rule.analysed and (heuristic or self._model == "mean-field"):
             raise InputError(f"the mean-field model and the heuristic cover jiq and jsq, not {self._goal.policy}")
         work = workload.build(scenario) if scenario.trace else None
         spans = work.spans if work else workload.schedule(scenario)[0]
@@ -46,7 +44,7 @@ class Answers:
         return plan, finite.predict(system, plan, effort=2.0)
 
     def _describe(self, system: System, plan: Plan, prediction: Prediction) -> dict[str, Any]:
-        limit = mean_field.solve(system, plan) if plan.policy in PAPER else Prediction(stable=False)
+        limit = mean_field.solve(system, plan) if plan.rule.analysed else Prediction(stable=False)
         return {
             "policy": plan.policy,
             **plan.describe(system.fleet),
@@ -146,7 +144,7 @@ class Answers:
         self.parts.append("")
         self._table(solved)
         if plot:
-            from paceline_testbed import charts
+            from paceline_testbed.reports import charts
 
             (figure, (axes,)), (factor, unit) = (
                 charts.panels(width=7, height=4.2),

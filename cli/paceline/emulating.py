@@ -12,9 +12,9 @@ from paceline_planner import InputError
 from paceline_planner.units import show
 
 if TYPE_CHECKING:
-    from paceline_testbed.cluster import Cluster
     from paceline_testbed.emulate import Run
-    from paceline_testbed.scenario import Scenario
+    from paceline_testbed.running.cluster import Cluster
+    from paceline_testbed.scenarios.scenario import Scenario
 
 Duration = Annotated[str | None, Option(help="How long to measure, on the wall clock.")]
 Out = Annotated[Path | None, Option("--out", help="The folder for records and report.  [default: in paceline-runs/]")]
@@ -48,7 +48,7 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
     from rich.live import Live
 
     from paceline_testbed import emulate as testbed
-    from paceline_testbed import report
+    from paceline_testbed.reports import report
 
     ticks = 0
 
@@ -91,7 +91,7 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
 
 def _target(urls: list[str], admin: str | None) -> "Cluster":
     from paceline_dispatcher.settings.addresses import parse_url
-    from paceline_testbed.cluster import Cluster
+    from paceline_testbed.running.cluster import Cluster
 
     def checked(url: str) -> str:
         try:
@@ -133,6 +133,6 @@ def emulate(
 def demo(policy: PolicyFlags, duration: Duration = None, folder: Out = None, as_json: Json = False) -> None:
     """Watch the plan follow rising load on 4 fast and 16 slow workers, for about a minute."""
     from paceline import scenarios
-    from paceline_testbed.scenario import shipped
+    from paceline_testbed.scenarios.scenario import shipped
 
     _run(scenarios.build(FleetFlags(str(shipped()["demo"])), policy, duration=duration), folder, as_json)

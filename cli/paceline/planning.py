@@ -48,7 +48,7 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
     from paceline import scenarios
 
     scenario = scenarios.build(fleet, policy, run)
-    from paceline_testbed import simulation
+    from paceline_testbed.results import simulation
 
     results, notes = simulation.run(scenario, run.requests or 2_000_000)
     for note in notes:
@@ -88,7 +88,7 @@ def reproduce(
     """Recompute the figures and tables of Gardner et al. (2020)."""
     from rich.progress import track
 
-    from paceline_testbed import reproduce as paper
+    from paceline_testbed.reports import reproduce as paper
 
     parts = track(paper.reproduce(folder), "Recomputing", total=len(paper.PARTS), console=err)
     written = [str(path) for paths in parts for path in paths]

@@ -7,8 +7,8 @@ from paceline.flags import FleetFlags, PolicyFlags, RunFlags, given
 from paceline_dispatcher.settings import tomlfile
 from paceline_planner import Fleet, InputError, units
 from paceline_planner.errors import positive
-from paceline_testbed import scenario as scenarios
-from paceline_testbed.scenario import Scenario
+from paceline_testbed.scenarios import scenario as scenarios
+from paceline_testbed.scenarios.scenario import Scenario
 
 _DURATION_S = 30.0
 _FULL_RATE_PER_S, _SHORTEST_S = 160.0, 0.04  # the emulated clock: a laptop keeps up, and overhead stays small

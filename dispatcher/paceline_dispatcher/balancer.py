@@ -40,7 +40,7 @@ class Balancer(Driver):
         deadline = monotonic() + _FIRST_ANSWERS_S
         while monotonic() < deadline and (self._probes.under_way or any(map(self._unheard, self.router.pool.wanted))):
             await asyncio.sleep(0.005)
-        self.live.review()
+        self.live.decider.review()
 
     @staticmethod
     def _unheard(backend: Backend) -> bool:
@@ -64,12 +64,12 @@ class Balancer(Driver):
             wanted = {e: entry for entry, endpoints in zip(settings.backends, found, strict=True) for e in endpoints}
             if config:
                 self._take(config)
-            self.live.take_backends(self._backends(wanted))
+            self.live.decider.take_backends(self._backends(wanted))
             self._probes.configure(settings)
             self.connections.expire(monotonic(), set(self.router.pool.wanted))
 
     def _take(self, config: Config) -> None:
-        self.config = self._checks.config = self.live.settings = config
+        self.config = self._checks.config = self.live.decider.settings = config
         self.connections.configure(config)
         self.router.max_waiting = config.limits.waiting
         self.router.no_backend_s = config.timeouts.no_backend

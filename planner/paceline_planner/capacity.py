@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from paceline_planner import finite
 from paceline_planner.errors import positive
 from paceline_planner.fleet import Fleet, System
-from paceline_planner.plan import Goal, Plan, Prediction
+from paceline_planner.plan import Goal, Plan
+from paceline_planner.prediction import Prediction
 
 _EFFORT = 0.3  # each question needs many plans
 

@@ -14,7 +14,9 @@ from scipy import optimize, special
 
 from paceline_planner.errors import InputError
 from paceline_planner.fleet import Group, System, capacity_per_s
-from paceline_planner.plan import PAPER, Plan, Prediction
+from paceline_planner.plan import Plan
+from paceline_planner.policies.paper import Paper
+from paceline_planner.prediction import Prediction
 
 _LONGEST = 200  # queue lengths listed; also bounds the JSQ recursion, which can stall in floating point
 
@@ -107,10 +109,12 @@ def _alone(name: str, group: Group, rate_per_s: float, share: float, d: int, jsq
 
 def _equilibria(system: System, plan: Plan) -> list[list[_Class]]:
     """Solutions of the utilisation equations, least use of the slow class first."""
-    if plan.policy not in PAPER:
+    if not isinstance(plan.rule, Paper):
         raise InputError(f"the mean-field model covers jiq and jsq; use the finite model for {plan.policy}")
     fast_groups, slow_groups = system.fleet.classes(plan.k_fast)
-    rate, jsq, d_fast, d_slow = system.rate_per_s, plan.policy == "jsq", plan.d_fast, plan.d_slow
+    rate = system.rate_per_s
+    jsq = not plan.rule.asks_only_idle
+    d_fast, d_slow = plan.d_fast, plan.d_slow
     if not (fast_groups and slow_groups):
         name, d = ("fast", d_fast) if fast_groups else ("slow", d_slow)
         return [[_alone(name, _merged(system.fleet.groups), rate, 1.0, max(d, 1), jsq)]]
@@ -160,7 +164,7 @@ def _stable(system: System, plan: Plan) -> list[list[_Class]]:
     def settles(c: _Class) -> bool:
         return c.rho < 1 - 1e-12 and (c.queued == 0 or c.queued < c.full * (1 - 1e-12))
 
-    found = _equilibria(system, plan) if plan.policy not in PAPER or not system.overloaded else []
+    found = _equilibria(system, plan) if not plan.rule.analysed or not system.overloaded else []
     return [classes for classes in found if all(map(settles, classes))]
 
 

@@ -12,7 +12,7 @@ from scipy import optimize
 
 from paceline_planner import mean_field
 from paceline_planner.fleet import System
-from paceline_planner.plan import Goal, Plan, first_plan
+from paceline_planner.plan import Goal, Plan
 
 
 def path(goal: Goal, plan: Plan) -> Callable[[float], Plan]:
@@ -65,7 +65,7 @@ def _best_probabilities(system: System, goal: Goal, safe: Plan) -> Plan:
 
 def _starts(system: System, goal: Goal) -> list[Plan]:
     """Theorem 1's setting for every way of splitting the probes and the fleet that the goal allows."""
-    policy = "jsq" if goal.policy == "auto" else goal.policy
+    policy = goal.settled(analytic=True).policy
     return [
         goal.pin(Plan(policy, d_fast, d_slow, system.fleet.fast_share(k_fast), 1.0, k_fast=k_fast))
         for k_fast in system.fleet.splits()
@@ -77,7 +77,7 @@ def _cheapest(system: System, goal: Goal, plans: list[Plan]) -> Plan:
     best = min(plans, key=lambda plan: mean_field.cost(system, plan, goal.objective))
     if mean_field.cost(system, best) < math.inf:
         return best
-    return first_plan(replace(goal, policy=best.policy), system.fleet)
+    return goal.settled(analytic=True).first_plan(system.fleet)
 
 
 def best_plan(system: System, goal: Goal | None = None) -> Plan:

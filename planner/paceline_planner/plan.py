@@ -1,16 +1,18 @@
-"""What the planner is asked (`Goal`), what it decides (`Plan`) and what it expects (`Prediction`)."""
+"""What the planner is asked (`Goal`), what it decides (`Plan`), and the registry of what a plan can name (`Policy`)."""
 
 import math
 import re
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from random import Random
+from typing import Any, ClassVar, Protocol
 
+from paceline_planner.choosing import B, Pool, Sample
 from paceline_planner.errors import InputError, one_of, within
-from paceline_planner.fleet import Fleet
+from paceline_planner.fleet import Fleet, System
 
-PAPER = ("jiq", "jsq")
-BASELINES = ("jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random")
-POLICIES = (*PAPER, "sed", "hold", *BASELINES)
+POLICIES: dict[str, "Policy"] = {}  # filled by the files in `policies`
+AUTO = "auto"  # not a policy, but leave to choose one
 
 
 @dataclass(frozen=True)
@@ -54,18 +56,18 @@ class Plan:
         return gates
 
     @property
+    def rule(self) -> "Policy":
+        return POLICIES[self.policy]
+
+    @property
     def name(self) -> str:
-        if self.policy in (*PAPER, "sed") and self.d_fast + self.d_slow:
-            return f"{self.policy}-({self.d_fast},{self.d_slow})"
-        return self.policy.replace("-d", f"-{self.d}")
+        return self.rule.title(self)
 
     def describe(self, fleet: Fleet | None = None) -> dict[str, Any]:
         """The settings for JSON. The paper's four are always present, and null where the policy has none."""
         out: dict[str, Any] = dict.fromkeys(("d_fast", "d_slow", "p_fast", "p_slow"))
-        used = {"sed": ("d_fast", "d_slow", "wait_weight"), "hold": ("patience", "ahead")}.get(self.policy, ())
-        used = tuple(out) if self.policy in PAPER else ("d",) if self.policy.endswith("-d") else used
-        out |= {name: getattr(self, name) for name in used}
-        if self.policy == "hold" and fleet:
+        out |= {name: getattr(self, name) for name in self.rule.settings}
+        if self.rule.holds and fleet:
             out["thresholds"] = [threshold for threshold, _ in self.gates(fleet)]
         return out
 
@@ -79,7 +81,7 @@ class Plan:
 class Goal:
     """What the user fixed and what to minimise. The planner chooses whatever is None."""
 
-    policy: str = "auto"
+    policy: str = AUTO
     d_fast: int | None = None
     d_slow: int | None = None
     p_fast: float | None = None
@@ -92,16 +94,28 @@ class Goal:
         if numbered := re.fullmatch(r"(jsq|sed|wjsq)-(\d+)", policy):
             policy = numbered[1] + "-d"
             object.__setattr__(self, "d", int(numbered[2]))
-        one_of("policy", policy, ("auto", *POLICIES))
+        one_of("policy", policy, (AUTO, *POLICIES))
         pinned = self.p_fast is not None or self.p_slow is not None
-        if pinned and policy not in ("auto", *PAPER):
+        if pinned and policy != AUTO and "p_fast" not in POLICIES[policy].settings:
             raise InputError(f"p_fast and p_slow belong to jiq and jsq; {policy} has none")
-        object.__setattr__(self, "policy", "jsq" if pinned and policy == "auto" else policy)
+        object.__setattr__(self, "policy", "jsq" if pinned and policy == AUTO else policy)
         object.__setattr__(self, "objective", self.objective.strip().lower())
         one_of("objective", self.objective, ("mean", "p99"))
         self.pin(Plan())
         if self.d is not None and (self.d_fast or 0) + (self.d_slow or 0) > self.d:
             raise InputError(f"d_fast and d_slow add up to more than the probe budget d = {self.d}")
+
+    @property
+    def rule(self) -> "Policy | None":
+        """None leaves the choice to the planner."""
+        return POLICIES.get(self.policy)
+
+    def settled(self, *, alone: bool = False, analytic: bool = False) -> "Goal":
+        """With auto's choice made. `alone` says that one dispatcher sends all requests, and knows the slots."""
+        return self if self.rule else replace(self, policy="jsq" if analytic else "hold" if alone else "sed")
+
+    def first_plan(self, fleet: Fleet, load: float | None = None, *, alone: bool = False) -> Plan:
+        return POLICIES[self.settled(alone=alone).policy].first_plan(self, fleet, load and min(load, 1.0))
 
     def pin(self, plan: Plan) -> Plan:
         given = {name: getattr(self, name) for name in ("d_fast", "d_slow", "p_fast", "p_slow", "d")}
@@ -119,56 +133,71 @@ class Goal:
             return [(max(0, budget - self.d_slow), self.d_slow)]
         return [(d_fast, budget - d_fast) for d_fast in range(1, budget)] or [(0, 0)]
 
-
-PROBE_BUDGET = 8  # for auto and sed: past this, more probes gain little and every one costs the backends a request
-
-
-def first_plan(goal: Goal, fleet: Fleet, load: float | None = None, *, alone: bool = False) -> Plan:
-    """A plan that needs no solver and is stable at any load below 1.
-
-    For jiq and jsq this is Theorem 1's setting. The settings for hold and sed are rough fits to simulated optima.
-    `alone` says that one dispatcher sends all requests and knows the slots, which is when auto means hold.
-    """
-    policy = goal.policy if goal.policy != "auto" else "hold" if alone else "sed"
-    load = 0.7 if load is None else min(load, 1.0)
-    if policy == "hold":
-        return Plan("hold", patience=round((1 - load) ** 2 + 0.04, 2))
-    options = goal.samples(PROBE_BUDGET if policy == "sed" else None)
-    k_fast = sum(g.count for g in fleet.classes()[0])
-    wanted = sum(options[0]) if k_fast == fleet.count else min(k_fast, (sum(options[0]) + 1) // 2)
-    d_fast, d_slow = min(options, key=lambda d: abs(d[0] - wanted))
-    if policy == "sed":
-        return Plan("sed", d_fast, d_slow, wait_weight=round(1 + 2 * load, 1))
-    return goal.pin(Plan(policy, d_fast, d_slow, fleet.fast_share(), 1.0, d=d_fast + d_slow or 1))
+    def even_split(self, fleet: Fleet, budget: int | None = None) -> tuple[int, int]:
+        """Of the `samples`, the one that is nearest to half for each class."""
+        options = self.samples(budget)
+        probes = sum(options[0])
+        k_fast = sum(g.count for g in fleet.classes()[0])
+        wanted = probes if k_fast == fleet.count else min(k_fast, (probes + 1) // 2)
+        return min(options, key=lambda d: abs(d[0] - wanted))
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """What a model expects. An unstable system has no response time. Per-class figures are keyed "fast" and "slow"."""
+class Search(Protocol):
+    """What the planner lends a policy for tuning it by simulation."""
 
-    stable: bool
-    mean_s: float | None = None
-    p50_s: float | None = None
-    p99_s: float | None = None
-    utilisation: dict[str, float] = field(default_factory=dict)
-    class_mean_s: dict[str, float] = field(default_factory=dict)
-    queue_lengths: dict[str, list[float]] = field(default_factory=dict)  # share of backends with 0, 1, 2... requests
-    intervals_s: dict[str, float] = field(default_factory=dict)  # 95% half-widths of "mean", "p50" and "p99"
-    other_rho_slow: float | None = None  # a second solution of the utilisation equations
+    system: System
+    goal: Goal
 
-    def cost(self, objective: str = "mean") -> float:
-        value = self.p99_s if objective == "p99" else self.mean_s
-        return math.inf if value is None else value
+    def winner(self, plans: Sequence[Plan], effort: float = 1.0) -> Plan:
+        """Earlier plans are the simpler or cheaper ones, and win near-ties."""
 
-    def describe(self) -> dict[str, Any]:
-        return {
-            "stable": self.stable,
-            "mean_response_s": self.mean_s,
-            "p50_response_s": self.p50_s,
-            "p99_response_s": self.p99_s,
-            "intervals_s": self.intervals_s,
-            "utilisation": self.utilisation,
-            "class_mean_response_s": self.class_mean_s,
-            "queue_lengths": self.queue_lengths,
-            "other_rho_slow": self.other_rho_slow,
-        }
+    def probabilities(self, start: Plan) -> Plan:
+        """The best `p_fast` and `p_slow` near those of the mean-field model."""
+
+
+class Policy:
+    """How backends are chosen. A subclass with a `name` is in the registry as soon as it is defined."""
+
+    name: ClassVar[str]
+    settings: ClassVar[tuple[str, ...]] = ()  # the fields of `Plan` that it reads
+    trusts_labels: ClassVar[bool] = True  # or takes "fast" and "slow" as a first guess
+    analysed: ClassVar[bool] = False  # whether the paper's mean-field model covers it
+    simulated: ClassVar[bool] = True  # whether the kernel has a branch for it; without one there is no prediction
+    holds: ClassVar[bool] = False  # whether requests wait in the dispatcher, for `held`
+    can_count: ClassVar[bool] = False  # whether it compares the whole fleet by own counts when nothing can be probed
+    asks_only_idle: ClassVar[bool] = False  # so that a backend which our own requests fill needs no probe
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            POLICIES[cls.name] = cls()
+
+    def pick(self, plan: Plan, pool: Pool[B], rng: Random) -> B | Sample[B]:
+        """The backend, or those to probe and then `choose` among."""
+        raise NotImplementedError
+
+    def choose(self, plan: Plan, sample: Sample[B]) -> B:
+        return min(sample.first, key=lambda backend: backend.fullness())
+
+    def held(self, pool: Pool[B], waiting: int, since: float, now: float) -> B | float:
+        """A backend for the oldest waiting request, or the time at which to ask again."""
+        raise NotImplementedError
+
+    def probes(self, plan: Plan) -> bool:
+        return True
+
+    def first_plan(self, goal: Goal, fleet: Fleet, load: float | None) -> Plan:
+        """A plan that needs no solver and is stable at any load below 1. The load may be unknown."""
+        d_fast, d_slow = goal.even_split(fleet)
+        return goal.pin(Plan(self.name, d_fast, d_slow, fleet.fast_share(), 1.0, d=d_fast + d_slow or 1))
+
+    def tune(self, search: Search, start: Plan) -> Plan:
+        return start
+
+    def title(self, plan: Plan) -> str:
+        if "d_fast" in self.settings and plan.d_fast + plan.d_slow:
+            return f"{self.name}-({plan.d_fast},{plan.d_slow})"
+        return self.name.replace("-d", f"-{plan.d}")
+
+    def explain(self, plan: Plan, fleet: Fleet) -> str:
+        """The rule in words, to end a sentence."""
+        return f"requests go by the baseline {self.title(plan)}"

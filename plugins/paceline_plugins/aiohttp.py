@@ -8,7 +8,11 @@ from yarl import URL
 
 from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    FAILED,
+    SERVED,
+    of_status,
+)
 from paceline_plugins.client import Attempt, Client
 
 
@@ -63,11 +67,11 @@ def _holding(response: aiohttp.ClientResponse, attempt: Attempt) -> aiohttp.Clie
     attempt.answered()
 
     def end() -> None:
-        outcome, content = Outcome.of_status(response.status), response.content
-        if content.is_eof() or outcome is not Outcome.SERVED:
+        outcome, content = of_status(response.status), response.content
+        if content.is_eof() or outcome is not SERVED:
             attempt.outcome = outcome
         elif isinstance(content.exception(), aiohttp.ClientPayloadError):
-            attempt.outcome = Outcome.FAILED
+            attempt.outcome = FAILED
         attempt.end()
 
     if response.connection is None:

@@ -11,7 +11,11 @@ from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.load import ENDED
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    ABANDONED,
+    SERVED,
+    UNANSWERED,
+)
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 
@@ -22,13 +26,13 @@ class Attempt:
     def __init__(self, balancer: Balancer, lease: Lease, began_at: float) -> None:
         self.backend = lease.backend
         self.endpoint = lease.backend.endpoint
-        self.outcome = Outcome.ABANDONED
+        self.outcome = ABANDONED
         self._measurements = balancer.live.measurements
         self._began_at = began_at
         self._lease = lease
 
     def answered(self) -> None:
-        self._lease.answered(monotonic())
+        self.backend.load.answer(monotonic())
 
     def failed(self, error: BaseException, connected: bool) -> bool:
         """End with an error of the network. Returns whether another backend should be tried."""
@@ -39,10 +43,10 @@ class Attempt:
     def given_up(self) -> None:
         """End because the caller stopped waiting for a reply."""
         self._lease.orphan()
-        self._lease.release(Outcome.UNANSWERED, cut_off=True)
+        self._lease.release(UNANSWERED, cut_off=True)
 
     def end(self) -> None:
-        if self.outcome is Outcome.SERVED and self._lease.stage is not ENDED:
+        if self.outcome is SERVED and self._lease.stage is not ENDED:
             self._measurements.pending[self.backend.place.speed_class].append(monotonic() - self._began_at)
         self._lease.release(self.outcome)
 

@@ -8,15 +8,19 @@ import httpx
 
 from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    FAILED,
+    SERVED,
+    of_status,
+)
 from paceline_plugins.client import Attempt, Client
 
 
 class _Holding(httpx.AsyncByteStream):
     def __init__(self, response: httpx.Response, attempt: Attempt) -> None:
         assert isinstance(response.stream, httpx.AsyncByteStream)
-        self._stream, self._attempt, self._outcome = response.stream, attempt, Outcome.of_status(response.status_code)
-        if self._outcome is not Outcome.SERVED:
+        self._stream, self._attempt, self._outcome = response.stream, attempt, of_status(response.status_code)
+        if self._outcome is not SERVED:
             attempt.outcome = self._outcome
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
@@ -24,7 +28,7 @@ class _Holding(httpx.AsyncByteStream):
             async for piece in self._stream:
                 yield piece
         except httpx.TransportError:
-            self._attempt.outcome = Outcome.FAILED
+            self._attempt.outcome = FAILED
             self._attempt.end()
             raise
         self._attempt.outcome = self._outcome

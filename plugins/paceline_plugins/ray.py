@@ -6,13 +6,18 @@ from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
+from ray.exceptions import RayError
 from ray.serve.request_router import PendingRequest, ReplicaID, ReplicaResult, RequestRouter, RunningReplica
 
 from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
 from paceline_dispatcher.planning.live import TICK_S
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    ABANDONED,
+    FAILED,
+    SERVED,
+)
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
 from paceline_workers.report import LoadReport
@@ -39,10 +44,10 @@ class _Replicas(Driver):
             slots = self.config.slots and min(self.config.slots, replica.max_ongoing_requests)
             settings[backend] = Settings(label if label in ("fast", "slow") else None, slots=slots)
             if replica.replica_id not in before and self.config.load_source != "local":
-                self.router.reported(backend, LoadReport(), 0, 0, probed=True)
+                self.router.traffic.reported(backend, LoadReport(), 0, True, monotonic())
             self.backends[replica.replica_id] = backend
             self.replicas[backend] = replica
-        self.live.take_backends(settings)
+        self.live.decider.take_backends(settings)
         if replicas and not self._running:
             self._running = True
             self._own(asyncio.create_task(self._run()))
@@ -66,19 +71,24 @@ class _Replicas(Driver):
 
     def gather(self, backends: list[Backend], then: Callable[[], None]) -> None:
         async def probe_all() -> None:
-            await asyncio.gather(*map(self._probe, backends))
-            then()
+            try:
+                await asyncio.gather(*map(self._probe, backends))
+            finally:
+                then()
 
         self._own(asyncio.create_task(probe_all()))
 
     async def _probe(self, backend: Backend) -> None:
-        own, finished, limit_s = backend.load.own, backend.load.finished, self.config.timeouts.probe
+        if backend not in self.replicas:
+            return
+        own, finished = backend.load.own, backend.load.finished
+        limit_s = self.config.timeouts.probe
         try:
             count = await asyncio.wait_for(self.replicas[backend].get_queue_len(deadline_s=limit_s), limit_s)
-        except Exception:  # late, dead or gone
+        except (TimeoutError, RayError):  # late, or dead
             self.router.report_late(backend)
         else:
-            self.live.reported(backend, LoadReport(count), own, finished, probed=True)
+            self.live.decider.reported(backend, LoadReport(count), own, finished, probed=True)
 
 
 @dataclass
@@ -110,7 +120,7 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
             return [candidate_replicas]
         key, tried = pending_request.metadata.internal_request_id, []
         if refused := self._unsent.pop(key, None):  # Ray asks again when our choice is at max_ongoing_requests
-            refused.lease.release(Outcome.ABANDONED)
+            refused.lease.release(ABANDONED)
             tried = [*refused.tried, refused.lease.backend]
         try:
             lease = await self._fleet.acquire(tried)
@@ -127,7 +137,9 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
         backend, fleet = self._fleet.backends.get(replica_id), self._fleet
         marks = [choice.finished for choice in self._unsent.values() if choice.lease.backend is backend]
         if backend and marks and backend.reporting.probed:
-            fleet.live.reported(backend, LoadReport(queue_len), backend.load.sent - min(marks), min(marks), probed=True)
+            fleet.live.decider.reported(
+                backend, LoadReport(queue_len), backend.load.sent - min(marks), min(marks), probed=True
+            )
 
     def on_request_routed(
         self, pending_request: PendingRequest, replica_id: ReplicaID, result: ReplicaResult | None
@@ -136,16 +148,14 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
 
         def finished(value: object) -> None:
             cancelled = "Cancelled" in type(value).__name__
-            outcome = (
-                Outcome.ABANDONED if cancelled else Outcome.FAILED if isinstance(value, Exception) else Outcome.SERVED
-            )
+            outcome = ABANDONED if cancelled else FAILED if isinstance(value, Exception) else SERVED
             if choice:
                 loop.call_soon_threadsafe(choice.lease.release, outcome)
 
         if result is not None:
             result.add_done_callback(finished)
         elif choice:  # the caller sends it, and we will not hear of its end
-            choice.lease.release(Outcome.ABANDONED)
+            choice.lease.release(ABANDONED)
 
     def on_request_completed(self, replica_id: ReplicaID, internal_request_id: str) -> None:
         self._drop(internal_request_id)
@@ -153,4 +163,4 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
     def _drop(self, key: str) -> None:
         """Release the lease of a request that ended before its replica accepted it."""
         if choice := self._unsent.pop(key, None):
-            self._event_loop.call_soon_threadsafe(choice.lease.release, Outcome.ABANDONED)
+            self._event_loop.call_soon_threadsafe(choice.lease.release, ABANDONED)

@@ -16,15 +16,16 @@ from yarl import URL
 
 from paceline_dispatcher.serve import raise_file_limit
 from paceline_planner import InputError
-from paceline_testbed import cluster as clusters
-from paceline_testbed import peers, workload
-from paceline_testbed.cluster import Cluster
-from paceline_testbed.contenders import Contender
-from paceline_testbed.loadgen import Generator
-from paceline_testbed.processes import Processes
-from paceline_testbed.records import Recorder
-from paceline_testbed.results import Result, analyse
-from paceline_testbed.scenario import Scenario
+from paceline_testbed.results.analysis import Result, analyse
+from paceline_testbed.running import cluster as clusters
+from paceline_testbed.running import peers
+from paceline_testbed.running.cluster import Cluster
+from paceline_testbed.running.loadgen import Generator
+from paceline_testbed.running.processes import Processes
+from paceline_testbed.running.records import Recorder
+from paceline_testbed.scenarios import workload
+from paceline_testbed.scenarios.contenders import Contender
+from paceline_testbed.scenarios.scenario import Scenario
 from paceline_workers import clock
 
 _RATE_PER_CORE = 400  # requests a second that one core passes through generator, balancer and worker with room to spare

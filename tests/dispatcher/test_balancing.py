@@ -47,6 +47,7 @@ async def traffic(url, rate_per_s):
             await asyncio.wait([task])
 
 
+@pytest.mark.usefixtures("patient_probes")
 async def test_requests_in_turn_all_go_to_the_fast_backend(rig):
     fast, *slow = [await rig.worker() for _ in range(4)]
     await rig.dispatcher(fast=[fast], slow=slow, policy="jsq")
@@ -85,10 +86,12 @@ async def test_unknown_concurrency_is_never_throttled(rig):
     assert "unknown_concurrency" in rig.dispatchers[0].status()["caveats"]
 
 
+@pytest.mark.usefixtures("patient_probes")
 @pytest.mark.parametrize("policy", ["auto", "jsq"])
 async def test_none_waits_behind_another_dispatchers_long_request(rig, policy):
     workers = [await rig.worker() for _ in "ab"]
     a, b = [await rig.dispatcher(fast=workers, policy=policy) for _ in "ab"]
+    await until(lambda: all(backend["probed"] for backend in b.status()["backends"]))
     long = asyncio.create_task(get(f"{a.url}/?size=100000"))
     busy = await until(lambda: next((worker for worker in workers if worker.report().in_flight), None))
     await rig.statuses(100, dispatcher=b)
@@ -121,6 +124,7 @@ async def test_each_dispatcher_plans_for_the_total_rate(rig):
 async def test_a_broken_load_report_costs_one_warning(rig, caplog, bad):
     origins = [await rig.origin(report=report(in_flight=0)) for _ in "ab"]
     dispatcher = await rig.dispatcher(fast=origins, policy="jsq")
+    await until(lambda: all(backend["probed"] for backend in dispatcher.status()["backends"]))
     origins[0].report = bad
     assert await rig.statuses(50) == [200] * 50
     await until(lambda: not dispatcher.router.backends[0].reporting.probed)

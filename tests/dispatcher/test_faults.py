@@ -78,7 +78,8 @@ async def test_a_health_path_ejects_and_restores_but_busy_is_not_dead(rig):
 )
 async def test_only_safe_requests_are_retried(rig, data, script, status):
     first, second = await rig.origin(script), await rig.origin()
-    await rig.dispatcher(fast=[first], slow=[second], timeouts={"reply_header": 0.5}, **FIRST_FAST)
+    timeouts = {"reply_header": 0.5} if script is silent else {}
+    await rig.dispatcher(fast=[first], slow=[second], timeouts=timeouts, **FIRST_FAST)
     assert await rig.statuses(1, data) == [status]
     assert (len(first.heads), second.bodies) == (1, [data.partition(b"\r\n\r\n")[2]] * (status == 200))
 
@@ -153,7 +154,7 @@ async def test_no_backend_is_blamed_for_a_client_that_leaves(rig, data, answer, 
     ids=lambda value: value if isinstance(value, int) else len(value),
 )
 async def test_limits_on_clients(rig, data, status):
-    await rig.through(timeouts={"request_header": 0.5, "idle": 0.5})
+    await rig.through(timeouts={"request_header": 0.5, "idle": 0.5} if status == 408 else {})
     assert await rig.statuses(1, data) == [status]
 
 

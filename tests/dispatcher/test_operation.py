@@ -11,8 +11,9 @@ import pytest
 import websockets
 
 from paceline_planner import InputError
-from paceline_testbed import peers, traces
-from paceline_testbed.processes import free_port, python
+from paceline_testbed.running import peers
+from paceline_testbed.running.processes import free_port, python
+from paceline_testbed.traces import reading as traces
 from support import example, get, need, serve, status_when, until
 from support.sockets import HOLD, Gate, request
 
@@ -92,17 +93,24 @@ async def test_a_name_stands_for_all_its_addresses_and_is_followed(rig, monkeypa
 
 async def test_the_access_log_is_json_and_replays_as_a_trace(rig, tmp_path):
     log, target = tmp_path / "access.log", b'/"a\\\xe9'
-    dispatcher = await rig.dispatcher(await rig.worker(0.01), access_log=log)
-    await rig.statuses(10)
-    await until(lambda: dispatcher.balancer.live.speeds.known)
+    worker = await rig.worker(0.01)
+    dispatcher = await rig.dispatcher(worker, access_log=log)
+
+    async def knows_the_speed():
+        """The first timings include this machine's delays. The worker's own counters come to outweigh them."""
+        await rig.statuses(10)
+        return dispatcher.router.speeds.known and dispatcher.status()["backends"][0]["service_s"] < 0.02
+
+    await until(knows_the_speed)
+    count = worker.report().arrivals + 3
     await rig.statuses(1, request(b"GET", b"/?size=10"))
     await rig.statuses(1, request(b"GET", target))
     await rig.statuses(1, b"nonsense\r\n\r\n")
-    await until(lambda: log.read_text().count("\n") == 13)
+    await until(lambda: log.read_text().count("\n") == count)
     lines = [json.loads(line) for line in log.read_text().splitlines()]
     assert (lines[-2]["target"].encode("latin-1"), lines[-1]["status"]) == (target, 400)
-    assert lines[10]["size"] > 3
-    assert len(traces.read(log).sizes) == 13
+    assert lines[-3]["size"] > 3
+    assert len(traces.read(log).sizes) == count
 
 
 async def test_stock_http_servers_and_curl(processes):

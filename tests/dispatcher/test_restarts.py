@@ -8,7 +8,7 @@ from collections import Counter
 
 import pytest
 
-from paceline_testbed.processes import python
+from paceline_testbed.running.processes import python
 from support import serve, until
 from support.sockets import Wire, request
 

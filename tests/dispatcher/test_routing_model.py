@@ -1,13 +1,11 @@
 """The dispatcher's routing code in simulated time: against reference figures, the simulator, and changing speeds."""
 
-import random
 import statistics
 
 import numpy as np
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing import rules
 from paceline_dispatcher.routing.window import Window
 from paceline_planner import Fleet, Group, Plan, System
 from paceline_planner.intervals import half_width
@@ -78,7 +76,8 @@ def test_probes_that_cannot_matter_are_not_sent():
         router = World(FIRST, plan).router
         for backend in router.backends:
             backend.reporting.probed = True
-        return sorted(b.place.speed_class for b in rules.sample(plan, router.pool, random.Random(1)).worth_probing())
+        router.arrange()
+        return sorted(b.place.speed_class for b in router.submit(Ticket(lambda lease: None)) or ())
 
     assert probed(Plan("jsq", 2, 2, 1, 1)) == ["fast", "fast", "slow", "slow"]
     assert probed(Plan("jsq", 2, 2, 1, 0)) == ["fast", "fast"]
@@ -91,8 +90,9 @@ def test_a_burst_does_not_pile_onto_one_backend():
         backend.reporting.probed = True
     router.arrange()
     tickets = [Ticket(lambda lease: None) for _ in range(8)]
-    for ticket, (sample, _) in [(ticket, router.submit(ticket)) for ticket in tickets]:
-        router.decide(ticket, sample)
+    assert all(map(router.submit, tickets))
+    for ticket in tickets:
+        router.decide(ticket)
     assert [backend.load.in_flight for backend in router.backends] == [2, 2, 2, 2]
 
 

@@ -8,7 +8,7 @@ from collections import Counter
 import aiohttp
 import pytest
 
-from paceline_testbed import llama
+from paceline_testbed.running import llama
 from support import get, serve, status_when
 
 CLIENTS, TOKENS = 6, 2

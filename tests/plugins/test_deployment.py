@@ -5,7 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from paceline_testbed.processes import free_port, python
+from paceline_testbed.running.processes import free_port, python
 from support import ROOT, get, need, until
 
 DEPLOY = ROOT / "deploy"

@@ -11,11 +11,10 @@ from importlib.resources import files
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing import rules
 from paceline_dispatcher.routing.ejection import mirror_health
 from paceline_planner import Fleet, Plan
 from paceline_plugins.haproxy.sidecar import command
-from paceline_testbed.processes import free_port, python
+from paceline_testbed.running.processes import free_port, python
 from support import example, get, need, paceline, serve, status_when, until
 from support.simulated import World
 
@@ -64,7 +63,7 @@ async def test_the_lua_rule_is_the_python_rule(processes):
             mirror_health(backend, up=load != "x")
             backend.load.set_others(int(load.replace("x", "0")))
         world.router.arrange()
-        expected = Counter(rules.choose(rules.sample(plan, world.router.pool, rng))[0] for _ in range(4000))
+        expected = Counter(plan.rule.choose(plan, plan.rule.pick(plan, world.router.pool, rng)) for _ in range(4000))
         picks = await command(
             str(socket), f"try {plan.policy} {d[0]} {d[1]} {plan.p_fast} {plan.p_slow} {slots} {loads}"
         )

@@ -1,5 +1,6 @@
 """Helpers for the tests."""
 
+import ast
 import asyncio
 import inspect
 import json
@@ -12,7 +13,7 @@ from pathlib import Path
 import aiohttp
 import pytest
 
-from paceline_testbed.processes import program, python
+from paceline_testbed.running.processes import program, python
 
 ROOT = Path(__file__).parents[2]
 
@@ -84,3 +85,10 @@ def command_line(pid):
 def descendants(pid):
     children = [int(n) for task in Path(f"/proc/{pid}/task").iterdir() for n in (task / "children").read_text().split()]
     return children + [n for child in children for n in descendants(child)]
+
+
+def sources(*folders):
+    """Each file of the product, parsed."""
+    for folder in folders or ("cli", "dispatcher", "planner", "plugins", "testbed", "workers"):
+        for path in (ROOT / folder).rglob("*.py"):
+            yield path, ast.parse(path.read_text())

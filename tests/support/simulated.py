@@ -7,7 +7,9 @@ import random
 from types import SimpleNamespace
 
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    SERVED,
+)
 from paceline_dispatcher.routing.queue import ORDINARY
 from paceline_dispatcher.routing.router import Router
 
@@ -62,7 +64,7 @@ class World:
             done_at = max(self.now, slots[0]) + size * self.true_s[lease.backend]
             heapq.heapreplace(slots, done_at)
             responses.append(done_at - arrived_at)
-            self.at(done_at, lambda: lease.release(Outcome.SERVED))
+            self.at(done_at, lambda: lease.release(SERVED))
 
         assert self.router.submit(Ticket(granted)) is None
 

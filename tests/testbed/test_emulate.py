@@ -10,8 +10,8 @@ import pytest
 from playwright.async_api import async_playwright
 from pytest import approx
 
-from paceline_testbed.contenders import PEERS
-from paceline_testbed.processes import python
+from paceline_testbed.running.processes import python
+from paceline_testbed.scenarios.contenders import PEERS
 from support import command_line, descendants, need, result_of, status_when, until
 from support.sockets import reply
 
@@ -98,7 +98,7 @@ async def test_an_interrupted_run_keeps_its_records_and_leaves_no_process(proces
     child = processes.start(python("paceline", "emulate", *FLEET.split(), "--warm-up=0", "--out", records.parent))
     await until(lambda: records.exists() and records.read_text().count("\n") > 30, 100)
     started = descendants(child.pid)
-    assert sum("paceline_testbed.host" in command_line(pid) for pid in started) == 3
+    assert sum("paceline_testbed.running.host" in command_line(pid) for pid in started) == 3
     child.send_signal(number)
     assert await asyncio.to_thread(child.wait) == {signal.SIGINT: 130, signal.SIGKILL: -9}[number]
     await until(lambda: not any(map(command_line, started)))

@@ -5,7 +5,9 @@ import pytest
 from pytest import approx
 
 from paceline_planner import InputError
-from paceline_testbed import reproduce, scenario, simulation, workload
+from paceline_testbed.reports import reproduce
+from paceline_testbed.results import simulation
+from paceline_testbed.scenarios import scenario, workload
 from support import example
 from support.reference import PAPER_TABLE
 

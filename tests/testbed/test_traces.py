@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from paceline_planner import InputError
-from paceline_testbed import traces
+from paceline_testbed.traces import reading as traces
 
 OFFSETS, SIZES = [0, 0.5, 2.25, 13 * 3600], [1200, 44.5, 7, 3]
 MOMENTS = [datetime(2023, 11, 12, 23, 59, 59) + timedelta(seconds=s) for s in OFFSETS]

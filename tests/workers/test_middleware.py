@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from paceline_testbed.processes import free_port, python
+from paceline_testbed.running.processes import free_port, python
 from paceline_workers import aiohttp_middleware
 from support import example, get, until
 

@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from paceline_planner import Sizes
-from paceline_testbed.processes import python
+from paceline_testbed.running.processes import python
 from paceline_workers.report import LoadReport
 from support import get, until
 

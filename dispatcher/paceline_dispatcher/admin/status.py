@@ -3,54 +3,40 @@
 from time import monotonic
 from typing import Any
 
+from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.backend import Backend
 from paceline_planner import Prediction
-from paceline_planner.plan import PAPER
 
 
 def _reason(live: LivePlanner) -> str:
-    router = live.router
+    router, decider = live.router, live.decider
     plan, fleet = router.plan, router.pool.fleet
     if fleet is None:
         return "There is no backend to route to."
-    if router.holding:
-        waits = [str(threshold + 1) for threshold, _ in plan.gates(fleet) if threshold]
-        rule = "requests wait here and go to the fastest free slot"
-        rule += f", and slower backends are used once {' and '.join(waits)} are waiting" if waits else ""
-    elif plan.policy in PAPER:
-        rule = (
-            f"a request looks at {plan.d_fast} fast and {plan.d_slow} slow backends and takes an idle fast one; "
-            f"failing that it takes an idle slow one {plan.p_slow:.0%} of the time, and with none idle it queues at "
-            f"a fast one {plan.p_fast:.0%} of the time"
-        )
-    elif plan.policy == "sed" and plan.d_fast + plan.d_slow:
-        rule = f"each request probes up to {plan.d_fast + plan.d_slow} backends and goes where it should finish first"
-    elif plan.policy in ("sed", "hold"):
-        rule = "each request goes where it should finish first, by this dispatcher's counts and the measured speeds"
-    else:
-        return f"The baseline policy {plan.name} was asked for."
-    if live.settings.policy != "auto" or plan.policy in PAPER:
+    if plan.rule.holds and not router.holding:
+        return "Not every backend's slots are known, so each request goes where it should finish first."
+    if decider.settings.goal().rule:
         why = f"The policy is set to {plan.policy}"
-    elif live.mode == "alone":
+    elif decider.mode is Mode.ALONE:
         why = "No other sender is seen and every backend's slots are known"
         why += "" if router.holding else ", but sending at once is predicted to beat holding requests here"
     elif router.traffic.shared:
         why = "Others are sending to these backends too"
-    elif live.mode == "probing":
-        why = "Probing was asked for" if live.settings.load_source == "probe" else "Others may be sending too"
+    elif decider.mode is Mode.PROBING:
+        why = "Probing was asked for" if decider.settings.load_source == "probe" else "Others may be sending too"
     else:
         why = "No load reports arrive" if router.pool.slots_known else "Not every backend's slots are known"
-    return f"{why}, so {rule}."
+    return f"{why}, so {plan.rule.explain(plan, fleet)}."
 
 
 def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) -> dict[str, str]:
     """Why the prediction may not hold."""
-    traffic, system, found = live.router.traffic, live.system, {}
+    traffic, system, found = live.router.traffic, live.decider.system, {}
     if requests < 200:
         found["few_requests"] = f"Only {requests} recent requests were measured, which is too few to compare."
-    elif not live.speeds.known:
+    elif not live.router.speeds.known:
         found["few_requests"] = "Some backends have served too few requests for their speed to be known."
     if traffic.gap_cv2 > 2:
         found["bursty"] = "Arrivals are burstier than the Poisson process that the model assumes."
@@ -65,7 +51,7 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
         )
     if prediction and not prediction.stable:
         found["unstable"] = "Queues grow without limit under this plan at this load."
-    elif prediction and live.answer and not live.answer.finite:
+    elif prediction and live.decider.answer and not live.decider.answer.finite:
         found["mean_field_only"] = "This is the limit for very large fleets; small ones are slower at high load."
     return found
 
@@ -96,14 +82,14 @@ def _times(prediction: Prediction | None) -> dict[str, Any] | None:
 
 
 def status(live: LivePlanner) -> dict[str, Any]:
-    router, recent, system = live.router, live.recent(), live.system
-    answer = live.answer or Answer(router.plan)
+    router, recent, system = live.router, live.estimator.recent(), live.decider.system
+    answer = live.decider.answer or Answer(router.plan)
     prediction = answer.prediction
     predicted = prediction or Prediction(stable=False)
-    solved, classes = answer.mean_field and live.speeds.known, {}
+    solved, classes = answer.mean_field and live.router.speeds.known, {}
     for name, members in (("fast", router.pool.fast), ("slow", router.pool.slow)):
         if members:
-            slots, known = sum(b.place.slots for b in members), live.speeds.known
+            slots, known = sum(b.place.slots for b in members), live.router.speeds.known
             classes[name] = {
                 "backends": len(members),
                 "service_s": slots / sum(b.place.slots / b.estimate.service_s for b in members) if known else None,
@@ -119,15 +105,15 @@ def status(live: LivePlanner) -> dict[str, Any]:
     caveats, probing, now = _caveats(live, recent.requests, prediction), live.probing, monotonic()
     return {
         "policy": router.plan.policy,
-        "configured_policy": live.settings.policy,
-        "objective": live.settings.objective,
+        "configured_policy": live.decider.settings.policy,
+        "objective": live.decider.settings.objective,
         "plan": router.plan.describe(router.pool.fleet),
         "plan_source": "refined" if answer.refined else "analytic" if solved else "safe",
         "reason": _reason(live),
         "arrival_rate": router.traffic.rate_per_s,
         "capacity_per_s": system and system.fleet.capacity_per_s,
         "load": system and router.traffic.rate_per_s / system.fleet.capacity_per_s,
-        "size_cv2": live.speeds.cv2,
+        "size_cv2": live.router.speeds.cv2,
         "other_senders": router.traffic.shared,
         "waiting": len(router.waiting),
         "measured_requests": recent.requests,
@@ -145,7 +131,7 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "decisions": dict(router.decisions),
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
         "counts": dict(live.counts),
-        "planner_pid": live.process.pid,
-        "backends": [_backend(backend, live.speeds.measured > 0) for backend in router.backends],
+        "planner_pid": live.solver.pid,
+        "backends": [_backend(backend, live.router.speeds.measured > 0) for backend in router.backends],
         "history": [[round(at - now, 1), measured, expected] for at, measured, expected in live.history],
     }

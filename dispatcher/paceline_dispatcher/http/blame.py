@@ -5,7 +5,13 @@ import ssl
 from collections.abc import Iterator
 
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    ABANDONED,
+    FAILED,
+    UNREACHABLE,
+    UNTRUSTED,
+    Outcome,
+)
 
 _OUR_OWN = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -25,13 +31,13 @@ def our_fault(error: BaseException) -> bool:
 def blame(error: BaseException, lease: Lease, connected: bool) -> Outcome:
     """For an error of the network or of the protocol. Unless `connected`, the request was not sent."""
     if our_fault(error):
-        return Outcome.ABANDONED
+        return ABANDONED
     if connected:
-        return Outcome.FAILED
+        return FAILED
     causes = list(_causes(error))
     if any(isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError) for cause in causes):
-        return Outcome.UNTRUSTED
+        return UNTRUSTED
     # A full accept queue also makes connecting time out, and busy is not dead.
     timed_out = any(isinstance(cause, TimeoutError) for cause in causes)
     busy = timed_out and lease.backend.health.succeeded_at > lease.sent_at
-    return Outcome.ABANDONED if busy else Outcome.UNREACHABLE
+    return ABANDONED if busy else UNREACHABLE

@@ -20,7 +20,7 @@ _LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy ou
 class Client(asyncio.Protocol):
     __slots__ = (
         "_advancing", "_buffer", "_closing", "_ended", "_everyone", "_paused", "_scheme", "_served", "_shared",
-        "_transport", "_trusted", "_unsent", "active_at", "congested", "exchange", "peer",
+        "_trusted", "_unsent", "active_at", "congested", "exchange", "peer", "transport",
     )  # fmt: skip
 
     def __init__(self, shared: Shared, everyone: set["Client"]) -> None:
@@ -33,7 +33,7 @@ class Client(asyncio.Protocol):
         self.congested = self._paused = self._advancing = self._closing = self._ended = self._served = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self.transport = cast(asyncio.Transport, transport)
         host = (transport.get_extra_info("peername") or ["unknown"])[0].removeprefix("::ffff:")
         self.peer = host.encode()
         self._trusted = self._shared.trusts(host)
@@ -114,13 +114,13 @@ class Client(asyncio.Protocol):
         exchange = self.exchange
         uploading = exchange is not None and exchange.upload is not None and exchange.congested
         paused = uploading or len(self._buffer) > self._shared.limits.header_bytes
-        if paused != self._paused and not (self._ended or self._transport.is_closing()):
+        if paused != self._paused and not (self._ended or self.transport.is_closing()):
             self._paused = paused
             if paused:
-                self._transport.pause_reading()
+                self.transport.pause_reading()
             else:
                 self.active_at = monotonic()
-                self._transport.resume_reading()
+                self.transport.resume_reading()
         if exchange and exchange.upstream:
             exchange.upstream.pause(self.congested)
 
@@ -135,9 +135,6 @@ class Client(asyncio.Protocol):
         # A transport may call this from inside a write, in the middle of an exchange's own step.
         asyncio.get_running_loop().call_soon(self.advance)
 
-    def write(self, data: bytes) -> None:
-        self._shared.outbox.put(self._transport, data)
-
     def finished(self, keep_alive: bool) -> None:
         self.exchange = None
         self._served = True
@@ -151,7 +148,7 @@ class Client(asyncio.Protocol):
         self.refuse(status, reason, not self._buffer.startswith(b"HEAD "))
 
     def refuse(self, status: int, reason: str, with_body: bool) -> None:
-        self.write(refusal(status, reason, with_body))
+        self._shared.outbox.put(self.transport, refusal(status, reason, with_body))
         self._close()
 
     def _stop(self) -> None:
@@ -166,24 +163,24 @@ class Client(asyncio.Protocol):
         self._stop()
         if not reset:
             return self._shut()
-        if not self._transport.is_closing() and (connection := self._transport.get_extra_info("socket")):
+        if not self.transport.is_closing() and (connection := self.transport.get_extra_info("socket")):
             with contextlib.suppress(OSError):
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        self._transport.abort()
+        self.transport.abort()
 
     def _shut(self) -> None:
-        if not self._transport.is_closing():  # asyncio's TLS transport is unusable after a second close
-            self._transport.close()
+        if not self.transport.is_closing():  # asyncio's TLS transport is unusable after a second close
+            self.transport.close()
 
     def _close(self) -> None:
         self._stop()
-        if self._transport.is_closing():
+        if self.transport.is_closing():
             return
         self.regulate()
-        if self._ended or not self._transport.can_write_eof():
+        if self._ended or not self.transport.can_write_eof():
             return self._shut()
         with contextlib.suppress(OSError):
-            self._transport.write_eof()
+            self.transport.write_eof()
 
     def eof_received(self) -> bool:
         self._ended = True
@@ -201,7 +198,7 @@ class Client(asyncio.Protocol):
             self.exchange.abandon()
 
     def check_time(self, now: float) -> None:
-        limits, transport = self._shared.timeouts, self._transport
+        limits, transport = self._shared.timeouts, self.transport
         unsent = transport.get_write_buffer_size()
         if unsent != self._unsent:  # a slow reader is still a reader
             self._unsent = unsent

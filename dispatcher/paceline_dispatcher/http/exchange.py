@@ -16,7 +16,13 @@ from paceline_dispatcher.http.spool import Spool
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    ABANDONED,
+    FAILED,
+    SERVED,
+    Outcome,
+    of_status,
+)
 from paceline_dispatcher.routing.queue import LASTING, ORDINARY
 
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
@@ -31,11 +37,10 @@ _RESENDS = 2  # to the same backend, after it closed a connection under us
 class Downstream(Protocol):
     """The client's connection."""
 
+    transport: asyncio.Transport
     peer: bytes
     congested: bool  # it is behind with reading
     active_at: float
-
-    def write(self, data: bytes) -> None: ...
 
     def regulate(self) -> None: ...
 
@@ -84,8 +89,10 @@ class Exchange:
     def begin(self) -> None:
         """Ask for a backend, unless there is a small body to wait for."""
         body, request = self._body, self._request
-        small = body and not body.full and max(body.size, request.length) <= _GATHERED
-        if self.phase is GATHERING and not (self.upload and small and not request.expects):
+        gathers = (
+            body and self.upload and not (body.full or request.expects or max(body.size, request.length) > _GATHERED)
+        )
+        if self.phase is GATHERING and not gathers:
             self._submit()
 
     def _submit(self) -> None:
@@ -143,7 +150,7 @@ class Exchange:
             self.upstream = None
             Leftover(upstream, self._lease, monotonic())
         else:
-            self._detach(Outcome.ABANDONED, cut_off=self.phase is REPLYING)
+            self._detach(ABANDONED, cut_off=self.phase is REPLYING)
         self._give_up(status, reason)
 
     def check_time(self, now: float, quiet_s: float) -> None:
@@ -239,7 +246,7 @@ class Exchange:
         self._enter(REPLYING)
         self._status = reply.status
         self._worked_at = now = monotonic()
-        self._lease.answered(now)
+        self._lease.backend.load.answer(now)
         if self._body and not self._body.unread:
             self._body.clear()
         head, old = reply.head, self._request.old
@@ -265,12 +272,12 @@ class Exchange:
             self._status = 101
             self._keep_alive = False
             self.upload = Body()
-            self._lease.answered(monotonic())
+            self._lease.backend.load.answer(monotonic())
             self._lease.tunnel()
             self._pass_on(reply.head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n" + data, False, monotonic())
             self._client.advance()
         else:
-            self._detach(Outcome.FAILED)
+            self._detach(FAILED)
             self._give_up(502, "the backend switched protocols unasked")
 
     def received(self, data: bytes, done: bool) -> None:
@@ -285,9 +292,9 @@ class Exchange:
         client = self._client
         self._sent_bytes += len(data)
         client.active_at = now
-        client.write(data)
+        self._shared.outbox.put(client.transport, data)
         if done:
-            self._detach(Outcome.of_status(self._status))
+            self._detach(of_status(self._status))
             self._end(None)
             client.finished(self._keep_alive)
 
@@ -299,7 +306,7 @@ class Exchange:
             self._enter(CONNECTING)
             self._opening = self._shared.connections.open(self._lease.backend, self._opened)
         elif how is Break.CROSSED:
-            self._detach(Outcome.ABANDONED)
+            self._detach(ABANDONED)
             self._give_up(502, reason)
         else:
             self._fail(ConnectionError(reason), 502, received=how is Break.RECEIVED)
@@ -322,7 +329,7 @@ class Exchange:
                 upstream.transport.close()  # lets the closing frame out
             upstream.finish(self.phase is REPLYING and self._all_sent)
         if self.phase >= CONNECTING:
-            self._lease.release(Outcome.SERVED if self.phase is TUNNEL else outcome, cut_off)
+            self._lease.release(SERVED if self.phase is TUNNEL else outcome, cut_off)
 
     def _fail(self, error: OSError, status: int, received: bool = True) -> None:
         """Every failure of a backend comes here. The request goes to another if it did not arrive, or may run twice."""

@@ -36,6 +36,7 @@ _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 _IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
 _ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
 _WANTS_EVENTS = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
+_REMEMBERED_BYTES = 1024
 _PERCENT = ord("%")
 
 
@@ -184,6 +185,14 @@ class Reply:
         if named:
             head = _without(head, named)
         self.head = b"HTTP/1.1" + head[8:] if old else head
+
+
+_recent_reply = lru_cache(256)(Reply)
+
+
+def read_reply(raw: bytes, to_head: bool) -> Reply:
+    """At rates where parsing counts, many replies within a second have the same head."""
+    return _recent_reply(raw, to_head) if len(raw) <= _REMEMBERED_BYTES else Reply(raw, to_head)
 
 
 def refusal(status: int, reason: str, with_body: bool = True) -> bytes:

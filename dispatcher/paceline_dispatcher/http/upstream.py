@@ -11,7 +11,7 @@ from time import monotonic
 from typing import Protocol, cast
 
 from paceline_dispatcher.http.bodies import LAST_CHUNK, BadMessage, Body, Chunked, Sized
-from paceline_dispatcher.http.heads import CHUNKED, END, Reply
+from paceline_dispatcher.http.heads import CHUNKED, END, Reply, read_reply
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.routing.backend import Backend
 
@@ -173,7 +173,7 @@ class Upstream(asyncio.Protocol):
                     raise BadMessage("the reply is not HTTP/1.1 or 1.0")
                 self._partial = data
                 return
-            reply = Reply(data[:end], self._asked == b"HEAD")
+            reply = read_reply(data[:end], self._asked == b"HEAD")
             data = data[end:]
             self._partial = b""
             length = reply.length

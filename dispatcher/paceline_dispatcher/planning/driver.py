@@ -9,7 +9,9 @@ from time import monotonic
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    ABANDONED,
+)
 from paceline_dispatcher.routing.queue import ORDINARY, Job, Need
 from paceline_dispatcher.settings.config import Config
 
@@ -29,7 +31,7 @@ class _Awaited:
 
     def granted(self, lease: Lease) -> None:
         if self.future.done():
-            lease.release(Outcome.ABANDONED)
+            lease.release(ABANDONED)
         else:
             self.future.set_result(lease)
 
@@ -64,9 +66,8 @@ class Driver:
         raise NotImplementedError
 
     def submit(self, job: Job) -> None:
-        if needed := self.router.submit(job):
-            sample, backends = needed
-            self.gather(backends, lambda: self.router.decide(job, sample))
+        if backends := self.router.submit(job):
+            self.gather(backends, lambda: self.router.decide(job))
 
     async def acquire(self, tried: Collection[Backend] = ()) -> Lease:
         """A lease, which the caller must release. Raises NoBackend."""
@@ -78,7 +79,7 @@ class Driver:
         except (asyncio.CancelledError, TimeoutError) as error:
             self.router.cancel(job)
             if job.future.done() and not job.future.cancelled() and not job.future.exception():
-                job.future.result().release(Outcome.ABANDONED)
+                job.future.result().release(ABANDONED)
             if isinstance(error, TimeoutError):
                 raise NoBackend("no backend came free in time") from None
             raise
@@ -105,4 +106,4 @@ class Driver:
             log.info("%s answers as the others do again", address)
         self._out = {b for b in (*self._out, backend) if not b.healthy and not b.settings.draining}
         self._accused = {b for b in (*self._accused, backend) if b.conduct.accused and not b.settings.draining}
-        self.live.review()
+        self.live.decider.review()

@@ -3,16 +3,14 @@
 import contextlib
 import math
 import os
-import pickle
-import signal
 import sys
 import time
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from paceline_dispatcher.planning.questions import Answer, Question, frame
+from paceline_dispatcher.planning.process import answer_all
+from paceline_dispatcher.planning.questions import Answer, Question
 from paceline_planner import Plan, Prediction, System, finite, mean_field
-from paceline_planner.plan import PAPER
 
 # Shares of one core. Refining may save up its share, so that the first few loads are planned without delay.
 _PREDICTING, _REFINING, _SAVED_S = 0.015, 0.02, 10.0
@@ -58,7 +56,7 @@ class Solver:
         refined = self._in_use[1] if self._in_use and distance < 2 else None
         plan = question.plan or refined or finite.analytic_plan(system, question.goal)
         predicted, last = None, self._predicted
-        if simulates and last and last[1].policy == plan.policy and _distance(last[0], question) < 3:
+        if simulates and last and last[1].rule is plan.rule and _distance(last[0], question) < 3:
             predicted = last[2]
         if simulates and (self._job is None or self._job.done()):
             if self._job:
@@ -69,7 +67,7 @@ class Solver:
                 self._job = self._thread.submit(self._predict, question, plan)
             elif not question.plan and distance >= 1 and now > self._refine_at:
                 self._job = self._thread.submit(self._refine, question)
-        analysed = mean_field.solve(system, plan) if plan.policy in PAPER else None
+        analysed = mean_field.solve(system, plan) if plan.rule.analysed else None
         return Answer(plan, refined is not None, analysed, predicted)
 
     def _recall(self, question: Question) -> float:
@@ -95,18 +93,5 @@ class Solver:
         self._refine_at = max(self._refine_at, time.monotonic() - _SAVED_S / _REFINING) + used_s / _REFINING
 
 
-def main() -> None:
-    for number in (signal.SIGINT, signal.SIGHUP):  # meant for the dispatcher, whose process group this shares
-        signal.signal(number, signal.SIG_IGN)
-    solver, source, sink = Solver(), sys.stdin.buffer, sys.stdout.buffer
-    try:
-        while length := int.from_bytes(source.read(4)):
-            sink.write(frame(solver.answer(pickle.loads(source.read(length)))))
-            sink.flush()
-    except BrokenPipeError:
-        pass
-    os._exit(0)  # without waiting for a simulation
-
-
 if __name__ == "__main__":
-    main()
+    answer_all(Solver().answer)

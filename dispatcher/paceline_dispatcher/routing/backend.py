@@ -158,6 +158,9 @@ class Backend:
         """Whether it has a free slot."""
         return self.load.total < self.place.slots
 
+    def fullness(self, more: int = 0) -> float:
+        return (self.load.total + more) / self.place.slots
+
     def cost(self, wait_weight: float = 1.0) -> float:
         """Expected delay for one more request. The last term prefers the emptier of two that are otherwise equal."""
         slots = self.place.slots

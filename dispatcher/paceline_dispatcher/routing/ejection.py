@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    DECLINED,
+    FAILED,
+    UNREACHABLE,
+    UNTRUSTED,
+    Outcome,
+)
 
 _WEIGHT = 0.15  # of the newest request in `failure_share`: five failures in a row take it past a half
 _FORGIVEN_AFTER_S = 60.0
@@ -34,14 +40,14 @@ class Ejection:
 
     def record(self, backend: Backend, outcome: Outcome, fleet: Sequence[Backend], now: float) -> bool:
         health = backend.health
-        if outcome <= Outcome.DECLINED:
+        if outcome <= DECLINED:
             health.failure_share *= 1 - _WEIGHT
             health.succeeded_at = now
-        elif outcome is Outcome.UNREACHABLE:
+        elif outcome is UNREACHABLE:
             return self._eject(backend, State.DOWN, "it cannot be reached", now)
-        elif outcome is Outcome.UNTRUSTED:
+        elif outcome is UNTRUSTED:
             return self._eject(backend, State.FAILING, "TLS with it fails", now)
-        elif outcome is Outcome.FAILED:
+        elif outcome is FAILED:
             health.failure_share += _WEIGHT * (1 - health.failure_share)
             if backend.healthy and health.failure_share > 0.5:
                 # When the others fail too, the cause is the requests or a shared dependency. Ejecting makes that worse.

@@ -5,7 +5,10 @@ from typing import Protocol
 
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.load import ENDED, LEFTOVER, PARKED, SOCKET, WORKING, Stage
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    SERVED,
+    Outcome,
+)
 
 _SILENT_S = 0.5  # longer than a slow model takes for a token
 
@@ -30,18 +33,21 @@ class Lease:
         self._lessor = lessor
         self.backend = backend
         self.lasting = lasting
-        self.stage = PARKED if lasting else WORKING
+        self.stage = WORKING
         self.sent_at = now
         self.started_at: float | None = None  # when its service began, if that is known
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
         load, place = backend.load, backend.place
-        if not lasting:
-            if load.total < place.slots:
-                self.started_at = now
-            elif place.slots_known and not load.others:
-                load.queued[self] = None
-        load.begin(self.stage, lasting)
-        backend.refile()
+        if load.total < place.slots:
+            self.started_at = now
+        elif place.slots_known and not load.others:
+            load.queued[self] = None
+        load.begin()
+        if lasting:
+            load.last(1)
+            self._move(PARKED)
+        elif place.tier:
+            place.tier.file(backend, load.rank)
 
     @property
     def silent_s(self) -> float:
@@ -60,10 +66,6 @@ class Lease:
         self.sent_at = now
         if self.started_at is not None:
             self.started_at = now
-
-    def answered(self, now: float) -> None:
-        """The head of a reply has arrived."""
-        self.backend.load.answer(now)
 
     def park(self) -> None:
         """Give up the slot while the backend has nothing to do for this request."""
@@ -101,13 +103,18 @@ class Lease:
         load = backend.load
         now = self._lessor.clock()
         self.stage = ENDED
-        load.end(stage, self.lasting, now)
+        if stage is not WORKING:
+            load.move(stage, WORKING)
+        if self.lasting:
+            load.last(-1)
+        load.end(now)
         if cut_off and stage <= LEFTOVER:
             load.depart(backend.reporting.reports, now)
-        backend.refile()
+        if tier := backend.place.tier:
+            tier.file(backend, load.rank)
         if load.queued and stage <= LEFTOVER:
             self._hand_over(outcome, now)
-        if outcome is Outcome.SERVED and self.started_at is not None:
+        if outcome is SERVED and self.started_at is not None:
             self.service_s = now - self.started_at
         self._lessor.released(self, outcome, now)
 
@@ -116,5 +123,5 @@ class Lease:
         load = self.backend.load
         successor = self if self in load.queued else next(iter(load.queued))
         del load.queued[successor]
-        if successor is not self and not load.others and outcome is Outcome.SERVED:
+        if successor is not self and not load.others and outcome is SERVED:
             successor.started_at = now

@@ -28,12 +28,15 @@ class Timed(Protocol):
 
 class Load:
     __slots__ = (
-        "_counts", "_doubted_until", "answered_at", "checking", "checks", "departed", "departures", "lasting", "others",
-        "queued", "rank", "released_at", "sent", "total",
+        "_doubted_until", "_left", "_parked", "answered_at", "checking", "checks", "departed", "departures", "finished",
+        "lasting", "others", "queued", "rank", "released_at", "sent", "total", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
-        self._counts = [0] * len(Stage)
+        self.working = 0  # leases that take a slot
+        self._left = 0  # of those, the leftovers
+        self._parked = 0
+        self.finished = 0  # or turned into sockets
         self._doubted_until = 0.0
         self.total = 0  # what routing goes by
         self.rank = 0  # twice the total, and one more if there may be work beyond it
@@ -49,47 +52,47 @@ class Load:
         self.released_at = -math.inf
 
     @property
-    def working(self) -> int:
-        return self._counts[WORKING] + self._counts[LEFTOVER]
-
-    @property
     def in_flight(self) -> int:
         """Requests whose clients are waiting for them."""
-        return self._counts[WORKING] + self._counts[PARKED]
+        return self.working - self._left + self._parked
 
     @property
     def leftovers(self) -> int:
-        return self._counts[LEFTOVER] + self.departed
+        return self._left + self.departed
 
     @property
     def own(self) -> int:
         """Our requests that the backend's load report would count."""
         return self.sent - self.finished
 
-    @property
-    def finished(self) -> int:
-        return self._counts[ENDED] + self._counts[SOCKET]
-
     def _recount(self) -> None:
-        counts = self._counts
-        self.total = total = counts[WORKING] + counts[LEFTOVER] + self.departed + self.others
-        self.rank = 2 * total + 1 if counts[PARKED] or self._doubted_until else 2 * total
+        self.total = self.working + self.departed + self.others
+        self.rank = 2 * self.total + bool(self._parked or self._doubted_until)
 
-    def begin(self, stage: Stage, lasting: bool) -> None:
+    def begin(self) -> None:
+        """A lease starts out working, and so do most end. These two are `move` for that case."""
         self.sent += 1
-        self.lasting += lasting
-        self._counts[stage] += 1
-        self._recount()
+        self.working += 1
+        self.total += 1
+        self.rank += 2
+
+    def end(self, now: float) -> None:
+        self.released_at = now
+        self.finished += 1
+        self.working -= 1
+        self.total -= 1
+        self.rank -= 2
 
     def move(self, before: Stage, after: Stage) -> None:
-        self._counts[before] -= 1
-        self._counts[after] += 1
+        for stage, step in ((before, -1), (after, 1)):
+            self.working += step * (stage <= LEFTOVER)
+            self._left += step * (stage is LEFTOVER)
+            self._parked += step * (stage is PARKED)
+            self.finished += step * (stage >= SOCKET)
         self._recount()
 
-    def end(self, stage: Stage, lasting: bool, now: float) -> None:
-        self.released_at = now
-        self.lasting -= lasting
-        self.move(stage, ENDED)
+    def last(self, step: int) -> None:
+        self.lasting += step
 
     def answer(self, now: float) -> None:
         self.answered_at = now
@@ -125,6 +128,6 @@ class Load:
     def mirror(self, newly_sent: int, in_flight: int) -> None:
         """Take the counts of a proxy that holds the leases itself."""
         self.sent = max(self.sent + newly_sent, in_flight)
-        self._counts[WORKING] = in_flight
-        self._counts[ENDED] = self.sent - in_flight
+        self.working = in_flight
+        self.finished = self.sent - in_flight
         self._recount()

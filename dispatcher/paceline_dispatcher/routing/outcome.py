@@ -12,9 +12,12 @@ class Outcome(IntEnum):
     UNTRUSTED = auto()  # something listens there, but TLS with it fails
     UNREACHABLE = auto()
 
-    @classmethod
-    def of_status(cls, status: int) -> "Outcome":
-        if status < 400:
-            return cls.SERVED
-        # 501 and 505 answer a request that the client got wrong. 429 is load shedding, which must not attract load.
-        return cls.FAILED if status == 429 or (status >= 500 and status not in (501, 505)) else cls.DECLINED
+
+SERVED, DECLINED, ABANDONED, UNANSWERED, FAILED, UNTRUSTED, UNREACHABLE = Outcome  # quicker than attributes
+
+
+def of_status(status: int) -> Outcome:
+    if status < 400:
+        return SERVED
+    # 501 and 505 answer a request that the client got wrong. 429 is load shedding, which must not attract load.
+    return FAILED if status == 429 or (status >= 500 and status not in (501, 505)) else DECLINED

@@ -7,12 +7,6 @@ from itertools import accumulate
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.tier import Tier
 from paceline_planner import Fleet, Group, Plan
-from paceline_planner.plan import BASELINES, PAPER
-
-
-def trusts_labels(policy: str) -> bool:
-    """The paper's policies take labels as given. Ours take them as a first guess."""
-    return policy in PAPER or policy in BASELINES
 
 
 def _capacity_per_s(backend: Backend) -> float:
@@ -48,7 +42,7 @@ class Pool:
     def _arrange(self, plan: Plan) -> None:
         alike: defaultdict[tuple[float, int, str | None], dict[Backend, int]] = defaultdict(dict)
         for backend in sorted(self.members, key=lambda b: b.load.released_at):
-            label = backend.settings.label if trusts_labels(plan.policy) else None
+            label = backend.settings.label if plan.rule.trusts_labels else None
             alike[backend.estimate.service_s, backend.place.slots, label][backend] = backend.load.rank
         keys = sorted(alike, key=lambda key: (key[0], key[1], key[2] or ""))
         self.tiers = [Tier(Group(len(alike[key]), *key), alike[key]) for key in keys]
@@ -62,19 +56,6 @@ class Pool:
             for backend in alike[key]:
                 backend.place.tier = tier
                 backend.place.speed_class = "fast" if fast else "slow"
-
-    def cheapest(self, wait_weight: float) -> Backend:
-        """The lowest expected delay in the whole fleet."""
-        tiers = self.tiers
-        best = tiers[0].least()
-        if len(tiers) > 1 and not best.idle:  # nothing beats a free slot in the fastest tier
-            lowest = best.cost(wait_weight)
-            for tier in tiers[1:]:
-                if tier.group.service_s >= lowest:
-                    break
-                if (cost := (backend := tier.least()).cost(wait_weight)) < lowest:
-                    best, lowest = backend, cost
-        return best
 
     def candidates(self, allowed: Callable[[Backend], bool]) -> list[Backend]:
         """The least loaded allowed backend of each tier. Failing that, any that can be reached."""

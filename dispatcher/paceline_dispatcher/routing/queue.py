@@ -53,13 +53,13 @@ class Lane:
 class Queue:
     def __init__(self) -> None:
         self._lanes: dict[Need, Lane] = {}
-        self._lane_of: dict[Job, Lane] = {}
+        self.jobs: dict[Job, Lane] = {}
 
     def __len__(self) -> int:
-        return len(self._lane_of)
+        return len(self.jobs)
 
     def __contains__(self, job: Job) -> bool:
-        return job in self._lane_of
+        return job in self.jobs
 
     @property
     def stranded(self) -> bool:
@@ -70,10 +70,10 @@ class Queue:
         if lane is None:
             lane = self._lanes[job.need] = Lane(job.need)
         lane.jobs[job] = now
-        self._lane_of[job] = lane
+        self.jobs[job] = lane
 
     def remove(self, job: Job) -> bool:
-        lane = self._lane_of.pop(job, None)
+        lane = self.jobs.pop(job, None)
         if lane is None:
             return False
         del lane.jobs[job]

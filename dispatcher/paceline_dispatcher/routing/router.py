@@ -5,22 +5,28 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from random import Random
 
-from paceline_dispatcher.routing import rules
 from paceline_dispatcher.routing.backend import Backend, Settings
 from paceline_dispatcher.routing.ejection import Ejection
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    DECLINED,
+    FAILED,
+    SERVED,
+    UNANSWERED,
+    Outcome,
+)
 from paceline_dispatcher.routing.pool import Pool
 from paceline_dispatcher.routing.queue import ORDINARY, Job, Lane, Queue
-from paceline_dispatcher.routing.rules import Sample
 from paceline_dispatcher.routing.speeds import Speeds
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Plan
+from paceline_planner.choosing import Sample
 from paceline_workers.report import LoadReport
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
-_REPLIED = (Outcome.SERVED, Outcome.DECLINED, Outcome.FAILED)
+_BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
+_REPLIED = (SERVED, DECLINED, FAILED)
 
 
 class Router:
@@ -42,9 +48,10 @@ class Router:
         self.probes = False  # whether any backend answers probes, as of the last `arrange`
         self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or conduct
         self.wake_at: Callable[[float], None] = lambda at: None  # asks the driver to call `pump` then
-        self._probing: set[Job] = set()
+        self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
         self._suspects_due = 0.0
-        self._pumping = self._samples = False
+        self._rule = plan.rule
+        self._pumping = False
 
     # The fleet and the plan.
 
@@ -58,9 +65,9 @@ class Router:
         """Take on a new plan, or a change in the backends' health, speed or slots."""
         self.plan = plan = plan or self.plan
         self.pool = Pool(self.backends, plan, self.pool)
-        self.holding = plan.policy == "hold" and self.pool.slots_known
+        self._rule = plan.rule
+        self.holding = plan.rule.holds and self.pool.slots_known
         self.probes = any(backend.reporting.probed for backend in self.backends)
-        self._samples = plan.policy != "hold" and (plan.policy != "sed" or plan.d_fast + plan.d_slow > 0)
         if self.holding:
             for backend in self.backends:
                 backend.load.set_others(0)
@@ -81,9 +88,7 @@ class Router:
 
     # Load reports.
 
-    def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, probed: bool) -> None:
-        """A report that was asked for when `own` of our requests were at the backend and `finished` had left."""
-        self.traffic.reported(backend, report, finished, probed, self.clock())
+    def reported(self, backend: Backend, report: LoadReport, own: int) -> None:
         self.speeds.reported(backend, report)
         backend.load.report(report.in_flight, own, self.traffic.shared and not self.holding)
         backend.refile()
@@ -112,40 +117,54 @@ class Router:
 
     # Jobs.
 
-    def submit(self, job: Job) -> tuple[Sample, list[Backend]] | None:
+    def submit(self, job: Job) -> list[Backend] | None:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, pool = self.clock(), self.pool
-        if not job.need.retry:
+        need = job.need
+        if not need.retry:
             self.traffic.arrived(now)
-        if job.need != ORDINARY or not pool.members:
+        if need != ORDINARY or not pool.members:
             self._enqueue(job, now)
         elif (self.speeds.trials or pool.suspects) and (trial := self._trial()):
             self._grant(job, trial, "trial", now)
-        elif self.holding:
-            self._enqueue(job, now)
-        elif self._samples:
-            sample = rules.sample(self.plan, pool, self.rng)
-            if self.probes and (probes := sample.worth_probing()):
-                self._probing.add(job)
-                return sample, probes
-            self._grant(job, *rules.choose(sample), now)
+        elif not self.holding:
+            return self._pick(job, now)
+        elif not self.waiting.jobs and isinstance(found := self._rule.held(pool, 1, now, now), Backend):
+            self._grant(job, found, None, now)
         else:
-            backend = pool.cheapest(self.plan.wait_weight)
-            self._grant(job, backend, rules.branch(backend), now)
+            self._enqueue(job, now)
         return None
 
-    def decide(self, job: Job, sample: Sample) -> None:
+    def _pick(self, job: Job, now: float) -> list[Backend] | None:
+        found = self._rule.pick(self.plan, self.pool, self.rng)
+        if isinstance(found, Sample):
+            if self.probes and (probes := self._worth_probing(found)):
+                self._probing[job] = self.plan, found
+                return probes
+            found = self._rule.choose(self.plan, found)
+        self._grant(job, found, None, now)
+        return None
+
+    def _worth_probing(self, sample: Sample[Backend]) -> list[Backend]:
+        backends = [*sample.first, *sample.slow]
+        if len(backends) == 1:
+            return []
+        if self._rule.asks_only_idle:
+            backends = [b for b in backends if b.load.working < b.place.slots]
+        return [b for b in backends if b.reporting.probed]
+
+    def decide(self, job: Job) -> None:
         if job not in self._probing:
             return
-        self._probing.remove(job)
-        backend, branch = rules.choose(sample)
+        plan, sample = self._probing.pop(job)
+        backend = plan.rule.choose(plan, sample)
         if backend.place.tier is None:  # it left service while we were probing
             self._enqueue(job, self.clock())
         else:
-            self._grant(job, backend, branch, self.clock())
+            self._grant(job, backend, None, self.clock())
 
     def cancel(self, job: Job) -> None:
-        self._probing.discard(job)
+        self._probing.pop(job, None)
         if self.waiting.remove(job):
             self.pump()
 
@@ -168,7 +187,7 @@ class Router:
 
     def pump(self) -> None:
         """Send on every waiting job that may go now."""
-        if self._pumping or not self.waiting:  # a grant can fail at once and come back here
+        if self._pumping or not self.waiting.jobs:  # a grant can fail at once and come back here
             return
         self._pumping = True
         try:
@@ -184,7 +203,7 @@ class Router:
         if self.holding and pool.members and need == ORDINARY:
             # A full queue counts as past every threshold: better a slow backend than a refusal.
             full = len(self.waiting) >= self.max_waiting
-            found = rules.held(pool, len(lane.jobs), -math.inf if full else since, now)
+            found = self._rule.held(pool, len(lane.jobs), -math.inf if full else since, now)
         elif not (candidates := pool.candidates(need.allows)):
             return self._strand(lane, now)
         elif need.lasting:
@@ -199,7 +218,7 @@ class Router:
                 self.wake_at(found)
             return False
         self.waiting.remove(job)
-        self._grant(job, found, "diverted" if need.retry else rules.branch(found), now)
+        self._grant(job, found, "diverted" if need.retry else None, now)
         return True
 
     def _strand(self, lane: Lane, now: float) -> bool:
@@ -216,14 +235,14 @@ class Router:
         job.refused("no backend could serve the request" if tried_all else "no backend is available", tried_all)
         return True
 
-    def _grant(self, job: Job, backend: Backend, branch: str, now: float) -> None:
+    def _grant(self, job: Job, backend: Backend, branch: str | None, now: float) -> None:
         need = job.need
         if now < backend.health.warm_at and not need.lasting and self.rng.random() > self.ejection.warmth(backend, now):
             others = self.pool.candidates(lambda b: b is not backend and b.place.tier is not None and need.allows(b))
             if open_now := [b for b in others if b.idle or not self.holding]:
                 backend = min(open_now, key=Backend.cost)
                 branch = "diverted"
-        self.decisions[branch] += 1
+        self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
         job.granted(Lease(self, backend, need.lasting, now))
 
     # What leases tell.
@@ -235,12 +254,12 @@ class Router:
     def released(self, lease: Lease, outcome: Outcome, now: float) -> None:
         backend, fleet = lease.backend, self.backends
         changed = self.ejection.record(backend, outcome, fleet, now)
-        if outcome is Outcome.UNANSWERED:
+        if outcome is UNANSWERED:
             changed |= self.ejection.unanswered(backend, lease.sent_at, False, fleet, now)
         elif outcome in _REPLIED and not lease.lasting:
             changed |= self.suspicion.record(backend, outcome, now - lease.sent_at, fleet)
         self.speeds.record(backend, outcome, lease.service_s)
         if changed:
             self.changed(backend)
-        else:
+        elif self.waiting.jobs:
             self.pump()

@@ -11,7 +11,10 @@ from collections import deque
 from collections.abc import Sequence
 
 from paceline_dispatcher.routing.backend import Backend, Tally
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    SERVED,
+    Outcome,
+)
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_dispatcher.routing.window import deviance
 from paceline_planner import Sizes
@@ -58,19 +61,21 @@ class Speeds:
     def record(self, backend: Backend, outcome: Outcome, service_s: float | None) -> None:
         estimate, conduct = backend.estimate, backend.conduct
         tally = estimate.tally
-        if outcome is not Outcome.SERVED or conduct.suspect:
+        if outcome is not SERVED or conduct.suspect:
             tally.untimed += 1
             if conduct.suspect:
                 estimate.doubtful_s.clear()
         elif service_s is None:
             tally.queued += 1
-        else:
+        elif conduct.doubted:
             estimate.doubtful_s.append(service_s)
-            while estimate.doubtful_s and not conduct.doubted:
-                service_s = estimate.doubtful_s.pop()
-                tally.timed_s += service_s
+        else:
+            tally.timed_s += service_s
+            tally.timed += 1
+            self._timings.append((service_s, backend))
+            while estimate.doubtful_s:
+                tally.timed_s += estimate.doubtful_s.pop()
                 tally.timed += 1
-                self._timings.append((service_s, backend))
 
     @staticmethod
     def counted(backend: Backend, requests: int) -> None:

@@ -8,7 +8,10 @@ from bisect import bisect_left
 from collections.abc import Sequence
 
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    SERVED,
+    Outcome,
+)
 
 _HOLLOW = 8  # times quicker than usual
 _SOLID = 2.5  # times the hollow limit. Replies in between prove nothing, as a pause can delay a hollow one that much
@@ -31,7 +34,7 @@ class Suspicion:
     def record(self, backend: Backend, outcome: Outcome, took_s: float, fleet: Sequence[Backend]) -> bool:
         """A reply, or a failure. Returns whether the backend's standing changed."""
         conduct = backend.conduct
-        if outcome is not Outcome.SERVED or took_s < conduct.hollow_s:
+        if outcome is not SERVED or took_s < conduct.hollow_s:
             return self._hollow(backend, fleet)
         if conduct.streak and took_s < _SOLID * conduct.hollow_s:
             return False

@@ -12,9 +12,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import Address, parse_address, parse_url
 from paceline_dispatcher.settings.headers import parse_headers
-from paceline_dispatcher.settings.presets import PRESETS
+from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_dispatcher.settings.tomlfile import Bytes, Count, Duration, Number, Seconds, Table, Whole, word
-from paceline_planner import Goal, InputError
+from paceline_planner import InputError
 
 
 def _network(value: str) -> str:
@@ -30,14 +30,7 @@ def _request_path(value: str) -> str:
     return value
 
 
-def _policy(value: str) -> str:
-    Goal(value)
-    return value.lower()
-
-
 Listener = Annotated[Address, BeforeValidator(parse_address)]
-Probability = Annotated[Number, Field(le=1)]
-PolicyName = Annotated[str, AfterValidator(_policy)]
 SpeedClass = Annotated[str, word("class", ("fast", "slow"))]
 
 
@@ -109,27 +102,6 @@ class Tls(Table):
             return ssl.create_default_context(cafile=self.backend_ca)
         except OSError as error:
             raise InputError(f"tls.backend_ca: cannot load {self.backend_ca}: {error}") from None
-
-
-class PolicySettings(Table):
-    policy: PolicyName = "auto"
-    objective: Annotated[str, word("objective", ("mean", "p99"))] = "mean"
-    d_fast: Whole | None = None
-    d_slow: Whole | None = None
-    d: Count | None = None
-    p_fast: Probability | None = None
-    p_slow: Probability | None = None
-    model: Annotated[str, word("model", ("finite", "mean-field"))] = "finite"
-    load_source: Annotated[str, word("load source", ("auto", "local", "probe", *PRESETS))] = "auto"
-
-    def goal(self) -> Goal:
-        policy = "jsq" if self.policy == "auto" and self.model == "mean-field" else self.policy
-        return Goal(policy, self.d_fast, self.d_slow, self.p_fast, self.p_slow, self.d, self.objective)
-
-    @model_validator(mode="after")
-    def _goal_is_sound(self) -> Self:
-        self.goal()
-        return self
 
 
 class Config(PolicySettings):

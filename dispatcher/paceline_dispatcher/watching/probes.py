@@ -137,7 +137,7 @@ class Probes:
         source.failures = 0
         source.due_at = now + _POLL_S * 0.8
         live.probing.answered(now - source.asked_at, timed=not polled_only)
-        live.reported(backend, report, source.own, source.finished, probed=not polled_only)
+        live.decider.reported(backend, report, source.own, source.finished, probed=not polled_only)
 
     def _failed(self, backend: Backend, source: _Source, error: Exception) -> None:
         if isinstance(error, OSError) and our_fault(error):

@@ -9,7 +9,6 @@ from paceline_dispatcher.routing.backend import Endpoint
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import InputError
-from paceline_planner.plan import PAPER
 from paceline_workers import LOAD_PATH
 
 BACKEND = "fleet"
@@ -17,7 +16,8 @@ BACKEND = "fleet"
 
 def for_plugin(config: Config) -> Config:
     """The Lua module has the paper's two policies, so auto means jsq."""
-    if config.policy not in ("auto", *PAPER):
+    goal = config.goal().settled(analytic=True)
+    if not (goal.rule and goal.rule.analysed):
         raise InputError(f"inside HAProxy the policy is jiq or jsq; for {config.policy}, use paceline serve")
     unsupported = {
         "access_log": config.access_log,
@@ -30,7 +30,7 @@ def for_plugin(config: Config) -> Config:
     for name, value in unsupported.items():
         if value:
             raise InputError(f"{name} is not available here; use paceline serve, or attach to an HAProxy of your own")
-    return config.model_copy(update={"policy": "jsq"}) if config.policy == "auto" else config
+    return config.model_copy(update={"policy": goal.policy})
 
 
 def _quoted(text: object) -> str:

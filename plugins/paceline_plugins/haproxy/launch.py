@@ -71,7 +71,7 @@ class _HAProxy:
             await self._start()
         sidecar, self._text = self.sidecar, text
         sidecar.entries = {configuration.server_name(*pair): pair for pair in servers.items()}
-        sidecar.config = sidecar.live.settings = config
+        sidecar.config = sidecar.live.decider.settings = config
 
     async def _start(self) -> None:
         Path(self._socket).unlink(missing_ok=True)

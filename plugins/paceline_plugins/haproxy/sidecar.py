@@ -11,7 +11,10 @@ from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import mirror_health
-from paceline_dispatcher.routing.outcome import Outcome
+from paceline_dispatcher.routing.outcome import (
+    DECLINED,
+    SERVED,
+)
 from paceline_dispatcher.settings.addresses import parse_address
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
@@ -71,7 +74,7 @@ class Sidecar:
         self._servers = {row["svname"]: self._mirror(row) for row in rows}
         settings = {self._servers[row["svname"]]: self._settings(row) for row in rows}
         if settings != {backend: backend.settings for backend in self.live.router.backends}:
-            self.live.take_backends(settings)
+            self.live.decider.take_backends(settings)
 
     def _mirror(self, row: dict[str, str]) -> Backend:
         name, router = row["svname"], self.live.router
@@ -132,7 +135,7 @@ class Sidecar:
         for backend, report, finished in reports:
             if report:
                 wanted = self.config.load_source == "probe" or live.router.traffic.shared
-                live.reported(
+                live.decider.reported(
                     backend, report, backend.load.sent - finished, finished, wanted and not backend.endpoint.tls
                 )
 
@@ -167,12 +170,12 @@ class Sidecar:
 
     def _timed(self, backend: Backend, was_idle: bool, status: int, time_s: float, stands_for: int) -> None:
         self.live.measurements.replies[status // 100] += stands_for
-        speeds = self.live.speeds
+        speeds = self.live.router.speeds
         if status >= 400:
-            return speeds.record(backend, Outcome.DECLINED, None)
+            return speeds.record(backend, DECLINED, None)
         self.live.measurements.pending[backend.place.speed_class] += [time_s] * stands_for
         if was_idle:
-            speeds.record(backend, Outcome.SERVED, time_s)
+            speeds.record(backend, SERVED, time_s)
             speeds.counted(backend, -1)
 
     async def run(self) -> None:

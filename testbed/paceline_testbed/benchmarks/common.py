@@ -11,8 +11,8 @@ from typing import Any
 
 from paceline_dispatcher.settings import tomlfile
 from paceline_testbed.emulate import Run, emulate
-from paceline_testbed.processes import Processes, python
-from paceline_testbed.scenario import Scenario
+from paceline_testbed.running.processes import Processes, python
+from paceline_testbed.scenarios.scenario import Scenario
 
 
 def progress(*words: object) -> None:

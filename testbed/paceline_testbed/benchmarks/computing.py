@@ -10,10 +10,9 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from paceline_planner import Fleet, Goal, Plan, System, finite, optimise
-from paceline_planner.plan import first_plan
 from paceline_planner.simulator import simulate
 from paceline_testbed.benchmarks.common import peak_mb, print_table, spread
-from paceline_testbed.processes import Processes, python
+from paceline_testbed.running.processes import Processes, python
 
 
 def _system(load: float, scale: int = 1) -> System:
@@ -100,7 +99,7 @@ def large_fleets() -> None:
     rows = []
     for dispatchers in (1, 4, 16, 64):
         system = replace(_system(0.74, 100), dispatchers=dispatchers, delay_s=0.01)
-        counting, probed = replace(system, probing=False), first_plan(Goal("sed"), system.fleet, 0.74)
+        counting, probed = replace(system, probing=False), Goal("sed").first_plan(system.fleet, 0.74)
         cases = [
             (system, finite.best_plan(system, Goal(), 0.3)),
             (system, optimise.best_plan(system)),

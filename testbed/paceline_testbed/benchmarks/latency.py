@@ -9,7 +9,7 @@ from typing import Any
 
 from paceline_planner import Fleet, Goal, System, finite, optimise
 from paceline_testbed.benchmarks.common import print_table, run, spread, workers
-from paceline_testbed.results import Figures
+from paceline_testbed.results.analysis import Figures
 
 FIRST = ((4, 5.0, 1), (16, 1.0, 1))
 

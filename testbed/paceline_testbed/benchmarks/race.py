@@ -6,7 +6,7 @@ import statistics
 
 from paceline_planner.intervals import half_width
 from paceline_testbed.benchmarks.common import print_table, progress, run, workers
-from paceline_testbed.contenders import PEERS
+from paceline_testbed.scenarios.contenders import PEERS
 
 FLEETS = {  # (count, speed, slots)
     "4 fast, 16 slow": ((4, 5.0, 1), (16, 1.0, 1)),

@@ -12,9 +12,9 @@ from subprocess import Popen
 
 import aiohttp
 
-from paceline_testbed import peers
 from paceline_testbed.benchmarks.common import peak_mb, print_table, start_paceline
-from paceline_testbed.processes import Processes, free_port
+from paceline_testbed.running import peers
+from paceline_testbed.running.processes import Processes, free_port
 
 _GET = b"GET %b HTTP/1.1\r\nHost: x\r\n\r\n"
 
@@ -83,6 +83,7 @@ async def fault_run(requests: int) -> Counter[str]:
                 origins[port].send_signal(signal.SIGCONT)
                 if fault == "kills":
                     origins[port] = origin(port)
+                    await processes.listening(origins[port], port)
                 await asyncio.sleep(0.3)
 
         async def client(session: aiohttp.ClientSession) -> None:

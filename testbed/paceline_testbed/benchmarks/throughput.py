@@ -12,9 +12,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from paceline_plugins.haproxy.configuration import lines_to_add
-from paceline_testbed import peers
 from paceline_testbed.benchmarks.common import print_table, progress, spread, start_paceline
-from paceline_testbed.processes import Processes, free_port, program, python
+from paceline_testbed.running import peers
+from paceline_testbed.running.processes import Processes, free_port, program, python
 
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from paceline_dispatcher.admin.server import page_file
 from paceline_planner.units import show
 from paceline_testbed.emulate import Run
-from paceline_testbed.report_figures import FIGURES
-from paceline_testbed.results import Figures
+from paceline_testbed.reports.figures import FIGURES
+from paceline_testbed.results.analysis import Figures
 
 COLUMNS = ("Contender", "Load", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Failed", "Plan")
 _METHOD = (

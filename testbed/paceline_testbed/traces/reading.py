@@ -14,8 +14,8 @@ import numpy as np
 from paceline_dispatcher.settings.textfile import encoding_of, read_bytes
 from paceline_planner import InputError
 from paceline_planner.errors import suggest
-from paceline_testbed import cells
-from paceline_testbed.cells import Floats
+from paceline_testbed.traces import cells
+from paceline_testbed.traces.cells import Floats
 
 _TIME = re.compile(r"(time(stamp)?|ts|t|date(time)?|arrival(time)?|arrivedat|due|start(time)?)(s|ms|us|ns)?")
 _SIZE = re.compile(r"size")

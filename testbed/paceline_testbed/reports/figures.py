@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from paceline_testbed.cells import Floats
-from paceline_testbed.charts import COLOURS, panels, time_unit
 from paceline_testbed.emulate import Run
-from paceline_testbed.records import Record
-from paceline_testbed.scenario import fleet_of
+from paceline_testbed.reports.charts import COLOURS, panels, time_unit
+from paceline_testbed.running.records import Record
+from paceline_testbed.scenarios.scenario import fleet_of
+from paceline_testbed.traces.cells import Floats
 
 
 def _unit(run: Run) -> tuple[float, str]:

@@ -8,11 +8,12 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from paceline_dispatcher.settings import tomlfile
-from paceline_dispatcher.settings.config import PolicySettings, SpeedClass
+from paceline_dispatcher.settings.config import SpeedClass
+from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_dispatcher.settings.tomlfile import Count, Duration, Number, Positive, Seconds, Table, Whole, word
 from paceline_planner import Fleet, Group, InputError, Sizes, System
 from paceline_planner.errors import suggest
-from paceline_testbed.contenders import Contender, check_name, contenders
+from paceline_testbed.scenarios.contenders import Contender, check_name, contenders
 
 
 class Workers(Table):

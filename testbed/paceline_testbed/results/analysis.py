@@ -8,13 +8,13 @@ import numpy as np
 
 from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
 from paceline_planner.intervals import keeps_growing
-from paceline_planner.plan import PAPER
+from paceline_planner.plan import POLICIES
 from paceline_planner.units import show
-from paceline_testbed.cells import Floats
-from paceline_testbed.records import Record
-from paceline_testbed.scenario import Scenario
-from paceline_testbed.simulation import batch_interval_s, replay
-from paceline_testbed.workload import Span, Workload
+from paceline_testbed.results.simulation import batch_interval_s, replay
+from paceline_testbed.running.records import Record
+from paceline_testbed.scenarios.scenario import Scenario
+from paceline_testbed.scenarios.workload import Span, Workload
+from paceline_testbed.traces.cells import Floats
 
 Status = dict[str, Any]
 
@@ -100,7 +100,7 @@ def _predict(
     def plan_for(span: Span, _: Fleet) -> Plan:
         return _plan_in_use(statuses, span.start_s, span.end_s)
 
-    if base.dispatchers > 1 and any(status["policy"] == "hold" for status in statuses if status["at_s"] >= 0):
+    if base.dispatchers > 1 and any(POLICIES[status["policy"]].holds for status in statuses if status["at_s"] >= 0):
         return
     simulated = replay(scenario, work, base, plan_for, scenario.seed)[1]
     for figures, overhead_s in zip(result.stages, overheads_s, strict=True):
@@ -121,7 +121,7 @@ def _predict(
         if span.steady:
             result.theory = prediction = finite.predict(system, plan)
             figures.predicted_mean_s, figures.predicted_p99_s = prediction.mean_s, prediction.p99_s
-            figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if plan.policy in PAPER else None
+            figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if plan.rule.analysed else None
     for key in ("predicted_mean_s", "mean_field_mean_s"):
         values, weights = [getattr(s, key) for s in result.stages], [s.measured_requests for s in result.stages]
         setattr(result.whole, key, float(np.average(values, weights=weights)) if all(values) and any(weights) else None)
@@ -158,10 +158,6 @@ def _verdict(result: Result, growing: bool) -> str:
     return f"Theory did not hold: {found}. The likely reason is {reason}."
 
 
-def _probes(plan: Plan | None) -> bool:
-    return plan is not None and plan.policy not in ("hold", "random") and plan.d_fast + plan.d_slow > 0
-
-
 def _added_s(served: list[Record], may_hold: bool, trip_s: float) -> float:
     """The mean time that this machine added to a request, beyond its waiting and service."""
     if not may_hold and all(record.worker for record in served):
@@ -184,7 +180,7 @@ def analyse(
     served = [record for record in records if record.due_s >= 0 and not record.error]
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
     result.plan = _plan_in_use(statuses, 0.0, np.inf) if statuses else None
-    may_hold = not statuses or any(status["policy"] == "hold" for status in statuses)
+    may_hold = not statuses or any(POLICIES[status["policy"]].holds for status in statuses)
     added_s = _added_s(served, may_hold, trip_s)
     service_s = float(np.mean([record.service_s or record.response_s for record in served]))
     if added_s > 0.1 * service_s:
@@ -200,7 +196,7 @@ def analyse(
         probing = any(status["probes"]["answered"] for status in statuses)
         base = replace(scenario.system(work.spans[0].rate_per_s, sizes=work.distribution), probing=probing)
         # The time spent probing is part of what was measured, so the model must not add it again.
-        modelled_s = trip_s * (2 if _probes(result.plan) else 1)
+        modelled_s = trip_s * (2 if result.plan.rule.probes(result.plan) else 1)
         by_stage = ([r for r in served if stage.start_s <= r.due_s < stage.end_s] for stage in stages)
         overheads_s = [max(0.0, _added_s(part or served, may_hold, trip_s) - modelled_s) for part in by_stage]
         _predict(scenario, work, result, statuses, replace(base, delay_s=trip_s), overheads_s)

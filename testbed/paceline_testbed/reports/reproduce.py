@@ -15,8 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from paceline_planner import Fleet, Goal, InputError, Plan, Prediction, System, mean_field, optimise
+from paceline_planner.policies.baselines import JsqD
 from paceline_planner.simulator import simulate
-from paceline_testbed.charts import COLOURS, panels, save
+from paceline_testbed.reports.charts import COLOURS, panels, save
 
 Rows = list[dict[str, Any]]
 _K, _REQUESTS = 500, 400_000  # the paper finds 500 servers indistinguishable from the limit
@@ -32,11 +33,11 @@ def _overloads_slow(system: System, plan: Plan) -> bool:
     """Requests that sample only slow servers must go to one. Just past that limit a short simulation looks stable."""
     slow = system.fleet.groups[-1]
     forced = system.rate_per_s * (slow.count / system.fleet.count) ** plan.d
-    return plan.policy in ("jsq-d", "sed-d") and forced >= slow.capacity_per_s
+    return isinstance(plan.rule, JsqD) and forced >= slow.capacity_per_s
 
 
 def _solve(system: System, goal: Goal) -> tuple[Plan, Prediction]:
-    if goal.policy in ("jiq", "jsq"):
+    if goal.rule and goal.rule.analysed:
         plan = optimise.best_plan(system, goal)
         return plan, mean_field.solve(system, plan)
     plan = goal.pin(Plan(goal.policy))
@@ -48,7 +49,7 @@ def _solve(system: System, goal: Goal) -> tuple[Plan, Prediction]:
 def _by_load(axes: Axes, q_fast: float, ratio: float, goals: list[Goal], top: float) -> Rows:
     rows: Rows = []
     for goal in goals:
-        loads = np.linspace(0.02, 0.98, 49).round(2).tolist() if goal.policy in ("jiq", "jsq") else _LOADS
+        loads = np.linspace(0.02, 0.98, 49).round(2).tolist() if goal.rule and goal.rule.analysed else _LOADS
         solved = [_solve(_system(q_fast, ratio, load), goal) for load in loads]
         name, means = solved[0][0].name.upper(), [prediction.mean_s for _, prediction in solved]
         axes.plot(loads, np.array(means, np.float64), "-" if len(loads) > len(_LOADS) else ".--", label=name)
@@ -121,11 +122,12 @@ def varying_d() -> tuple[Figure, Rows]:
     for axes, (q_fast, ratio) in zip(grid, ((0.5, 1.1), (0.2, 10)), strict=True):
         for policy in ("jiq", "jsq", "jsq-d", "sed-d", "wjsq-d"):
             solved = [_solve(_system(q_fast, ratio, 0.8), Goal(policy, d=d)) for d in budgets]
-            label = f"{policy.upper()}-(dF,dS)" if "-" not in policy else policy.upper().replace("-D", "-d")
+            analysed = solved[0][0].rule.analysed
+            label = f"{policy.upper()}-(dF,dS)" if analysed else policy.upper().replace("-D", "-d")
             axes.plot(
                 budgets,
                 np.array([p.mean_s for _, p in solved], np.float64),
-                ".--" if "-" in policy else "o-",
+                "o-" if analysed else ".--",
                 label=label,
             )
             for d, (plan, prediction) in zip(budgets, solved, strict=True):

@@ -11,9 +11,9 @@ from typing import Any
 import aiohttp
 from yarl import URL
 
-from paceline_testbed.cluster import Cluster
-from paceline_testbed.records import Record
-from paceline_testbed.workload import Workload
+from paceline_testbed.running.cluster import Cluster
+from paceline_testbed.running.records import Record
+from paceline_testbed.scenarios.workload import Workload
 from paceline_workers import SIZE_HEADER
 
 _OUTSTANDING = 4000
@@ -23,10 +23,13 @@ _STRAGGLERS_S = 20.0
 def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
     try:
         reply = json.loads(body)
-        times = [float(reply[key]) * speedup for key in ("waiting_s", "service_s", "late_s")]
-        return (str(reply["worker"])[:200], *times) if all(map(math.isfinite, times)) else ()
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, RecursionError):
         return ()
+    if not (isinstance(reply, dict) and "worker" in reply):
+        return ()
+    times = [reply.get(key) for key in ("waiting_s", "service_s", "late_s")]
+    usable = [time * speedup for time in times if isinstance(time, int | float) and abs(time) < math.inf]
+    return (str(reply["worker"])[:200], *usable) if len(usable) == len(times) else ()
 
 
 class Generator:

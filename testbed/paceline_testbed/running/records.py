@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from paceline_planner import InputError
-from paceline_testbed.scenario import Scenario
+from paceline_testbed.scenarios.scenario import Scenario
 
 FORMAT = 1
 

@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from paceline_testbed.processes import Processes, python
+from paceline_testbed.running.processes import Processes, python
 
 Quantisation = Literal["F32", "Q8_0"]
 
@@ -40,7 +40,7 @@ class Server:
 async def start(processes: Processes, settings: Settings) -> Server:
     """Returns once the model is loaded."""
     model = await asyncio.to_thread(model_file, settings.quantisation)
-    child = processes.start(python("paceline_testbed.llama", model))
+    child = processes.start(python("paceline_testbed.running.llama", model))
     assert child.stdin
     child.stdin.write(json.dumps(asdict(settings)).encode() + b"\n")  # keeps the key off the command line
     child.stdin.flush()

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from paceline_testbed.processes import Processes, free_port, program
+from paceline_testbed.running.processes import Processes, free_port, program
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from paceline_dispatcher.settings.config import PolicySettings
-from paceline_planner import Fleet, InputError, Plan, Prediction, System, finite, optimise
+from paceline_dispatcher.settings.policy import PolicySettings
+from paceline_planner import Fleet, Plan, Prediction, System, finite, optimise
 from paceline_planner.intervals import BATCHES, half_width
 from paceline_planner.simulator import Phase, simulate
-from paceline_testbed import workload as workloads
-from paceline_testbed.cells import Floats
-from paceline_testbed.scenario import Scenario, fleet_of
-from paceline_testbed.workload import Span, Workload
+from paceline_testbed.scenarios import workload as workloads
+from paceline_testbed.scenarios.scenario import Scenario, fleet_of
+from paceline_testbed.scenarios.workload import Span, Workload
+from paceline_testbed.traces.cells import Floats
 
 
 def batch_interval_s(responses_s: Floats) -> float | None:
@@ -32,8 +32,6 @@ def replay(
         span = [span for span in work.spans if span.start_s <= start_s][-1]
         fleet, members = fleet_of([machines for at_s, machines in timeline if at_s <= start_s][-1])
         plan = plan_for(Span(start_s, min(step.end_s, span.end_s), step.rate_per_s), fleet)
-        if phases and plan.policy != phases[0].plan.policy:  # one run has one policy
-            plan = phases[-1].plan
         phases.append(Phase(start_s - work.due_s[0] if phases else 0.0, fleet, plan, members))
     responses_s = np.zeros(len(work.due_s))
     warm_up = min(int(np.searchsorted(work.due_s, 0.0)), len(responses_s) - 1)
@@ -68,7 +66,7 @@ class Simulated:
 
 def _plan(system: System, settings: PolicySettings, effort: float) -> Plan:
     goal = settings.goal()
-    if settings.model == "mean-field" and goal.policy in ("jiq", "jsq"):
+    if settings.model == "mean-field" and goal.rule and goal.rule.analysed:
         return optimise.best_plan(system, goal)
     return finite.best_plan(system, goal, effort)
 
@@ -131,8 +129,6 @@ def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated],
             results.append(_varying(scenario, work, contender.name, contender.settings, requests))
         else:
             system = replace(scenario.system(steps[0].rate_per_s), probing=contender.settings.load_source != "local")
-            if contender.settings.policy == "hold" and system.dispatchers > 1:
-                raise InputError("hold is for one dispatcher; with several, use auto")
             plan = _plan(system, contender.settings, 1.0)
             results.append(
                 Simulated(contender.name, system, plan, simulate(system, plan, requests, scenario.seed), requests)

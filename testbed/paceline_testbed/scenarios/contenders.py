@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from paceline_dispatcher.settings import tomlfile
-from paceline_dispatcher.settings.config import PolicySettings
+from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Goal, InputError
 from paceline_planner.errors import one_of, suggest
 from paceline_planner.plan import POLICIES
 
 PEERS = ("haproxy-leastconn", "haproxy-random", "haproxy-first", "nginx", "envoy")
 PLUGIN = "haproxy-paceline"
+_SAMPLING = "|".join(name for name, rule in POLICIES.items() if "d_fast" in rule.settings)
 _FAMILIES = {"peers": PEERS, "haproxy": PEERS[:3]}
 
 
@@ -34,7 +35,7 @@ def _parse(name: str) -> tuple[dict[str, Any], bool]:
     for option in options:
         one_of("option", option, ("p99", "unlabelled", "local"))
     settings: dict[str, Any] = {"policy": "jsq" if policy == PLUGIN else policy}
-    if sampled := re.fullmatch(r"(jiq|jsq|sed)-?\((\d+),(\d+)\)", policy):
+    if sampled := re.fullmatch(rf"({_SAMPLING})-?\((\d+),(\d+)\)", policy):
         settings = {"policy": sampled[1], "d_fast": int(sampled[2]), "d_slow": int(sampled[3])}
     try:
         Goal(settings["policy"])
@@ -62,9 +63,13 @@ def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
             found |= {peer: Contender(peer, None, optional=name == "peers") for peer in _FAMILIES.get(name, [name])}
             continue
         settings, labelled = _parse(name)
-        unpinned = {} if settings["policy"] in ("jiq", "jsq") else {"p_fast": None, "p_slow": None}
+        unpinned = (
+            {}
+            if (rule := Goal(settings["policy"]).rule) and "p_fast" in rule.settings
+            else {"p_fast": None, "p_slow": None}
+        )
         found[name] = Contender(name, tomlfile.validate(PolicySettings, shared | unpinned | settings), labelled)
     if any(contender.settings for contender in found.values()):
         return sorted(found.values(), key=lambda contender: contender.settings is None)
-    name = base.goal().policy if base.policy == "auto" else base.policy
+    name = base.policy if Goal(base.policy).rule else base.goal().policy
     return [Contender(name, PolicySettings(**shared)), *found.values()]

@@ -5,10 +5,10 @@ import json
 import subprocess
 from dataclasses import dataclass, field
 
-from paceline_testbed import peers
-from paceline_testbed.contenders import Contender
-from paceline_testbed.processes import Processes, python
-from paceline_testbed.scenario import Machine, Scenario
+from paceline_testbed.running import peers
+from paceline_testbed.running.processes import Processes, python
+from paceline_testbed.scenarios.contenders import Contender
+from paceline_testbed.scenarios.scenario import Machine, Scenario
 
 
 @dataclass
@@ -39,7 +39,7 @@ def _toml(fields: dict[str, object]) -> str:
 async def start(processes: Processes, scenario: Scenario, contender: Contender, host_count: int) -> Cluster:
     machines = scenario.timeline()[0][1]
     cluster = Cluster(
-        contender.name, hosts=[processes.start(python("paceline_testbed.host")) for _ in range(host_count)]
+        contender.name, hosts=[processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
     )
     cluster.become(machines, scenario.speedup)
     ports = [0] * len(machines)

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from paceline_planner import InputError, Sizes
-from paceline_testbed import traces
-from paceline_testbed.cells import Floats
-from paceline_testbed.scenario import Scenario, Stage, TraceFile
+from paceline_testbed.scenarios.scenario import Scenario, Stage, TraceFile
+from paceline_testbed.traces import reading as traces
+from paceline_testbed.traces.cells import Floats
 
 _MOST = 20_000_000
 _RAMP_STEPS = 40

@@ -1,0 +1,120 @@
+"""Which plan is in force: a safe one at once after any change, then the solver's. Runs on the router's clock."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from enum import Enum, auto
+
+from paceline_dispatcher.planning.estimator import Estimator
+from paceline_dispatcher.planning.questions import Answer, Question
+from paceline_dispatcher.routing.backend import Backend, Settings
+from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.settings.policy import PolicySettings
+from paceline_planner import Fleet, Goal, Plan, System
+from paceline_workers.report import LoadReport
+
+_LOAD_STEP = 0.05  # a change of load that is worth a new plan at once
+
+
+class Mode(Enum):
+    """What auto has to go by."""
+
+    ALONE = auto()  # this dispatcher's counts are the whole truth, and the slots are known
+    PROBING = auto()
+    COUNTING = auto()
+
+
+class Decider:
+    def __init__(self, settings: PolicySettings, router: Router, estimator: Estimator) -> None:
+        self.settings = settings
+        self.system: System | None = None  # as last asked about
+        self.answer: Answer | None = None
+        self.situation: object = None  # an answer holds only for the situation of its question
+        self.mode = Mode.PROBING
+        self._router = router
+        self._estimator = estimator
+
+    @property
+    def _by_label(self) -> bool:
+        rule = self.settings.goal().rule
+        return rule is not None and rule.trusts_labels
+
+    @property
+    def outdated(self) -> bool:
+        fleet = self._router.pool.fleet
+        if fleet is None or self.system is None or self.answer is None:
+            return True
+        return abs(self._router.traffic.rate_per_s / fleet.capacity_per_s - self.system.load) > _LOAD_STEP
+
+    def take_backends(self, backends: Mapping[Backend, Settings]) -> None:
+        self._router.take(backends)
+        self._router.learn(self._by_label, self._estimator.probing.delay_s)
+        self.review()
+
+    def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, probed: bool) -> None:
+        """A report that was asked for when `own` of our requests were at the backend and `finished` had left."""
+        router = self._router
+        before = router.traffic.shared, backend.reporting.slots
+        router.traffic.reported(backend, report, finished, probed, router.clock())
+        if before != (router.traffic.shared, report.slots) or probed > router.probes:
+            self.review()
+        router.reported(backend, report, own)
+
+    def tick(self) -> None:
+        if self._estimator.tick(self._by_label):
+            self.review()
+
+    def _goal(self) -> Goal:
+        """The user's goal, narrowed to what is possible now."""
+        asked, pool, traffic = self.settings.goal(), self._router.pool, self._router.traffic
+        probed = any(backend.reporting.probed for backend in pool.members)
+        if self.settings.load_source == "probe" or (probed and not traffic.alone):
+            self.mode = Mode.PROBING if probed else Mode.COUNTING
+        else:
+            self.mode = Mode.ALONE if pool.slots_known and not traffic.shared else Mode.COUNTING
+        goal = asked if self.mode is Mode.ALONE else asked.settled()
+        probes = probed and (self.mode is Mode.PROBING or asked.rule is not None)
+        return replace(goal, d_fast=0, d_slow=0) if goal.rule and goal.rule.can_count and not probes else goal
+
+    def _safe_plan(self, goal: Goal, fleet: Fleet) -> Plan:
+        """With unknown speeds or slots, the load is unknown too."""
+        router = self._router
+        known = router.speeds.known and router.pool.slots_known
+        return goal.first_plan(fleet, router.traffic.rate_per_s / fleet.capacity_per_s if known else None, alone=True)
+
+    def review(self) -> None:
+        """After any change: if the plan was made for another fleet or mode, replace it at once with a safe one."""
+        router = self._router
+        router.arrange()
+        goal, fleet = self._goal(), router.pool.fleet
+        if fleet is None:
+            self.system = self.answer = self.situation = None
+            return
+        shape = [(g.count, g.slots, g.label) for g in fleet.groups]
+        situation = goal, shape, router.pool.slots_known, router.speeds.known
+        if situation != self.situation:
+            self.situation = situation
+            self.answer = None
+        if self.answer is None:
+            router.arrange(self._safe_plan(goal, fleet))
+            if (fleet := router.pool.fleet) and (plan := self._safe_plan(goal, fleet)) != router.plan:
+                router.arrange(plan)  # the policy decides how labels group the fleet
+
+    def question(self) -> Question | None:
+        """What to ask the solver, if it can help."""
+        router, goal = self._router, self._goal()
+        probing = any(b.reporting.probed for b in router.pool.members) and (goal.d_fast, goal.d_slow) != (0, 0)
+        alone = not router.traffic.shared or (goal.rule is not None and goal.rule.holds)
+        self.system = system = self._estimator.system(probing, alone)
+        if system is None:
+            return None
+        safe = self._safe_plan(goal, system.fleet)
+        if system.overloaded or not safe.rule.simulated:
+            self.take(Answer(safe))
+            return None
+        modelled = router.speeds.known and (router.pool.slots_known or self._by_label)
+        return Question(system, goal, self.settings.model, None if modelled else safe)
+
+    def take(self, answer: Answer) -> None:
+        self.answer = answer
+        if answer.plan != self._router.plan:
+            self._router.arrange(answer.plan)

@@ -1,0 +1,78 @@
+"""What is known of the traffic and the fleet, as a system that can be planned for. Runs on the router's clock."""
+
+import statistics
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from paceline_dispatcher.routing.measurements import Measurements, Recent
+from paceline_dispatcher.routing.router import Router
+from paceline_planner import System
+
+_SPEEDS_PER_TICK = 200  # larger fleets have their speeds updated every few ticks, which bounds the cost
+_FEWEST = 5  # measured requests, before there is anything to plan for
+_MOST_SENDERS = 64  # more make no difference to a plan, and are slower to simulate
+
+
+def _typical(times_s: Iterable[float]) -> float:
+    """The mean without the slowest tenth, which is pauses and not the network."""
+    ordered = sorted(times_s)
+    return statistics.fmean(ordered[: len(ordered) - len(ordered) // 10]) if ordered else 0.0
+
+
+@dataclass
+class Probing:
+    """How load reports are going."""
+
+    answers: int = 0
+    total_s: float = 0.0
+    failures: Counter[str] = field(default_factory=lambda: Counter(late=0, timeout=0, error=0))
+    trips_s: deque[float] = field(default_factory=lambda: deque(maxlen=200))
+    waits_s: deque[float] = field(default_factory=lambda: deque(maxlen=200))
+    delay_s: float = 0.0  # the usual round trip to a backend
+
+    def answered(self, trip_s: float, timed: bool = True) -> None:
+        self.answers += 1
+        self.total_s += trip_s
+        if timed:
+            self.trips_s.append(trip_s)
+
+
+class Estimator:
+    def __init__(self, router: Router) -> None:
+        self.measurements = Measurements()
+        self.probing = Probing()
+        self._router = router
+        self._ticks = 0
+
+    def tick(self, by_label: bool) -> bool:
+        """Returns whether the backends' estimates were updated too."""
+        router, now = self._router, self._router.clock()
+        was_shared = router.traffic.shared
+        router.traffic.update(now)
+        self.measurements.fold(now)
+        self.probing.delay_s = _typical(self.probing.trips_s)
+        self._ticks += 1
+        if self._ticks * _SPEEDS_PER_TICK < len(router.backends) and router.traffic.shared == was_shared:
+            return False
+        self._ticks = 0
+        router.learn(by_label, self.probing.delay_s)
+        return True
+
+    def recent(self) -> Recent:
+        """Over the time for which the arrival rate has held, so that it can be set beside the prediction."""
+        return self.measurements.recent(self._router.clock(), max(self._router.traffic.window.seconds, 2.0))
+
+    def system(self, probing: bool, alone: bool) -> System | None:
+        fleet, traffic, speeds = self._router.pool.fleet, self._router.traffic, self._router.speeds
+        if fleet is None or speeds.measured < _FEWEST:
+            return None
+        return System(
+            fleet,
+            max(traffic.rate_per_s, 0.001 * fleet.capacity_per_s),
+            speeds.sizes(),
+            dispatchers=1 if alone else min(max(2, round(traffic.senders)), _MOST_SENDERS),
+            probing=probing,
+            delay_s=self.probing.delay_s,
+            probe_s=_typical(self.probing.waits_s) if self.probing.waits_s else None,
+        )

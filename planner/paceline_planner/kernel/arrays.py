@@ -1,0 +1,86 @@
+"""Everything that the kernel reads and writes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Streams = NDArray[np.uint64]
+Records = Any  # a structured array, whose fields compiled code reads as attributes
+
+BINS, BINS_PER_E, LOWEST = 4096, 128.0, -12.0  # of the histogram of log(response / unit_s)
+
+
+def _record(**fields: type) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+PHASE = _record(
+    start_s=float,
+    branch=int,  # of `rules`
+    fast=int,  # backends in the fast class
+    count=int,
+    groups=int,
+    probing=int,  # 0: each dispatcher knows only its own counts
+    probe_s=float,
+    d_fast=int,
+    d_slow=int,
+    d=int,
+    p_fast=float,
+    p_slow=float,
+    wait_weight=float,
+)
+PLACED = _record(service_s=float, group=int, slow=int)  # the group is -1 while the backend is absent
+GROUP = _record(begin=int, end=int, threshold=float, ahead_at=float, service_s=float)  # it is order[begin:end]
+BACKEND = _record(slots=int, in_flight=int, public=int, changed_at=float)  # every dispatcher can see the public count
+ROOM = _record(free=int, spare=int, last=int)  # backends with a free slot; with room for one ahead; the last one used
+WAITING = _record(since=float, size=float)
+CLASS = _record(requests=float, response_s=float, service_s=float)
+
+
+class Schedule(NamedTuple):
+    """A phase is a stretch of time with one fleet and one plan."""
+
+    phases: Records  # PHASE [phase]
+    placed: Records  # PLACED [phase, backend]
+    groups: Records  # GROUP [phase, group]
+    order: Ints  # [phase, position]: the backends present, fast class first; for hold, fastest group first
+    weights: Floats  # [phase, position]: cumulative capacity along `order`
+
+
+class Traffic(NamedTuple):
+    requests: int
+    warm_up: int
+    rate_per_s: float
+    arrivals_s: Floats  # [request], or empty for Poisson arrivals
+    sizes: Floats  # [request], or empty
+    measured: Floats  # sizes to draw from, or empty
+    kind: int  # with `a` and `b`, the arguments of `sizes.draw`
+    a: float
+    b: float
+    dispatchers: int
+    delay_s: float
+    overhead_s: float
+    unit_s: float
+
+
+class State(NamedTuple):
+    streams: Streams  # [stream]
+    backends: Records  # BACKEND [backend]
+    free_at: Floats  # [backend, slot]
+    private: Ints  # [dispatcher, backend]: requests that only their sender knows of
+    heap_at: Floats  # [event]
+    heap_what: Ints  # [event]
+    queue: Records  # WAITING, a ring whose length is a power of two
+    room: Records  # ROOM [group]
+    picked: Ints  # scratch space for a sample
+
+
+class Totals(NamedTuple):
+    histogram: Ints  # [batch, bin]
+    batch_s: Floats  # [batch]: total response time
+    by_class: Records  # CLASS [fast, slow]
+    length_s: Floats  # [class, queue length]: time spent there
+    responses_s: Floats  # [request], or empty

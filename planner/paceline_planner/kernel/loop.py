@@ -1,0 +1,150 @@
+"""Arrivals, service and the totals.
+
+Backends serve in order of arrival, so a request's finish is known when it is sent. The heap holds the moments when
+counts change: a reply reaching its dispatcher, or a request becoming visible to other dispatchers' probes.
+"""
+
+import math
+
+from paceline_planner import sizes
+from paceline_planner.kernel.arrays import BINS, BINS_PER_E, LOWEST, Schedule, State, Totals, Traffic
+from paceline_planner.kernel.basics import ARRIVALS, ROUTING, SIZES, cached, compiled, pop, push, uniform
+from paceline_planner.kernel.rules import HOLD, held, sampled
+
+# An event is one number: the backend, then its sender in 14 bits, then its kind in 2.
+_PUBLIC_REPLY, _PRIVATE_REPLY, _SEEN = range(3)
+
+_draw = compiled(sizes.draw)
+
+
+@compiled
+def _count(p: Schedule, phase: int, s: State, out: Totals, backend: int, step: int, now: float, timed: bool) -> None:
+    at, placed = s.backends[backend], p.placed[phase, backend]
+    before = at.in_flight
+    at.in_flight = after = before + step
+    if placed.group >= 0:
+        s.room[placed.group].free += int(after < at.slots) - int(before < at.slots)
+        s.room[placed.group].spare += int(after <= at.slots) - int(before <= at.slots)
+        if timed:
+            out.length_s[placed.slow, min(before, out.length_s.shape[1] - 1)] += now - at.changed_at
+    at.changed_at = now
+
+
+@compiled
+def _enter(p: Schedule, phase: int, s: State) -> None:
+    for group in range(p.phases[phase].groups):
+        s.room[group].free = s.room[group].spare = 0
+    for backend in p.order[phase, : p.phases[phase].count]:
+        at, room = s.backends[backend], s.room[p.placed[phase, backend].group]
+        room.free += at.in_flight < at.slots
+        room.spare += at.in_flight <= at.slots
+
+
+@compiled
+def _next(t: Traffic, s: State, index: int, now: float) -> tuple[float, float]:
+    """When request `index` arrives, and its size."""
+    if index >= t.requests:
+        return math.inf, 0.0
+    poisson = len(t.arrivals_s) == 0
+    at = now - math.log(1.0 - uniform(s.streams, ARRIVALS)) / t.rate_per_s if poisson else t.arrivals_s[index]
+    if len(t.sizes):
+        return at, t.sizes[index]
+    u = uniform(s.streams, SIZES)
+    if len(t.measured):
+        return at, t.measured[int(u * len(t.measured))]
+    return at, _draw(t.kind, t.a, t.b, u, uniform(s.streams, SIZES) if t.kind > 1 else 0.0)
+
+
+@compiled
+def _serve(s: State, backend: int, service_s: float, now: float) -> float:
+    """When a request that arrives there now is done."""
+    free_at = s.free_at[backend]
+    slot = 0
+    for other in range(1, s.backends[backend].slots):
+        if free_at[other] < free_at[slot]:
+            slot = other
+    free_at[slot] = done_at = max(now, float(free_at[slot])) + service_s
+    return done_at
+
+
+@compiled
+def _record(t: Traffic, out: Totals, request: int, slow: int, response_s: float, service_s: float) -> None:
+    if len(out.responses_s):
+        out.responses_s[request] = response_s
+    if request >= t.warm_up:
+        batch = int((request - t.warm_up) * (len(out.batch_s) / (t.requests - t.warm_up)))
+        position = (math.log(response_s / t.unit_s + 1e-300) - LOWEST) * BINS_PER_E
+        out.histogram[batch, min(max(int(position), 0), BINS - 1)] += 1
+        out.batch_s[batch] += response_s
+        out.by_class[slow].requests += 1
+        out.by_class[slow].response_s += response_s
+        out.by_class[slow].service_s += service_s
+
+
+@cached
+def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
+    """Fills `out` and returns the length of time measured, or -1 if the backlog outgrew its buffers."""
+    phase = events = arrived = sent = 0
+    now = began_at = 0.0
+    wake_at = s.heap_at[0] = math.inf
+    ring = len(s.queue) - 1
+    arrival_at, arrival_size = _next(t, s, 0, 0.0)
+    _enter(p, 0, s)
+    while sent < t.requests:
+        phase_at = p.phases[phase + 1].start_s if phase + 1 < len(p.phases) else math.inf
+        now = min(s.heap_at[0], arrival_at, wake_at, phase_at)
+        if now == phase_at:
+            phase += 1
+            _enter(p, phase, s)
+        elif now == s.heap_at[0]:
+            event = s.heap_what[0]
+            backend, sender, kind = event >> 16, (event >> 2) & 0x3FFF, event & 3
+            events -= 1
+            pop(s.heap_at, s.heap_what, events)
+            s.private[sender, backend] -= kind != _PUBLIC_REPLY
+            s.backends[backend].public += int(kind == _SEEN) - int(kind == _PUBLIC_REPLY)
+            if kind == _SEEN:
+                continue
+            _count(p, phase, s, out, backend, -1, now, arrived > t.warm_up)
+        elif now == arrival_at:
+            if arrived - sent > ring or events + 3 >= len(s.heap_at):
+                return -1.0
+            if arrived == t.warm_up:
+                began_at = now
+                for backend in range(len(s.backends)):
+                    s.backends[backend].changed_at = now
+            s.queue[arrived & ring].since = now
+            s.queue[arrived & ring].size = arrival_size
+            arrived += 1
+            arrival_at, arrival_size = _next(t, s, arrived, now)
+        wake_at = math.inf
+        plan = p.phases[phase]
+        while sent < arrived:
+            request = s.queue[sent & ring]
+            sender = int(uniform(s.streams, ROUTING) * t.dispatchers) if t.dispatchers > 1 else 0
+            if plan.branch == HOLD:
+                backend, wake_at = held(p, phase, s, arrived - sent, request.since, now)
+                if backend < 0:
+                    break
+            else:
+                backend = sampled(p, phase, s, sender)
+            service_s = request.size * p.placed[phase, backend].service_s
+            reply_at = _serve(s, backend, service_s, now) + t.delay_s
+            event = backend << 16 | sender << 2
+            push(s.heap_at, s.heap_what, events, reply_at, event | (_PUBLIC_REPLY if plan.probing else _PRIVATE_REPLY))
+            events += 1
+            unseen = t.dispatchers > 1 and plan.probe_s > 0  # probes already under way miss this request
+            if unseen:
+                push(s.heap_at, s.heap_what, events, now + plan.probe_s, event | _SEEN)
+                events += 1
+            if unseen or not plan.probing:
+                s.private[sender, backend] += 1
+            else:
+                s.backends[backend].public += 1
+            _count(p, phase, s, out, backend, 1, now, arrived > t.warm_up)
+            response_s = reply_at - request.since + plan.probe_s + t.overhead_s
+            _record(t, out, sent, p.placed[phase, backend].slow, response_s, service_s)
+            sent += 1
+    for backend in range(len(s.backends)):
+        _count(p, phase, s, out, backend, 0, now, True)
+    return now - began_at

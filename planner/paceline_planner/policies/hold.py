@@ -1,0 +1,56 @@
+"""One queue in the dispatcher, with a threshold for each slower group (after Lin and Kumar, 1984)."""
+
+import math
+from dataclasses import replace
+from random import Random
+
+from paceline_planner.choosing import B, Pool, cheapest
+from paceline_planner.fleet import Fleet
+from paceline_planner.plan import Goal, Plan, Policy, Search
+
+
+class Hold(Policy):
+    name = "hold"
+    settings = ("patience", "ahead")
+    trusts_labels = False
+    holds = True
+
+    def pick(self, plan: Plan, pool: Pool[B], rng: Random) -> B:
+        """While slots are unknown there is nothing to wait for."""
+        return cheapest(pool, 1.0)
+
+    def held(self, pool: Pool[B], waiting: int, since: float, now: float) -> B | float:
+        """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
+        for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
+            if (backend := tier.least()).idle:
+                overdue_at = since + tier.group.service_s
+                return backend if waiting > threshold or now >= overdue_at else overdue_at
+        for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
+            if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
+                return backend
+        return math.inf
+
+    def probes(self, plan: Plan) -> bool:
+        return False
+
+    def first_plan(self, goal: Goal, fleet: Fleet, load: float | None) -> Plan:
+        """The patience is a rough fit to simulated optima."""
+        return Plan(self.name, patience=0.0 if load is None else round((1 - load) ** 2 + 0.04, 2))
+
+    def tune(self, search: Search, start: Plan) -> Plan:
+        system = search.system
+        levels = (start.patience, 0, 0.03, 0.07, 0.13, 0.19, 0.26, 0.38, 0.5, 0.7, 1, 1.4)
+        plans = [replace(start, patience=float(patience)) for patience in levels]
+        distinct = {tuple(plan.gates(system.fleet)): plan for plan in reversed(plans)}
+        # Where the round trips alone would overload the fleet, thresholds can only be compared with them hidden.
+        idle_share = system.delay_s * system.rate_per_s / system.fleet.slots
+        ahead = 1.0 if system.load + idle_share > 0.97 and system.delay_s else None
+        best = search.winner([replace(plan, ahead=ahead) for plan in reversed(distinct.values())])
+        if system.delay_s == 0:
+            return best
+        return search.winner([replace(best, ahead=a) for a in (None, 2.0, 1.0, 0.5, 0.25, 0.0)], 0.6)
+
+    def explain(self, plan: Plan, fleet: Fleet) -> str:
+        waits = " and ".join(str(threshold + 1) for threshold, _ in plan.gates(fleet) if threshold)
+        slower = f", and slower backends are used once {waits} are waiting" if waits else ""
+        return f"requests wait here and go to the fastest free slot{slower}"

@@ -1,0 +1,1 @@
+"""Simulated and measured figures, side by side."""

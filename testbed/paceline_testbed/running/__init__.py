@@ -1,0 +1,1 @@
+"""Real processes: workers, balancers and the load generator."""

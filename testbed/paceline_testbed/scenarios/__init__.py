@@ -1,0 +1,1 @@
+"""What to run: workers, traffic, events and contenders. The TOML files here come with Paceline."""

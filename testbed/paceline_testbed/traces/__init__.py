@@ -1,0 +1,1 @@
+"""Arrivals and sizes read from logs and tables."""
