@@ -185,7 +185,7 @@ async def test_prometheus_scrapes_measured_over_predicted(rig, processes):
         f"--storage.tsdb.path={processes.folder}/db",
     ]
     await processes.listening(processes.start([prometheus, *flags]), port)
-    query = example("docs/operating.md", "paceline_response_seconds_sum")
+    query = example("docs/metrics.md", "paceline_response_seconds_sum")
 
     async def ratio():
         await rig.statuses(1)
