@@ -43,6 +43,11 @@ class Run:
     now_s: float | None = None  # None while processes start
     clusters: Sequence[Cluster] = ()
 
+    @property
+    def judged(self) -> list[Result]:
+        """The results whose verdict is shown: Paceline's, or else the first."""
+        return [result for result in self.results if result.plan] or self.results[:1]
+
     def describe(self) -> dict[str, Any]:
         results = [result.describe() for result in self.results]
         return {
@@ -112,7 +117,7 @@ async def _race(run: Run, contenders: list[Contender], show: Callable[[Run], Non
     peak_per_s = max(span.rate_per_s for span in run.work.spans) * scenario.speedup
     computes = any(group.duty for group in scenario.workers)
     at_once = 1 if computes else max(1, int(_RATE_PER_CORE * min(os.cpu_count() or 1, 4) / peak_per_s))
-    workers = len(scenario.timeline()[0][1])
+    workers = len(scenario.machines())
     shared = len(contenders) > 1 or workers > _OWN_PROCESSES
     hosts = min(workers, scenario.processes or (1 + workers // 64 if shared else workers))
     for first in range(0, len(contenders), at_once):

@@ -44,7 +44,9 @@ class Meter:
     """Processes with the same parent that listen on the same address are one server."""
 
     def __init__(self, address: object, slots: int | None) -> None:
-        self._slots, self._pid, self._lock = slots, os.getpid(), threading.Lock()
+        self._slots = slots
+        self._pid = os.getpid()
+        self._lock = threading.Lock()
         self._path = _folder() / hashlib.sha256(f"{os.getppid()} {address}".encode()).hexdigest()[:24]
         self._fd = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
         os.ftruncate(self._fd, _BYTES)
@@ -65,7 +67,8 @@ class Meter:
         with self._lock:
             fcntl.flock(self._fd, fcntl.LOCK_EX)
             try:
-                cells, now = self._cells, time.monotonic_ns()
+                cells = self._cells
+                now = time.monotonic_ns()
                 cells[_BUSY_NS] += min(cells[_IN_FLIGHT], self._slots or 0) * max(0, now - cells[_CHANGED_NS])
                 cells[_CHANGED_NS] = now
                 yield cells

@@ -26,7 +26,8 @@ class _Meters:
     def __init__(self, slots: int | None) -> None:
         if slots is not None and (not isinstance(slots, int) or slots < 1):
             raise ValueError(f"slots must be a whole number of at least 1, not {slots!r}")
-        self._slots, self._lock = slots, threading.Lock()
+        self._slots = slots
+        self._lock = threading.Lock()
         self._open: dict[tuple[int, str], Meter] = {}
 
     def at(self, address: object) -> Meter:
@@ -39,7 +40,8 @@ class _Meters:
 
 class ASGIMiddleware:
     def __init__(self, app: Callable[[Any, Any, Any], Awaitable[None]], slots: int | None = None) -> None:
-        self.app, self._meters = app, _Meters(slots)
+        self.app = app
+        self._meters = _Meters(slots)
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -78,7 +80,8 @@ class _Counted:
 
 class WSGIMiddleware:
     def __init__(self, app: Callable[[Any, Any], Iterable[bytes]], slots: int | None = None) -> None:
-        self.app, self._meters = app, _Meters(slots)
+        self.app = app
+        self._meters = _Meters(slots)
 
     def __call__(self, environ: dict[str, Any], start_response: Callable[..., object]) -> Iterable[bytes]:
         # On a Unix socket gunicorn takes SERVER_PORT from the client's Host header, so ask the socket.

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 LOAD_PATH = "/paceline/load"
 SIZE_HEADER = "X-Paceline-Size"  # tells a worker how much work a request is
@@ -17,8 +17,7 @@ class LoadReport:
     busy_seconds: float | None = None  # service time summed over slots, without waiting
 
     def encode(self) -> bytes:
-        values = ((name, getattr(self, name)) for name in _KEYS)
-        return json.dumps({name: value for name, value in values if value is not None}).encode()
+        return json.dumps({name: value for name, value in asdict(self).items() if value is not None}).encode()
 
     @classmethod
     def decode(cls, body: bytes) -> "LoadReport":
@@ -30,7 +29,8 @@ class LoadReport:
         in_flight = _count(fields.get("in_flight")) if isinstance(fields, dict) else None
         if in_flight is None:
             raise ValueError("the load report has no in_flight count")
-        busy, slots = fields.get("busy_seconds"), _count(fields.get("slots"))
+        busy = fields.get("busy_seconds")
+        slots = _count(fields.get("slots"))
         return cls(
             in_flight,
             slots if slots and slots <= 100_000 else None,
@@ -38,9 +38,6 @@ class LoadReport:
             _count(fields.get("completions")),
             busy if type(busy) in (int, float) and 0 <= busy < 1e15 else None,
         )
-
-
-_KEYS = ("in_flight", "slots", "arrivals", "completions", "busy_seconds")
 
 
 def _count(value: object) -> int | None:

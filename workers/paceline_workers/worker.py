@@ -18,14 +18,16 @@ _BLOCK = bytes(32 * 1024)  # large enough that hashlib lets other threads run
 _LARGEST_SIZE = 1e6
 
 
-def _compute(service_s: float, duty: float) -> None:
-    """Use `service_s * duty` of CPU time, pausing in between as a slower machine would."""
-    began_at, used_before = time.monotonic(), time.thread_time()
+def _compute(service_s: float, duty: float) -> float:
+    """Use `service_s * duty` of CPU time, pausing in between as a slower machine would. Returns when it began."""
+    began_at = time.monotonic()
+    used_before = time.thread_time()
     while (used := time.thread_time() - used_before) < service_s * duty:
         hashlib.sha256(_BLOCK)
         if (early_s := began_at + used / duty - time.monotonic()) > 0.002:
             time.sleep(early_s)
     time.sleep(max(0.0, began_at + service_s - time.monotonic()))
+    return began_at
 
 
 class Worker:
@@ -40,7 +42,10 @@ class Worker:
         duty: float | None = None,
     ) -> None:
         self.service_s = service_s
-        self._draw_size, self._name, self._duty, self._slots = draw_size, name, duty, slots
+        self._draw_size = draw_size
+        self._name = name
+        self._duty = duty
+        self._slots = slots
         self._free_at = [0.0] * slots  # a heap
         self._threads = ThreadPoolExecutor(slots)
         self._arrivals = self._completions = 0
@@ -96,7 +101,8 @@ class Worker:
         return web.Response(body=json.dumps(await self._serve(size)).encode(), content_type="application/json")
 
     async def _serve(self, size: float) -> dict[str, object]:
-        arrived_at, service_s = time.monotonic(), size * self.service_s
+        arrived_at = time.monotonic()
+        service_s = size * self.service_s
         self._arrivals += 1
         task = asyncio.current_task()
         assert task
@@ -108,7 +114,7 @@ class Worker:
                 heapq.heapreplace(self._free_at, started_at + service_s)
                 await asyncio.sleep(started_at + service_s - time.monotonic())
             else:
-                started_at = await asyncio.wrap_future(self._threads.submit(self._work, service_s, self._duty))
+                started_at = await asyncio.wrap_future(self._threads.submit(_compute, service_s, self._duty))
         finally:
             self._handlers.discard(task)
             self._completions += 1
@@ -118,9 +124,3 @@ class Worker:
         self._response.observe(now - arrived_at)
         times = {"waiting_s": started_at - arrived_at, "service_s": service_s, "late_s": now - started_at - service_s}
         return {"worker": self._name, "size": size, **times}
-
-    @staticmethod
-    def _work(service_s: float, duty: float) -> float:
-        started_at = time.monotonic()
-        _compute(service_s, duty)
-        return started_at

@@ -57,9 +57,8 @@ def run(predict: bool = True, **fields: Any) -> Run:
     if done.interrupted:
         raise KeyboardInterrupt
     for result in done.results:
-        for warning in (
-            *result.warnings,
-            *[f"{result.name}: {result.whole.failures} failed"] * bool(result.whole.failures),
-        ):
+        for warning in result.warnings:
             progress(warning)
+        if result.whole.failures:
+            progress(f"{result.name}: {result.whole.failures} failed")
     return done

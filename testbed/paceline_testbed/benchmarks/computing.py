@@ -25,6 +25,10 @@ def _timed(job: Callable[[], object]) -> float:
     return time.perf_counter() - began_at
 
 
+def _simulated_per_s(scale: int) -> float:
+    return 4e6 / _timed(partial(simulate, _system(0.74, scale), Plan(), 4_000_000))
+
+
 def _ciw_per_s(system: System) -> float:
     """The same fleet and rule in Ciw: node 1 only routes."""
     import ciw
@@ -52,13 +56,7 @@ def solvers() -> None:
     before_mb = peak_mb("self")
     simulate(_system(0.74), Plan(), 30_000_000)
     grown_mb = peak_mb("self") - before_mb
-    rounds = [
-        [
-            *(4e6 / _timed(partial(simulate, _system(0.74, n), Plan(), 4_000_000)) for n in (1, 50)),
-            _ciw_per_s(_system(0.74)),
-        ]
-        for _ in range(5)
-    ]
+    rounds = [(_simulated_per_s(1), _simulated_per_s(50), _ciw_per_s(_system(0.74))) for _ in range(5)]
     loads = (0.1, 0.3, 0.54, 0.74, 0.9, 0.98, 0.999)
     optimising = [_timed(partial(optimise.best_plan, _system(load), Goal(p))) for load in loads for p in ("jiq", "jsq")]
     cases = (("jsq", 1), ("auto", 1), ("auto", 4))
@@ -76,7 +74,8 @@ def solvers() -> None:
 
 
 def large_trace() -> None:
-    rows, rng = [], random.Random(1)
+    rows = []
+    rng = random.Random(1)
     simulate(_system(0.5), Plan(), 1000)  # fills the compiler's cache
     with Processes() as processes:
         for count in (500_000, 1_000_000, 2_000_000):
@@ -99,7 +98,8 @@ def large_fleets() -> None:
     rows = []
     for dispatchers in (1, 4, 16, 64):
         system = replace(_system(0.74, 100), dispatchers=dispatchers, delay_s=0.01)
-        counting, probed = replace(system, probing=False), Goal("sed").first_plan(system.fleet, 0.74)
+        counting = replace(system, probing=False)
+        probed = Goal("sed").first_plan(system.fleet, 0.74)
         cases = [
             (system, finite.best_plan(system, Goal(), 0.3)),
             (system, optimise.best_plan(system)),

@@ -42,30 +42,30 @@ def _gap(a: float | None, b: float | None) -> str:
 
 def reference() -> None:
     """JSQ-(2,2) with one process for each worker, against the paper's plan simulated with no overhead at all."""
-    cases, rows = list(itertools.product((0.54, 0.74), (1, 3))), []
+    cases = list(itertools.product((0.54, 0.74), (1, 3)))
+    rows = []
     scenarios = [_steady(0.4, load, 110, policy="jsq", dispatchers=count, warm_up=25) for load, count in cases]
     for (load, count), result in zip(cases, _together(scenarios, 4), strict=True):
-        system, figures = System.at_load(Fleet.from_ratio(4, 16, 5), load), result["jsq"][0]
+        system = System.at_load(Fleet.from_ratio(4, 16, 5), load)
+        figures = result["jsq"][0]
         ideal = finite.predict(system, optimise.best_plan(system, Goal("jsq")), effort=10).cost()
         rows.append([load, count, _mean(figures), f"{ideal:.3f}", _gap(figures.mean_response_s, ideal)])
     print_table(("Load", "Dispatchers", "Measured", "Simulated without overhead", "Gap"), rows)
 
 
 def accuracy() -> None:
-    cases, rows = list(itertools.product((2, 4), (1, 4), (1, 4), (0.3, 0.6, 0.85))), []
-    scenarios = [
-        _steady(
-            max(0.15, 5 * k * slots * load / 70), load, 60, ((k, 5, slots), (4 * k, 1, slots)), cv2=cv2, processes=1
-        )
-        for k, slots, cv2, load in cases
-    ]
+    cases = list(itertools.product((2, 4), (1, 4), (1, 4), (0.3, 0.6, 0.85)))
+    rows = []
+    scenarios = []
+    for k, slots, cv2, load in cases:
+        unit_s = max(0.15, 5 * k * slots * load / 70)
+        scenarios.append(_steady(unit_s, load, 60, ((k, 5, slots), (4 * k, 1, slots)), cv2=cv2, processes=1))
     for (k, slots, cv2, load), result in zip(cases, _together(scenarios, 6), strict=True):
         f = result["auto"][0]
         measured, predicted = f.mean_response_s or 0.0, f.predicted_mean_s or 0.0
         missed = abs(predicted - measured) > max(0.1 * measured, f.interval_s or 0.0)
-        rows.append(
-            [5 * k, slots, cv2, load, _mean(f), f"{predicted:.3f}", _gap(predicted, measured) + " miss" * missed]
-        )
+        gap = _gap(predicted, measured) + " miss" * missed
+        rows.append([5 * k, slots, cv2, load, _mean(f), f"{predicted:.3f}", gap])
     print_table(("Workers", "Slots", "cv²", "Load", "Measured", "Predicted", "Gap"), rows)
 
 
@@ -80,7 +80,8 @@ def _ratios(results: Sequence[dict[str, list[Figures]]], name: str, other: str, 
 
 
 def plugin_latency() -> None:
-    names, rows = ["haproxy-paceline", "haproxy-leastconn"], []
+    names = ["haproxy-paceline", "haproxy-leastconn"]
+    rows = []
     for load in (0.3, 0.54):
         results = _together([_steady(0.1, load, 25, compare=names, seed=seed) for seed in (1, 2, 3)], 3)
         rows.append([load, _ratios(results, names[0], names[1], 0)])
@@ -89,7 +90,8 @@ def plugin_latency() -> None:
 
 def adaptation() -> None:
     """Without labels against with them; a slowed worker against a fleet that was labelled so from the start."""
-    base, seeds = {"workers": workers(0.1, *FIRST), "warm_up": 20}, (1, 2, 3)
+    base = {"workers": workers(0.1, *FIRST), "warm_up": 20}
+    seeds = (1, 2, 3)
     stages = [{"duration": seconds, "load": 0.54} for seconds in (15, 20, 15)]
     slowed = [{"at": 15, "action": "slow", "workers": "fast", "factor": 5}]
     learning = base | {"stages": stages, "events": slowed, "compare": ["auto", "auto/unlabelled"]}
@@ -102,16 +104,13 @@ def adaptation() -> None:
     jump = [{"duration": 5, "load": 0.2}, {"duration": 10, "load": 0.85}]
     burst = base | {"stages": jump, "warm_up": 10, "compare": ["auto", "haproxy-leastconn"]}
     bursts = _together([burst | {"seed": seed} for seed in range(1, 5)], 2)
+    at_first = _ratios(learned, "auto/unlabelled", "auto", 0)
+    after_slowing = _ratios(learned, "auto/unlabelled", "known", 2)
+    after_jump = _ratios(bursts, "auto", "haproxy-leastconn", 1)
     rows = [
-        ("Unlabelled over labelled, from 20 to 35 s", _ratios(learned, "auto/unlabelled", "auto", 0)),
-        (
-            "The same, 20 to 35 s after a fast worker turns five times slower",
-            _ratios(learned, "auto/unlabelled", "known", 2),
-        ),
-        (
-            "The 10 s after load jumps from 0.2 to 0.85, over weighted leastconn",
-            _ratios(bursts, "auto", "haproxy-leastconn", 1),
-        ),
+        ("Unlabelled over labelled, from 20 to 35 s", at_first),
+        ("The same, 20 to 35 s after a fast worker turns five times slower", after_slowing),
+        ("The 10 s after load jumps from 0.2 to 0.85, over weighted leastconn", after_jump),
     ]
     print_table(("Case", "Ratio of means"), rows)
 
@@ -120,14 +119,9 @@ def trace(file: str, time_column: str, size_column: str) -> None:
     source = {"file": file, "time_column": time_column, "size_column": size_column, "load": 0.6, "rows": 5000}
     results = run(workers=workers(1, *FIRST), speedup=5, trace=source, compare=["auto", "peers"]).results
     best = statistics.fmean(results[0].responses_s)
-    rows = [
-        [
-            r.name,
-            _mean(r.whole),
-            f"{r.whole.p99_response_s:.2f}",
-            _gap(r.whole.mean_response_s, best),
-            _gap(r.whole.mean_response_s, r.whole.simulated_mean_s),
-        ]
-        for r in results
-    ]
+    rows = []
+    for result in results:
+        f = result.whole
+        gaps = [_gap(f.mean_response_s, other) for other in (best, f.simulated_mean_s)]
+        rows.append([result.name, _mean(f), f"{f.p99_response_s:.2f}", *gaps])
     print_table(("Contender", "Mean", "p99", "Against auto", "Against simulation"), rows)

@@ -14,7 +14,10 @@ FLEETS = {  # (count, speed, slots)
     "4 slots": ((2, 3.0, 4), (4, 1.0, 4)),
 }
 LOADS = (0.3, 0.54, 0.74, 0.9)
-_UNIT_S, _WARM_UP_S, _SETTLE_S, _MEASURE_S = 0.2, 8.0, 3.0, 20.0
+_UNIT_S = 0.2  # the fleet's mean service time
+_WARM_UP_S = 8.0
+_SETTLE_S = 3.0  # after each change of load, left out of the figures
+_MEASURE_S = 20.0
 
 Times = dict[str, tuple[float, float]]  # mean and p99 by contender
 
@@ -60,9 +63,8 @@ def tables(results: dict[tuple[str, float, int], list[Times]]) -> None:
             for case, runs in cases.items()
         ]
         print(f"\nDispatchers: {dispatchers}\n")
-        print_table(
-            ["Fleet", "Load", *names, "Mean over best peer's", *["p99 over best peer's"] * (dispatchers == 1)], rows
-        )
+        ratios = ["Mean over best peer's", *["p99 over best peer's"] * (dispatchers == 1)]
+        print_table(["Fleet", "Load", *names, *ratios], rows)
 
 
 def race(*seeds: str) -> None:

@@ -16,7 +16,9 @@ from ray.serve.config import RequestRouterConfig
 from paceline_testbed.benchmarks.common import print_table, spread
 
 _SERVICE_S = (0.08, 0.08, *[0.4] * 6)
-_RATE_PER_S, _WARM_UP, _REQUESTS = 0.4 * sum(1 / s for s in _SERVICE_S), 300, 400
+_RATE_PER_S = 0.4 * sum(1 / s for s in _SERVICE_S)
+_WARM_UP = 300
+_REQUESTS = 400
 
 
 class _Replica:
@@ -39,7 +41,8 @@ async def _mean_s(handle: Any, seed: int, requests: int) -> float:
         await handle.remote(size)
         return time.monotonic() - due_at
 
-    rng, due_at = random.Random(seed), time.monotonic()
+    rng = random.Random(seed)
+    due_at = time.monotonic()
     calls = [call(due_at := due_at + rng.expovariate(_RATE_PER_S), rng.expovariate(1)) for _ in range(requests)]
     return statistics.fmean(await asyncio.gather(*calls))
 

@@ -7,7 +7,6 @@ import signal
 import socket
 import time
 from collections import Counter
-from pathlib import Path
 from subprocess import Popen
 
 import aiohttp
@@ -21,7 +20,8 @@ _GET = b"GET %b HTTP/1.1\r\nHost: x\r\n\r\n"
 
 async def memory() -> None:
     with Processes() as processes:
-        port, large = free_port(), processes.file("")
+        port = free_port()
+        large = processes.file("")
         with large.open("wb") as file:
             file.truncate(1 << 30)
         places = f"location / {{ return 200 ok; }} location /large {{ alias {large}; }}"
@@ -50,17 +50,20 @@ async def fault_run(requests: int) -> Counter[str]:
 
     The backends log each POST before they reply. One backend at a time is out, so a GET always has somewhere to go.
     """
-    counts, rng, numbers = Counter[str](), random.Random(1), iter(range(requests))
+    counts = Counter({"GET failed": 0})
+    rng = random.Random(1)
+    numbers = iter(range(requests))
     with Processes() as processes:
-        ports, posts, config = [free_port() for _ in range(6)], processes.file(""), processes.file("", ".toml")
+        ports = [free_port() for _ in range(6)]
+        posts = processes.file("")
+        config = processes.file("", ".toml")
 
         def origin(port: int) -> "Popen[bytes]":
             logged = f"location /note {{ internal; log_subrequest on; access_log {posts} number; return 200; }}"
             post = "location /post { auth_request /note; try_files /none @ok; } location @ok { return 200 ok; }"
             server = f"listen 127.0.0.1:{port}; {logged} {post} location / {{ return 200 ok; }}"
-            return processes.start(
-                peers.nginx_command(processes, f"log_format number $request_uri; server {{ {server} }}")
-            )
+            http = f"log_format number $request_uri; server {{ {server} }}"
+            return processes.start(peers.nginx_command(processes, http))
 
         def configure(listed: list[int]) -> None:
             backends = "".join(f'[[backends]]\nurl = "127.0.0.1:{port}"\n' for port in listed)
@@ -100,10 +103,9 @@ async def fault_run(requests: int) -> Counter[str]:
             session._retry_connection = False  # a retry by the client would hide a lost request
             await asyncio.gather(*(client(session) for _ in range(32)))
         disturbing.cancel()
-        delivered = Counter(Path(posts).read_text().split())
-    counts.update(
-        {"POST delivered": len(delivered), "POST delivered twice": delivered.total() - len(delivered), "GET failed": 0}
-    )
+        delivered = Counter(posts.read_text().split())
+    counts["POST delivered"] = len(delivered)
+    counts["POST delivered twice"] = delivered.total() - len(delivered)
     return counts
 
 

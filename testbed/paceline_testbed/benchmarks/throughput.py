@@ -48,25 +48,21 @@ async def _origin(processes: Processes, count: int, reports: bool = False) -> li
 
 
 async def _paceline(processes: Processes, ports: list[int], *arguments: str, labelled: bool = False) -> tuple[int, int]:
-    flags = (
-        ["--fast" if i < len(ports) / 2 else "--slow" for i in range(len(ports))]
-        if labelled
-        else ["--backend"] * len(ports)
-    )
-    backends = [f"{flag}=127.0.0.1:{port}" for flag, port in zip(flags, ports, strict=True)]
+    halves = ("--fast", "--slow") if labelled else ("--backend", "--backend")
+    backends = [f"{halves[i >= len(ports) / 2]}=127.0.0.1:{port}" for i, port in enumerate(ports)]
     port, child = await start_paceline(processes, *arguments, *backends)
     return port, child.pid
 
 
 async def _caddy(processes: Processes, ports: list[int]) -> tuple[int, int]:
-    port, upstreams = free_port(), " ".join(f"127.0.0.1:{p}" for p in ports)
+    port = free_port()
+    upstreams = " ".join(f"127.0.0.1:{p}" for p in ports)
     transport = "transport http {\nkeepalive_idle_conns_per_host 256\n}"
     proxy = f"reverse_proxy {upstreams} {{\nlb_policy least_conn\n{transport}\n}}"
     file = processes.file(f"{{\nadmin off\nauto_https off\n}}\n:{port} {{\nbind 127.0.0.1\n{proxy}\n}}\n")
     homes = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(processes.folder))
-    child = processes.start(
-        [program("caddy"), "run", "--adapter", "caddyfile", "--config", file], homes | {"GOMAXPROCS": "1"}
-    )
+    command = [program("caddy"), "run", "--adapter", "caddyfile", "--config", file]
+    child = processes.start(command, homes | {"GOMAXPROCS": "1"})
     await processes.listening(child, port)
     return port, child.pid
 
@@ -111,7 +107,8 @@ def _compare(proxies: Mapping[str, tuple[int, int]], origin_port: int | None = N
 
 async def throughput() -> None:
     with Processes() as processes:
-        ports, reporting = await _origin(processes, 8), await _origin(processes, 8, reports=True)
+        ports = await _origin(processes, 8)
+        reporting = await _origin(processes, 8, reports=True)
         servers = [peers.Server(port) for port in ports]
         probing = ("--policy=jsq", "--load-source=probe", "--p-fast=0.5", "--p-slow=1")  # pinned, so all four are sent
         proxies = {
@@ -127,7 +124,8 @@ async def throughput() -> None:
 
 async def _attached(processes: Processes, servers: list[peers.Server]) -> tuple[int, int]:
     """The plain HAProxy's configuration with the plugin's lines added, and a sidecar on its core."""
-    port, socket = free_port(), str(processes.folder / "socket")
+    port = free_port()
+    socket = str(processes.folder / "socket")
     before, _, after = lines_to_add(socket, "fleet").partition("backend fleet\n")
     text = before + peers.haproxy_configuration("leastconn", port, servers, checks=False) + after
     haproxy = processes.start([program("haproxy"), "-db", "-f", processes.file(text)])

@@ -19,20 +19,18 @@ def _scaled(values: list[float | None], factor: float) -> Floats:
 
 
 def against_load(run: Run) -> Figure | None:
-    (figure, (axes,)), (factor, unit) = panels(), _unit(run)
+    figure, (axes,) = panels()
+    factor, unit = _unit(run)
     alone = len(run.results) == 1
     for result in run.results:
         stages = sorted((s for s in result.stages if s.load and s.mean_response_s), key=lambda s: s.load or 0.0)
         if not stages:
             return None
         loads = _scaled([stage.load for stage in stages], 1.0)
-        means, errors = (
-            _scaled([s.mean_response_s for s in stages], factor),
-            _scaled([s.interval_s or 0 for s in stages], factor),
-        )
-        axes.errorbar(
-            loads, means, errors, fmt="o" if alone else "o-", capsize=3, label="measured" if alone else result.name
-        )
+        means = _scaled([s.mean_response_s for s in stages], factor)
+        errors = _scaled([s.interval_s or 0 for s in stages], factor)
+        label = "measured" if alone else result.name
+        axes.errorbar(loads, means, errors, fmt="o" if alone else "o-", capsize=3, label=label)
         for key, style, label in (
             ("predicted_mean_s", "s--", "predicted for this fleet"),
             ("mean_field_mean_s", "^:", "mean-field theory"),
@@ -40,21 +38,17 @@ def against_load(run: Run) -> Figure | None:
             values = [getattr(stage, key) for stage in stages]
             if alone and any(values):
                 axes.plot(loads, _scaled(values, factor), style, markersize=4, label=label)
-    axes.set(
-        title="Latency against load",
-        xlabel="load",
-        ylabel=f"mean response time ({unit})",
-        xlim=(0, None),
-        ylim=(0, None),
-    )
+    axes.set(title="Latency against load", xlabel="load", ylabel=f"mean response time ({unit})", ylim=(0, None))
     axes.set_xlim(0, max(1.0, axes.get_xlim()[1]))
     axes.legend()
     return figure
 
 
 def distributions(run: Run) -> Figure | None:
-    (figure, (axes,)), (factor, unit) = panels(), _unit(run)
-    alone, first = len(run.results) == 1, run.results[0]
+    figure, (axes,) = panels()
+    factor, unit = _unit(run)
+    alone = len(run.results) == 1
+    first = run.results[0]
     curves = [("measured" if alone else result.name, result.responses_s, "-") for result in run.results]
     if alone and first.simulated_s is not None:
         curves.append(("same requests, simulated", first.simulated_s, "--"))
@@ -70,7 +64,8 @@ def distributions(run: Run) -> Figure | None:
 
 def _queue_lengths(records: list[Record], names: set[str], start_s: float, end_s: float) -> Floats:
     """The share of time that these workers held 0, 1, 2... requests."""
-    moments, lengths = np.linspace(start_s, end_s, 2000), []
+    moments = np.linspace(start_s, end_s, 2000)
+    lengths = []
     stays: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
     for record in records:
         if record.worker in stays:
@@ -85,10 +80,11 @@ def _queue_lengths(records: list[Record], names: set[str], start_s: float, end_s
 def queue_lengths(run: Run) -> Figure | None:
     result = run.results[0]
     steady = [stage for stage, span in zip(result.stages, run.work.spans, strict=False) if span.steady]
-    stage, records = (steady or result.stages)[-1], run.recorder.records[result.name]
+    stage = (steady or result.stages)[-1]
+    records = run.recorder.records[result.name]
     if not (result.plan and run.scenario.workers):
         return None
-    machines = [machines for at_s, machines in run.scenario.timeline() if at_s <= stage.start_s][-1]
+    machines = run.scenario.machines(stage.start_s)
     if not {record.worker for record in records} & {machine.name for machine in machines}:
         return None
     fleet, members = fleet_of(machines)
@@ -114,19 +110,20 @@ def queue_lengths(run: Run) -> Figure | None:
 
 
 def over_time(run: Run) -> Figure | None:
-    name, speedup = run.results[0].name, run.scenario.speedup
+    name = run.results[0].name
     statuses = run.recorder.statuses[name]
     if len(statuses) < 2:
         return None
     figure, (rates, plans) = panels(2, 1, height=1.7)
-    at_s, steps = [status["at_s"] for status in statuses], run.work.steps
+    at_s = [status["at_s"] for status in statuses]
     if run.scenario.trace:
         counts, edges = np.histogram(run.work.due_s, 40)
-        rates.stairs(counts / np.diff(edges), edges, baseline=None, color=COLOURS[8], label="sent")
+        sent = counts / np.diff(edges)
     else:
-        edges_s = [at_s[0], *(step.end_s for step in steps)]
-        rates.stairs([step.rate_per_s for step in steps], edges_s, baseline=None, color=COLOURS[8], label="sent")
-    rates.plot(at_s, [status["arrival_rate"] / speedup for status in statuses], label="estimated")
+        edges = np.array([at_s[0], *(step.end_s for step in run.work.steps)])
+        sent = np.array([step.rate_per_s for step in run.work.steps])
+    rates.stairs(sent, edges, baseline=None, color=COLOURS[8], label="sent")
+    rates.plot(at_s, [status["arrival_rate"] / run.scenario.speedup for status in statuses], label="estimated")
     rates.set(title=f"Arrival rate and plan under {name}", ylabel="requests/s", ylim=(0, None))
     for key in ("p_slow", "p_fast", "patience", "wait_weight"):
         if any(status["plan"].get(key) is not None for status in statuses):
@@ -143,8 +140,10 @@ def comparison(run: Run) -> Figure | None:
     results = sorted((r for r in run.results if r.whole.mean_response_s), key=lambda r: -(r.whole.mean_response_s or 0))
     if len(results) < 2:
         return None
-    (figure, (means, tails)), (factor, unit) = panels(1, 2, width=2.7), _unit(run)
-    rows, colours = range(len(results)), [COLOURS[0] if result.plan else "#a9b4c0" for result in results]
+    figure, (means, tails) = panels(1, 2, width=2.7)
+    factor, unit = _unit(run)
+    rows = range(len(results))
+    colours = [COLOURS[0] if result.plan else "#a9b4c0" for result in results]
     errors = _scaled([r.whole.interval_s or 0 for r in results], factor)
     means.barh(rows, _scaled([r.whole.mean_response_s for r in results], factor), xerr=errors, color=colours, capsize=2)
     tails.barh(rows, _scaled([r.whole.p99_response_s for r in results], factor), color=colours)

@@ -72,8 +72,7 @@ def write(run: Run) -> Path:
     facts += [f"run at {scenario.speedup:.3g} times the speed shown"] if scenario.speedup != 1 else []
     remarks = ["The run was interrupted; this covers what was measured."] * run.interrupted
     remarks += [*(warning for result in run.results for warning in result.warnings), *run.notes]
-    judged = [result for result in run.results if result.plan] or run.results[:1]
-    verdicts = "".join(f"<p><b>{escape(result.name)}.</b> {escape(result.verdict)}</p>" for result in judged)
+    verdicts = "".join(f"<p><b>{escape(result.name)}.</b> {escape(result.verdict)}</p>" for result in run.judged)
     verdicts += "".join(f'<p class="soft">{escape(text)}</p>' for text in remarks)
     table = "\n".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows(run))
     path = run.recorder.folder / "report.html"

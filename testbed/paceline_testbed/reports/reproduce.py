@@ -20,7 +20,8 @@ from paceline_planner.simulator import simulate
 from paceline_testbed.reports.charts import COLOURS, panels, save
 
 Rows = list[dict[str, Any]]
-_K, _REQUESTS = 500, 400_000  # the paper finds 500 servers indistinguishable from the limit
+_K = 500  # the paper finds 500 servers indistinguishable from the limit
+_REQUESTS = 400_000
 _LOADS = (0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
 _OURS = (Goal("jiq"), Goal("jsq"))
 
@@ -46,38 +47,39 @@ def _solve(system: System, goal: Goal) -> tuple[Plan, Prediction]:
     return plan, simulate(system, plan, _REQUESTS, warm_up=_REQUESTS // 3)
 
 
+def _label(axes: Axes, title: str, xlabel: str, **limits: tuple[float, float]) -> None:
+    axes.set(title=title, xlabel=xlabel, ylabel="mean response time", **limits)
+
+
 def _by_load(axes: Axes, q_fast: float, ratio: float, goals: list[Goal], top: float) -> Rows:
     rows: Rows = []
     for goal in goals:
         loads = np.linspace(0.02, 0.98, 49).round(2).tolist() if goal.rule and goal.rule.analysed else _LOADS
         solved = [_solve(_system(q_fast, ratio, load), goal) for load in loads]
-        name, means = solved[0][0].name.upper(), [prediction.mean_s for _, prediction in solved]
+        name = solved[0][0].name.upper()
+        means = [prediction.mean_s for _, prediction in solved]
         axes.plot(loads, np.array(means, np.float64), "-" if len(loads) > len(_LOADS) else ".--", label=name)
-        rows += [
-            {"q_fast": q_fast, "ratio": ratio, "policy": name, "load": load, "mean_response": mean}
-            for load, mean in zip(loads, means, strict=True)
-        ]
-    axes.set(
-        title=f"q_fast {q_fast}, ratio {ratio}", xlabel="load", ylabel="mean response time", xlim=(0, 1), ylim=(0, top)
-    )
+        for load, mean in zip(loads, means, strict=True):
+            rows.append({"q_fast": q_fast, "ratio": ratio, "policy": name, "load": load, "mean_response": mean})
+    _label(axes, f"q_fast {q_fast}, ratio {ratio}", "load", xlim=(0, 1), ylim=(0, top))
     return rows
 
 
 def convergence() -> tuple[Figure, Rows]:
     """The paper does not give this figure's load; 0.8 is the one it uses elsewhere."""
-    (figure, (axes,)), rows, sizes = panels(width=6.4, height=4), [], (10, 20, 50, 100, 200, 500, 1000)
+    figure, (axes,) = panels(width=6.4, height=4)
+    rows = []
+    sizes = (10, 20, 50, 100, 200, 500, 1000)
     for goal, colour in zip(_OURS, COLOURS, strict=False):
         plan, limit = _solve(_system(0.5, 10, 0.8), goal)
         means = [simulate(_system(0.5, 10, 0.8, k), plan, 4_000_000).cost() for k in sizes]
         axes.semilogx(sizes, means, "o-", color=colour, label=f"{plan.name.upper()} simulated")
         axes.axhline(limit.cost(), color=colour, linestyle="--", label=f"{plan.name.upper()} analysis")
-        rows += [
-            {"policy": plan.name, "k": k, "simulated": m, "analysis": limit.mean_s}
-            for k, m in zip(sizes, means, strict=True)
-        ]
+        for k, mean in zip(sizes, means, strict=True):
+            rows.append({"policy": plan.name, "k": k, "simulated": mean, "analysis": limit.mean_s})
     axes.set_xticks(sizes, [str(k) for k in sizes])
     axes.minorticks_off()
-    axes.set(title="q_fast 0.5, ratio 10, load 0.8", xlabel="servers", ylabel="mean response time")
+    _label(axes, "q_fast 0.5, ratio 10, load 0.8", "servers")
     axes.legend()
     return figure, rows
 
@@ -92,16 +94,16 @@ def policies_by_load() -> tuple[Figure, Rows]:
 
 
 def queue_lengths() -> tuple[Figure, Rows]:
-    (figure, grid), rows = panels(2, 3, 4.2, 3), []
+    figure, grid = panels(2, 3, 4.2, 3)
+    rows = []
     for column, (ratio, load) in enumerate(((1.1, 0.5), (5, 0.8), (10, 0.2))):
         for place, goal in enumerate((*_OURS, Goal("jiq-plain"))):
             plan, prediction = _solve(_system(0.5, ratio, load), goal)
             for axes, name in ((grid[column], "fast"), (grid[3 + column], "slow")):
                 shares = [*prediction.queue_lengths[name], *[0.0] * 6][:6]
                 axes.bar(np.arange(6) + 0.27 * (place - 1), shares, 0.27, label=plan.name.upper())
-                axes.set(
-                    title=f"{name} servers, ratio {ratio}, load {load}", xlabel="requests at a server", ylim=(0, 1)
-                )
+                title = f"{name} servers, ratio {ratio}, load {load}"
+                axes.set(title=title, xlabel="requests at a server", ylim=(0, 1))
                 common = {"ratio": ratio, "load": load, "policy": plan.name, "class": name}
                 rows += [common | {"length": length, "share": share} for length, share in enumerate(shares)]
     figure.supylabel("share of time", fontsize=10)
@@ -118,42 +120,29 @@ def power_of_two() -> tuple[Figure, Rows]:
 
 
 def varying_d() -> tuple[Figure, Rows]:
-    (figure, grid), rows, budgets = panels(1, 2), [], range(1, 9)
+    figure, grid = panels(1, 2)
+    rows = []
+    budgets = range(1, 9)
     for axes, (q_fast, ratio) in zip(grid, ((0.5, 1.1), (0.2, 10)), strict=True):
         for policy in ("jiq", "jsq", "jsq-d", "sed-d", "wjsq-d"):
             solved = [_solve(_system(q_fast, ratio, 0.8), Goal(policy, d=d)) for d in budgets]
             analysed = solved[0][0].rule.analysed
             label = f"{policy.upper()}-(dF,dS)" if analysed else policy.upper().replace("-D", "-d")
-            axes.plot(
-                budgets,
-                np.array([p.mean_s for _, p in solved], np.float64),
-                "o-" if analysed else ".--",
-                label=label,
-            )
+            means = np.array([prediction.mean_s for _, prediction in solved], np.float64)
+            axes.plot(budgets, means, "o-" if analysed else ".--", label=label)
+            common = {"q_fast": q_fast, "ratio": ratio, "policy": policy}
             for d, (plan, prediction) in zip(budgets, solved, strict=True):
                 best = {key: plan.describe()[key] for key in ("d_fast", "d_slow", "p_fast", "p_slow")}
-                rows.append(
-                    {
-                        "q_fast": q_fast,
-                        "ratio": ratio,
-                        "policy": policy,
-                        "d": d,
-                        **best,
-                        "mean_response": prediction.mean_s,
-                    }
-                )
-        axes.set(
-            title=f"q_fast {q_fast}, ratio {ratio}, load 0.8",
-            xlabel="probes, d",
-            ylabel="mean response time",
-            ylim=(0, 7),
-        )
+                rows.append(common | {"d": d, **best, "mean_response": prediction.mean_s})
+        _label(axes, f"q_fast {q_fast}, ratio {ratio}, load 0.8", "probes, d", ylim=(0, 7))
     grid[0].legend()
     return figure, rows
 
 
 def surfaces() -> tuple[Figure, Rows]:
-    (figure, grid), rows, steps = panels(1, 2, 5.4, 4.2), [], np.linspace(0, 1, 51).round(2).tolist()
+    figure, grid = panels(1, 2, 5.4, 4.2)
+    rows = []
+    steps = np.linspace(0, 1, 51).round(2).tolist()
     for axes, case in zip(grid, ((0.2, 5, 0.56), (0.5, 2, 0.95)), strict=True):
         system = _system(*case)
         best, lowest = _solve(system, Goal("jsq"))
@@ -169,19 +158,20 @@ def surfaces() -> tuple[Figure, Rows]:
 
 
 def heuristic() -> tuple[Figure, Rows]:
-    (figure, (axes,)), loads = panels(width=6.4, height=4), (0.14, 0.24, 0.34, 0.44, 0.54, 0.64, 0.74, 0.84, 0.9, 0.98)
+    figure, (axes,) = panels(width=6.4, height=4)
+    loads = (0.14, 0.24, 0.34, 0.44, 0.54, 0.64, 0.74, 0.84, 0.9, 0.98)
     rows: Rows = []
     for goal in _OURS:
         for load in loads:
-            system, row = _system(0.2, 5, load), dict[str, Any](policy=goal.policy, load=load)
+            system = _system(0.2, 5, load)
+            row = dict[str, Any](policy=goal.policy, load=load)
             for prefix, choose in (("", optimise.best_plan), ("heuristic_", optimise.heuristic_plan)):
                 plan = choose(system, goal)
                 found = {"p_fast": plan.p_fast, "p_slow": plan.p_slow, "mean_response": mean_field.cost(system, plan)}
                 row |= {prefix + key: value for key, value in found.items()}
             rows.append(row | {"error_percent": 100 * (row["heuristic_mean_response"] / row["mean_response"] - 1)})
-        axes.plot(
-            loads, [row["error_percent"] for row in rows[-len(loads) :]], "o-", label=f"{goal.policy.upper()}-(2,2)"
-        )
+        errors = [row["error_percent"] for row in rows if row["policy"] == goal.policy]
+        axes.plot(loads, errors, "o-", label=f"{goal.policy.upper()}-(2,2)")
     axes.set(title="q_fast 0.2, ratio 5", xlabel="load", ylabel="heuristic above optimum (%)")
     axes.legend()
     return figure, rows

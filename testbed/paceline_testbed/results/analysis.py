@@ -69,9 +69,8 @@ class Result:
 
 def _plan_in_use(statuses: list[Status], start_s: float, end_s: float) -> Plan:
     """The middle one of the plans that the dispatcher showed, under its most frequent policy."""
-    seen = [s for s in statuses if start_s <= s["at_s"] < end_s] or [
-        min(statuses, key=lambda s: abs(s["at_s"] - end_s))
-    ]
+    nearest = min(statuses, key=lambda s: abs(s["at_s"] - end_s))
+    seen = [s for s in statuses if start_s <= s["at_s"] < end_s] or [nearest]
     policy = Counter(status["policy"] for status in seen).most_common(1)[0][0]
     plans = [
         Plan(policy, k_fast=status["classes"].get("fast", {}).get("backends"), **settings)
@@ -87,7 +86,8 @@ def _measure(records: list[Record], start_s: float, end_s: float) -> tuple[Figur
     times = np.array([record.response_s for record in inside if not record.error])
     figures = Figures(start_s, end_s, measured_requests=len(times), failures=len(inside) - len(times))
     if len(times):
-        figures.mean_response_s, figures.interval_s = float(times.mean()), batch_interval_s(times)
+        figures.mean_response_s = float(times.mean())
+        figures.interval_s = batch_interval_s(times)
         figures.p50_response_s, figures.p99_response_s = np.quantile(times, (0.5, 0.99)).tolist()
     return figures, times
 
@@ -110,28 +110,31 @@ def _predict(
         times = simulated[(work.due_s >= figures.start_s) & (work.due_s < figures.end_s)]
         if len(times):
             figures.predicted_mean_s = figures.simulated_mean_s = float(times.mean())
-            figures.predicted_p99_s, figures.simulated_interval_s = (
-                float(np.quantile(times, 0.99)),
-                batch_interval_s(times),
-            )
+            figures.predicted_p99_s = float(np.quantile(times, 0.99))
+            figures.simulated_interval_s = batch_interval_s(times)
     for figures, span, overhead_s in zip(result.stages, work.spans, overheads_s, strict=False):
         system = replace(base, fleet=scenario.fleet(span.start_s), rate_per_s=span.rate_per_s, overhead_s=overhead_s)
         plan = plan_for(span, system.fleet)
         figures.plan = plan.summary(system.fleet)
         if span.steady:
-            result.theory = prediction = finite.predict(system, plan)
-            figures.predicted_mean_s, figures.predicted_p99_s = prediction.mean_s, prediction.p99_s
+            result.theory = finite.predict(system, plan)
+            figures.predicted_mean_s = result.theory.mean_s
+            figures.predicted_p99_s = result.theory.p99_s
             figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if plan.rule.analysed else None
     for key in ("predicted_mean_s", "mean_field_mean_s"):
-        values, weights = [getattr(s, key) for s in result.stages], [s.measured_requests for s in result.stages]
+        values = [getattr(s, key) for s in result.stages]
+        weights = [s.measured_requests for s in result.stages]
         setattr(result.whole, key, float(np.average(values, weights=weights)) if all(values) and any(weights) else None)
     if len(result.stages) == 1:
-        result.whole.predicted_p99_s, result.whole.plan = result.stages[0].predicted_p99_s, result.stages[0].plan
+        result.whole.predicted_p99_s = result.stages[0].predicted_p99_s
+        result.whole.plan = result.stages[0].plan
 
 
 def _verdict(result: Result, growing: bool) -> str:
     whole = result.whole
-    measured, predicted, simulated = whole.mean_response_s, whole.predicted_mean_s, whole.simulated_mean_s
+    measured = whole.mean_response_s
+    predicted = whole.predicted_mean_s
+    simulated = whole.simulated_mean_s
     if measured is None:
         return "No request succeeded after the warm-up, so there is nothing to compare."
     if predicted is None:
@@ -139,7 +142,8 @@ def _verdict(result: Result, growing: bool) -> str:
             return "Queues kept growing through the run." if growing else "There is no prediction for this run."
         seen = "as they did" if growing else "which this run was too short or too varied to show"
         return f"Theory says that queues grow without limit at this load, {seen}. The mean depends on the run's length."
-    gap, side = measured / predicted - 1, "above" if measured > predicted else "below"
+    gap = measured / predicted - 1
+    side = "above" if measured > predicted else "below"
     found = f"the measured mean of {show(measured)} is {abs(gap):.0%} {side} the predicted {show(predicted)}"
     if abs(gap) <= 0.1 and not whole.failures:
         return f"Theory held: {found}."

@@ -26,7 +26,8 @@ def replay(
     scenario: Scenario, work: Workload, system: System, plan_for: Callable[[Span, Fleet], Plan], seed: int
 ) -> tuple[Prediction, Floats]:
     """Every request's response time, with the fleet changing at each event and the plan at each change of rate."""
-    timeline, phases = scenario.timeline(), list[Phase]()
+    timeline = scenario.timeline()
+    phases = list[Phase]()
     for start_s in sorted({step.start_s for step in work.steps} | {span.start_s for span in work.spans}):
         step = [step for step in work.steps if step.start_s <= start_s][-1]
         span = [span for span in work.spans if span.start_s <= start_s][-1]
@@ -97,13 +98,15 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
             half_width([part.mean() for part in parts if len(part)]) if repeats >= 5 else batch_interval_s(pooled)
         )
         p50, p99 = np.quantile(pooled, (0.5, 0.99)).tolist()
-        whole, intervals = runs[0][1], {"mean": interval} if interval and np.isfinite(interval) else {}
+        whole = runs[0][1]
+        intervals = {"mean": interval} if interval and np.isfinite(interval) else {}
         intervals = whole.intervals_s if repeats == 1 and len(work.spans) == 1 else intervals
         return replace(whole, stable=True, mean_s=float(pooled.mean()), p50_s=p50, p99_s=p99, intervals_s=intervals)
 
     stages: list[dict[str, Any]] = []
     for span in work.spans:
-        fleet, result = scenario.fleet(span.start_s), summary(span.start_s, span.end_s)
+        fleet = scenario.fleet(span.start_s)
+        result = summary(span.start_s, span.end_s)
         load = span.rate_per_s / fleet.capacity_per_s
         stages.append(
             {"start_s": span.start_s, "end_s": span.end_s, "load": load, "plan": plan_for(span, fleet).summary(fleet)}
@@ -121,7 +124,8 @@ def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated],
     """A result for each of Paceline's contenders, and notes for the user."""
     steady = not scenario.trace and not scenario.events and len(steps := workloads.schedule(scenario)[1]) == 1
     work = None if steady else workloads.build(scenario)
-    results, notes = [], list(work.notes) if work else []
+    results = []
+    notes = list(work.notes) if work else []
     for contender in scenario.contenders():
         if contender.settings is None:
             notes.append(f"{contender.name} is a real program, so only emulate runs it.")
@@ -130,7 +134,6 @@ def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated],
         else:
             system = replace(scenario.system(steps[0].rate_per_s), probing=contender.settings.load_source != "local")
             plan = _plan(system, contender.settings, 1.0)
-            results.append(
-                Simulated(contender.name, system, plan, simulate(system, plan, requests, scenario.seed), requests)
-            )
+            result = simulate(system, plan, requests, scenario.seed)
+            results.append(Simulated(contender.name, system, plan, result, requests))
     return results, notes

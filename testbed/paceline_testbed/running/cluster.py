@@ -37,10 +37,9 @@ def _toml(fields: dict[str, object]) -> str:
 
 
 async def start(processes: Processes, scenario: Scenario, contender: Contender, host_count: int) -> Cluster:
-    machines = scenario.timeline()[0][1]
-    cluster = Cluster(
-        contender.name, hosts=[processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
-    )
+    machines = scenario.machines()
+    hosts = [processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
+    cluster = Cluster(contender.name, hosts=hosts)
     cluster.become(machines, scenario.speedup)
     ports = [0] * len(machines)
     for index, host in enumerate(cluster.hosts):
@@ -57,9 +56,9 @@ async def start(processes: Processes, scenario: Scenario, contender: Contender, 
         text += "[[backends]]\n" + _toml({"url": f"127.0.0.1:{port}", "name": machine.name, "class": label})
     command = ["haproxy", "run"] if contender.is_plugin else ["serve"]
     config = processes.file(text, ".toml")
-    children = [
-        processes.start(python("paceline", *command, "--config", config, "--json")) for _ in range(scenario.dispatchers)
-    ]
+    dispatcher = python("paceline", *command, "--config", config, "--json")
+    children = [processes.start(dispatcher) for _ in range(scenario.dispatchers)]
     addresses = await asyncio.gather(*map(processes.announcement, children))
-    cluster.urls, cluster.admin_url = [address["listen"] for address in addresses], addresses[0]["admin"]
+    cluster.urls = [address["listen"] for address in addresses]
+    cluster.admin_url = addresses[0]["admin"]
     return cluster

@@ -44,7 +44,8 @@ async def _main() -> None:
     places: list[_Place] = []
     async with asyncio.TaskGroup() as changes:
         while line := await asyncio.to_thread(sys.stdin.readline):
-            states, first = json.loads(line), not places
+            states = json.loads(line)
+            first = not places
             places = places or [_Place() for _ in states]
             tasks = [changes.create_task(place.become(state)) for place, state in zip(places, states, strict=True)]
             if first:

@@ -18,6 +18,7 @@ from paceline_workers import SIZE_HEADER
 
 _OUTSTANDING = 4000
 _STRAGGLERS_S = 20.0
+_STAGGER_S = 0.0031  # between clusters, so that none is always the one that waits for this process
 
 
 def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
@@ -36,7 +37,10 @@ class Generator:
     """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0."""
 
     def __init__(self, work: Workload, speedup: float, seed: int, record: Callable[[Record], None]) -> None:
-        self._work, self._speedup, self._seed, self._record = work, speedup, seed, record
+        self._work = work
+        self._speedup = speedup
+        self._seed = seed
+        self._record = record
         self.zero_at = monotonic() + 0.1 - float(work.due_s[0]) / speedup
 
     def now_s(self) -> float:
@@ -49,23 +53,26 @@ class Generator:
         connector = aiohttp.TCPConnector(limit=0)
         options: dict[str, Any] = {"timeout": aiohttp.ClientTimeout(), "cookie_jar": aiohttp.DummyCookieJar()}
         async with aiohttp.ClientSession(connector=connector, **options) as session:
-            # Clusters are a few milliseconds apart, so that none is always the one that waits for this process.
-            await asyncio.gather(*(self._drive(session, cluster, 0.0031 * i) for i, cluster in enumerate(clusters)))
+            await asyncio.gather(*(self._drive(session, cluster, _STAGGER_S * i) for i, cluster in enumerate(clusters)))
 
     async def _drive(self, session: aiohttp.ClientSession, cluster: Cluster, offset_s: float) -> None:
-        urls, rng, ending = [URL(url) for url in cluster.urls], random.Random(self._seed), "interrupted"
+        urls = [URL(url) for url in cluster.urls]
+        rng = random.Random(self._seed)
+        ending = "interrupted"
         pending: set[asyncio.Task[None]] = set()
         offset_s *= self._speedup
 
         async def send(number: int, sender: int, due_s: float, size: float) -> None:
-            lag_s, status, error, body = self.now_s() - offset_s - due_s, 0, "", b""
+            lag_s = self.now_s() - offset_s - due_s
+            status = 0
+            error = ""
+            body = b""
             try:
                 if len(pending) > _OUTSTANDING:
                     error = "not sent: too many outstanding"
                     return
-                async with session.get(
-                    urls[sender], headers={SIZE_HEADER: f"{size:.6g}"}, allow_redirects=False
-                ) as reply:
+                headers = {SIZE_HEADER: f"{size:.6g}"}
+                async with session.get(urls[sender], headers=headers, allow_redirects=False) as reply:
                     status, body = reply.status, await reply.read()
                     error = f"status {status}" if status >= 400 else ""
             except (aiohttp.ClientError, OSError) as failure:

@@ -65,13 +65,13 @@ class Processes:
         return path
 
     def start(self, command: Sequence[object], env: Mapping[str, str] | None = None) -> "subprocess.Popen[bytes]":
-        log, pipe = self.file("", ".log"), subprocess.PIPE
+        log = self.file("", ".log")
         environment = {**os.environ, "TMPDIR": str(self.folder), **(env or {})}
         with log.open("ab") as errors:
             child = subprocess.Popen(
                 list(map(str, command)),
-                stdin=pipe,
-                stdout=pipe,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
                 stderr=errors,
                 env=environment,
                 process_group=self._guard.pid,

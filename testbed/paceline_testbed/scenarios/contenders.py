@@ -63,11 +63,8 @@ def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
             found |= {peer: Contender(peer, None, optional=name == "peers") for peer in _FAMILIES.get(name, [name])}
             continue
         settings, labelled = _parse(name)
-        unpinned = (
-            {}
-            if (rule := Goal(settings["policy"]).rule) and "p_fast" in rule.settings
-            else {"p_fast": None, "p_slow": None}
-        )
+        rule = Goal(settings["policy"]).rule
+        unpinned = {} if rule and "p_fast" in rule.settings else {"p_fast": None, "p_slow": None}
         found[name] = Contender(name, tomlfile.validate(PolicySettings, shared | unpinned | settings), labelled)
     if any(contender.settings for contender in found.values()):
         return sorted(found.values(), key=lambda contender: contender.settings is None)

@@ -154,16 +154,15 @@ class Scenario(PolicySettings):
             joining = sum(e.count for e in self.events if e.action == "join" and e.workers.lower() == group)
             for i in range(spec.count + joining):
                 machines.append(Machine(f"{name}-{i + 1}", group, spec, spec.service_time, i < spec.count))
-        timeline, unused = [(-1.0, machines)], {i for i, machine in enumerate(machines) if not machine.up}
+        timeline = [(-1.0, machines)]
+        unused = {i for i, machine in enumerate(machines) if not machine.up}
         for event in sorted(self.events, key=lambda event: event.at):
-            group, machines = event.workers.lower(), list(machines)
+            group = event.workers.lower()
+            machines = list(machines)
             if group not in specs:
                 raise InputError(f"an event names the unknown workers {event.workers!r}; {suggest(group, specs)}")
-            able = [
-                i
-                for i, m in enumerate(machines)
-                if m.group == group and (i in unused if event.action == "join" else m.up)
-            ]
+            members = [i for i, machine in enumerate(machines) if machine.group == group]
+            able = [i for i in members if (i in unused if event.action == "join" else machines[i].up)]
             if len(able) < event.count:
                 raise InputError(
                     f"the event at {event.at:g} s needs {event.count} of {group!r}, and {len(able)} are up"
@@ -177,8 +176,11 @@ class Scenario(PolicySettings):
             timeline.append((event.at, machines))
         return timeline
 
+    def machines(self, at_s: float = -1.0) -> list[Machine]:
+        return [machines for since_s, machines in self.timeline() if since_s <= at_s][-1]
+
     def fleet(self, at_s: float = -1.0) -> Fleet:
-        return fleet_of([machines for since_s, machines in self.timeline() if since_s <= at_s][-1])[0]
+        return fleet_of(self.machines(at_s))[0]
 
     def system(self, rate_per_s: float, at_s: float = -1.0, sizes: Sizes | None = None) -> System:
         sizes = sizes or self.size_distribution()

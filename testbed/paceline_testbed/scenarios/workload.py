@@ -14,6 +14,7 @@ from paceline_testbed.traces.cells import Floats
 
 _MOST = 20_000_000
 _RAMP_STEPS = 40
+_QUANTILES = 5000  # stand for the sizes of a longer trace
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class Workload:
 
 def _steps(stage: Stage, start_s: float, unit_per_s: float) -> list[Span]:
     first = stage.load or stage.rate or 0.0
-    last, burst = first if stage.ramp_to is None else stage.ramp_to, stage.burst
+    last = first if stage.ramp_to is None else stage.ramp_to
+    burst = stage.burst
     cuts = set(np.linspace(0, stage.duration, _RAMP_STEPS + 1 if last != first else 2).tolist())
     if burst:  # each period ends with its burst
         ends = [burst.every * n for n in range(1, math.ceil(stage.duration / burst.every) + 1)]
@@ -58,14 +60,15 @@ def _cut_at_events(scenario: Scenario, start_s: float, end_s: float) -> list[tup
 
 def schedule(scenario: Scenario) -> tuple[list[Span], list[Span]]:
     """The spans and steps of a scenario that has stages."""
-    spans, steps, start_s = [], [], 0.0
+    spans = []
+    steps = []
+    start_s = 0.0
     for stage in scenario.stages:
         own = _steps(stage, start_s, scenario.fleet().capacity_per_s if stage.load else 1.0)
         for begin, end in _cut_at_events(scenario, start_s, start_s + stage.duration):
             expected = sum(s.rate_per_s * max(0.0, min(end, s.end_s) - max(begin, s.start_s)) for s in own)
-            spans.append(
-                Span(begin, end, own[0].rate_per_s if len(own) == 1 else expected / (end - begin), len(own) == 1)
-            )
+            steady = len(own) == 1
+            spans.append(Span(begin, end, own[0].rate_per_s if steady else expected / (end - begin), steady))
         steps += own
         start_s += stage.duration
     return spans, steps
@@ -82,11 +85,11 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
     warm_up_s = min(spans[-1].end_s / 4, 6.0 * scenario.speedup) if scenario.warm_up is None else scenario.warm_up
     timed = [Span(-warm_up_s, 0.0, steps[0].rate_per_s), *steps]
     totals = np.cumsum([0.0, *(step.rate_per_s * (step.end_s - step.start_s) for step in timed)])
-    if not 1 <= totals[-1] - totals[1] <= _MOST:
-        raise InputError(
-            f"the stages come to {totals[-1] - totals[1]:,.0f} requests; they must have from 1 to {_MOST:,}"
-        )
-    rng, counts = np.random.default_rng(seed), np.diff(np.ceil(totals - 1e-6)).astype(int)
+    requests = totals[-1] - totals[1]
+    if not 1 <= requests <= _MOST:
+        raise InputError(f"the stages come to {requests:,.0f} requests; they must have from 1 to {_MOST:,}")
+    rng = np.random.default_rng(seed)
+    counts = np.diff(np.ceil(totals - 1e-6)).astype(int)
     due = np.sort(np.concatenate([rng.uniform(s.start_s, s.end_s, n) for s, n in zip(timed, counts, strict=True)]))
     distribution = scenario.size_distribution()
     sizes = _drawn(distribution, len(due), seed)
@@ -109,15 +112,16 @@ def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
         raise InputError(f"the first {count} rows of {source.file} are too few to replay")
     if count < len(trace.arrivals_s):
         trace.notes.append(f"Replaying the first {count:,} of {len(trace.arrivals_s):,} rows.")
-    due, sizes = due * (count / due[-1] / rate if rate else 1.0), sizes / sizes.mean()
+    due = due * (count / due[-1] / rate if rate else 1.0)
+    sizes = sizes / sizes.mean()
     warm_up_s = due[-1] / 10 if scenario.warm_up is None else scenario.warm_up
     if warm_up_s >= due[-1]:
         raise InputError(f"the warm-up is longer than the trace, which lasts {due[-1]:.3g} s")
-    rate, end_s = float(count / due[-1]), math.nextafter(float(due[-1] - warm_up_s), math.inf)
+    rate = float(count / due[-1])
+    end_s = math.nextafter(float(due[-1] - warm_up_s), math.inf)
     spans = [Span(begin, end, rate, steady=False) for begin, end in _cut_at_events(scenario, 0.0, end_s)]
-    distribution = Sizes.measured(
-        np.quantile(sizes, (np.arange(5000) + 0.5) / 5000).tolist() if count > 5000 else sizes.tolist()
-    )
+    sample = np.quantile(sizes, (np.arange(_QUANTILES) + 0.5) / _QUANTILES) if count > _QUANTILES else sizes
+    distribution = Sizes.measured(sample.tolist())
     return Workload(due - warm_up_s, sizes, spans, distribution, [Span(0.0, end_s, rate)], trace.notes)
 
 

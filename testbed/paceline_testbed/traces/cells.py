@@ -53,7 +53,8 @@ def _decimal_mark(cells: Sequence[str], usual: str | None) -> str:
 
 def numbers(cells: Sequence[str], usual_mark: str | None = ".") -> Floats:
     mark = _decimal_mark(cells, usual_mark)
-    other, values = "," if mark == "." else ".", array("d")
+    other = "," if mark == "." else "."
+    values = array("d")
     for row, cell in enumerate(cells):
         try:
             if other in cell:
@@ -117,13 +118,13 @@ def _clock_times(cells: Sequence[str]) -> Floats:
                     raise ValueError
                 cell = datetime.fromisoformat(cell).isoformat()
             except ValueError:
-                raise BadCell(
-                    row, f"{cell!r} is not a date and time like the others" if cell else "it is empty"
-                ) from None
+                cause = f"{cell!r} is not a date and time like the others" if cell else "it is empty"
+                raise BadCell(row, cause) from None
             match = _CLOCK.search(cell)
         assert match
         hour, minute, second, half, zone, sign, zone_hour, zone_minute = match.groups()
-        hours, minutes, rest = int(hour), int(minute), float(second.replace(",", ".")) if second else 0.0
+        hours, minutes = int(hour), int(minute)
+        rest = float(second.replace(",", ".")) if second else 0.0
         if hours > (12 if half else 24) or minutes > 59 or rest >= 61:
             raise BadCell(row, f"{cell!r} is not a time of day")
         if half:
@@ -135,7 +136,8 @@ def _clock_times(cells: Sequence[str]) -> Floats:
             raise BadCell(row, f"its time zone is {zone} and the first row's is {first_zone}; use one, or offsets")
         day = cell[: match.start()] + " " + cell[match.end() :]
         if day not in numbered:
-            numbered[day], first_rows[day.strip()] = len(numbered), row
+            numbered[day] = len(numbered)
+            first_rows[day.strip()] = row
         seconds.append(3600 * hours + 60 * minutes + rest)
         day_numbers.append(numbered[day])
     by_text = dict(zip(first_rows, _days(first_rows), strict=True))
@@ -154,11 +156,8 @@ def moments(cells: Sequence[str], column: str, usual_mark: str | None = ".") -> 
         return _clock_times([f"{cell[:8]}T{cell[8:]}" for cell in cells])
     values = numbers(cells, usual_mark)
     middle = float(np.median(values))
-    if (
-        middle > 1e8
-        and (strays := np.flatnonzero((values > 100 * middle) | (values < middle / 100))).size > 0
-        and values.min() > 1e8
-    ):
+    strays = np.flatnonzero((values > 100 * middle) | (values < middle / 100))
+    if values.min() > 1e8 and strays.size:
         raise BadCell(int(strays[0]), f"{cells[int(strays[0])]!r} is not in the same unit as the others")
     since_1970 = 1e-9 if middle > 1e17 else 1e-6 if middle > 1e14 else 1e-3 if middle > 1e11 else 1.0
     named = _UNITS.get(re.split(r"[\W_]+", column.lower().strip(" )]"))[-1])

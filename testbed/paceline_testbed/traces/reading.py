@@ -81,13 +81,9 @@ def _header(start: list[str], time_column: str | None, size_column: str | None) 
             below = next(csv.reader([following], delimiter=separator, skipinitialspace=True), [])
             # A title may mention the time too, but the line after it is no row of as many values.
             fits = len(below) >= len(names) > (separator == " ") and any(character.isdigit() for character in following)
-            score = 2 * found + fits
-            if (
-                any(names)
-                and (score, separator != " " and len(names)) > (best[0], best[1])
-                and (found or separator != " ")
-            ):
-                best = score, separator != " " and len(names), index, separator
+            rank = (2 * found + fits, separator != " " and len(names))
+            if any(names) and rank > best[:2] and (found or separator != " "):
+                best = (*rank, index, separator)
             if not found and best[0] < 4 and index > 10:
                 break
     return best[2], best[3]
@@ -97,12 +93,15 @@ def _csv(lines: Iterator[str], time_column: str | None, size_column: str | None,
     start = list(islice(lines, _TITLE_LINES))
     skipped, separator = _header(start, time_column, size_column)
     reader = csv.reader(chain(start[skipped:], lines), delimiter=separator, skipinitialspace=True, strict=True)
-    out.usual_mark, line = "." if separator == "," else None, skipped + 1
+    out.usual_mark = "." if separator == "," else None
+    line = skipped + 1
     try:
         names = [name.strip() for name in next(reader)]
         _choose(names, time_column, size_column, out)
         time_at, size_at = names.index(out.time_name), names.index(out.size_name or out.time_name)
-        width, last, header = len(names), max(time_at, size_at), _fold(out.time_name)
+        width = len(names)
+        last = max(time_at, size_at)
+        header = _fold(out.time_name)
         if titles := sum(bool(text.strip()) for text in start[:skipped]):
             out.notes.append(f"Lines above the header, taken as a title: {titles}.")
         for row in reader:
