@@ -19,7 +19,9 @@ class Answers:
         self.result: dict[str, Any] = {}
         self.parts: list[str | tuple[Sequence[str], list[list[str]]]] = []
         settings = next(c.settings for c in scenario.contenders() if c.settings)
-        self._goal, self._model, self._heuristic = settings.goal(), settings.model, heuristic
+        self._goal = settings.goal()
+        self._model = settings.model
+        self._heuristic = heuristic
         if heuristic:
             self._goal = self._goal.settled(analytic=True)
         if self._goal.rule and not self._goal.rule.analysed and (heuristic or self._model == "mean-field"):
@@ -73,44 +75,39 @@ class Answers:
         ]
         self.parts.append((("Load", "Requests/s", "Mean", "p50", "p99", "Utilisation", "Plan"), rows))
 
+    def _warning(self) -> str | None:
+        capacity = f"{self._system.fleet.capacity_per_s:.4g} requests a second"
+        if self._system.overloaded:
+            return f"Overloaded: the fleet can carry less than {capacity}, and {self._system.rate_per_s:.4g} arrive."
+        if not self.result["stable"]:
+            return f"Queues grow without limit under these settings, though the fleet can carry {capacity}."
+        if (other := self.result["other_rho_slow"]) is not None:
+            return f"These settings have a second equilibrium, with slow backends {other:.1%} busy. Raise p_slow."
+        return None
+
     def best_plan(self) -> None:
         solved = [(system, *self._solve(system)) for system in self._systems]
         stages = [self._describe(*each) for each in solved]
         self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
         self._table(solved)
-        result, capacity = self.result, f"{self._system.fleet.capacity_per_s:.4g} requests a second"
-        if self._system.overloaded:
-            result["message"] = (
-                f"Overloaded: the fleet can carry less than {capacity}, and {result['arrival_rate']:.4g} arrive."
-            )
-        elif not result["stable"]:
-            result["message"] = (
-                f"Queues grow without limit under these settings, though the fleet can carry {capacity}."
-            )
-        elif result["other_rho_slow"] is not None:
-            other = result["other_rho_slow"]
-            result["message"] = (
-                f"These settings have a second equilibrium, with slow backends {other:.1%} busy. Raise p_slow."
-            )
-        self.parts += [result["message"]] if "message" in result else []
-        if self._model == "finite" and result["mean_field_response_s"]:
-            self.parts.append(
-                f"The mean-field formula, for a very large fleet, gives {show(result['mean_field_response_s'])}."
-            )
+        if message := self._warning():
+            self.result["message"] = message
+            self.parts.append(message)
+        if self._model == "finite" and (limit_s := self.result["mean_field_response_s"]):
+            self.parts.append(f"The mean-field formula, for a very large fleet, gives {show(limit_s)}.")
 
     def target(self, text: str) -> None:
         from paceline_planner.capacity import Planner
 
-        planner, system, target_s = Planner(self._goal, self._model), self._system, units.seconds(text)
+        planner = Planner(self._goal, self._model)
+        system = self._system
+        target_s = units.seconds(text)
         if self._model == "mean-field" and self._goal.objective == "p99" and system.sizes.kind != "exponential":
             raise InputError("the mean-field model has a p99 only for exponential sizes; use --model finite")
-        rate, groups = planner.highest_rate_per_s(system, target_s), system.fleet.groups
-        more = {
-            group.label if group.label and len(groups) < 3 else f"{show(group.service_s)}": planner.backends_needed(
-                system, target_s, i
-            )
-            for i, group in enumerate(groups)
-        }
+        rate = planner.highest_rate_per_s(system, target_s)
+        groups = system.fleet.groups
+        names = [group.label if group.label and len(groups) < 3 else show(group.service_s) for group in groups]
+        more = {name: planner.backends_needed(system, target_s, i) for i, name in enumerate(names)}
         self.result["target"] = {"target_s": target_s, "highest_rate_per_s": rate, "more_backends": more}
         goal = f"a {self._goal.objective} of {show(target_s)}"
         if rate is None:
@@ -124,15 +121,14 @@ class Answers:
     def without_slow(self) -> None:
         from paceline_planner.capacity import Planner
 
-        objective, alone = self._goal.objective, Planner(self._goal, self._model).without_slow(self._system)
-        with_s, without_s = self.result[f"{objective}_response_s"], alone.p99_s if objective == "p99" else alone.mean_s
+        objective = self._goal.objective
+        alone = Planner(self._goal, self._model).without_slow(self._system)
+        with_s = self.result[f"{objective}_response_s"]
+        without_s = alone.p99_s if objective == "p99" else alone.mean_s
         worth = without_s is None or (with_s is not None and with_s < 0.97 * without_s)
         self.result["without_slow"] = alone.describe() | {"slow_worth_keeping": worth}
-        effect = (
-            "the fast ones alone are overloaded"
-            if not alone.stable
-            else f"without them the {objective} is {show(without_s)}"
-        )
+        slower = f"without them the {objective} is {show(without_s)}"
+        effect = slower if alone.stable else "the fast ones alone are overloaded"
         self.parts.append(f"The slow machines are {'' if worth else 'not '}worth keeping at this load: {effect}.")
 
     def sweep(self, plot: Path | None) -> None:
@@ -146,10 +142,8 @@ class Answers:
         if plot:
             from paceline_testbed.reports import charts
 
-            (figure, (axes,)), (factor, unit) = (
-                charts.panels(width=7, height=4.2),
-                charts.time_unit(self._system.fleet.unit_s),
-            )
+            figure, (axes,) = charts.panels(width=7, height=4.2)
+            factor, unit = charts.time_unit(self._system.fleet.unit_s)
             for key in ("mean", "p50", "p99"):
                 times = [(getattr(prediction, f"{key}_s") or float("nan")) * factor for _, _, prediction in solved]
                 axes.plot([system.rate_per_s for system, _, _ in solved], times, "o-", label=key)

@@ -23,23 +23,17 @@ _COLUMNS = ("Contender", "Requests/s", "Measured", "Predicted", "Plan")
 
 def _now(run: "Run") -> list[list[str]]:
     """One row for each dispatcher that is being watched."""
-    rows, speedup = [], run.scenario.speedup
+    rows = []
+    speedup = run.scenario.speedup
     for cluster in run.clusters:
         for status in run.recorder.statuses[cluster.name][-1:]:
-            plan, times = status["plan"], (status["measured_mean_s"], status["predicted_mean_s"])
+            plan = status["plan"]
             text = status["policy"] + (f", thresholds {plan['thresholds']}" if "thresholds" in plan else "")
             if plan["p_slow"] is not None:
-                text += f", p_fast {plan['p_fast']:.2f}, p_slow {plan['p_slow']:.2f} " + (
-                    "█" * round(10 * plan["p_slow"])
-                ).ljust(10, "░")
-            rows.append(
-                [
-                    cluster.name,
-                    f"{status['arrival_rate'] / speedup:.1f}",
-                    *(show(t and t * speedup) for t in times),
-                    text,
-                ]
-            )
+                bar = "█" * round(10 * plan["p_slow"])
+                text += f", p_fast {plan['p_fast']:.2f}, p_slow {plan['p_slow']:.2f} {bar:░<10}"
+            times = [show(t and t * speedup) for t in (status["measured_mean_s"], status["predicted_mean_s"])]
+            rows.append([cluster.name, f"{status['arrival_rate'] / speedup:.1f}", *times, text])
     return rows
 
 
@@ -56,12 +50,9 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
         nonlocal ticks
         if run.now_s is None:
             return live.update("Starting processes…", refresh=True)
-        speedup, ticks = scenario.speedup, ticks + 1
-        when = (
-            "warming up"
-            if run.now_s < 0
-            else f"{run.now_s / speedup:.0f} of {run.work.spans[-1].end_s / speedup:.0f} s"
-        )
+        ticks += 1
+        length_s = run.work.spans[-1].end_s / scenario.speedup
+        when = "warming up" if run.now_s < 0 else f"{run.now_s / scenario.speedup:.0f} of {length_s:.0f} s"
         if ticks == 1 and run.clusters[0].admin_url:
             err.print(f"Dashboard: {run.clusters[0].admin_url}")
         if err.is_terminal:
@@ -81,7 +72,7 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
         print_table(report.COLUMNS, report.rows(run))
         if scenario.speedup != 1:
             out.print(f"Times are the scenario's; the run's clock went at {scenario.speedup:.3g} times that speed.")
-        for result in [result for result in run.results if result.plan] or run.results[:1]:
+        for result in run.judged:
             out.print(f"{result.name}: {result.verdict}")
         out.print(f"Report: {page}")
     if run.interrupted:

@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table
 
-out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+_console = partial(Console, markup=False, highlight=False, emoji=False)
+out = _console(soft_wrap=True)
+err = _console(soft_wrap=True, stderr=True)
 
 
 def print_json(result: dict[str, Any]) -> None:
@@ -22,10 +24,9 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     kept = [i for i in range(len(columns)) if not rows or any(row[i] != "–" for row in rows)]
     result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i in kept:
-        wordy = i == 0 or columns[i] == "Plan"
-        result.add_column(
-            columns[i], justify="left" if wordy else "right", no_wrap=columns[i] != "Plan", overflow="fold"
-        )
+        is_plan = columns[i] == "Plan"
+        justify: JustifyMethod = "left" if i == 0 or is_plan else "right"
+        result.add_column(columns[i], justify=justify, no_wrap=not is_plan, overflow="fold")
     for row in rows:
         result.add_row(*(row[i] for i in kept))
     return result
@@ -33,6 +34,4 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Never narrower than its figures need."""
-    Console(markup=False, highlight=False, emoji=False, width=max(out.width, 120 if out.is_terminal else 160)).print(
-        table(columns, rows)
-    )
+    _console(width=max(out.width, 120 if out.is_terminal else 160)).print(table(columns, rows))

@@ -40,7 +40,10 @@ def plan(
     if as_json:
         return print_json(questions.result)
     for part in questions.parts:
-        out.print(part) if isinstance(part, str) else print_table(*part)
+        if isinstance(part, str):
+            out.print(part)
+        else:
+            print_table(*part)
 
 
 def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Json = False) -> None:
@@ -62,17 +65,16 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
 
     rows = []
     for simulated in results:
-        result, name = simulated.result, simulated.name
+        result = simulated.result
         for stage in simulated.stages:
             mean = timed(stage["mean_response_s"], stage["intervals_s"].get("mean"))
-            when = f"{name}, from {stage['start_s']:g} s"
+            when = f"{simulated.name}, from {stage['start_s']:g} s"
             rows.append([when, f"{stage['load']:.2f}", mean, "–", show(stage["p99_response_s"]), "–", stage["plan"]])
         times = [timed(getattr(result, f"{key}_s"), result.intervals_s.get(key)) for key in ("mean", "p50", "p99")]
         used = ", ".join(f"{kind} {share:.0%}" for kind, share in result.utilisation.items()) or "–"
         summary = "–" if simulated.stages else simulated.plan.summary(simulated.system.fleet)
-        rows.append(
-            [name, f"{simulated.system.load:.2f}", *(times if result.stable else ["unstable", "–", "–"]), used, summary]
-        )
+        shown = times if result.stable else ["unstable", "–", "–"]
+        rows.append([simulated.name, f"{simulated.system.load:.2f}", *shown, used, summary])
     print_table(("Policy", "Load", "Mean", "p50", "p99", "Utilisation", "Plan"), rows)
     out.print(f"{results[0].requests:,} requests, warm-up included; ± is the 95% interval.")
     if not all(simulated.result.stable for simulated in results):
@@ -92,4 +94,6 @@ def reproduce(
 
     parts = track(paper.reproduce(folder), "Recomputing", total=len(paper.PARTS), console=err)
     written = [str(path) for paths in parts for path in paths]
-    print_json({"folder": str(folder), "files": written}) if as_json else out.print("\n".join(written))
+    if as_json:
+        return print_json({"folder": str(folder), "files": written})
+    out.print("\n".join(written))

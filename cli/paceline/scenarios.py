@@ -11,16 +11,15 @@ from paceline_testbed.scenarios import scenario as scenarios
 from paceline_testbed.scenarios.scenario import Scenario
 
 _DURATION_S = 30.0
-_FULL_RATE_PER_S, _SHORTEST_S = 160.0, 0.04  # the emulated clock: a laptop keeps up, and overhead stays small
+_FULL_RATE_PER_S = 160.0  # the emulated clock goes no faster, so that a laptop keeps up
+_SHORTEST_S = 0.04  # nor makes a service time shorter, so that overhead stays small
 
 
 def _fleet(flags: FleetFlags) -> Fleet | None:
-    k_fast, k_slow, slots, real = (
-        flags.k_fast or 0,
-        flags.k_slow or 0,
-        flags.slots or 1,
-        flags.fast_time or flags.slow_time,
-    )
+    k_fast = flags.k_fast or 0
+    k_slow = flags.k_slow or 0
+    slots = flags.slots or 1
+    real = flags.fast_time or flags.slow_time
     if flags.k_fast is None and flags.k_slow is None:
         if real or flags.ratio is not None or flags.slots:
             raise InputError("speeds and slots need --k-fast and --k-slow, to say how many backends have them")
@@ -56,7 +55,9 @@ def build(
     processes: int | None = None,
 ) -> Scenario:
     """Flags override the file. `duration` and `warm_up` are on the wall clock."""
-    run, source, fleet = run or RunFlags(), flags.file or flags.scenario, _fleet(flags)
+    run = run or RunFlags()
+    source = flags.file or flags.scenario
+    fleet = _fleet(flags)
     if flags.load is not None and flags.rate is not None:
         raise InputError("give --load or --rate, not both")
     level = given(load=flags.load, rate=flags.rate)
@@ -82,9 +83,8 @@ def build(
             {"class": g.label, "count": g.count, "service_time": g.service_s, "slots": g.slots} for g in fleet.groups
         ]
         if faster_clock and not (flags.fast_time or flags.slow_time):
-            speedup = data["speedup"] = min(
-                _FULL_RATE_PER_S / fleet.capacity_per_s, fleet.groups[0].service_s / _SHORTEST_S
-            )
+            speedup = min(_FULL_RATE_PER_S / fleet.capacity_per_s, fleet.groups[0].service_s / _SHORTEST_S)
+            data["speedup"] = speedup
     duration_s = None if duration is None else units.seconds(duration) * speedup
     if duration_s is not None:
         positive("--duration", duration_s)
@@ -93,10 +93,8 @@ def build(
     columns = given(time_column=run.time_column, size_column=run.size_column)
     if run.trace or (base and base.trace):
         kept = base.trace.model_dump(exclude={"load", "rate"} if level else None) if base and base.trace else {}
-        data |= {
-            "stages": [],
-            "trace": kept | level | columns | given(file=run.trace, rows=run.requests, duration=duration_s),
-        }
+        data["stages"] = []
+        data["trace"] = kept | level | columns | given(file=run.trace, rows=run.requests, duration=duration_s)
     elif columns:
         raise InputError("--time-column and --size-column need --trace")
     elif level:

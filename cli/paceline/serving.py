@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from paceline.flags import Admin, Cv2, Json, PolicyFlags, ServeFlags, SizeKind, Slots, given
-from paceline.output import print_json
+from paceline.output import err, print_json
 from paceline_planner import InputError, Sizes, units
 from paceline_planner.errors import positive, within
 
@@ -57,10 +57,8 @@ def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json
 
     loaded = config.load(file)
     if as_json:
-        print_json(
-            {"valid": True, **loaded.model_dump(mode="json", by_alias=True)}
-            | {"listen": str(loaded.listen), "admin": str(loaded.admin)}
-        )
+        addresses = {"listen": str(loaded.listen), "admin": str(loaded.admin)}
+        print_json({"valid": True, **loaded.model_dump(mode="json", by_alias=True), **addresses})
     else:
         print(f"{file} is valid: {len(loaded.backends)} backends, policy {loaded.policy}, listening on {loaded.listen}")
 
@@ -130,7 +128,6 @@ def haproxy_attach(
     as_json: Json = False,
 ) -> None:
     """Plan for an HAProxy that you run yourself, and print the lines that its configuration needs."""
-    from paceline.output import err
     from paceline_dispatcher.serve import run
     from paceline_dispatcher.settings import tomlfile
     from paceline_dispatcher.settings.config import Config
@@ -140,7 +137,9 @@ def haproxy_attach(
     lines = configuration.lines_to_add(socket, backend or "NAME")
     if as_json and only_print:
         print_json({"configuration": lines})
+    elif as_json:
+        err.print(lines)
     else:
-        err.print(lines) if as_json else print(lines, flush=True)
+        print(lines, flush=True)
     if not only_print:
         run(launch.attach(settings, socket, backend, _announcer(as_json)))

@@ -95,7 +95,8 @@ def _full(rho: float, offered: float, d: int, slots: int) -> float:
 
 def _merged(groups: Sequence[Group]) -> Group:
     """Several speeds in one class are treated as their average."""
-    count, slots = sum(g.count for g in groups), sum(g.count * g.slots for g in groups)
+    count = sum(g.count for g in groups)
+    slots = sum(g.count * g.slots for g in groups)
     each = round(slots / count)
     return Group(count, count * each / capacity_per_s(groups), each)
 
@@ -121,12 +122,9 @@ def _equilibria(system: System, plan: Plan) -> list[list[_Class]]:
     fast, slow = _merged(fast_groups), _merged(slow_groups)
     if not (d_fast and d_slow):
         share = 1.0 if d_fast else 0.0 if d_slow else plan.p_fast
-        return [
-            [
-                _alone("fast", fast, rate, share, max(d_fast, 1), jsq),
-                _alone("slow", slow, rate, 1 - share, max(d_slow, 1), jsq),
-            ]
-        ]
+        fast_class = _alone("fast", fast, rate, share, max(d_fast, 1), jsq)
+        slow_class = _alone("slow", slow, rate, 1 - share, max(d_slow, 1), jsq)
+        return [[fast_class, slow_class]]
     on_fast, on_slow = rate / fast.capacity_per_s, rate / slow.capacity_per_s
 
     def fulls(share: float) -> tuple[float, float]:  # `share` of the requests go to the slow class
@@ -140,7 +138,8 @@ def _equilibria(system: System, plan: Plan) -> list[list[_Class]]:
 
     def classes(share: float) -> list[_Class]:
         full_fast, full_slow = fulls(share)
-        past_fast, none_idle = full_fast**d_fast, full_slow**d_slow
+        past_fast = full_fast**d_fast
+        none_idle = full_slow**d_slow
         queued_fast = on_fast * past_fast * ((1 - none_idle) * (1 - plan.p_slow) + none_idle * plan.p_fast)
         queued_slow = on_slow * past_fast * none_idle * (1 - plan.p_fast)
         return [
@@ -190,7 +189,9 @@ def solve(system: System, plan: Plan) -> Prediction:
     found = _stable(system, plan)
     if not found:
         return Prediction(stable=False)
-    classes, cv2, exponential = found[0], system.sizes.cv2, system.sizes.kind == "exponential"
+    classes = found[0]
+    cv2 = system.sizes.cv2
+    exponential = system.sizes.kind == "exponential"
     added_s = system.delay_s + system.overhead_s + (system.probe_wait_s if plan.d_fast + plan.d_slow else 0.0)
     return Prediction(
         stable=True,

@@ -8,11 +8,7 @@ from yarl import URL
 
 from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import (
-    FAILED,
-    SERVED,
-    of_status,
-)
+from paceline_dispatcher.routing.outcome import FAILED, SERVED, of_status
 from paceline_plugins.client import Attempt, Client
 
 
@@ -28,7 +24,8 @@ class PacelineMiddleware(Client):
     async def __call__(
         self, request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
-        url, tried = request.url, list[Backend]()
+        url = request.url
+        tried: list[Backend] = []
         if url.host != self.host:
             return await handler(request)
         own_host = request.headers.get("Host") != url.host_port_subcomponent
@@ -67,10 +64,10 @@ def _holding(response: aiohttp.ClientResponse, attempt: Attempt) -> aiohttp.Clie
     attempt.answered()
 
     def end() -> None:
-        outcome, content = of_status(response.status), response.content
-        if content.is_eof() or outcome is not SERVED:
+        outcome = of_status(response.status)
+        if response.content.is_eof() or outcome is not SERVED:
             attempt.outcome = outcome
-        elif isinstance(content.exception(), aiohttp.ClientPayloadError):
+        elif isinstance(response.content.exception(), aiohttp.ClientPayloadError):
             attempt.outcome = FAILED
         attempt.end()
 

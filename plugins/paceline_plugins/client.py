@@ -11,11 +11,7 @@ from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.load import ENDED
-from paceline_dispatcher.routing.outcome import (
-    ABANDONED,
-    SERVED,
-    UNANSWERED,
-)
+from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, UNANSWERED
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 

@@ -8,18 +8,16 @@ import httpx
 
 from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import (
-    FAILED,
-    SERVED,
-    of_status,
-)
+from paceline_dispatcher.routing.outcome import FAILED, SERVED, of_status
 from paceline_plugins.client import Attempt, Client
 
 
 class _Holding(httpx.AsyncByteStream):
     def __init__(self, response: httpx.Response, attempt: Attempt) -> None:
         assert isinstance(response.stream, httpx.AsyncByteStream)
-        self._stream, self._attempt, self._outcome = response.stream, attempt, of_status(response.status_code)
+        self._stream = response.stream
+        self._attempt = attempt
+        self._outcome = of_status(response.status_code)
         if self._outcome is not SERVED:
             attempt.outcome = self._outcome
 
@@ -62,9 +60,8 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
             try:
                 response = await self._inner.handle_async_request(_addressed(request, attempt))
             except (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ReadTimeout, httpx.ConnectTimeout) as error:
-                if not attempt.failed(
-                    error, connected=not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
-                ):
+                unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                if not attempt.failed(error, connected=not unsent):
                     raise
                 tried.append(attempt.backend)
             except asyncio.CancelledError:
@@ -84,7 +81,8 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
 
 
 def _addressed(request: httpx.Request, attempt: Attempt) -> httpx.Request:
-    at, headers = attempt.endpoint, request.headers.copy()
+    at = attempt.endpoint
+    headers = request.headers.copy()
     if headers.get("Host") == request.url.netloc.decode():
         headers["Host"] = at.authority
     path = at.prefix.encode() + request.url.raw_path

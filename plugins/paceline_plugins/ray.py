@@ -13,11 +13,7 @@ from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
 from paceline_dispatcher.planning.live import TICK_S
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import (
-    ABANDONED,
-    FAILED,
-    SERVED,
-)
+from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
 from paceline_workers.report import LoadReport
@@ -39,7 +35,8 @@ class _Replicas(Driver):
         self.replicas = {}
         settings = {}
         for replica in replicas:
-            name, label = str(replica.replica_id.unique_id), replica.replica_metadata.get("paceline_class")
+            name = str(replica.replica_id.unique_id)
+            label = replica.replica_metadata.get("paceline_class")
             backend = before.get(replica.replica_id) or Backend(Endpoint(f"ray://{name}", name, 0))
             slots = self.config.slots and min(self.config.slots, replica.max_ongoing_requests)
             settings[backend] = Settings(label if label in ("fast", "slow") else None, slots=slots)
@@ -81,7 +78,8 @@ class _Replicas(Driver):
     async def _probe(self, backend: Backend) -> None:
         if backend not in self.replicas:
             return
-        own, finished = backend.load.own, backend.load.finished
+        own = backend.load.own
+        finished = backend.load.finished
         limit_s = self.config.timeouts.probe
         try:
             count = await asyncio.wait_for(self.replicas[backend].get_queue_len(deadline_s=limit_s), limit_s)
@@ -118,7 +116,8 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
     ) -> list[list[RunningReplica]]:
         if pending_request is None:
             return [candidate_replicas]
-        key, tried = pending_request.metadata.internal_request_id, []
+        key = pending_request.metadata.internal_request_id
+        tried = []
         if refused := self._unsent.pop(key, None):  # Ray asks again when our choice is at max_ongoing_requests
             refused.lease.release(ABANDONED)
             tried = [*refused.tried, refused.lease.backend]
@@ -134,23 +133,22 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
     def on_new_queue_len_info(self, replica_id: ReplicaID, queue_len: int) -> None:
         """Every accepted request brings its replica's count, which shows whether other routers are sending."""
         super().on_new_queue_len_info(replica_id, queue_len)
-        backend, fleet = self._fleet.backends.get(replica_id), self._fleet
+        backend = self._fleet.backends.get(replica_id)
         marks = [choice.finished for choice in self._unsent.values() if choice.lease.backend is backend]
         if backend and marks and backend.reporting.probed:
-            fleet.live.decider.reported(
-                backend, LoadReport(queue_len), backend.load.sent - min(marks), min(marks), probed=True
-            )
+            own = backend.load.sent - min(marks)
+            self._fleet.live.decider.reported(backend, LoadReport(queue_len), own, min(marks), probed=True)
 
     def on_request_routed(
         self, pending_request: PendingRequest, replica_id: ReplicaID, result: ReplicaResult | None
     ) -> None:
-        choice, loop = self._unsent.pop(pending_request.metadata.internal_request_id, None), self._event_loop
+        choice = self._unsent.pop(pending_request.metadata.internal_request_id, None)
 
         def finished(value: object) -> None:
             cancelled = "Cancelled" in type(value).__name__
             outcome = ABANDONED if cancelled else FAILED if isinstance(value, Exception) else SERVED
             if choice:
-                loop.call_soon_threadsafe(choice.lease.release, outcome)
+                self._event_loop.call_soon_threadsafe(choice.lease.release, outcome)
 
         if result is not None:
             result.add_done_callback(finished)

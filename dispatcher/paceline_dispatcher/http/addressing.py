@@ -32,7 +32,8 @@ def _replacing(headers: tuple[tuple[str, str], ...]) -> tuple[re.Pattern[bytes],
 
 def addressed(head: bytes, has_host: bool, backend: Backend) -> bytes:
     """Completes a head that lacks its final empty line."""
-    prefix, headers = backend.endpoint.prefix, backend.settings.headers
+    prefix = backend.endpoint.prefix
+    headers = backend.settings.headers
     if not has_host:
         head += f"Host: {backend.endpoint.authority}\r\n".encode()
     if prefix or headers:

@@ -5,13 +5,7 @@ import ssl
 from collections.abc import Iterator
 
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import (
-    ABANDONED,
-    FAILED,
-    UNREACHABLE,
-    UNTRUSTED,
-    Outcome,
-)
+from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, UNREACHABLE, UNTRUSTED, Outcome
 
 _OUR_OWN = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 

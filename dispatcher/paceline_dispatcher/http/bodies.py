@@ -30,7 +30,8 @@ class Body:
     __slots__ = ("chunked", "done")
 
     def __init__(self, chunked: bool = False) -> None:
-        self.chunked, self.done = chunked, False
+        self.chunked = chunked
+        self.done = False
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         """What to pass on, and what lies beyond the end of the body."""
@@ -58,11 +59,15 @@ class Chunked(Body):
 
     def __init__(self, limit: int, chunked: bool = True) -> None:
         super().__init__(chunked)
-        self._limit, self._left, self._expects = limit, 0, "size"
-        self._partial, self._trailers = bytearray(), bytearray()
+        self._limit = limit
+        self._left = 0
+        self._expects = "size"
+        self._partial = bytearray()
+        self._trailers = bytearray()
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
-        pieces, at = [], 0
+        pieces = []
+        at = 0
         while at < len(data) and not self.done:
             if self._left:
                 pieces.append(data[at : at + self._left])

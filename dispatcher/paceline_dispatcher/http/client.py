@@ -30,7 +30,10 @@ class Client(asyncio.Protocol):
         self.active_at = monotonic()
         self._buffer = b""
         self._unsent = 0
-        self.congested = self._paused = self._advancing = self._closing = self._ended = self._served = False
+        self.congested = self._paused = False
+        self._closing = self._ended = False
+        self._advancing = False
+        self._served = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -77,7 +80,8 @@ class Client(asyncio.Protocol):
             self.regulate()
 
     def _step(self) -> bool:
-        exchange, data = self.exchange, self._buffer
+        exchange = self.exchange
+        data = self._buffer
         if exchange:
             if exchange.upload is None:
                 return False
@@ -198,8 +202,8 @@ class Client(asyncio.Protocol):
             self.exchange.abandon()
 
     def check_time(self, now: float) -> None:
-        limits, transport = self._shared.timeouts, self.transport
-        unsent = transport.get_write_buffer_size()
+        limits = self._shared.timeouts
+        unsent = self.transport.get_write_buffer_size()
         if unsent != self._unsent:  # a slow reader is still a reader
             self._unsent = unsent
             self.active_at = now
@@ -214,7 +218,7 @@ class Client(asyncio.Protocol):
                 self.cut(reset=True)
         elif self._closing:
             if quiet_s > _LINGER_S:
-                transport.abort()
+                self.transport.abort()
         elif self._buffer:
             if quiet_s > limits.request_header:
                 self._reject(408, "the request's headers took too long")

@@ -81,7 +81,8 @@ class Connections:
 
     def _unsettled_s(self, upstream: Upstream) -> float:
         """How much longer this connection has to stay open to show its backend's habit, if that is not yet known."""
-        key, now = (upstream.backend, upstream.kind), monotonic()
+        key = (upstream.backend, upstream.kind)
+        now = monotonic()
         if now > self._habits[key].until:
             del self._habits[key]
         habit = self._habits[key]
@@ -92,7 +93,7 @@ class Connections:
         return max(0.0, left_s)
 
     async def connect(self, backend: Backend) -> Upstream:
-        at, loop = backend.endpoint, asyncio.get_running_loop()
+        at = backend.endpoint
         if at.tls and self._tls is None:
             raise ConnectionRefusedError("the backend was removed")
         tls, name = (self._tls, at.server_name) if at.tls else (None, None)
@@ -100,7 +101,7 @@ class Connections:
             if at.unix:
                 upstream = await self._connect_unix(backend)
             else:
-                _, upstream = await loop.create_connection(
+                _, upstream = await asyncio.get_running_loop().create_connection(
                     lambda: Upstream(self, backend), at.host, at.port, ssl=tls, server_hostname=name
                 )
         if upstream.transport.is_closing():

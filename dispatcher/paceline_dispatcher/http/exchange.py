@@ -16,13 +16,7 @@ from paceline_dispatcher.http.spool import Spool
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import (
-    ABANDONED,
-    FAILED,
-    SERVED,
-    Outcome,
-    of_status,
-)
+from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_dispatcher.routing.queue import LASTING, ORDINARY
 
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
@@ -67,7 +61,9 @@ class Exchange:
         self._request = request
         self._began_at = self._worked_at = now
         self._tried: tuple[Backend, ...] = ()
-        self._status = self._sent_bytes = self._attempts = self._resends = 0
+        self._status = 0
+        self._sent_bytes = 0
+        self._attempts = self._resends = 0
         self._keep_alive = request.keep_alive
         self._until_close = False
         self._opening: asyncio.Task[Upstream] | None = None
@@ -88,11 +84,11 @@ class Exchange:
 
     def begin(self) -> None:
         """Ask for a backend, unless there is a small body to wait for."""
-        body, request = self._body, self._request
-        gathers = (
-            body and self.upload and not (body.full or request.expects or max(body.size, request.length) > _GATHERED)
-        )
-        if self.phase is GATHERING and not gathers:
+        body = self._body
+        request = self._request
+        if self.phase is not GATHERING:
+            return
+        if not (body and self.upload) or body.full or request.expects or max(body.size, request.length) > _GATHERED:
             self._submit()
 
     def _submit(self) -> None:
@@ -115,7 +111,8 @@ class Exchange:
 
     def _forward(self) -> None:
         """Pass on what there is of the body, as fast as the backend takes it."""
-        body, upstream = self._body, self.upstream
+        body = self._body
+        upstream = self.upstream
         if not (body and upstream and body.unread):
             return
         while body.unread and not upstream.congested and not upstream.transport.is_closing():
@@ -154,7 +151,8 @@ class Exchange:
         self._give_up(status, reason)
 
     def check_time(self, now: float, quiet_s: float) -> None:
-        limits, phase = self._shared.timeouts, self.phase
+        limits = self._shared.timeouts
+        phase = self.phase
         if phase is TUNNEL:
             if quiet_s > limits.websocket_idle:
                 self.abandon(408, "the WebSocket was silent for too long")
@@ -186,7 +184,8 @@ class Exchange:
         self._lease = lease
         if self._tried:
             self._shared.retried()
-        connections, body = self._shared.connections, self._body
+        connections = self._shared.connections
+        body = self._body
         # Only a request that is still at hand afterwards can risk a connection that the backend may be closing.
         kept = body is None or (self.upload is None and body.size <= self._shared.limits.retry_body_bytes)
         upstream = None
@@ -217,7 +216,9 @@ class Exchange:
             self._fail(result, 502)
 
     def _send(self, upstream: Upstream) -> None:
-        request, client, body = self._request, self._client, self._body
+        request = self._request
+        client = self._client
+        body = self._body
         try:
             data = addressed(request.head, request.host is not None, upstream.backend)
         except BadMessage as error:
@@ -249,7 +250,8 @@ class Exchange:
         self._lease.backend.load.answer(now)
         if self._body and not self._body.unread:
             self._body.clear()
-        head, old = reply.head, self._request.old
+        head = reply.head
+        old = self._request.old
         if reply.length < 0:
             self._until_close = old
             if not old:

@@ -24,7 +24,9 @@ class Fetch:
         limit: int,
         then: Callable[[tuple[int, bytes] | OSError], None],
     ) -> None:
-        self._connections, self._backend, self._limit = connections, backend, limit
+        self._connections = connections
+        self._backend = backend
+        self._limit = limit
         self._then: Callable[[tuple[int, bytes] | OSError], None] | None = then
         self._request = addressed(f"GET {path} HTTP/1.1\r\nUser-Agent: paceline\r\n".encode(), False, backend)
         self._status, self._body = 0, b""

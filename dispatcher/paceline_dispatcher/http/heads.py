@@ -27,7 +27,8 @@ def _lines(names: bytes) -> re.Pattern[bytes]:
     return re.compile(rb"\r\n((?:%b):[^\r]*)" % names, re.I)
 
 
-_HOP_LINES, _LENGTH = _lines(_HOP), re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)", re.I)
+_HOP_LINES = _lines(_HOP)
+_LENGTH = re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)", re.I)
 _OUR_LINES = _lines(b"host|content-length|expect|%b|%b" % (_HOP, _FORWARDED))
 _DROPPED = {False: _lines(b"%b|%b" % (_HOP, _FORWARDED)), True: _lines(_HOP + b"|x-forwarded-for")}  # by trust
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: [\t -~\x80-\xff]*)?\r\n")
@@ -89,7 +90,9 @@ class _Meaning(NamedTuple):
 @lru_cache(256)
 def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) -> _Meaning:
     """What a request's lines that concern a proxy say. They take few different values, hence the cache."""
-    fields, (keep_alive, codings, named), added = _fields(lines), _hop(lines, old), b""
+    fields = _fields(lines)
+    keep_alive, codings, named = _hop(lines, old)
+    added = b""
     hosts = fields.get(b"host", [])
     if not (_HOST.fullmatch(hosts[0]) and len(hosts) == 1 if hosts else old):
         raise BadMessage("the request needs exactly one valid Host header")
@@ -99,11 +102,11 @@ def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) 
             raise BadMessage("the length of the request is ambiguous")
         if len(codings) > 1:
             raise BadMessage("chunked is the only transfer coding relayed", 501)
-        added, length = b"Transfer-Encoding: chunked\r\n", CHUNKED
+        added = b"Transfer-Encoding: chunked\r\n"
+        length = CHUNKED
     # Any other upgrade, such as h2c, would open a tunnel for requests that nothing here has looked at.
-    upgrade = (
-        b"upgrade" in named and b",".join(fields.get(b"upgrade", [])).lower() == b"websocket" and not (old or length)
-    )
+    asks_websocket = b"upgrade" in named and b",".join(fields.get(b"upgrade", [])).lower() == b"websocket"
+    upgrade = asks_websocket and not (old or length)
     if upgrade:
         added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
     believed = {name: values for name, values in fields.items() if trusted and name not in named}
@@ -173,7 +176,9 @@ class Reply:
         except HttpParserError as error:
             raise BadMessage(f"the reply is malformed: {error}") from None
         self.status = status = int(start[2])
-        parts, old, stated = _HOP_LINES.split(raw[:-2]), start[1] == b"0", _LENGTH.search(raw)
+        parts = _HOP_LINES.split(raw[:-2])
+        old = start[1] == b"0"
+        stated = _LENGTH.search(raw)
         self.keep_alive, codings, named = _hop(tuple(parts[1::2]), old)
         if codings and (codings != [b"chunked"] or stated):
             raise BadMessage("the length of the reply is ambiguous")

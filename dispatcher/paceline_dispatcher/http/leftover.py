@@ -7,11 +7,7 @@ from paceline_dispatcher.http.heads import Reply
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import (
-    ABANDONED,
-    UNANSWERED,
-    Outcome,
-)
+from paceline_dispatcher.routing.outcome import ABANDONED, UNANSWERED, Outcome
 
 _PROMPT_S = 0.25  # a backend that closes this soon did so because we had, and may well work on
 _MOST = 64  # connections kept for this at one backend

@@ -11,7 +11,8 @@ from paceline_dispatcher.planning.driver import Driver
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.settings.config import Config
 
-_RETRIES_AT_FIRST, _RETRIES_SAVED = 100.0, 1000.0
+_RETRIES_AT_FIRST = 100.0  # in the budget before any request has earned one
+_RETRIES_SAVED = 1000.0  # the most that the budget holds
 
 
 class Shared:

@@ -83,7 +83,8 @@ def _tables(model: type[BaseModel]) -> dict[str, type[BaseModel] | None]:
 
 
 def _unknown(model: type[BaseModel], place: Sequence[str | int]) -> str:
-    key, here = str(place[-1]), model
+    key = str(place[-1])
+    here = model
     for part in place[:-1]:
         here = (_tables(here).get(part) or here) if isinstance(part, str) else here
     if here is not model and key in _tables(model):
@@ -122,15 +123,16 @@ def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[
     except ValidationError as failure:
         messages = []
         for error in failure.errors():
-            place, text = error["loc"], error["msg"].removeprefix("Value error, ")
+            place = error["loc"]
+            text = error["msg"].removeprefix("Value error, ")
             if error["type"] == "extra_forbidden":
                 text = _unknown(model, place)
             elif error["type"] == "missing":
                 text = "this key is required"
-            elif error["type"] in ("tuple_type", "model_type"):
-                text = (
-                    "expected a list, or [[double brackets]]" if error["type"] == "tuple_type" else "expected a table"
-                )
+            elif error["type"] == "tuple_type":
+                text = "expected a list, or [[double brackets]]"
+            elif error["type"] == "model_type":
+                text = "expected a table"
             elif error["type"] != "value_error":
                 text = f"{text[0].lower()}{text[1:]}, not {error['input']!r}"
             name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")

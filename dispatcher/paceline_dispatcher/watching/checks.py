@@ -28,7 +28,8 @@ class HealthChecks:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as checks:
             while True:
-                now, urgent = monotonic(), self._router.waiting.stranded
+                now = monotonic()
+                urgent = self._router.waiting.stranded
                 self._checked_at = {b: self._checked_at.get(b, 0.0) for b in self._router.pool.wanted}
                 for backend, checked_at in sorted(self._checked_at.items(), key=lambda item: item[1]):
                     if len(self._under_way) < _AT_ONCE and self._due(backend, checked_at, urgent, now):
@@ -38,7 +39,8 @@ class HealthChecks:
                 await asyncio.sleep(min(_URGENT_S, self.config.health.interval))
 
     def _due(self, backend: Backend, checked_at: float, urgent: bool, now: float) -> bool:
-        settings, health = self.config.health, backend.health
+        settings = self.config.health
+        health = backend.health
         if backend in self._under_way:
             return False
         if urgent and health.state in (State.DOWN, State.UNCHECKED):

@@ -20,8 +20,11 @@ from paceline_workers.report import LOAD_PATH, LoadReport
 log = logging.getLogger("paceline")
 
 QUIET_S = 60.0  # without requests, after which polls stop, so that servers which sleep when idle can do so
-_POLL_S, _SLICES, _POLLS_PER_SLICE = 0.5, 10, 10
-_GIVE_UP_S, _LONGEST_PAUSE_S = 2.0, 30.0
+_POLL_S = 0.5
+_SLICES = 10  # of each round of polls, so that they go a few at a time
+_POLLS_PER_SLICE = 10  # at most, which comes to 200 fetches a second
+_GIVE_UP_S = 2.0
+_LONGEST_PAUSE_S = 30.0  # before a backend that gives no report is asked again
 
 
 @dataclass(slots=True)
@@ -90,7 +93,9 @@ class Probes:
     def _expire(self) -> None:
         """One timer serves all rounds. The deadline follows the usual round trip, up to the configured limit."""
         limit_s = min(self._config.timeouts.probe, max(0.01, 8 * self._live.probing.delay_s))
-        self._timer, rounds, now = None, self._rounds, monotonic()
+        self._timer = None
+        rounds = self._rounds
+        now = monotonic()
         while rounds and (rounds[0].then is None or rounds[0].began_at + limit_s <= now + 0.001):
             this = rounds.popleft()
             for backend in this.backends if this.then else ():
@@ -133,11 +138,11 @@ class Probes:
         source.fetch = Fetch(self._connections, backend, path, limit, answered)
 
     def _accept(self, backend: Backend, source: _Source, report: LoadReport, polled_only: bool) -> None:
-        now, live = monotonic(), self._live
+        now = monotonic()
         source.failures = 0
         source.due_at = now + _POLL_S * 0.8
-        live.probing.answered(now - source.asked_at, timed=not polled_only)
-        live.decider.reported(backend, report, source.own, source.finished, probed=not polled_only)
+        self._live.probing.answered(now - source.asked_at, timed=not polled_only)
+        self._live.decider.reported(backend, report, source.own, source.finished, probed=not polled_only)
 
     def _failed(self, backend: Backend, source: _Source, error: Exception) -> None:
         if isinstance(error, OSError) and our_fault(error):
@@ -146,9 +151,8 @@ class Probes:
         source.failures += 1
         # One that is down is not at fault here, and is asked again as soon as it is back.
         down = isinstance(error, ConnectionRefusedError | FileNotFoundError)
-        source.due_at = monotonic() + (
-            0.0 if down else min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
-        )
+        pause_s = min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
+        source.due_at = monotonic() + (0.0 if down else pause_s)
         replaced = isinstance(error, ValueError) and source.failures > 1  # what answers now may have no such limit
         self._forget(backend, keep_slots=not replaced)
         if not (source.warned or down):
@@ -160,10 +164,13 @@ class Probes:
         self._router.report_lost(backend)
 
     def _end(self, backend: Backend) -> None:
-        source, now = self._sources[backend], monotonic()
+        source = self._sources[backend]
+        now = monotonic()
         if source.fetch:
             source.fetch.cancel()
-        waiting, source.waiting, source.fetch, source.late = source.waiting, [], None, False
+        source.fetch = None
+        source.late = False
+        waiting, source.waiting = source.waiting, []
         for this in waiting:
             this.missing -= 1
             if not this.missing:

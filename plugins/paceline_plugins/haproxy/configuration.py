@@ -79,7 +79,8 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
         checks = f"check inter {ms(config.health.interval)} fall 2"
         line = f"  server {server_name(endpoint, entry)} {endpoint.address} {checks}"
         if endpoint.tls:
-            authorities, name = config.tls.backend_ca or ssl.get_default_verify_paths().cafile, endpoint.server_name
+            authorities = config.tls.backend_ca or ssl.get_default_verify_paths().cafile
+            name = endpoint.server_name
             line += f" ssl verify required ca-file {_quoted(authorities)} sni str({name}) verifyhost {name}"
         return line + (" disabled\n" if entry.drain else "\n")
 

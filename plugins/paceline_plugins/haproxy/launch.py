@@ -27,7 +27,8 @@ Ready = Callable[[Address | None, Address, bool], None]
 
 @contextlib.asynccontextmanager
 async def _serving(sidecar: Sidecar) -> AsyncIterator[Address]:
-    admin, task = Admin(sidecar.live), asyncio.create_task(keep_running(sidecar.run))
+    admin = Admin(sidecar.live)
+    task = asyncio.create_task(keep_running(sidecar.run))
     try:
         yield await listen("--admin", admin.start, sidecar.config.admin)
     finally:
@@ -37,7 +38,8 @@ async def _serving(sidecar: Sidecar) -> AsyncIterator[Address]:
 
 
 async def attach(config: Config, runtime_socket: str, backend: str | None, ready: Ready) -> None:
-    received, sidecar = signals(signal.SIGTERM, signal.SIGINT), Sidecar(config, runtime_socket, backend)
+    received = signals(signal.SIGTERM, signal.SIGINT)
+    sidecar = Sidecar(config, runtime_socket, backend)
     with contextlib.suppress(OSError):  # it may not be running yet, but a wrong backend name is worth stopping for
         await sidecar.mirror()
     async with _serving(sidecar) as admin:
@@ -52,10 +54,13 @@ class _HAProxy:
         program = shutil.which("haproxy", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin")
         if program is None:
             raise InputError("haproxy is not installed; version 2.6 or later, with Lua, is needed")
-        self._program, self._file, self._socket = program, folder / "haproxy.cfg", str(folder / "runtime.sock")
+        self._program = program
+        self._file = folder / "haproxy.cfg"
+        self._socket = str(folder / "runtime.sock")
         self.sidecar = Sidecar(config, self._socket, configuration.BACKEND)
         self.process: asyncio.subprocess.Process | None = None
-        self._discovery, self._text = Discovery(), ""
+        self._discovery = Discovery()
+        self._text = ""
 
     async def bind(self, address: Address) -> Address:
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
@@ -69,9 +74,9 @@ class _HAProxy:
         if text != self._text:
             self._file.write_text(text)
             await self._start()
-        sidecar, self._text = self.sidecar, text
-        sidecar.entries = {configuration.server_name(*pair): pair for pair in servers.items()}
-        sidecar.config = sidecar.live.decider.settings = config
+        self._text = text
+        self.sidecar.entries = {configuration.server_name(*pair): pair for pair in servers.items()}
+        self.sidecar.config = self.sidecar.live.decider.settings = config
 
     async def _start(self) -> None:
         Path(self._socket).unlink(missing_ok=True)
@@ -94,7 +99,8 @@ class _HAProxy:
 
 async def run(load: Callable[[], Config], ready: Ready) -> None:
     """SIGHUP reloads, and SIGTERM stops both. If this process is killed, HAProxy goes on."""
-    received, config = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT), configuration.for_plugin(load())
+    received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
+    config = configuration.for_plugin(load())
     with tempfile.TemporaryDirectory(prefix="paceline-") as folder:
         haproxy = _HAProxy(Path(folder), config)
         address = await listen("--listen", haproxy.bind, config.listen)
@@ -111,7 +117,8 @@ async def run(load: Callable[[], Config], ready: Ready) -> None:
 
 async def _supervise(haproxy: _HAProxy, load: Callable[[], Config], received: "asyncio.Queue[int]") -> None:
     while haproxy.process and haproxy.process.returncode is None:
-        config, number = haproxy.sidecar.config, None
+        config = haproxy.sidecar.config
+        number = None
         with contextlib.suppress(TimeoutError):
             number = await asyncio.wait_for(received.get(), config.health.resolve_interval)
         if number in (signal.SIGTERM, signal.SIGINT):

@@ -11,10 +11,7 @@ from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import mirror_health
-from paceline_dispatcher.routing.outcome import (
-    DECLINED,
-    SERVED,
-)
+from paceline_dispatcher.routing.outcome import DECLINED, SERVED
 from paceline_dispatcher.settings.addresses import parse_address
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
@@ -24,7 +21,9 @@ from paceline_workers.report import LOAD_PATH, LoadReport
 log = logging.getLogger("paceline")
 
 _TIMED_PER_S = 500  # beyond this rate, HAProxy times only every nth request
-_PER_COMMAND, _REPORTS_PER_TICK = 50, 100
+_PER_COMMAND = 50
+_REPORTS_PER_TICK = 100
+_ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
 
 
 async def command(socket: str, line: str) -> str:
@@ -42,10 +41,12 @@ async def command(socket: str, line: str) -> str:
 
 class Sidecar:
     def __init__(self, config: Config, socket: str, backend: str | None) -> None:
-        self.config, self.live, self._socket, self._backend = config, LivePlanner(config), socket, backend
-        self.entries: Mapping[
-            str, tuple[Endpoint, BackendConfig]
-        ] = {}  # by server name, when we wrote the configuration
+        self.config = config
+        self.live = LivePlanner(config)
+        self._socket = socket
+        self._backend = backend
+        # By server name, when we wrote the configuration.
+        self.entries: Mapping[str, tuple[Endpoint, BackendConfig]] = {}
         self._connections = Connections(config)
         self._servers: dict[str, Backend] = {}
         self._totals: dict[str, int] = {}
@@ -77,7 +78,8 @@ class Sidecar:
             self.live.decider.take_backends(settings)
 
     def _mirror(self, row: dict[str, str]) -> Backend:
-        name, router = row["svname"], self.live.router
+        name = row["svname"]
+        router = self.live.router
         host, _, port = row.get("addr", "").rpartition(":")
         if name in self.entries:
             endpoint = self.entries[name][0]
@@ -88,7 +90,8 @@ class Sidecar:
         known = self._servers.get(name)
         backend = known if known and known.endpoint == endpoint else Backend(endpoint)
         mirror_health(backend, up=not row["status"].startswith("DOWN"))
-        total, in_flight = int(row["stot"]), int(row["scur"])
+        total = int(row["stot"])
+        in_flight = int(row["scur"])
         before = self._totals.get(name, total)
         self._totals[name] = total
         sent = total - before if total >= before else total  # a reload starts from 0
@@ -125,22 +128,21 @@ class Sidecar:
 
     async def _read_reports(self) -> None:
         """Between two readings of HAProxy's counts, which bound what a backend can have seen of our requests."""
-        live, now = self.live, monotonic()
-        due = [b for b in live.router.pool.members if b.endpoint.port and self._ask_at.get(b, 0.0) <= now]
+        now = monotonic()
+        router = self.live.router
+        due = [b for b in router.pool.members if b.endpoint.port and self._ask_at.get(b, 0.0) <= now]
         reports = []
         for backend in sorted(due, key=lambda b: self._ask_at.get(b, 0.0))[:_REPORTS_PER_TICK]:
-            if monotonic() < now + TICK_S / 2 and not live.router.rests(backend, probes.QUIET_S):
+            if monotonic() < now + TICK_S / 2 and not router.rests(backend, probes.QUIET_S):
                 reports.append((backend, await self._report(backend), backend.load.finished))
         await self.mirror()
         for backend, report, finished in reports:
             if report:
-                wanted = self.config.load_source == "probe" or live.router.traffic.shared
-                live.decider.reported(
-                    backend, report, backend.load.sent - finished, finished, wanted and not backend.endpoint.tls
-                )
+                probed = (self.config.load_source == "probe" or router.traffic.shared) and not backend.endpoint.tls
+                self.live.decider.reported(backend, report, backend.load.sent - finished, finished, probed)
 
     async def push(self) -> None:
-        router, backend_name = self.live.router, self._backend
+        router = self.live.router
         # Those that are down are listed too: the Lua module skips them, and must have them if they return without us.
         listed = [
             f"{name}/{b.place.speed_class}/{b.place.slots}/{name in self._limited:d}/{b in router.speeds.trials:d}/"
@@ -149,17 +151,15 @@ class Sidecar:
             if not b.settings.draining
         ]
         for offset in range(0, len(listed) or 1, _PER_COMMAND):
-            await command(
-                self._socket,
-                f"paceline servers {backend_name} {offset} {','.join(listed[offset : offset + _PER_COMMAND]) or '-'}",
-            )
-        plan, fleet = router.plan, router.pool.fleet
-        every, self._time_every = self._time_every, 1 + int(router.traffic.rate_per_s / _TIMED_PER_S)
+            servers = ",".join(listed[offset : offset + _PER_COMMAND]) or "-"
+            await command(self._socket, f"paceline servers {self._backend} {offset} {servers}")
+        plan = router.plan
+        fleet = router.pool.fleet
+        every = self._time_every
+        self._time_every = 1 + int(router.traffic.rate_per_s / _TIMED_PER_S)
         safe_p_fast = fleet.fast_share(plan.k_fast) if fleet else 1.0
-        numbers = (plan.d_fast, plan.d_slow, plan.p_fast, plan.p_slow, safe_p_fast, self._time_every)
-        answer = await command(
-            self._socket, f"paceline plan {backend_name} {plan.policy} {' '.join(map(str, numbers))}"
-        )
+        words = (plan.policy, plan.d_fast, plan.d_slow, plan.p_fast, plan.p_slow, safe_p_fast, self._time_every)
+        answer = await command(self._socket, f"paceline plan {self._backend} {' '.join(map(str, words))}")
         if not answer.startswith("planned"):
             raise ConnectionError("the Lua module is not loaded; add the lines above and reload HAProxy")
         for kind, name, *values in (line.split() for line in answer.split("\n")[1:] if line):
@@ -190,7 +190,7 @@ class Sidecar:
                         if self.config.load_source != "local":
                             await self._read_reports()
                         self.live.tick()
-                        await asyncio.sleep(0.03)  # the analytic plan is usually back by then
+                        await asyncio.sleep(_ANALYTIC_PLAN_S)
                         await self.push()
                         if problem:
                             log.info("HAProxy has the plan")
@@ -199,6 +199,6 @@ class Sidecar:
                         if str(error) != problem:
                             log.warning("cannot plan for HAProxy at %s: %s", self._socket, error)
                         problem = str(error)
-                    await asyncio.sleep(TICK_S - 0.03)
+                    await asyncio.sleep(TICK_S - _ANALYTIC_PLAN_S)
             finally:
                 self._connections.close()
