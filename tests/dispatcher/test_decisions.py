@@ -38,7 +38,7 @@ def submit(world, need=ORDINARY):
 
 
 def submit_to(world, backend):
-    return submit(world, ORDINARY.after(set(world.backends) - {backend}))
+    return submit(world, ORDINARY._replace(avoid=frozenset(world.backends) - {backend}, retry=True))
 
 
 def end_one(world, backend, outcome):

@@ -19,8 +19,8 @@ _LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy ou
 
 class Client(asyncio.Protocol):
     __slots__ = (
-        "_advancing", "_buffer", "_closing", "_ended", "_everyone", "_paused", "_scheme", "_served", "_shared",
-        "_trusted", "_unsent", "active_at", "congested", "exchange", "peer", "transport",
+        "_advancing", "_buffer", "_closing", "_everyone", "_paused", "_scheme", "_served", "_shared",
+        "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
     )  # fmt: skip
 
     def __init__(self, shared: Shared, everyone: set["Client"]) -> None:
@@ -31,7 +31,7 @@ class Client(asyncio.Protocol):
         self._buffer = b""
         self._unsent = 0
         self.congested = self._paused = False
-        self._closing = self._ended = False
+        self._closing = self.ended = False
         self._advancing = False
         self._served = False
 
@@ -71,7 +71,7 @@ class Client(asyncio.Protocol):
         finally:
             self._advancing = False
         exchange = self.exchange
-        ended = self._ended and not self.congested
+        ended = self.ended and not self.congested
         if ended and exchange is None:
             self._close()
         elif ended and exchange and exchange.upload:
@@ -118,7 +118,7 @@ class Client(asyncio.Protocol):
         exchange = self.exchange
         uploading = exchange is not None and exchange.upload is not None and exchange.congested
         paused = uploading or len(self._buffer) > self._shared.limits.header_bytes
-        if paused != self._paused and not (self._ended or self.transport.is_closing()):
+        if paused != self._paused and not (self.ended or self.transport.is_closing()):
             self._paused = paused
             if paused:
                 self.transport.pause_reading()
@@ -144,7 +144,7 @@ class Client(asyncio.Protocol):
         self._served = True
         if not keep_alive:
             self._close()
-        elif self._buffer or self._paused or self._ended:
+        elif self._buffer or self._paused or self.ended:
             self.advance()
 
     def _reject(self, status: int, reason: str) -> None:
@@ -181,13 +181,13 @@ class Client(asyncio.Protocol):
         if self.transport.is_closing():
             return
         self.regulate()
-        if self._ended or not self.transport.can_write_eof():
+        if self.ended or not self.transport.can_write_eof():
             return self._shut()
         with contextlib.suppress(OSError):
             self.transport.write_eof()
 
     def eof_received(self) -> bool:
-        self._ended = True
+        self.ended = True
         self.active_at = monotonic()
         if self.exchange and self.exchange in self._shared.waiting:
             self.exchange.abandon()
@@ -209,7 +209,7 @@ class Client(asyncio.Protocol):
             self.active_at = now
         quiet_s = now - self.active_at
         if self.exchange:
-            if self._ended and not unsent and quiet_s > _HALF_CLOSED_S:
+            if self.ended and not unsent and quiet_s > _HALF_CLOSED_S:
                 self.exchange.abandon()
             else:
                 self.exchange.check_time(now, quiet_s)

@@ -34,6 +34,7 @@ class Downstream(Protocol):
     transport: asyncio.Transport
     peer: bytes
     congested: bool  # it is behind with reading
+    ended: bool  # it has stopped sending
     active_at: float
 
     def regulate(self) -> None: ...
@@ -153,6 +154,7 @@ class Exchange:
     def check_time(self, now: float, quiet_s: float) -> None:
         limits = self._shared.timeouts
         phase = self.phase
+        awaits_continue = self.upload and self._request.expects
         if phase is TUNNEL:
             if quiet_s > limits.websocket_idle:
                 self.abandon(408, "the WebSocket was silent for too long")
@@ -161,11 +163,11 @@ class Exchange:
                 self.abandon(503, "no backend came free in time")
         elif phase is CONNECTING:
             pass  # connecting has a timer of its own
-        elif self._client.congested or (self.upload and not (self.congested or self._request.expects)):
+        elif self._client.congested or (self.upload and not (self.congested or awaits_continue)):
             self._await_client(now, quiet_s)
         elif quiet_s > (limits.idle if phase is REPLYING else limits.reply_header):
             self._fail(TimeoutError("the backend did not answer in time"), 504)
-        elif phase is REPLYING and now - self._worked_at > self._lease.silent_s:
+        elif (phase is REPLYING or awaits_continue) and now - self._worked_at > self._lease.silent_s:
             self._lease.park()
 
     def _await_client(self, now: float, quiet_s: float) -> None:
@@ -345,8 +347,11 @@ class Exchange:
         self._failure = status, str(error) if connected else "no backend can be reached"
         if not safe:
             return self._give_up(*self._failure)
-        self._tried += (self._lease.backend,)
-        self.need = self.need.after(self._tried)
+        if self._client.ended:
+            return self._give_up(499, "the client left")
+        backend = self._lease.backend
+        self.need = self.need.after(backend, backend in self._tried)
+        self._tried += (backend,)
         self._client.active_at = monotonic()
         self._submit()
 

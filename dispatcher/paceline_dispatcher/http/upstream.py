@@ -15,6 +15,7 @@ from paceline_dispatcher.http.heads import CHUNKED, END, Reply, read_reply
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.routing.backend import Backend
 
+_ONE_WRITE = 16 * 1024  # bytes that a socket takes whole or not at all
 _CROSSED_S = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it
 
 
@@ -65,8 +66,8 @@ class Reader(Protocol):
 
 class Upstream(asyncio.Protocol):
     __slots__ = (
-        "_asked", "_body", "_chunked", "_heard", "_keeper", "_partial", "_paused", "_reader", "_reusable", "_sent_at",
-        "_written", "backend", "congested", "idle_at", "kind", "streamed", "transport",
+        "_asked", "_body", "_chunked", "_first_write", "_heard", "_keeper", "_partial", "_paused", "_reader",
+        "_reusable", "_sent_at", "_written", "backend", "congested", "idle_at", "kind", "streamed", "transport",
     )  # fmt: skip
     transport: asyncio.Transport
 
@@ -102,7 +103,7 @@ class Upstream(asyncio.Protocol):
         self._asked = method
         self._chunked = chunked
         self._sent_at = now
-        self._written = len(data)
+        self._written = self._first_write = len(data)
         self._heard = self._reusable = False
         self._keeper.outbox.put(self.transport, data)
 
@@ -236,7 +237,8 @@ class Upstream(asyncio.Protocol):
         if self._heard:
             return Break.RECEIVED
         unwritten = self._keeper.outbox.withdraw(self.transport)
-        if write_failed or unwritten + (clean and _unacknowledged(self._descriptor())) >= self._written:
+        never_written = write_failed and self._written == self._first_write <= _ONE_WRITE
+        if never_written or unwritten + (clean and _unacknowledged(self._descriptor())) >= self._written:
             return Break.UNRECEIVED
         return Break.CROSSED if self.idle_at and monotonic() - self._sent_at < _CROSSED_S else Break.RECEIVED
 

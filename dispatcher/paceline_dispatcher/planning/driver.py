@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
 from time import monotonic
 
@@ -71,7 +72,10 @@ class Driver:
 
     async def acquire(self, tried: Collection[Backend] = ()) -> Lease:
         """A lease, which the caller must release. Raises NoBackend."""
-        job = _Awaited(ORDINARY.after(tried))
+        need = ORDINARY
+        for backend, times in Counter(tried).items():
+            need = need.after(backend, times > 1)
+        job = _Awaited(need)
         self.submit(job)
         try:
             async with asyncio.timeout(self.config.timeouts.waiting):

@@ -1,7 +1,6 @@
 """Requests that wait in the dispatcher, in one lane for each set of needs, so that a stuck one blocks no other."""
 
 from collections import OrderedDict
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -19,11 +18,10 @@ class Need(NamedTuple):
     def allows(self, backend: Backend) -> bool:
         return backend not in self.avoid
 
-    def after(self, tried: Collection[Backend]) -> "Need":
-        """A backend that is down gets a second chance, once it is back."""
-        listed = list(tried)
-        avoid = frozenset(b for b in listed if b.health.state is not State.DOWN or listed.count(b) > 1)
-        return self._replace(avoid=avoid, retry=bool(listed))
+    def after(self, backend: Backend, again: bool) -> "Need":
+        """Once it has failed there, perhaps `again`. A backend that is down gets a second chance when it is back."""
+        forgiven = backend.health.state is State.DOWN and not again
+        return self._replace(avoid=self.avoid if forgiven else self.avoid | {backend}, retry=True)
 
 
 ORDINARY, LASTING = Need(), Need(lasting=True)

@@ -6,6 +6,7 @@ import ssl
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
+from urllib.parse import unquote
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
@@ -121,6 +122,8 @@ class Config(PolicySettings):
         urls = [backend.url for backend in self.backends]
         if len(set(urls)) < len(urls):
             raise InputError(f"backend {next(u for u in urls if urls.count(u) > 1)} is listed twice")
+        if ".." in unquote(self.health.path or "") and any(url.count("/") > 2 and "://" in url for url in urls):
+            raise InputError("health.path goes after a backend's path prefix, and cannot leave it with ..")
         if self.listen == self.admin and self.listen.port:
             raise InputError(f"listen and admin are both {self.listen}; give them different ports")
         return self

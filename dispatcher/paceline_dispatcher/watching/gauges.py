@@ -18,6 +18,6 @@ def read(preset: str, page: bytes) -> LoadReport:
     lines = [line for line in page.decode(errors="replace").split("\n") if line.startswith(names)]
     samples = (s for family in text_string_to_metric_families("\n".join(lines)) for s in family.samples)
     values = [sample.value for sample in samples if sample.name in names]
-    if not values or not all(math.isfinite(value) and value >= 0 for value in values):
+    if not values or not math.isfinite(sum(values)) or min(values) < 0:
         raise ValueError(f"{PATH} has no usable {names[0]} or {names[1]}")
     return LoadReport(round(sum(values)))

@@ -198,7 +198,7 @@ class Probes:
                     if source.fetch and now > source.asked_at + _GIVE_UP_S:
                         self._failed(backend, source, TimeoutError(f"no answer in {_GIVE_UP_S:g} s"))
                         self._end(backend)
-                    due = not source.fetch and now >= source.due_at and backend.healthy
+                    due = not source.fetch and now >= source.due_at and (backend.healthy or backend.place.tier)
                     if due and not self._router.rests(backend, QUIET_S):
                         self._ask(backend, source, now)
 
