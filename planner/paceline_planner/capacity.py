@@ -44,7 +44,7 @@ class Planner:
             return self._cost(replace(system, fleet=Fleet(grown))) <= target_s
 
         # Enough of them to carry the whole rate at a fifth of their capacity; more would gain next to nothing.
-        high = math.ceil(5 * system.rate_per_s * groups[group].service_s / groups[group].slots) + 4
+        high = math.ceil(5 * system.rate_per_s / groups[group].curve.capacity_per_s) + 4
         if meets(0):
             return 0
         if not meets(high):

@@ -19,11 +19,19 @@ class Candidate(Protocol):
     def idle(self) -> bool:
         """Whether it has a free slot."""
 
+    @property
+    def limited(self) -> bool:
+        """Whether its slots are known. If not, they are a guess, and nothing waits for one."""
+
+    @property
+    def capped(self) -> bool:
+        """Whether it is at a limit that was configured or reported. A learned one may be passed."""
+
     def fullness(self, more: int = 0) -> float:
         """Its requests for each slot, after this many more."""
 
     def cost(self, wait_weight: float = 1.0) -> float:
-        """The expected delay for one more request."""
+        """Of one more request, by its curve."""
 
 
 B = TypeVar("B", bound=Candidate)
@@ -87,7 +95,7 @@ def first_idle(backends: Sequence[B]) -> B | None:
 
 
 def cheapest(pool: Pool[B], wait_weight: float) -> B:
-    """The lowest expected delay in the whole fleet."""
+    """The lowest cost in the whole fleet."""
     tiers = pool.tiers
     best = tiers[0].least()
     if len(tiers) > 1:

@@ -88,7 +88,9 @@ def best_plan(system: System, goal: Goal | None = None, effort: float = 1.0) -> 
     plan = plan.rule.tune(search, plan)
     # A held request reaches its backend a round trip late. When that is long against service, sending at once wins.
     # It can also win on p99, since under hold the same request may first wait and then get a slow backend.
-    doubtful = goal.objective == "p99" or system.delay_s > 0.05 * system.fleet.groups[0].service_s
+    # And where sizes vary widely, sharing a backend beats waiting behind a long request.
+    sharing = system.sizes.cv2 > 1.5 and any(group.threads for group in system.fleet.groups)
+    doubtful = goal.objective == "p99" or sharing or system.delay_s > 0.05 * system.fleet.groups[0].service_s
     if goal.rule is None and plan.rule.holds and doubtful:
         direct = goal.first_plan(system.fleet, system.load)
         direct = direct.rule.tune(_Search(replace(system, probing=False), goal, effort), direct)

@@ -4,29 +4,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
+from paceline_planner.curve import Curve
 from paceline_planner.errors import InputError, one_of, positive, within
 from paceline_planner.sizes import Sizes
 
 
 @dataclass(frozen=True)
 class Group:
-    """Backends that are alike. Each serves `slots` requests at once, in `service_s` each on average."""
+    """Backends that are alike. Each follows a `Curve` whose knee is `slots`."""
 
     count: int
     service_s: float
     slots: int = 1
     label: str | None = None  # "fast" or "slow"; None leaves the class to the planner
+    drag: float = 0.0
+    threads: int = 0
 
     def __post_init__(self) -> None:
         within("the number of backends", self.count, 0)
         within("slots", self.slots, 1)
+        within("drag", self.drag, 0, 1)
+        within("threads", self.threads, 0)
         positive("service time", self.service_s)
         if self.label is not None:
             one_of("class", self.label, ("fast", "slow"))
 
+    @classmethod
+    def of(cls, count: int, curve: Curve, label: str | None = None) -> "Group":
+        return cls(count, curve.service_s, curve.knee, label, curve.drag, curve.threads)
+
+    @property
+    def curve(self) -> Curve:
+        return Curve(self.service_s, self.slots, self.drag, self.threads)
+
     @property
     def capacity_per_s(self) -> float:
-        return self.count * self.slots / self.service_s
+        return self.count * self.slots / (self.service_s * (1 + self.drag * (self.slots - 1)))
 
 
 def capacity_per_s(groups: Sequence[Group]) -> float:

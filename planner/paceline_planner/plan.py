@@ -46,13 +46,16 @@ class Plan:
         A request is better off waiting for faster groups while fewer than `service_s * their capacity - their slots`
         are in front of it. Its waiting also delays those behind it, so the best threshold is a fraction of that.
         """
-        gates, capacity, slots, total = [], 0.0, 0, fleet.capacity_per_s
+        gates = []
+        capacity_per_s = slots = 0.0
         for group in fleet.groups:
-            threshold = math.floor(self.patience * max(0.0, group.service_s * capacity - slots) + 1e-6)
-            ahead_at = math.inf if self.ahead is None else max(threshold, self.ahead * group.service_s * total)
+            threshold = math.floor(self.patience * max(0.0, group.service_s * capacity_per_s - slots) + 1e-6)
+            ahead_at = (
+                math.inf if self.ahead is None else max(threshold, self.ahead * group.service_s * fleet.capacity_per_s)
+            )
             gates.append((threshold, ahead_at))
-            capacity += group.capacity_per_s
-            slots += group.count * group.slots
+            capacity_per_s += group.capacity_per_s
+            slots += group.capacity_per_s * group.curve.cost_s(group.slots - 1)  # with drag, each counts for more
         return gates
 
     @property

@@ -17,6 +17,7 @@ from paceline_planner.kernel.rules import BRANCHES
 from paceline_planner.plan import Plan
 from paceline_planner.prediction import Prediction
 
+_SCANNED = 64  # slots, beyond which a heap finds the next finish sooner than a scan
 _BACKLOG = 1 << 18  # requests in the system at once, beyond the slots, at which a Poisson run is given up as unstable
 
 
@@ -30,8 +31,7 @@ class Phase:
     members: Sequence[int]  # a number for each backend, group by group, that follows it from phase to phase
 
 
-def _schedule(phases: Sequence[Phase], system: System) -> tuple[arrays.Schedule, arrays.Records]:
-    """The phases as arrays, and the backends before the first request."""
+def _schedule(phases: Sequence[Phase], system: System) -> arrays.Schedule:
     count = 1 + max(max(phase.members) for phase in phases)
     schedule = arrays.Schedule(
         phases=np.zeros(len(phases), arrays.PHASE),
@@ -40,25 +40,25 @@ def _schedule(phases: Sequence[Phase], system: System) -> tuple[arrays.Schedule,
         order=np.zeros((len(phases), count), np.int64),
         weights=np.zeros((len(phases), count)),
     )
-    schedule.placed["group"] = -1
-    backends = np.zeros(count, arrays.BACKEND)
-    backends["slots"] = 1
+    schedule.placed["group"] = arrays.NONE
     for row, phase in enumerate(phases):
         plan, groups = phase.plan, phase.fleet.groups
         members = np.array(phase.members)
         group = np.repeat(np.arange(len(groups)), [g.count for g in groups])
         slow = ~np.array(phase.fleet.fast_groups(plan.k_fast))[group]
-        backends["slots"][members] = np.array([g.slots for g in groups])[group]
         placed = schedule.placed[row]
-        placed["service_s"][members] = np.array([g.service_s for g in groups])[group]
+        for name in ("service_s", "slots", "drag", "threads"):
+            placed[name][members] = np.array([getattr(g, name) for g in groups])[group]
         placed["group"][members] = group
         placed["slow"][members] = slow
+        capacity_per_s = np.zeros(count)
+        capacity_per_s[members] = np.array([g.curve.capacity_per_s for g in groups])[group]
         order = members if plan.rule.holds else members[np.argsort(slow, kind="stable")]
         schedule.order[row, : len(order)] = order
-        schedule.weights[row, : len(order)] = np.cumsum(backends["slots"][order] / placed["service_s"][order])
+        schedule.weights[row, : len(order)] = np.cumsum(capacity_per_s[order])
         ends = np.cumsum([g.count for g in groups])
         for index, (g, gates) in enumerate(zip(groups, plan.gates(phase.fleet), strict=True)):
-            schedule.groups[row, index] = (ends[index] - g.count, ends[index], *gates, g.service_s)
+            schedule.groups[row, index] = (ends[index] - g.count, ends[index], *gates, g.service_s, g.drag)
         probing = system.probing and plan.rule.probes(plan)
         fields = {
             "start_s": phase.start_s,
@@ -72,7 +72,17 @@ def _schedule(phases: Sequence[Phase], system: System) -> tuple[arrays.Schedule,
         }
         for name in arrays.PHASE.names or ():
             schedule.phases[name][row] = fields[name] if name in fields else getattr(plan, name)
-    return schedule, backends
+    return schedule
+
+
+def _backends(placed: arrays.Records) -> arrays.Records:
+    """Before the first request."""
+    backends = np.zeros(placed.shape[1], arrays.BACKEND)
+    backends["slots"] = placed["slots"].max(axis=0)
+    plain = (placed["drag"] == 0) & (placed["threads"] <= placed["slots"]) & (placed["slots"] == backends["slots"])
+    backends["in_turn"] = np.all(plain | (placed["group"] == arrays.NONE), axis=0) & (backends["slots"] <= _SCANNED)
+    backends["root"] = backends["first"] = arrays.NONE
+    return backends
 
 
 def _percentiles(histogram: arrays.Ints, q: float, unit_s: float) -> Floats:
@@ -92,7 +102,7 @@ def _summarise(out: arrays.Totals, backlog_s: float, first: Phase, unit_s: float
     utilisation, class_mean_s, lengths = {}, {}, {}
     for name, groups, (requests, response_s, service_s), length_s in classes:
         if groups and length_s.sum() > 0:
-            slots = sum(g.count * g.slots for g in groups) / sum(g.count for g in groups)
+            slots = sum(g.capacity_per_s * g.service_s for g in groups) / sum(g.count for g in groups)
             utilisation[name] = min(1.0, float(service_s / (length_s.sum() * slots)))
             lengths[name] = np.trim_zeros(length_s / length_s.sum(), "b").tolist()
         if requests:
@@ -155,16 +165,18 @@ def simulate(
         raise InputError("hold is for one dispatcher; with several, use auto")
     if system.overloaded and not len(arrivals):
         return Prediction(stable=False)
-    schedule, backends = _schedule(phases, system)
+    schedule = _schedule(phases, system)
+    backends = _backends(schedule.placed)
     slots, unit_s = backends["slots"], system.fleet.unit_s
     backlog = 1 << math.ceil(math.log2((len(arrivals) or min(requests, _BACKLOG)) + slots.sum() + 4))
     state = arrays.State(
         streams=np.random.SeedSequence(abs(seed)).generate_state(3, np.uint64).astype(np.uint64),
         backends=backends,
-        free_at=np.zeros((len(backends), slots.max())),
+        free_at=np.zeros((len(backends), min(slots.max(), _SCANNED))),
+        jobs=np.empty(0 if backends["in_turn"].all() else 2 * backlog, arrays.JOB),
         private=np.zeros((system.dispatchers, len(backends)), np.int64),
-        heap_at=np.empty(2 * backlog),
-        heap_what=np.empty(2 * backlog, np.int64),
+        heap_at=np.empty(6 * backlog),
+        heap_what=np.empty(6 * backlog, np.int64),
         queue=np.empty(backlog if holds else 1, arrays.WAITING),
         room=np.zeros(schedule.groups.shape[1], arrays.ROOM),
         picked=np.zeros(len(backends), np.int64),

@@ -7,6 +7,7 @@ from pytest import approx
 
 from paceline_planner import Fleet, Goal, Group, Plan, Sizes, System, finite, mean_field, optimise
 from paceline_planner.capacity import Planner
+from paceline_planner.curve import UNLIMITED
 from paceline_planner.simulator import simulate
 from support.reference import FINITE_FLEETS
 
@@ -112,3 +113,25 @@ def test_capacity_questions_against_mm1():
     assert planner.highest_rate_per_s(system, 0.9) is None
     assert [planner.backends_needed(system, target, 0) for target in (11, 2.01, 0.9)] == [0, 8, None]
     assert not planner.without_slow(System.at_load(FLEET, 0.6)).stable
+
+
+@pytest.mark.parametrize(
+    ("group", "sizes"),
+    [
+        (Group(1, 1.0, 3, drag=0.2), Sizes()),
+        (Group(1, 1.0, 100), Sizes()),
+        (Group(1, 1.0, 2, threads=5), Sizes()),
+        (Group(1, 1.0, 2, drag=0.1, threads=UNLIMITED), Sizes.of("constant")),  # sharing makes sizes not matter
+    ],
+)
+def test_a_curve_against_its_birth_and_death_chain(group, sizes):
+    rate = 0.7 * group.capacity_per_s
+    weights = np.cumprod([1] + [rate / group.curve.rate_per_s(n) for n in range(1, 400)])
+    result = simulate(System(Fleet((group,)), rate, sizes), Plan("random"), 2_000_000)
+    agrees(result, np.average(range(400), weights=weights) / rate)
+    assert result.utilisation["fast"] == approx(0.7, abs=0.005)
+
+
+def test_an_overloaded_backend_that_shares_gives_no_number():
+    fleet = Fleet((Group(1, 1.0, 16, threads=UNLIMITED), Group(1, 1.0, 2, threads=UNLIMITED)))
+    assert not simulate(System.at_load(fleet, 0.5), Plan("jsq-d", d=1), 100_000).stable

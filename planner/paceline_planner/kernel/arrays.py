@@ -10,6 +10,7 @@ Ints = NDArray[np.int64]
 Streams = NDArray[np.uint64]
 Records = Any  # a structured array, whose fields compiled code reads as attributes
 
+NONE = -1  # in place of an index
 BINS, BINS_PER_E, LOWEST = 4096, 128.0, -12.0  # of the histogram of log(response / unit_s)
 
 
@@ -32,9 +33,27 @@ PHASE = _record(
     p_slow=float,
     wait_weight=float,
 )
-PLACED = _record(service_s=float, group=int, slow=int)  # the group is -1 while the backend is absent
-GROUP = _record(begin=int, end=int, threshold=float, ahead_at=float, service_s=float)  # it is order[begin:end]
-BACKEND = _record(slots=int, in_flight=int, public=int, changed_at=float)  # every dispatcher can see the public count
+PLACED = _record(service_s=float, slots=int, drag=float, threads=int, group=int, slow=int)  # no group while absent
+GROUP = _record(begin=int, end=int, threshold=float, ahead_at=float, service_s=float, drag=float)  # order[begin:end]
+BACKEND = _record(
+    slots=int,
+    drag=float,
+    threads=int,
+    in_flight=int,
+    public=int,  # the count that every dispatcher can see
+    changed_at=float,
+    in_turn=int,  # 1 if it has plain slots throughout, and needs none of what follows
+    running=int,
+    root=int,  # of the heap of running jobs
+    first=int,  # of the list of waiting jobs
+    last=int,
+    work=float,  # done for a request that had been running from the start
+    pace=float,  # of `work`
+    wound_at=float,
+    due_at=float,
+)
+# `left` and `right` are its children while it runs. `right` is also the next that waits, or the next unused record.
+JOB = _record(request=int, since=float, service_s=float, reply=int, slow=int, finish=float, left=int, right=int)
 ROOM = _record(free=int, spare=int, last=int)  # backends with a free slot; with room for one ahead; the last one used
 WAITING = _record(since=float, size=float)
 CLASS = _record(requests=float, response_s=float, service_s=float)
@@ -70,6 +89,7 @@ class State(NamedTuple):
     streams: Streams  # [stream]
     backends: Records  # BACKEND [backend]
     free_at: Floats  # [backend, slot]
+    jobs: Records  # JOB, for the requests at backends that are not `in_turn`
     private: Ints  # [dispatcher, backend]: requests that only their sender knows of
     heap_at: Floats  # [event]
     heap_what: Ints  # [event]

@@ -1,18 +1,19 @@
-"""Arrivals, service and the totals.
+"""Arrivals, events and the totals.
 
-Backends serve in order of arrival, so a request's finish is known when it is sent. The heap holds the moments when
-counts change: a reply reaching its dispatcher, or a request becoming visible to other dispatchers' probes.
+The events are a reply reaching its dispatcher, a request becoming visible to other dispatchers' probes, and the next
+finish at a backend whose requests slow each other. One of the last that has been overtaken is skipped.
 """
 
 import math
 
 from paceline_planner import sizes
-from paceline_planner.kernel.arrays import BINS, BINS_PER_E, LOWEST, Schedule, State, Totals, Traffic
+from paceline_planner.kernel.arrays import BINS, BINS_PER_E, LOWEST, NONE, Schedule, State, Totals, Traffic
 from paceline_planner.kernel.basics import ARRIVALS, ROUTING, SIZES, cached, compiled, pop, push, uniform
 from paceline_planner.kernel.rules import HOLD, held, sampled
+from paceline_planner.kernel.service import admit, finish, serve_in_turn
 
 # An event is one number: the backend, then its sender in 14 bits, then its kind in 2.
-_PUBLIC_REPLY, _PRIVATE_REPLY, _SEEN = range(3)
+_PUBLIC_REPLY, _PRIVATE_REPLY, _SEEN, _DUE = range(4)
 
 _draw = compiled(sizes.draw)
 
@@ -35,7 +36,11 @@ def _enter(p: Schedule, phase: int, s: State) -> None:
     for group in range(p.phases[phase].groups):
         s.room[group].free = s.room[group].spare = 0
     for backend in p.order[phase, : p.phases[phase].count]:
-        at, room = s.backends[backend], s.room[p.placed[phase, backend].group]
+        at, placed = s.backends[backend], p.placed[phase, backend]
+        at.slots = placed.slots
+        at.drag = placed.drag
+        at.threads = placed.threads
+        room = s.room[placed.group]
         room.free += at.in_flight < at.slots
         room.spare += at.in_flight <= at.slots
 
@@ -56,18 +61,6 @@ def _next(t: Traffic, s: State, index: int, now: float) -> tuple[float, float]:
 
 
 @compiled
-def _serve(s: State, backend: int, service_s: float, now: float) -> float:
-    """When a request that arrives there now is done."""
-    free_at = s.free_at[backend]
-    slot = 0
-    for other in range(1, s.backends[backend].slots):
-        if free_at[other] < free_at[slot]:
-            slot = other
-    free_at[slot] = done_at = max(now, float(free_at[slot])) + service_s
-    return done_at
-
-
-@compiled
 def _record(t: Traffic, out: Totals, request: int, slow: int, response_s: float, service_s: float) -> None:
     if len(out.responses_s):
         out.responses_s[request] = response_s
@@ -81,16 +74,26 @@ def _record(t: Traffic, out: Totals, request: int, slow: int, response_s: float,
         out.by_class[slow].service_s += service_s
 
 
+@compiled
+def _await_finish(s: State, backend: int, events: int) -> int:
+    """Returns the new number of events."""
+    if s.backends[backend].running == 0:
+        return events
+    push(s.heap_at, s.heap_what, events, s.backends[backend].due_at, backend << 16 | _DUE)
+    return events + 1
+
+
 @cached
 def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
     """Fills `out` and returns the length of time measured, or -1 if the backlog outgrew its buffers."""
-    phase = events = arrived = sent = 0
-    now = began_at = 0.0
+    phase = events = arrived = sent = done = used = 0
+    now = began_at = ended_at = 0.0
+    unused = NONE
     wake_at = s.heap_at[0] = math.inf
     ring = len(s.queue) - 1
     arrival_at, arrival_size = _next(t, s, 0, 0.0)
     _enter(p, 0, s)
-    while sent < t.requests:
+    while done < t.requests:
         phase_at = p.phases[phase + 1].start_s if phase + 1 < len(p.phases) else math.inf
         now = min(s.heap_at[0], arrival_at, wake_at, phase_at)
         if now == phase_at:
@@ -101,13 +104,24 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
             backend, sender, kind = event >> 16, (event >> 2) & 0x3FFF, event & 3
             events -= 1
             pop(s.heap_at, s.heap_what, events)
+            if kind == _DUE:
+                if now == s.backends[backend].due_at:
+                    index = finish(s, backend, now)
+                    job = s.jobs[index]
+                    _record(t, out, job.request, job.slow, now + t.delay_s + t.overhead_s - job.since, job.service_s)
+                    push(s.heap_at, s.heap_what, events, now + t.delay_s, job.reply)
+                    events = _await_finish(s, backend, events + 1)
+                    job.right = unused
+                    unused = index
+                    done += 1
+                continue
             s.private[sender, backend] -= kind != _PUBLIC_REPLY
             s.backends[backend].public += int(kind == _SEEN) - int(kind == _PUBLIC_REPLY)
             if kind == _SEEN:
                 continue
-            _count(p, phase, s, out, backend, -1, now, arrived > t.warm_up)
+            _count(p, phase, s, out, backend, -1, now, arrived > t.warm_up and sent < t.requests)
         elif now == arrival_at:
-            if arrived - sent > ring or events + 3 >= len(s.heap_at):
+            if arrived - sent > ring or 3 * (arrived - done) + events + 8 >= len(s.heap_at):
                 return -1.0
             if arrived == t.warm_up:
                 began_at = now
@@ -128,11 +142,28 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                     break
             else:
                 backend = sampled(p, phase, s, sender)
-            service_s = request.size * p.placed[phase, backend].service_s
-            reply_at = _serve(s, backend, service_s, now) + t.delay_s
+            placed = p.placed[phase, backend]
+            service_s = request.size * placed.service_s
             event = backend << 16 | sender << 2
-            push(s.heap_at, s.heap_what, events, reply_at, event | (_PUBLIC_REPLY if plan.probing else _PRIVATE_REPLY))
-            events += 1
+            reply = event | (_PUBLIC_REPLY if plan.probing else _PRIVATE_REPLY)
+            if s.backends[backend].in_turn:
+                reply_at = serve_in_turn(s, backend, service_s, now) + t.delay_s
+                push(s.heap_at, s.heap_what, events, reply_at, reply)
+                events += 1
+                _record(t, out, sent, placed.slow, reply_at - request.since + plan.probe_s + t.overhead_s, service_s)
+                done += 1
+            else:
+                index = used if unused == NONE else unused
+                job = s.jobs[index]
+                used += unused == NONE
+                unused = NONE if unused == NONE else job.right
+                job.request = sent
+                job.since = request.since - plan.probe_s
+                job.service_s = service_s
+                job.reply = reply
+                job.slow = placed.slow
+                admit(s, backend, index, now)
+                events = _await_finish(s, backend, events)
             unseen = t.dispatchers > 1 and plan.probe_s > 0  # probes already under way miss this request
             if unseen:
                 push(s.heap_at, s.heap_what, events, now + plan.probe_s, event | _SEEN)
@@ -142,9 +173,12 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
             else:
                 s.backends[backend].public += 1
             _count(p, phase, s, out, backend, 1, now, arrived > t.warm_up)
-            response_s = reply_at - request.since + plan.probe_s + t.overhead_s
-            _record(t, out, sent, p.placed[phase, backend].slow, response_s, service_s)
             sent += 1
-    for backend in range(len(s.backends)):
-        _count(p, phase, s, out, backend, 0, now, True)
-    return now - began_at
+            if sent == t.requests:
+                # Requests that share a backend speed up once arrivals end, which would hide that they were piling up.
+                if len(t.arrivals_s) == 0 and sent - done > max(0.02 * sent, 20 * t.rate_per_s * t.unit_s):
+                    return -1.0
+                ended_at = now
+                for backend in range(len(s.backends)):
+                    _count(p, phase, s, out, backend, 0, now, True)
+    return ended_at - began_at

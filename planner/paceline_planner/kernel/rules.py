@@ -2,11 +2,14 @@
 
 import math
 
-from paceline_planner.kernel.arrays import Schedule, State
+from paceline_planner import curve
+from paceline_planner.kernel.arrays import NONE, Schedule, State
 from paceline_planner.kernel.basics import ROUTING, compiled, uniform
 
 BRANCHES = ("jiq", "jsq", "sed", "hold", "jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random")
 JIQ, JSQ, SED, HOLD, JSQ_D, SED_D, WJSQ_D, JIQ_PLAIN, RANDOM = range(len(BRANCHES))
+
+_cost_s = compiled(curve.cost_s)
 
 
 @compiled
@@ -22,7 +25,8 @@ def _best(rule: int, p: Schedule, phase: int, s: State, sender: int, low: int, h
         load = s.backends[backend].public + s.private[sender, backend]
         ahead = max(0, load - slots + 1) / slots
         if rule == SED:
-            cost = p.placed[phase, backend].service_s * (1 + p.phases[phase].wait_weight * ahead + 1e-9 * load)
+            at = p.placed[phase, backend]
+            cost = _cost_s(at.service_s, slots, at.drag, load, p.phases[phase].wait_weight) * (1 + 1e-9 * load)
         elif rule == JSQ_D:
             cost = load / slots
         elif ahead == 0:
@@ -89,18 +93,39 @@ def sampled(p: Schedule, phase: int, s: State, sender: int) -> int:
 
 
 @compiled
+def _with_room(p: Schedule, phase: int, s: State, index: int, ahead: int) -> int:
+    """The group's next backend in turn that has room. Where requests slow each other, its emptiest."""
+    group, room = p.groups[phase, index], s.room[index]
+    best = NONE
+    for _ in range(group.end - group.begin):
+        room.last = room.last + 1 if group.begin <= room.last + 1 < group.end else group.begin
+        backend = p.order[phase, room.last]
+        in_flight = s.backends[backend].in_flight
+        if in_flight < (s.backends[backend].slots + ahead if best == NONE else s.backends[best].in_flight):
+            best = backend
+            if group.drag == 0:
+                break
+    return best
+
+
+@compiled
 def held(p: Schedule, phase: int, s: State, waiting: int, since: float, now: float) -> tuple[int, float]:
-    """A backend for the oldest waiting request, or -1 and the time at which it stops waiting for a faster one."""
-    for ahead in range(2):
-        for index in range(p.phases[phase].groups):
-            group, room = p.groups[phase, index], s.room[index]
-            if (room.spare if ahead else room.free) == 0 or (ahead and waiting <= group.ahead_at):
-                continue
-            if not ahead and waiting <= group.threshold and now < since + group.service_s:
-                return -1, since + group.service_s
-            while True:
-                room.last = room.last + 1 if group.begin <= room.last + 1 < group.end else group.begin
-                backend = p.order[phase, room.last]
-                if s.backends[backend].in_flight < s.backends[backend].slots + ahead:
-                    return backend, math.inf
-    return -1, math.inf
+    """A backend for the oldest waiting request, or NONE and the time at which it stops waiting for a faster one."""
+    best = NONE
+    lowest = wake_at = math.inf
+    for index in range(p.phases[phase].groups):
+        group = p.groups[phase, index]
+        if group.service_s >= lowest:
+            break
+        if s.room[index].free:
+            backend = _with_room(p, phase, s, index, 0)
+            cost = _cost_s(group.service_s, s.backends[backend].slots, group.drag, s.backends[backend].in_flight, 1.0)
+            if cost < lowest:
+                wake_at = since + group.service_s if best == NONE and waiting <= group.threshold else -math.inf
+                best, lowest = backend, cost
+    if best != NONE:
+        return (best, math.inf) if now >= wake_at else (NONE, wake_at)
+    for index in range(p.phases[phase].groups):
+        if s.room[index].spare and waiting > p.groups[phase, index].ahead_at:
+            return _with_room(p, phase, s, index, 1), math.inf
+    return NONE, math.inf

@@ -8,6 +8,12 @@ from paceline_planner.choosing import B, Pool, cheapest
 from paceline_planner.fleet import Fleet
 from paceline_planner.plan import Goal, Plan, Policy, Search
 
+# A learned limit delays a request by at most this many of the slowest service times. At loads that a fleet can carry
+# few wait so long, so the simulator leaves this out.
+_OVERDUE = 3.0
+_WAIT_WEIGHT = 2.0  # a request that queues at a backend delays about as much as it is delayed
+_CROWDED = 3.0  # times its service time
+
 
 class Hold(Policy):
     name = "hold"
@@ -16,19 +22,32 @@ class Hold(Policy):
     holds = True
 
     def pick(self, plan: Plan, pool: Pool[B], rng: Random) -> B:
-        """While slots are unknown there is nothing to wait for."""
         return cheapest(pool, 1.0)
 
     def held(self, pool: Pool[B], waiting: int, since: float, now: float) -> B | float:
         """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
+        best = None
+        lowest = wake_at = alone_s = math.inf
         for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
-            if (backend := tier.least()).idle:
-                overdue_at = since + tier.group.service_s
-                return backend if waiting > threshold or now >= overdue_at else overdue_at
+            if tier.group.service_s > lowest:
+                break
+            if ((backend := tier.least()).idle or not backend.limited) and (
+                cost := backend.cost(_WAIT_WEIGHT)
+            ) < lowest:
+                gated = best is None and waiting <= threshold
+                wake_at = since + tier.group.service_s if gated else -math.inf
+                best, lowest = backend, cost
+                alone_s = tier.group.service_s
+        if best is not None and (best.limited or lowest < _CROWDED * alone_s):
+            return best if now >= wake_at else wake_at
+        passable = [backend for tier in pool.tiers if not (backend := tier.least()).capped]
+        if best is not None:  # it has shown no limit, but is slowing down: a queue elsewhere may be the better place
+            return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT))
         for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
             if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
                 return backend
-        return math.inf
+        overdue_at = since + _OVERDUE * pool.tiers[-1].group.service_s if passable else math.inf
+        return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT)) if now >= overdue_at else overdue_at
 
     def probes(self, plan: Plan) -> bool:
         return False
