@@ -74,10 +74,12 @@ class Rig:
         defaults = {"listen": 0, "admin": 0, "backends": config.backend_entries(*urls)}
         return config.load(None, defaults | settings)
 
-    async def dispatcher(self, *plain, planning=False, **settings):
+    async def dispatcher(self, *plain, planning=False, learning=False, **settings):
         dispatcher = Dispatcher(self.config(*plain, **settings))
-        if not planning:  # saves starting a process in tests of the relay
+        if not planning:  # saves starting processes in tests of the relay
             dispatcher.balancer.live.keep_planning = asyncio.Event().wait
+        if not (planning or learning):
+            dispatcher.balancer.live.keep_learning = asyncio.Event().wait
         await self._stack.enter_async_context(dispatcher)
         dispatcher.url, dispatcher.admin = f"http://{dispatcher.address}", f"http://{dispatcher.admin_address}"
         dispatcher.router, dispatcher.status = dispatcher.balancer.router, lambda: status(dispatcher.balancer.live)
@@ -108,9 +110,7 @@ class Rig:
     async def settled(self):
         """Every count returns to 0."""
         routers = [dispatcher.router for dispatcher in self.dispatchers]
-        await until(
-            lambda: not any(r.waiting or any(b.load.in_flight or b.load.queued for b in r.backends) for r in routers)
-        )
+        await until(lambda: not any(r.waiting or any(b.load.in_flight for b in r.backends) for r in routers))
 
 
 @pytest.fixture

@@ -160,7 +160,7 @@ async def test_an_inference_servers_gauges_are_polled(rig, preset):
 
 
 async def test_waiting_is_not_taken_for_service(rig):
-    dispatcher = await rig.dispatcher(fast=[await rig.worker(0.05)], policy="jsq")
+    dispatcher = await rig.dispatcher(fast=[await rig.worker(0.05)], policy="jsq", learning=True)
     await asyncio.gather(*(rig.statuses(5) for _ in range(10)))
     await until(lambda: dispatcher.status()["classes"]["fast"]["service_s"] == approx(0.05, rel=0.15))
     assert dispatcher.status()["measured_mean_s"] > 0.3

@@ -41,7 +41,7 @@ async def shares(rig, origins, count, clients=4):
 
 async def three_equals(rig, **settings):
     origins = [await rig.origin(usual) for _ in "abc"]
-    dispatcher = await rig.dispatcher(*origins, load_source="local", **settings)
+    dispatcher = await rig.dispatcher(*origins, learning=True, load_source="local", **settings)
     await shares(rig, origins, 30, clients=3)
     await until(lambda: all(backend["service_s"] for backend in dispatcher.status()["backends"]))
     return origins, dispatcher
@@ -87,7 +87,7 @@ async def test_none_is_suspected_when_all_become_quick(rig, caplog):
 
 async def test_a_backend_that_is_meant_to_be_fast_is_not_suspected(rig, caplog):
     fast, *slow = origins = [await rig.origin(script) for script in (OK, usual, usual)]
-    await rig.dispatcher(fast=[fast], slow=slow, load_source="local")
+    await rig.dispatcher(fast=[fast], slow=slow, learning=True, load_source="local")
     await shares(rig, origins, 100, clients=8)
     assert (await shares(rig, origins, 40, clients=1))[0] > 0.8
     assert not warnings_about(fast, caplog)
@@ -107,7 +107,7 @@ async def impatient_clients(rig):
 async def test_a_backend_that_never_answers_is_ejected_though_clients_give_up_first(rig, caplog, script):
     hung, working = await rig.origin(script), await rig.origin(usual)
     health = {"back_off": 60, "longest_back_off": 60}
-    dispatcher = await rig.dispatcher(hung, working, load_source="local", health=health)
+    dispatcher = await rig.dispatcher(hung, working, learning=True, load_source="local", health=health)
 
     async def ejected():
         await impatient_clients(rig)
@@ -120,7 +120,7 @@ async def test_a_backend_that_never_answers_is_ejected_though_clients_give_up_fi
 
 
 async def test_none_is_ejected_when_clients_give_up_on_all(rig):
-    dispatcher = await rig.dispatcher(*[await rig.origin(stuck) for _ in "ab"], load_source="local")
+    dispatcher = await rig.dispatcher(*[await rig.origin(stuck) for _ in "ab"], learning=True, load_source="local")
     for _ in range(7):  # well past the second of silence that would eject one alone
         await impatient_clients(rig)
     assert dispatcher.status()["counts"]["ejections"] == 0
@@ -129,7 +129,7 @@ async def test_none_is_ejected_when_clients_give_up_on_all(rig):
 @pytest.mark.parametrize("short_ones_go_on", [False, True])
 async def test_one_long_request_leaves_equal_backends_equally_rated_and_loaded(rig, short_ones_go_on):
     workers = [await rig.worker(0.005) for _ in "abc"]
-    dispatcher = await rig.dispatcher(*workers)
+    dispatcher = await rig.dispatcher(*workers, learning=True)
     await rig.statuses(15)  # too few to have shown how much requests vary
     long = asyncio.create_task(get(f"{dispatcher.url}/?size=200"))
     while short_ones_go_on and not long.done():

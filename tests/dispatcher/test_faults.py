@@ -33,7 +33,7 @@ async def test_a_stopped_backend_is_tried_once_and_warms_up_on_return(rig):
 
 async def test_a_backend_that_fails_at_once_attracts_nothing(rig):
     workers, failing = [await rig.worker(0.01) for _ in "ab"], await rig.origin(reply(500))
-    dispatcher = await rig.dispatcher(fast=[*workers, failing])
+    dispatcher = await rig.dispatcher(fast=[*workers, failing], learning=True)
     await asyncio.gather(*(rig.statuses(250) for _ in range(4)))
     assert len(failing.heads) < 50
     assert dispatcher.router.backends[2].estimate.service_s >= dispatcher.router.backends[0].estimate.service_s * 0.8

@@ -94,12 +94,12 @@ async def test_a_name_stands_for_all_its_addresses_and_is_followed(rig, monkeypa
 async def test_the_access_log_is_json_and_replays_as_a_trace(rig, tmp_path):
     log, target = tmp_path / "access.log", b'/"a\\\xe9'
     worker = await rig.worker(0.01)
-    dispatcher = await rig.dispatcher(worker, access_log=log)
+    dispatcher = await rig.dispatcher(worker, access_log=log, learning=True)
 
     async def knows_the_speed():
         """The first timings include this machine's delays. The worker's own counters come to outweigh them."""
         await rig.statuses(10)
-        return dispatcher.router.speeds.known and dispatcher.status()["backends"][0]["service_s"] < 0.02
+        return dispatcher.router.estimates.known and dispatcher.status()["backends"][0]["service_s"] < 0.02
 
     await until(knows_the_speed)
     count = worker.report().arrivals + 3

@@ -1,4 +1,4 @@
-"""The dispatcher's routing code in simulated time: against reference figures, the simulator, and changing speeds."""
+"""The dispatcher's routing code in simulated time: against reference figures and the simulator."""
 
 import statistics
 
@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from paceline_dispatcher.routing.outcome import SERVED
 from paceline_dispatcher.routing.window import Window
 from paceline_planner import Fleet, Group, Plan, System
 from paceline_planner.intervals import half_width
 from paceline_planner.simulator import simulate
+from support.learning import Server
 from support.reference import FINITE_FLEETS
 from support.simulated import Ticket, World
 
@@ -96,36 +98,6 @@ def test_a_burst_does_not_pile_onto_one_backend():
     assert [backend.load.in_flight for backend in router.backends] == [2, 2, 2, 2]
 
 
-def learning(fleet, seed):
-    world = World(fleet, Plan("hold", patience=0.25), seed, known=False)
-
-    def tick():
-        world.router.traffic.update(world.now)
-        world.router.learn(by_label=False)
-        world.router.arrange()
-        world.at(world.now + 0.5, tick)
-
-    world.at(0.5, tick)
-    return world
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_speeds_are_learned_and_followed(seed):
-    world = learning(FIRST.scaled(0.1), seed)
-    changed = world.backends[0]
-    for factor, fast in ((1, 4), (5, 3), (1 / 5, 4)):
-        world.true_s[changed] *= factor
-        world.run(108, 108 * 20)
-        assert len(world.router.pool.fast) == fast
-        assert [b.estimate.service_s for b in world.backends] == approx(list(world.true_s.values()), rel=0.25)
-
-
-def test_equal_backends_stay_equally_loaded():
-    world = learning(Fleet((Group(8, 0.05),)), 1)
-    world.run(50, 8000)
-    assert [backend.load.sent for backend in world.backends] == approx([1000] * 8, rel=0.1)
-
-
 def test_the_rate_is_steady_under_noise_and_follows_a_step():
     rng, window, rates = np.random.default_rng(1), Window(60, 20_000, 1.08), []
     for tick in range(610):
@@ -133,3 +105,27 @@ def test_the_rate_is_steady_under_noise_and_follows_a_step():
         rates.append(window.events / window.seconds)
     assert statistics.pstdev(rates[60:600]) < 3
     assert rates[-1] == approx(140, rel=0.1)
+
+
+@pytest.mark.parametrize("plan", [Plan("hold", patience=0.3), Plan("sed", 0, 0, wait_weight=2)], ids=str)
+def test_the_simulator_follows_curves_the_same_way_request_by_request(plan):
+    fleet = Fleet((Group(1, 0.2, 8, drag=0.1), Group(1, 0.3, 2, threads=5), Group(1, 0.9, 3, drag=0.05)))
+    world = World(fleet, plan)
+    servers = {backend: Server(world, backend.place.curve) for backend in world.backends}
+    rng = np.random.default_rng(1)
+    arrivals_s, sizes = np.cumsum(rng.exponential(1.25 / fleet.capacity_per_s, 3000)), rng.exponential(size=3000)
+    responses_s, simulated_s = np.zeros(3000), np.zeros(3000)
+
+    def ticket(index):
+        def done(lease):
+            responses_s[index] = world.now - arrivals_s[index]
+            lease.release(SERVED)
+
+        return Ticket(lambda lease: servers[lease.backend].serve(sizes[index], lambda: done(lease)))
+
+    for index, at in enumerate(arrivals_s):
+        world.advance(at)
+        world.router.submit(ticket(index))
+    world.finish()
+    simulate(System.at_load(fleet, 0.8), plan, arrivals_s=arrivals_s, sizes=sizes, responses_s=simulated_s)
+    assert responses_s == approx(simulated_s)

@@ -13,7 +13,7 @@ WRITERS = {
     "health": "ejection.py",
     "conduct": "suspicion.py",
     "reporting": "traffic.py",
-    "estimate": "speeds.py",
+    "estimate": "estimates.py",
     "place": "pool.py",
 }
 

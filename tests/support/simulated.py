@@ -7,11 +7,13 @@ import random
 from types import SimpleNamespace
 
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.evidence import Fit
 from paceline_dispatcher.routing.outcome import (
     SERVED,
 )
 from paceline_dispatcher.routing.queue import ORDINARY
 from paceline_dispatcher.routing.router import Router
+from paceline_planner import Curve
 
 
 class Ticket:
@@ -24,37 +26,44 @@ class Ticket:
         raise AssertionError(reason)
 
 
-class World:
-    """Backends that serve in order of arrival. `true_s` has their real service times, which may be changed."""
-
-    def __init__(self, fleet, plan, seed=1, known=True):
-        self.now, self._events, self._order = 0.0, [], itertools.count()
-        self._traffic = random.Random(seed)
-        self.router = Router(plan, lambda: self.now, random.Random(seed + 1))
-        self.router.wake_at, self.router.max_waiting = self._wake_at, 1 << 30
-        self.true_s, self._free_at, self._wakes_at = {}, {}, None
-        for group in fleet.groups:
-            for _ in range(group.count):
-                settings = Settings(group.label if known else None, slots=group.slots)
-                backend = Backend(Endpoint("", "", len(self.true_s)), settings)
-                backend.estimate.service_s = group.service_s if known else 1.0
-                self.true_s[backend], self._free_at[backend] = group.service_s, [0.0] * group.slots
-        self.backends = list(self.true_s)
-        self.router.take({backend: backend.settings for backend in self.backends})
+class Clock:
+    def __init__(self):
+        self.now, self._events, self._order, self._pending = 0.0, [], itertools.count(), set()
 
     def at(self, when, action):
         heapq.heappush(self._events, (when, next(self._order), action))
 
-    def _wake_at(self, when):
-        if when != self._wakes_at:
-            self._wakes_at = when
-            self.at(when, self.router.pump)
+    def once(self, when, action):
+        """However often it is asked for."""
+        if (when, action) not in self._pending:
+            self._pending.add((when, action))
+            self.at(when, lambda: (self._pending.remove((when, action)), action()))
 
     def advance(self, until):
         while self._events and self._events[0][0] <= until:
             self.now, _, action = heapq.heappop(self._events)
             action()
         self.now = until
+
+
+class World(Clock):
+    """Backends that serve in order of arrival. `true_s` has their real service times, which may be changed."""
+
+    def __init__(self, fleet, plan, seed=1, known=True):
+        super().__init__()
+        self._traffic = random.Random(seed)
+        self.router = Router(plan, lambda: self.now, random.Random(seed + 1))
+        self.router.wake_at, self.router.max_waiting = lambda when: self.once(when, self.router.pump), 1 << 30
+        self.true_s, self._free_at = {}, {}
+        for group in fleet.groups:
+            for _ in range(group.count):
+                settings = Settings(group.label if known else None, slots=group.slots)
+                backend = Backend(Endpoint("", "", len(self.true_s)), settings)
+                backend.estimate.fit = Fit(group.curve if known else Curve(1.0), 1000 * known, group.slots, True)
+                backend.estimate.guessed = not known
+                self.true_s[backend], self._free_at[backend] = group.service_s, [0.0] * group.slots
+        self.backends = list(self.true_s)
+        self.router.take({backend: backend.settings for backend in self.backends})
 
     def submit(self, size, responses):
         arrived_at = self.now

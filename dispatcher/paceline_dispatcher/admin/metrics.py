@@ -26,14 +26,16 @@ _OVERALL = {
     "prediction_trusted": ("prediction_trusted", "1 when the model's assumptions appear to hold."),
     "arrival_rate": ("arrival_rate", "Requests a second reaching the fleet, from all senders."),
     "load": ("load_ratio", "Arrival rate over the fleet's capacity."),
+    "capacity_per_s": ("capacity_rate", "Requests a second that the fleet can carry."),
+    "capacity_at_least": ("capacity_at_least", "1 when some limit is not known, so the capacity may be higher."),
     "waiting": ("waiting_requests", "Requests held in the dispatcher."),
 }
 _BY_CLASS = {
     "service_s": ("class_service_seconds", "Estimated mean service time."),
     "measured_mean_s": ("class_measured_response_seconds", "Mean response time over the recent window."),
     "predicted_mean_s": ("class_predicted_response_seconds", "Predicted mean response time."),
-    "measured_utilisation": ("class_measured_utilisation_ratio", "Share of slots in use."),
-    "predicted_utilisation": ("class_predicted_utilisation_ratio", "Predicted share of slots in use."),
+    "measured_utilisation": ("class_measured_utilisation_ratio", "Share of capacity in use."),
+    "predicted_utilisation": ("class_predicted_utilisation_ratio", "Predicted share of capacity in use."),
 }
 _BY_BACKEND = {
     "healthy": ("backend_healthy", "1 when the backend is in service."),
@@ -42,13 +44,20 @@ _BY_BACKEND = {
     "leftovers": ("backend_leftovers", "Requests that the backend works on for clients that have left."),
     "suspect": ("backend_suspect", "1 when the backend answers so quickly that it may be broken."),
     "service_s": ("backend_service_seconds", "Estimated mean service time."),
+    "concurrency": ("backend_concurrency", "Requests that the backend runs before they queue or share."),
+    "capacity_per_s": ("backend_capacity_rate", "Requests a second that the backend can carry."),
+    "at_least": ("backend_at_least", "1 when its limit has not been reached, so those two may be higher."),
     "probed": ("backend_probed", "1 when the backend answers probes."),
     "requests": ("backend_requests_total", "Requests sent to the backend."),
+}
+_RANGES = {
+    "concurrency_range": ("backend_concurrency_range", "Nine chances in ten that its concurrency is within these."),
+    "capacity_range_per_s": ("backend_capacity_range_rate", "The same for its capacity."),
 }
 _COUNTS = {
     "retries": "Requests sent on to another backend.",
     "ejections": "Times a backend was taken out of service.",
-    "planner_restarts": "Times the planning process failed.",
+    "planner_restarts": "Times a planning process failed.",
     "reload_failures": "Reloads that were refused.",
     "log_lines_lost": "Access log lines that could not be written.",
 }
@@ -80,6 +89,13 @@ class Metrics(Collector):
             yield _family(name, text, ["class"], (([c], figures[key]) for c, figures in now["classes"].items()))
         for key, (name, text) in _BY_BACKEND.items():
             yield _family(name, text, ["url", "address"], (([b["url"], b["address"]], b[key]) for b in now["backends"]))
+        for key, (name, text) in _RANGES.items():
+            ends = (
+                ([b["url"], b["address"], end], value)
+                for b in now["backends"]
+                for end, value in zip(("low", "high"), b[key] or (None, None), strict=True)
+            )
+            yield _family(name, text, ["url", "address", "end"], ends)
         for key, text in _COUNTS.items():
             yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
         settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}

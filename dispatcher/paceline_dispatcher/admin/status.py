@@ -15,20 +15,24 @@ def _reason(live: LivePlanner) -> str:
     plan, fleet = router.plan, router.pool.fleet
     if fleet is None:
         return "There is no backend to route to."
-    if plan.rule.holds and not router.holding:
-        return "Not every backend's slots are known, so each request goes where it should finish first."
     if decider.settings.goal().rule:
         why = f"The policy is set to {plan.policy}"
     elif decider.mode is Mode.ALONE:
-        why = "No other sender is seen and every backend's slots are known"
+        why = "No other sender is seen"
         why += "" if router.holding else ", but sending at once is predicted to beat holding requests here"
     elif router.traffic.shared:
         why = "Others are sending to these backends too"
     elif decider.mode is Mode.PROBING:
         why = "Probing was asked for" if decider.settings.load_source == "probe" else "Others may be sending too"
     else:
-        why = "No load reports arrive" if router.pool.slots_known else "Not every backend's slots are known"
-    return f"{why}, so {plan.rule.explain(plan, fleet)}."
+        why = "No load reports arrive"
+    unlimited = " Nothing waits for a backend that has shown no limit." * (router.holding and not router.pool.limited)
+    return f"{why}, so {plan.rule.explain(plan, fleet)}.{unlimited}"
+
+
+def _capacity_per_s(live: LivePlanner) -> float | None:
+    """The least that it can be, where some backend's limit is not known."""
+    return sum(backend.capacity_per_s or 0.0 for backend in live.router.pool.members) or None
 
 
 def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) -> dict[str, str]:
@@ -36,15 +40,14 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
     traffic, system, found = live.router.traffic, live.decider.system, {}
     if requests < 200:
         found["few_requests"] = f"Only {requests} recent requests were measured, which is too few to compare."
-    elif not live.router.speeds.known:
+    elif not live.router.estimates.known:
         found["few_requests"] = "Some backends have served too few requests for their speed to be known."
     if traffic.gap_cv2 > 2:
         found["bursty"] = "Arrivals are burstier than the Poisson process that the model assumes."
-    if not live.router.pool.slots_known:
-        found["unknown_concurrency"] = (
-            "Some backends' slots are unknown, and the model takes them as 1. Set slots, or add the load report."
-        )
-    elif system and system.overloaded:
+    capacity_per_s = _capacity_per_s(live)
+    if not live.router.pool.limited and (live.decider.too_thin or traffic.rate_per_s > (capacity_per_s or 0)):
+        found["unknown_concurrency"] = "Too little is known yet of how some backends slow down under load."
+    elif system and system.overloaded and live.router.pool.limited:
         found["overload"] = (
             f"Overload: {system.rate_per_s:.4g} requests a second arrive, "
             f"and the fleet can carry {system.fleet.capacity_per_s:.4g}."
@@ -54,6 +57,20 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
     elif prediction and live.decider.answer and not live.decider.answer.finite:
         found["mean_field_only"] = "This is the limit for very large fleets; small ones are slower at high load."
     return found
+
+
+def _learned(backend: Backend) -> dict[str, Any]:
+    fit, curve = backend.estimate.fit, backend.place.curve
+    known = backend.estimate.known
+    shape = {"service_s": curve.service_s, "knee": curve.knee if backend.limited else None, "drag": curve.drag}
+    return {
+        "concurrency": backend.concurrency,
+        "capacity_per_s": backend.capacity_per_s,
+        "at_least": not backend.limited,
+        "concurrency_range": list(fit.concurrency) if known else None,
+        "capacity_range_per_s": list(fit.capacity_per_s) if known else None,
+        "curve": shape | {"shares": curve.threads > 0, "requests": fit.requests} if known else None,
+    }
 
 
 def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
@@ -70,7 +87,8 @@ def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
         "leftovers": backend.load.leftovers,
         "others_in_flight": backend.load.others,
         "open_sockets": backend.load.lasting,
-        "slots": backend.place.slots if backend.place.slots_known else None,
+        "slots": backend.settings.slots or backend.reporting.slots,
+        **_learned(backend),
         "service_s": backend.estimate.service_s if measured else None,
         "requests": backend.load.sent,
         "probed": backend.reporting.probed,
@@ -81,28 +99,33 @@ def _times(prediction: Prediction | None) -> dict[str, Any] | None:
     return {key: getattr(prediction, key) for key in ("mean_s", "p50_s", "p99_s")} if prediction else None
 
 
+def _class(members: list[Backend], known: bool) -> dict[str, Any]:
+    capacity_per_s = sum(b.place.curve.capacity_per_s for b in members)
+    service_s = sum(b.place.curve.capacity_per_s * b.estimate.service_s for b in members) / capacity_per_s
+    shown_per_s = sum(b.capacity_per_s or 0.0 for b in members)
+    used = min(1.0, sum(b.estimate.work_per_s for b in members) / shown_per_s) if known and shown_per_s else None
+    return {"backends": len(members), "service_s": service_s if known else None, "measured_utilisation": used}
+
+
 def status(live: LivePlanner) -> dict[str, Any]:
-    router, recent, system = live.router, live.estimator.recent(), live.decider.system
+    router, probing = live.router, live.probing
+    recent = live.estimator.recent()
     answer = live.decider.answer or Answer(router.plan)
-    prediction = answer.prediction
-    predicted = prediction or Prediction(stable=False)
-    solved, classes = answer.mean_field and live.router.speeds.known, {}
-    for name, members in (("fast", router.pool.fast), ("slow", router.pool.slow)):
-        if members:
-            slots, known = sum(b.place.slots for b in members), live.router.speeds.known
-            classes[name] = {
-                "backends": len(members),
-                "service_s": slots / sum(b.place.slots / b.estimate.service_s for b in members) if known else None,
-                "measured_mean_s": recent.class_mean_s.get(name),
-                "predicted_mean_s": predicted.class_mean_s.get(name),
-                "measured_utilisation": min(
-                    1.0, sum(b.estimate.work_per_s * b.estimate.service_s for b in members) / slots
-                )
-                if known
-                else None,
-                "predicted_utilisation": predicted.utilisation.get(name),
-            }
-    caveats, probing, now = _caveats(live, recent.requests, prediction), live.probing, monotonic()
+    predicted = answer.prediction or Prediction(stable=False)
+    solved = answer.mean_field and router.estimates.known
+    classes = {
+        name: {
+            **_class(members, router.estimates.known),
+            "measured_mean_s": recent.class_mean_s.get(name),
+            "predicted_mean_s": predicted.class_mean_s.get(name),
+            "predicted_utilisation": predicted.utilisation.get(name),
+        }
+        for name, members in (("fast", router.pool.fast), ("slow", router.pool.slow))
+        if members
+    }
+    caveats = _caveats(live, recent.requests, answer.prediction)
+    capacity_per_s = _capacity_per_s(live)
+    now = monotonic()
     return {
         "policy": router.plan.policy,
         "configured_policy": live.decider.settings.policy,
@@ -111,9 +134,10 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "plan_source": "refined" if answer.refined else "analytic" if solved else "safe",
         "reason": _reason(live),
         "arrival_rate": router.traffic.rate_per_s,
-        "capacity_per_s": system and system.fleet.capacity_per_s,
-        "load": system and router.traffic.rate_per_s / system.fleet.capacity_per_s,
-        "size_cv2": live.router.speeds.cv2,
+        "capacity_per_s": capacity_per_s,
+        "capacity_at_least": not router.pool.limited,
+        "load": capacity_per_s and router.traffic.rate_per_s / capacity_per_s,
+        "size_cv2": live.router.estimates.sizes.cv2,
         "other_senders": router.traffic.shared,
         "waiting": len(router.waiting),
         "measured_requests": recent.requests,
@@ -132,6 +156,6 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
         "counts": dict(live.counts),
         "planner_pid": live.solver.pid,
-        "backends": [_backend(backend, live.router.speeds.measured > 0) for backend in router.backends],
+        "backends": [_backend(backend, live.router.estimates.measured > 0) for backend in router.backends],
         "history": [[round(at - now, 1), measured, expected] for at, measured, expected in live.history],
     }

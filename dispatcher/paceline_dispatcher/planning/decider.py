@@ -1,5 +1,7 @@
 """Which plan is in force: a safe one at once after any change, then the solver's. Runs on the router's clock."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum, auto
@@ -7,18 +9,20 @@ from enum import Enum, auto
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.questions import Answer, Question
 from paceline_dispatcher.routing.backend import Backend, Settings
+from paceline_dispatcher.routing.evidence import Findings, Lesson
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Fleet, Goal, Plan, System
 from paceline_workers.report import LoadReport
 
+_ENOUGH = 200  # requests behind learned curves, whose speeds are then good to about a tenth
 _LOAD_STEP = 0.05  # a change of load that is worth a new plan at once
 
 
 class Mode(Enum):
     """What auto has to go by."""
 
-    ALONE = auto()  # this dispatcher's counts are the whole truth, and the slots are known
+    ALONE = auto()  # this dispatcher's counts are the whole truth
     PROBING = auto()
     COUNTING = auto()
 
@@ -45,9 +49,18 @@ class Decider:
             return True
         return abs(self._router.traffic.rate_per_s / fleet.capacity_per_s - self.system.load) > _LOAD_STEP
 
+    @property
+    def too_thin(self) -> bool:
+        """Whether too little is known of the backends' curves for a prediction to mean anything."""
+        estimates, members = self._router.estimates, self._router.pool.members
+        if self._by_label and any(not b.limited and (b.concurrency or 1) > 1 for b in members):
+            return True  # the paper's rules take one request to fill these, and the model would take them at their word
+        learned = any(b.place.cap == math.inf for b in members)
+        return learned and not (estimates.known and estimates.measured >= _ENOUGH)
+
     def take_backends(self, backends: Mapping[Backend, Settings]) -> None:
         self._router.take(backends)
-        self._router.learn(self._by_label, self._estimator.probing.delay_s)
+        self._router.update(self._by_label)
         self.review()
 
     def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, probed: bool) -> None:
@@ -58,6 +71,13 @@ class Decider:
         if before != (router.traffic.shared, report.slots) or probed > router.probes:
             self.review()
         router.reported(backend, report, own)
+
+    def lesson(self) -> Lesson:
+        return self._router.lesson(self._by_label, self._estimator.probing.delay_s)
+
+    def learned(self, findings: Findings) -> None:
+        self._router.learned(findings, self._by_label)
+        self.review()
 
     def tick(self) -> None:
         if self._estimator.tick(self._by_label):
@@ -70,15 +90,15 @@ class Decider:
         if self.settings.load_source == "probe" or (probed and not traffic.alone):
             self.mode = Mode.PROBING if probed else Mode.COUNTING
         else:
-            self.mode = Mode.ALONE if pool.slots_known and not traffic.shared else Mode.COUNTING
+            self.mode = Mode.COUNTING if traffic.shared else Mode.ALONE
         goal = asked if self.mode is Mode.ALONE else asked.settled()
         probes = probed and (self.mode is Mode.PROBING or asked.rule is not None)
         return replace(goal, d_fast=0, d_slow=0) if goal.rule and goal.rule.can_count and not probes else goal
 
     def _safe_plan(self, goal: Goal, fleet: Fleet) -> Plan:
-        """With unknown speeds or slots, the load is unknown too."""
+        """With unknown speeds, the load is unknown too."""
         router = self._router
-        known = router.speeds.known and router.pool.slots_known
+        known = router.estimates.known
         return goal.first_plan(fleet, router.traffic.rate_per_s / fleet.capacity_per_s if known else None, alone=True)
 
     def review(self) -> None:
@@ -89,8 +109,8 @@ class Decider:
         if fleet is None:
             self.system = self.answer = self.situation = None
             return
-        shape = [(g.count, g.slots, g.label) for g in fleet.groups]
-        situation = goal, shape, router.pool.slots_known, router.speeds.known
+        given = Counter((b.place.cap, b.settings.label) for b in router.pool.members)
+        situation = goal, given, router.estimates.known, self.too_thin
         if situation != self.situation:
             self.situation = situation
             self.answer = None
@@ -108,11 +128,10 @@ class Decider:
         if system is None:
             return None
         safe = self._safe_plan(goal, system.fleet)
-        if system.overloaded or not safe.rule.simulated:
+        if system.overloaded or not safe.rule.simulated or self.too_thin:
             self.take(Answer(safe))
             return None
-        modelled = router.speeds.known and (router.pool.slots_known or self._by_label)
-        return Question(system, goal, self.settings.model, None if modelled else safe)
+        return Question(system, goal, self.settings.model, None if router.estimates.known else safe)
 
     def take(self, answer: Answer) -> None:
         self.answer = answer

@@ -9,7 +9,7 @@ from paceline_dispatcher.routing.measurements import Measurements, Recent
 from paceline_dispatcher.routing.router import Router
 from paceline_planner import System
 
-_SPEEDS_PER_TICK = 200  # larger fleets have their speeds updated every few ticks, which bounds the cost
+_BACKENDS_PER_TICK = 200  # larger fleets are arranged anew only every few ticks, which bounds the cost
 _FEWEST = 5  # measured requests, before there is anything to plan for
 _MOST_SENDERS = 64  # more make no difference to a plan, and are slower to simulate
 
@@ -53,10 +53,10 @@ class Estimator:
         self.measurements.fold(now)
         self.probing.delay_s = _typical(self.probing.trips_s)
         self._ticks += 1
-        if self._ticks * _SPEEDS_PER_TICK < len(router.backends) and router.traffic.shared == was_shared:
+        if self._ticks * _BACKENDS_PER_TICK < len(router.backends) and router.traffic.shared == was_shared:
             return False
         self._ticks = 0
-        router.learn(by_label, self.probing.delay_s)
+        router.update(by_label)
         return True
 
     def recent(self) -> Recent:
@@ -64,13 +64,13 @@ class Estimator:
         return self.measurements.recent(self._router.clock(), max(self._router.traffic.window.seconds, 2.0))
 
     def system(self, probing: bool, alone: bool) -> System | None:
-        fleet, traffic, speeds = self._router.pool.fleet, self._router.traffic, self._router.speeds
-        if fleet is None or speeds.measured < _FEWEST:
+        fleet, traffic = self._router.pool.fleet, self._router.traffic
+        if fleet is None or self._router.estimates.measured < _FEWEST:
             return None
         return System(
             fleet,
             max(traffic.rate_per_s, 0.001 * fleet.capacity_per_s),
-            speeds.sizes(),
+            self._router.estimates.sizes,
             dispatchers=1 if alone else min(max(2, round(traffic.senders)), _MOST_SENDERS),
             probing=probing,
             delay_s=self.probing.delay_s,

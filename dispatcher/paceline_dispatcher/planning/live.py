@@ -1,4 +1,4 @@
-"""The slow loop in real time: ticks the estimates, asks the solver, and hands its answers to the decider."""
+"""The slow loop in real time: asks the learner and the solver, and hands their answers to the decider."""
 
 import asyncio
 import logging
@@ -8,8 +8,9 @@ from time import monotonic
 
 from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import Estimator
-from paceline_dispatcher.planning.process import Process
+from paceline_dispatcher.planning.process import A, Process, Q
 from paceline_dispatcher.planning.questions import Answer, Question
+from paceline_dispatcher.routing.evidence import Findings, Lesson
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan
@@ -17,6 +18,8 @@ from paceline_planner import Plan
 log = logging.getLogger("paceline")
 
 TICK_S = 0.5
+_EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between lessons, until this many requests have been measured
+_LEARNING_SHARE = 0.06  # of a core. A large fleet has fewer lessons
 
 
 class LivePlanner:
@@ -26,6 +29,7 @@ class LivePlanner:
         self.decider = Decider(settings, self.router, self.estimator)
         self.measurements = self.estimator.measurements
         self.probing = self.estimator.probing
+        self.learner = Process[Lesson, Findings]("paceline_dispatcher.learning")
         self.solver = Process[Question, Answer]("paceline_dispatcher.planning.solver")
         self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
@@ -43,10 +47,24 @@ class LivePlanner:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
+            group.create_task(self.keep_learning())
             group.create_task(self.keep_planning())
             while True:
                 await asyncio.sleep(TICK_S)
                 self.tick()
+
+    async def keep_learning(self) -> None:
+        try:
+            await self._ask(self.learner, Lesson([]))  # so that it is loaded before the first requests end
+            while True:
+                lesson = self.decider.lesson()
+                pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
+                if lesson.has_news and (findings := await self._ask(self.learner, lesson)):
+                    self.decider.learned(findings)
+                    pause_s = max(pause_s, findings.took_s / _LEARNING_SHARE)
+                await asyncio.sleep(pause_s)
+        finally:
+            await self.learner.close()
 
     async def keep_planning(self) -> None:
         try:
@@ -59,12 +77,16 @@ class LivePlanner:
 
     async def _plan(self) -> None:
         situation = self.decider.situation
-        if question := self.decider.question():
-            try:
-                answer = await self.solver.ask(question)
-            except (OSError, EOFError) as error:
-                self.counts["planner_restarts"] += 1
-                log.warning("the planning process failed (%r); routing goes on with the last plan", error)
-                return await asyncio.sleep(1)
-            if situation == self.decider.situation:
-                self.decider.take(answer)
+        question = self.decider.question()
+        answer = await self._ask(self.solver, question) if question else None
+        if answer and situation == self.decider.situation:
+            self.decider.take(answer)
+
+    async def _ask(self, process: Process[Q, A], question: Q) -> A | None:
+        try:
+            return await process.ask(question)
+        except (OSError, EOFError) as error:
+            self.counts["planner_restarts"] += 1
+            log.warning("a planning process failed (%r); routing goes on with what it last gave", error)
+            await asyncio.sleep(1)
+            return None

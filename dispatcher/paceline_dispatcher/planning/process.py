@@ -13,6 +13,7 @@ Q = TypeVar("Q")
 A = TypeVar("A")
 
 _ANSWER_S = 60.0
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}  # its matrices are small, and idle threads spin
 
 
 def _frame(message: object) -> bytes:
@@ -37,7 +38,7 @@ class Process(Generic[Q, A]):
             if self._process is None:
                 pipe = asyncio.subprocess.PIPE
                 self._process = await asyncio.create_subprocess_exec(
-                    sys.executable, "-P", "-m", self._module, stdin=pipe, stdout=pipe
+                    sys.executable, "-P", "-m", self._module, stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD
                 )
                 os.setpriority(os.PRIO_PROCESS, self._process.pid, os.getpriority(os.PRIO_PROCESS, 0) + 10)
             questions, answers = self._process.stdin, self._process.stdout

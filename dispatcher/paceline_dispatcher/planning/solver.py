@@ -5,32 +5,43 @@ import math
 import os
 import sys
 import time
-from collections import deque
+from collections import Counter, deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
 
 from paceline_dispatcher.planning.process import answer_all
 from paceline_dispatcher.planning.questions import Answer, Question
-from paceline_planner import Plan, Prediction, System, finite, mean_field
+from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
 
 # Shares of one core. Refining may save up its share, so that the first few loads are planned without delay.
 _PREDICTING, _REFINING, _SAVED_S = 0.015, 0.02, 10.0
+
+
+@lru_cache(512)
+def _profile(fleet: Fleet) -> NDArray[np.float64]:
+    """[backend, feature], in steps that matter to a plan. Learned groups drift, so they cannot be matched."""
+    unit_s = fleet.unit_s
+    features = [(g.service_s / unit_s, g.slots / g.curve.capacity_per_s / unit_s, g.slots) for g in fleet.groups]
+    return np.repeat(np.log(features) / (0.2, 0.15, 0.25), [g.count for g in fleet.groups], axis=0)
 
 
 def _distance(a: Question, b: Question) -> float:
     """Below 1, the same plan suits both. Only proportions matter, so a fleet that is faster throughout is the same."""
 
     def shape(q: Question) -> object:
-        groups = [(g.count, g.slots, g.label) for g in q.system.fleet.groups]
-        return q.goal, groups, q.system.probing, q.system.dispatchers > 1
+        labels = Counter(g.label for g in q.system.fleet.groups for _ in range(g.count))
+        return q.goal, labels, q.system.probing, q.system.dispatchers > 1
 
     def proportions(system: System) -> list[float]:
-        unit_s = system.fleet.unit_s
-        speeds = [math.log(g.service_s / unit_s) / 0.15 for g in system.fleet.groups]
-        return [*speeds, math.log1p(system.sizes.cv2) / 0.3, math.log(0.02 + system.delay_s / unit_s) / 0.7]
+        return [math.log1p(system.sizes.cv2) / 0.3, math.log(0.02 + system.delay_s / system.fleet.unit_s) / 0.7]
 
     if shape(a) != shape(b):
         return math.inf
-    gaps = (abs(x - y) for x, y in zip(proportions(a.system), proportions(b.system), strict=True))
+    gaps = [abs(x - y) for x, y in zip(proportions(a.system), proportions(b.system), strict=True)]
+    gaps.append(np.sqrt(np.mean((_profile(a.system.fleet) - _profile(b.system.fleet)) ** 2, axis=0)).max())
     return max(abs(a.system.load - b.system.load) / (0.04 - 0.02 * min(a.system.load, 1.0)), *gaps)
 
 

@@ -1,12 +1,17 @@
 """What the dispatcher knows of one backend. Each part has one writer, which its docstring names."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from paceline_dispatcher.routing.evidence import Fit
 from paceline_dispatcher.routing.load import Load
 from paceline_dispatcher.routing.tier import Tier
-from paceline_dispatcher.routing.window import Window
+from paceline_planner.curve import Curve, cost_s
+
+Span = tuple[int, int, float | None]  # the changes of load that began and ended a request, and its service time
+_MEASURED = 5  # requests behind a curve before it is more than a guess
 
 
 @dataclass(frozen=True)
@@ -96,31 +101,38 @@ class Reporting:
 
 @dataclass(slots=True)
 class Tally:
-    """What happened at a backend since its estimate was last updated."""
+    """What happened at a backend since the last lesson."""
 
-    timed_s: float = 0.0  # service times that the dispatcher measured
-    timed: int = 0
+    spans: list[Span] = field(default_factory=list)
+    served: int = 0
+    untimed: int = 0  # own requests that ended in an error or a refusal
     counted_s: float = 0.0  # service times from the backend's own counters
     counted: int = 0
-    queued: int = 0  # own requests that were served, but after a wait of unknown length
-    untimed: int = 0  # own requests that ended in an error or a refusal
+    mirrored: bool = False  # another proxy made the requests, and left no trail
 
 
 @dataclass(slots=True)
 class Estimate:
-    """How fast it is. Written by `speeds`."""
+    """How it serves. Written by `estimates`."""
 
-    service_s: float = 1.0  # the mean of the backends that it cannot be told apart from
-    known: bool = False
-    speed: Window = field(default_factory=lambda: Window(buckets=240, events=1000, step=1.25))
+    key: int = field(default_factory=itertools.count().__next__)  # its name with the learner
+    fit: Fit = field(default_factory=Fit)
+    guessed: bool = True  # the fit is another backend's, or none's
     tally: Tally = field(default_factory=Tally)
-    doubtful_s: list[float] = field(default_factory=list)  # times that count only if it turns out to be working
-    surplus_s: float = 0.0  # time that counts only if it turns out to have slowed
+    doubtful: list[Span] = field(default_factory=list)  # these count only if it turns out to be working
     counters: tuple[int, float] | None = None  # completions and busy seconds at the last report
+    finished: int = 0  # since the last update: our requests, and everyone's by its counters
+    counted: int = 0
     work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
-    trial: tuple[float, int] = (0.0, 0)  # service time and requests since it was last given a new chance
-    slowed: bool = False
+
+    @property
+    def service_s(self) -> float:
+        return self.fit.curve.service_s
+
+    @property
+    def known(self) -> bool:
+        return self.fit.requests >= _MEASURED
 
 
 @dataclass(slots=True)
@@ -129,8 +141,10 @@ class Place:
 
     tier: "Tier[Backend] | None" = None  # None while it is out of the regular choice
     speed_class: str = "fast"
-    slots: int = 1  # 1 while unknown, which never caps anything
-    slots_known: bool = False
+    curve: Curve = field(default_factory=lambda: Fit().curve)  # that routing goes by
+    slots: int = 1  # the knee of that curve
+    limited: bool = False  # whether that is more than a guess
+    cap: float = math.inf  # slots that were configured or reported
 
 
 @dataclass(slots=True, eq=False)
@@ -161,11 +175,35 @@ class Backend:
     def fullness(self, more: int = 0) -> float:
         return (self.load.total + more) / self.place.slots
 
+    @property
+    def concurrency(self) -> int | None:
+        """Its knee or, while that is not known, the least that it can be."""
+        if self.place.limited:
+            return self.place.slots
+        return None if self.estimate.guessed else self.estimate.fit.concurrency[0]
+
+    @property
+    def capacity_per_s(self) -> float | None:
+        concurrency = self.concurrency
+        curve = self.place.curve if self.place.limited else self.estimate.fit.curve
+        return curve.rate_per_s(concurrency) if concurrency and self.estimate.known else None
+
+    @property
+    def limited(self) -> bool:
+        return self.place.limited
+
+    @property
+    def open(self) -> bool:
+        return self.load.total < self.place.slots or not self.place.limited
+
+    @property
+    def capped(self) -> bool:
+        return self.load.total >= self.place.cap
+
     def cost(self, wait_weight: float = 1.0) -> float:
-        """Expected delay for one more request. The last term prefers the emptier of two that are otherwise equal."""
-        slots = self.place.slots
-        ahead = max(0, self.load.total - slots + 1)
-        return self.estimate.service_s * (1 + wait_weight * ahead / slots + 1e-9 * self.load.rank)
+        """The last factor prefers the emptier of two that are otherwise equal."""
+        service_s, knee, drag, _ = self.place.curve
+        return cost_s(service_s, knee, drag, self.load.total, wait_weight) * (1 + 1e-9 * self.load.rank)
 
     def refile(self) -> None:
         """Must follow every change of its load."""

@@ -27,7 +27,7 @@ class Lessor(Protocol):
 
 
 class Lease:
-    __slots__ = ("_lessor", "backend", "lasting", "sent_at", "service_s", "stage", "started_at")
+    __slots__ = ("_lessor", "backend", "began", "lasting", "sent_at", "service_s", "stage", "started_at")
 
     def __init__(self, lessor: Lessor, backend: Backend, lasting: bool, now: float) -> None:
         self._lessor = lessor
@@ -40,9 +40,7 @@ class Lease:
         load, place = backend.load, backend.place
         if load.total < place.slots:
             self.started_at = now
-        elif place.slots_known and not load.others:
-            load.queued[self] = None
-        load.begin()
+        self.began: int | None = load.begin(now)  # for the learner, as long as it is plain work
         if lasting:
             load.last(1)
             self._move(PARKED)
@@ -89,9 +87,10 @@ class Lease:
 
     def _move(self, stage: Stage) -> None:
         load = self.backend.load
-        self.started_at = None
-        load.queued.pop(self, None)
-        load.move(self.stage, stage)
+        if self.began is not None:
+            load.close(self.began)
+        self.started_at = self.began = None
+        load.move(self.stage, stage, self._lessor.clock())
         self.stage = stage
         self.backend.refile()
 
@@ -103,25 +102,18 @@ class Lease:
         load = backend.load
         now = self._lessor.clock()
         self.stage = ENDED
-        if stage is not WORKING:
-            load.move(stage, WORKING)
+        if self.began is not None:
+            load.close(self.began)
+        if stage is WORKING:
+            load.end(now)
+        else:
+            load.move(stage, ENDED, now)
         if self.lasting:
             load.last(-1)
-        load.end(now)
         if cut_off and stage <= LEFTOVER:
             load.depart(backend.reporting.reports, now)
         if tier := backend.place.tier:
             tier.file(backend, load.rank)
-        if load.queued and stage <= LEFTOVER:
-            self._hand_over(outcome, now)
         if outcome is SERVED and self.started_at is not None:
             self.service_s = now - self.started_at
         self._lessor.released(self, outcome, now)
-
-    def _hand_over(self, outcome: Outcome, now: float) -> None:
-        """The oldest request waiting there takes over the slot, unless other senders share the queue."""
-        load = self.backend.load
-        successor = self if self in load.queued else next(iter(load.queued))
-        del load.queued[successor]
-        if successor is not self and not load.others and outcome is SERVED:
-            successor.started_at = now

@@ -2,11 +2,14 @@
 
 import math
 from enum import IntEnum
-from typing import Protocol
+
+from paceline_dispatcher.routing.evidence import Trail
 
 # Many servers close a departed client's connection and work on. Without a load report the end of that cannot be seen,
 # so for this long the backend comes last among its equals.
 _DOUBT_S = 5.0
+_RESTING = 10_000  # requests that a resting backend seems to have
+_LONGEST_TRAIL = 50_000  # changes. One that nobody has taken is then begun anew
 
 
 class Stage(IntEnum):
@@ -22,14 +25,11 @@ class Stage(IntEnum):
 WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 
 
-class Timed(Protocol):
-    started_at: float | None
-
-
 class Load:
     __slots__ = (
-        "_doubted_until", "_left", "_parked", "answered_at", "checking", "checks", "departed", "departures", "finished",
-        "lasting", "others", "queued", "rank", "released_at", "sent", "total", "working",
+        "_doubted_until", "_left", "_open", "_parked", "_trail", "answered_at", "checking", "checks", "departed",
+        "departures", "finished", "last_change", "lasting", "others", "rank", "released_at", "rest_ends_at",
+        "rests_to", "sent", "total", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -47,7 +47,11 @@ class Load:
         self.others = 0
         self.checks = 0  # health checks sent, which a backend may count as requests
         self.checking = False
-        self.queued: dict[Timed, None] = {}  # leases waiting there for a slot, oldest first
+        self.last_change = -1  # of `working`, by number
+        self._trail = Trail(0, [], [])
+        self._open: set[int] = set()
+        self.rests_to = 0  # if not 0, it seems very busy until it is down to this many
+        self.rest_ends_at = -math.inf
         self.answered_at = -math.inf
         self.released_at = -math.inf
 
@@ -66,30 +70,59 @@ class Load:
         return self.sent - self.finished
 
     def _recount(self) -> None:
-        self.total = self.working + self.departed + self.others
+        self.total = self.working + self.departed + self.others + _RESTING * bool(self.rests_to)
         self.rank = 2 * self.total + bool(self._parked or self._doubted_until)
 
-    def begin(self) -> None:
-        """A lease starts out working, and so do most end. These two are `move` for that case."""
+    def begin(self, now: float) -> int:
+        """Returns the number of this change."""
         self.sent += 1
         self.working += 1
         self.total += 1
         self.rank += 2
+        self._mark(now)
+        self._open.add(self.last_change)
+        return self.last_change
 
     def end(self, now: float) -> None:
+        """`move` for the usual case, from working to ended."""
         self.released_at = now
         self.finished += 1
         self.working -= 1
         self.total -= 1
         self.rank -= 2
+        self._mark(now)
+        if self.working <= self.rests_to != 0:
+            self.rest(0, now)
 
-    def move(self, before: Stage, after: Stage) -> None:
+    def close(self, began: int) -> None:
+        self._open.remove(began)
+
+    def rest(self, down_to: int, until: float) -> None:
+        self.rests_to = down_to
+        self.rest_ends_at = until
+        self._recount()
+
+    def move(self, before: Stage, after: Stage, now: float) -> None:
         for stage, step in ((before, -1), (after, 1)):
             self.working += step * (stage <= LEFTOVER)
             self._left += step * (stage is LEFTOVER)
             self._parked += step * (stage is PARKED)
             self.finished += step * (stage >= SOCKET)
         self._recount()
+        self._mark(now)
+        if after is ENDED:
+            self.released_at = now
+
+    def _mark(self, now: float) -> None:
+        _, times, counts, _ = self._trail
+        times.append(now)
+        counts.append(self.working)
+        self.last_change += 1
+
+    def take_trail(self) -> Trail:
+        trail = self._trail
+        self._trail = Trail(self.last_change + 1, [], [])
+        return trail._replace(open=tuple(self._open))
 
     def last(self, step: int) -> None:
         self.lasting += step
@@ -107,6 +140,10 @@ class Load:
         self._recount()
 
     def age(self, now: float) -> None:
+        if len(self._trail.times) > _LONGEST_TRAIL:
+            self.take_trail()
+        if self.rests_to and now > self.rest_ends_at:
+            self.rest(0, now)
         if now > self._doubted_until:
             self._doubted_until = 0.0
             self._recount()

@@ -1,16 +1,32 @@
 """The backends in service, arranged for the rules: by class, by tier and by weight."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.tier import Tier
-from paceline_planner import Fleet, Group, Plan
+from paceline_planner import Curve, Fleet, Group, Plan
 
 
 def _capacity_per_s(backend: Backend) -> float:
-    return backend.place.slots / backend.estimate.service_s
+    return backend.place.curve.capacity_per_s
+
+
+def _place(backend: Backend, plan: Plan) -> None:
+    place, fit = backend.place, backend.estimate.fit
+    given = backend.settings.slots or backend.reporting.slots
+    curve = fit.curve
+    if given and (given != fit.slots or plan.rule.trusts_labels):  # the learner has yet to hear of them
+        curve = Curve(curve.service_s, given, curve.drag)
+    elif not fit.limited and plan.rule.trusts_labels:  # the paper's idle backend has no request at all
+        curve = Curve(curve.service_s)
+    place.speed_class = backend.settings.label or place.speed_class
+    place.curve = curve
+    place.slots = curve.knee
+    place.limited = bool(given) or fit.limited
+    place.cap = given or math.inf
 
 
 class Pool:
@@ -20,11 +36,7 @@ class Pool:
         for backend in before.members if before else ():
             backend.place.tier = None
         for backend in backends:
-            place = backend.place
-            known = backend.settings.slots or backend.reporting.slots
-            place.speed_class = backend.settings.label or place.speed_class
-            place.slots = known or 1
-            place.slots_known = known is not None
+            _place(backend, plan)
         self.wanted = [b for b in backends if not b.settings.draining]
         healthy = [b for b in self.wanted if b.healthy]
         self.failing = [b for b in self.wanted if b.health.state is State.FAILING]
@@ -32,7 +44,7 @@ class Pool:
         self.members: list[Backend] = [b for b in healthy if not b.conduct.suspect] or healthy or self.failing
         self.suspects = [b for b in healthy if b.conduct.suspect] if len(self.members) < len(healthy) else []
         self.weights = list(accumulate(map(_capacity_per_s, self.members)))
-        self.slots_known = all(b.place.slots_known for b in self.members)
+        self.limited = all(b.place.limited for b in self.members)
         self.suspect_share = 0.0  # of requests: what the suspects' capacity earns them, and no more than equals get
         if self.suspects:
             by_capacity = sum(map(_capacity_per_s, self.suspects)) / sum(map(_capacity_per_s, healthy))
@@ -40,12 +52,13 @@ class Pool:
         self._arrange(plan)
 
     def _arrange(self, plan: Plan) -> None:
-        alike: defaultdict[tuple[float, int, str | None], dict[Backend, int]] = defaultdict(dict)
+        alike: defaultdict[tuple[Curve, str | None, bool, float], dict[Backend, int]] = defaultdict(dict)
         for backend in sorted(self.members, key=lambda b: b.load.released_at):
             label = backend.settings.label if plan.rule.trusts_labels else None
-            alike[backend.estimate.service_s, backend.place.slots, label][backend] = backend.load.rank
-        keys = sorted(alike, key=lambda key: (key[0], key[1], key[2] or ""))
-        self.tiers = [Tier(Group(len(alike[key]), *key), alike[key]) for key in keys]
+            place = backend.place
+            alike[place.curve, label, place.limited, place.cap][backend] = backend.load.rank
+        keys = sorted(alike, key=lambda key: (key[0].service_s, -key[0].knee, key[1] or ""))
+        self.tiers = [Tier(Group.of(len(alike[key]), *key[:2]), alike[key]) for key in keys]
         self.fleet = Fleet(tuple(tier.group for tier in self.tiers)) if keys else None
         self.gates = plan.gates(self.fleet) if self.fleet else []
         self.fast: list[Backend] = []

@@ -7,6 +7,8 @@ from random import Random
 
 from paceline_dispatcher.routing.backend import Backend, Settings
 from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.routing.estimates import Estimates
+from paceline_dispatcher.routing.evidence import Findings, Lesson
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     DECLINED,
@@ -17,7 +19,6 @@ from paceline_dispatcher.routing.outcome import (
 )
 from paceline_dispatcher.routing.pool import Pool
 from paceline_dispatcher.routing.queue import ORDINARY, Job, Lane, Queue
-from paceline_dispatcher.routing.speeds import Speeds
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Plan
@@ -39,7 +40,7 @@ class Router:
         self.waiting = Queue()
         self.ejection = Ejection()
         self.suspicion = Suspicion()
-        self.speeds = Speeds()
+        self.estimates = Estimates()
         self.traffic = Traffic(clock())
         self.max_waiting = 10_000
         self.no_backend_s = 5.0
@@ -66,7 +67,7 @@ class Router:
         self.plan = plan = plan or self.plan
         self.pool = Pool(self.backends, plan, self.pool)
         self._rule = plan.rule
-        self.holding = plan.rule.holds and self.pool.slots_known
+        self.holding = plan.rule.holds
         self.probes = any(backend.reporting.probed for backend in self.backends)
         if self.holding:
             for backend in self.backends:
@@ -78,18 +79,27 @@ class Router:
         self.on_change(backend)
         self.arrange()
 
-    def learn(self, by_label: bool, delay_s: float = 0.0) -> None:
-        """Bring the estimates up to date. `arrange` must follow."""
+    def update(self, by_label: bool) -> None:
+        """Follow the passing of time. `arrange` must follow."""
         now = self.clock()
-        self.speeds.update(self.backends, self.traffic, now, by_label, delay_s)
-        self.suspicion.update(self.backends)
+        self.estimates.guess(self.backends, by_label)
+        self.estimates.update(self.backends, self.traffic, now, by_label, len(self.waiting))
         for backend in self.backends:
             backend.load.age(now)
+
+    def lesson(self, by_label: bool, delay_s: float) -> Lesson:
+        return Lesson([self.estimates.evidence(b, self.traffic.shared) for b in self.backends], by_label, delay_s)
+
+    def learned(self, findings: Findings, by_label: bool) -> None:
+        """`arrange` must follow."""
+        self.estimates.take(self.backends, findings)
+        self.estimates.guess(self.backends, by_label)
+        self.suspicion.update(self.backends)
 
     # Load reports.
 
     def reported(self, backend: Backend, report: LoadReport, own: int) -> None:
-        self.speeds.reported(backend, report)
+        self.estimates.reported(backend, report)
         backend.load.report(report.in_flight, own, self.traffic.shared and not self.holding)
         backend.refile()
         self.pump()
@@ -102,7 +112,7 @@ class Router:
 
     def report_lost(self, backend: Backend) -> None:
         """Forget what reports said of the present, which is no longer kept up to date."""
-        self.speeds.reported(backend, LoadReport())
+        self.estimates.reported(backend, LoadReport())
         backend.load.report(0, 0, False)
         backend.refile()
         self.pump()
@@ -125,7 +135,7 @@ class Router:
             self.traffic.arrived(now)
         if need != ORDINARY or not pool.members:
             self._enqueue(job, now)
-        elif (self.speeds.trials or pool.suspects) and (trial := self._trial()):
+        elif (self.estimates.trials or self.estimates.stretched or pool.suspects) and (trial := self._trial()):
             self._grant(job, trial, "trial", now)
         elif not self.holding:
             return self._pick(job, now)
@@ -175,9 +185,8 @@ class Router:
             if self._suspects_due >= 1:
                 self._suspects_due -= 1
                 suspect = min(suspects, key=lambda b: (b.load.total, b.load.released_at))
-                return suspect if suspect.idle else None
-        trial = self.speeds.trials.pop() if self.speeds.trials else None
-        return trial if trial and trial.place.tier and trial.idle else None
+                return suspect if suspect.open else None
+        return self.estimates.trial()
 
     def _enqueue(self, job: Job, now: float) -> None:
         self.waiting.add(job, now)
@@ -210,7 +219,7 @@ class Router:
             everyone = list(filter(need.allows, pool.members)) or candidates
             found = min(everyone, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))
         else:
-            open_now = [b for b in candidates if b.idle or not self.holding]
+            open_now = [b for b in candidates if not (b.capped and self.holding)]
             found = min(open_now, key=Backend.cost) if open_now else math.inf
         lane.stranded_at = None
         if not isinstance(found, Backend):
@@ -239,7 +248,7 @@ class Router:
         need = job.need
         if now < backend.health.warm_at and not need.lasting and self.rng.random() > self.ejection.warmth(backend, now):
             others = self.pool.candidates(lambda b: b is not backend and b.place.tier is not None and need.allows(b))
-            if open_now := [b for b in others if b.idle or not self.holding]:
+            if open_now := [b for b in others if b.open or not self.holding]:
                 backend = min(open_now, key=Backend.cost)
                 branch = "diverted"
         self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
@@ -258,7 +267,7 @@ class Router:
             changed |= self.ejection.unanswered(backend, lease.sent_at, False, fleet, now)
         elif outcome in _REPLIED and not lease.lasting:
             changed |= self.suspicion.record(backend, outcome, now - lease.sent_at, fleet)
-        self.speeds.record(backend, outcome, lease.service_s)
+        self.estimates.record(lease, outcome)
         if changed:
             self.changed(backend)
         elif self.waiting.jobs:

@@ -23,7 +23,6 @@ _CHANCE = 1e-5  # of a streak that makes a suspect: nine in a row where hollow r
 _LEAST_SHARE, _MOST_SHARE = 0.25, 0.9  # of hollow replies: the least that is assumed, and the most that tells anything
 _WEIGHT = 0.01  # of one reply in that share
 _CONFIRMING = 5  # replies, of the suspect and of the others, before it is accused
-_MEASURED = 5  # requests behind a mean that is worth comparing
 
 
 class Suspicion:
@@ -77,7 +76,7 @@ class Suspicion:
     @staticmethod
     def update(fleet: Sequence[Backend]) -> None:
         """Follow the estimates with what counts as hollow."""
-        measured = {b for b in fleet if b.estimate.speed.events >= _MEASURED and not b.conduct.suspect}
+        measured = {b for b in fleet if b.estimate.known and not b.conduct.suspect}
         times_s = sorted(b.estimate.service_s for b in measured)
         for backend in fleet:
             conduct, own_s = backend.conduct, backend.estimate.service_s

@@ -11,7 +11,6 @@ from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import mirror_health
-from paceline_dispatcher.routing.outcome import DECLINED, SERVED
 from paceline_dispatcher.settings.addresses import parse_address
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
@@ -96,7 +95,7 @@ class Sidecar:
         self._totals[name] = total
         sent = total - before if total >= before else total  # a reload starts from 0
         if known:
-            router.speeds.counted(backend, sent + backend.load.in_flight - in_flight)
+            router.estimates.mirror(backend, served=sent + backend.load.in_flight - in_flight)
         backend.load.mirror(sent, in_flight)
         backend.refile()
         router.traffic.counted(sent, monotonic())
@@ -145,7 +144,7 @@ class Sidecar:
         router = self.live.router
         # Those that are down are listed too: the Lua module skips them, and must have them if they return without us.
         listed = [
-            f"{name}/{b.place.speed_class}/{b.place.slots}/{name in self._limited:d}/{b in router.speeds.trials:d}/"
+            f"{name}/{b.place.speed_class}/{b.place.slots}/{name in self._limited:d}/{b in router.estimates.trials:d}/"
             f"{b.endpoint.address.rpartition(':')[0] if b.reporting.probed else ''}/{b.endpoint.port}"
             for name, b in self._servers.items()
             if not b.settings.draining
@@ -170,18 +169,17 @@ class Sidecar:
 
     def _timed(self, backend: Backend, was_idle: bool, status: int, time_s: float, stands_for: int) -> None:
         self.live.measurements.replies[status // 100] += stands_for
-        speeds = self.live.router.speeds
         if status >= 400:
-            return speeds.record(backend, DECLINED, None)
+            return self.live.router.estimates.mirror(backend, failed=1)
         self.live.measurements.pending[backend.place.speed_class] += [time_s] * stands_for
         if was_idle:
-            speeds.record(backend, SERVED, time_s)
-            speeds.counted(backend, -1)
+            self.live.router.estimates.mirror(backend, service_s=time_s)
 
     async def run(self) -> None:
         """Goes on through reloads and restarts of HAProxy. Each push is complete, so a new process needs only one."""
         problem = None
         async with asyncio.TaskGroup() as group:
+            group.create_task(self.live.keep_learning())
             group.create_task(self.live.keep_planning())
             try:
                 while True:

@@ -8,7 +8,7 @@ const percent = (share) => share == null ? "–" : `${(share * 100).toFixed(0)}%
 const counts = [];  // each backend's request count at the last ten readings
 
 function element(tag, attributes, ...children) {
-  const drawn = ["line", "path", "text"].includes(tag);
+  const drawn = ["circle", "line", "path", "svg", "text"].includes(tag);
   const node = drawn ? document.createElementNS(byId("chart").namespaceURI, tag) : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children);
@@ -36,17 +36,45 @@ function drawChart(history) {
   chart.replaceChildren(...parts);
 }
 
+// A learned figure, with its range below it.
+function learned(value, range, atLeast) {
+  if (value == null) return element("td", {}, "–");
+  const short = (n) => n == null ? "" : `${+n.toPrecision(3)}`;
+  const unsure = range && !atLeast && range[0] !== range[1];
+  return element("td", {}, `${atLeast ? "≥ " : ""}${short(value)}`, unsure ? element("small", {}, range.map(short).join("–")) : "");
+}
+
+// All curves have the same scales, so that they can be compared.
+function curve(b, widest, highest) {
+  if (!b.curve || !b.concurrency) return element("td", {}, "–");
+  const rate = (n) => n ? n / (b.curve.service_s * (1 + b.curve.drag * (n - 1))) : 0;
+  const at = (n) => [96 * n / widest, 31 - 30 * Math.min(1, rate(b.at_least ? n : Math.min(n, b.concurrency)) / highest)];
+  const known = Array.from({ length: 17 }, (_, i) => at(Math.round(i * b.concurrency / 16)));
+  const [cx, cy] = at(Math.min(widest, b.in_flight + b.leftovers + b.others_in_flight));
+  const label = `${b.at_least ? "At least " : ""}${+b.capacity_per_s.toPrecision(3)} a second with ${b.concurrency} at once`;
+  return element("td", { title: label }, element("svg", { class: "curve", viewBox: "0 0 96 32", role: "img", "aria-label": label },
+    element("path", { d: `M${known.join("L")}` }),
+    element("path", { d: `M${at(b.concurrency)}L${at(b.at_least ? Math.min(widest, 1.5 * b.concurrency + 1) : widest)}`, class: b.at_least ? "unknown" : "" }),
+    element("circle", { cx, cy, r: 2.5 })));
+}
+
 function drawBackends(backends) {
   const key = (b) => `${b.url} ${b.address}`;
   counts.push(new Map(backends.map((b) => [key(b), b.requests])));
   if (counts.length > 10) counts.shift();
   const recent = backends.map((b) => b.requests - (counts.length > 1 ? counts[0].get(key(b)) ?? 0 : 0));
   const total = recent.reduce((sum, n) => sum + n, 0), most = Math.max(1, ...recent);
+  const widest = Math.ceil(1.5 * Math.max(2, ...backends.map((b) => b.concurrency ?? 0)));
+  const highest = Math.max(1e-9, ...backends.map((b) => (b.capacity_per_s ?? 0) * (b.at_least ? 1.5 : 1)));
   byId("backends").replaceChildren(...backends.map((b, i) => element("tr", {},
     element("td", { title: b.url }, b.name ?? b.address),
     element("td", { class: b.healthy && !b.suspect ? "good" : "bad", title: b.problem ?? "" },
       b.draining ? "draining" : b.suspect ? "suspect" : b.healthy ? "healthy" : "ejected"),
-    ...[b.class, time(b.service_s), b.slots ?? "unknown", b.in_flight + b.leftovers + b.others_in_flight].map((v) => element("td", {}, v)),
+    ...[b.class, time(b.service_s)].map((text) => element("td", {}, text)),
+    learned(b.concurrency, b.concurrency_range, b.at_least),
+    learned(b.capacity_per_s, b.capacity_range_per_s, b.at_least),
+    curve(b, widest, highest),
+    element("td", {}, b.in_flight + b.leftovers + b.others_in_flight),
     element("td", {}, percent(total ? recent[i] / total : null), element("meter", { value: recent[i], max: most })),
   )));
 }
@@ -60,7 +88,7 @@ function draw(status) {
   show("predicted-p99", `p99 ${time(status.predicted_p99_s)}`);
   show("rate", status.arrival_rate.toFixed(1));
   show("senders", status.other_senders ? "with other senders" : "from this dispatcher");
-  show("load", percent(status.load));
+  show("load", `${status.load != null && status.capacity_at_least ? "≤ " : ""}${percent(status.load)}`);
   show("waiting", `${status.waiting} waiting here`);
   show("plan", [`Plan: ${status.policy}`, ...settings.map(([name, value]) => `${name} ${+value.toFixed(2)}`)].join(" · "));
   show("reason", status.reason);

@@ -1,0 +1,136 @@
+"""From lessons to findings: keeps each backend's record, and pools those that cannot be told apart."""
+
+import math
+import time
+from collections import deque
+
+import numpy as np
+
+from paceline_dispatcher.learning.belief import Belief, Noise
+from paceline_dispatcher.learning.record import Record
+from paceline_dispatcher.routing.evidence import Findings, Fit, Lesson, rest_count
+from paceline_planner import Sizes
+from paceline_planner.curve import UNLIMITED
+
+_BUDGET = 600  # requests looked at in one lesson. Beyond that, evenly spaced ones stand for the rest
+_SIZES_KEPT, _SIZES_FITTED, _SIZES_SHOWN = 2000, 50, 200
+_LEAST_CV2 = 0.15  # however even the sizes, real timings have the odd pause
+_NEW_KIND = 0.1  # the prior odds that a backend is of a new kind, against like one given other
+_RESOLUTION_S = 0.003  # in shorter times the dispatcher's own queues show, so no limit is read from them
+_STRETCH = 1.5  # how far past its knee a backend is tried
+_GAIN = 0.15  # in log rate, that is worth trying for
+_DOUBTS = (0.05, 0.002)  # the chance of it that is left untried: by a backend's own requests, and by its group's
+_UNSURE = 9.0  # a deviance: three standard errors
+_CLOSE = 1.2  # standard errors
+_FEWEST = 2.5  # requests, before a backend can be of a kind of its own
+
+Group = tuple[Belief, list[int]]  # and its backends
+
+
+def _pooled(parts: list[Group], gap: float, forced: bool) -> list[Group]:
+    """Best known first, each joins the group that it is most likely of one kind with, if that is within `gap`."""
+    groups: list[Group] = []
+    for belief, keys in sorted(parts, key=lambda part: -part[0].requests):
+        odds = [
+            # The prior odds are those of a Chinese restaurant process, which allow for the many ways to split a group.
+            other.likeness(belief)
+            - math.log(_NEW_KIND)
+            + math.lgamma(len(keys) + len(others))
+            - math.lgamma(len(keys))
+            - math.lgamma(len(others))
+            if other.gap(belief) < gap
+            else -math.inf
+            for other, others in groups
+        ]
+        if odds and (forced or max(odds) > 0 or (belief.requests < _FEWEST and gap == math.inf)):
+            index = odds.index(max(odds))
+            groups[index] = groups[index][0] + belief, groups[index][1] + keys
+        else:
+            groups.append((belief, keys))
+    return groups
+
+
+class Learner:
+    def __init__(self) -> None:
+        self._records: dict[int, Record] = {}
+        self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each counted
+        self._noise = Noise()
+
+    def learn(self, lesson: Lesson) -> Findings:
+        began_s = time.thread_time()
+        self._records = {each.key: self._records.get(each.key) or Record() for each in lesson.evidence}
+        heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in lesson.evidence]
+        budget = max(4, _BUDGET // max(1, sum(map(bool, heard))))
+        for evidence in lesson.evidence:
+            record = self._records[evidence.key]
+            self._sizes += record.hear(evidence, budget, sum(heard) / len(heard), self._noise, lesson.delay_s)
+        sizes, left_out = self._fit_sizes()
+        groups = self._groups(lesson.by_label)
+        fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
+        typical_s = max(groups, key=lambda group: len(group[1]))[0].curve.service_s if groups else 0.0
+        fits = {}
+        for belief, keys in groups:
+            fit = self._fit(belief, max(self._records[key].most for key in keys), left_out, lesson.delay_s, typical_s)
+            for key in keys:
+                self._records[key].group = belief
+                fits[key] = self._own(fit, self._records[key], belief, fastest_s)
+        return Findings(fits, sizes, time.thread_time() - began_s)
+
+    def _fit_sizes(self) -> tuple[Sizes, float]:
+        """Also the factor by which lone long requests, which count against no backend, raise every backend's mean."""
+        if len(self._sizes) < _SIZES_FITTED:
+            return Sizes(), 1.0
+        sizes, counted = map(np.array, zip(*self._sizes, strict=True))
+        usual = np.maximum(np.append(sizes[counted], np.sort(sizes[~counted])[:-2]), 1e-4)  # two may be accidents
+        skew = math.log(usual.mean()) - float(np.log(usual).mean())
+        self._noise = Noise(skew, max(float(usual.var() / usual.mean() ** 2), _LEAST_CV2))
+        shown = Sizes.measured(usual.tolist()) if len(usual) >= _SIZES_SHOWN else Sizes()
+        return shown, float(usual.mean() / sizes[counted].mean())
+
+    def _groups(self, by_label: bool) -> list[Group]:
+        """Labels and slots keep backends apart. Close ones are pooled first, so a gap between kinds shows sooner."""
+        kinds: dict[tuple[str | None, int | None], list[Group]] = {}
+        for key, record in self._records.items():
+            if record.belief:
+                kinds.setdefault((record.label, record.slots), []).append((record.belief, [key]))
+        found = []
+        for (label, _), alone in kinds.items():
+            forced = by_label and label is not None
+            found += _pooled(_pooled(alone, _CLOSE, forced), math.inf, forced)
+        return found
+
+    def _fit(self, belief: Belief, most: int, left_out: float, delay_s: float, typical_s: float) -> Fit:
+        measured_s = belief.curve.service_s
+        # A few short requests must not draw a crowd, so a quick backend counts as having had one typical one too.
+        doubt = min(self._noise.cv2, 1.0) / belief.requests if belief.requests < _SIZES_FITTED else 0.0
+        cautious_s = min(max(measured_s, (measured_s + doubt * typical_s) / (1 + doubt)), measured_s * (1 + 10 * doubt))
+        service_s = max(cautious_s * left_out - delay_s, measured_s / 10)
+        curve = belief.curve._replace(service_s=service_s)
+        limited = belief.limited and (belief.slots is not None or measured_s > _RESOLUTION_S)
+        fewest, highest = belief.knees
+        fewest = fewest if limited else min(fewest, most)
+        requests = round(belief.requests)
+        if limited:
+            low, high = (rate * measured_s / service_s for rate in belief.capacities_per_s(highest))
+            knees = min(fewest, curve.knee), highest if highest < UNLIMITED else None
+            return Fit(curve, requests, belief.slots, True, knees, (low, high))
+        return Fit(curve, requests, belief.slots, False, (fewest, None), (curve.rate_per_s(fewest), None))
+
+    def _own(self, fit: Fit, record: Record, group: Belief, fastest_s: float) -> Fit:
+        """What only this backend's own requests can settle."""
+        own, knee = record.belief or group, fit.curve.knee
+        fit = fit._replace(vague=record.count > 2 and group.vague_at(rest_count(record.count)))
+        doubts = (
+            belief.may_finish_more(fit.curve, _GAIN) / most for belief, most in zip((own, group), _DOUBTS, strict=True)
+        )
+        if fit.limited and max(doubts) > 1:
+            fit = fit._replace(reach=math.ceil(_STRETCH * knee))
+        if group.curve.service_s == fastest_s:
+            record.slowed = False
+            return fit
+        ratio = math.exp(own.log_service[group.best]) / fastest_s
+        thin = ratio <= 1 or 2 * own.requests * (ratio - 1 - math.log(ratio)) < _UNSURE * self._noise.cv2
+        latest = record.recall(0, self._noise)
+        halfway_s = math.sqrt(fastest_s * group.curve.service_s)
+        promising = latest.requests > 0.3 and math.exp(latest.log_service[group.best]) < halfway_s
+        return fit._replace(unsure=promising or (thin and not record.label), slowed=record.slowed)

@@ -1,0 +1,159 @@
+"""One backend's evidence: summed over several spans of memory, and forgotten as soon as the backend changes."""
+
+import math
+
+import numpy as np
+
+from paceline_dispatcher.learning import grid
+from paceline_dispatcher.learning.belief import DONE, LOG_WORK, WORK, Belief, Noise
+from paceline_dispatcher.learning.grid import Floats
+from paceline_dispatcher.routing.evidence import Evidence, Trail
+
+# In requests. The last is what the curve rests on: its mean is good to 2%. The others look for a change.
+_MEMORIES = np.array([4, 20, 80, 300, 1500], np.float32)
+_CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
+_SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
+_OUTLIER = 9.0  # standard deviations
+_CHANGES_KEPT = 20_000  # of the trail. A request that outlasts them is not measured
+_SAMPLED = 32  # unfinished requests that stand for all
+_LONG = 3.0  # service times of an unfinished request that count
+_FEWEST = 5.0  # requests that can be compared with others
+
+
+class Record:
+    def __init__(self) -> None:
+        self.label: str | None = None
+        self.slots: int | None = None
+        self.most = 1  # requests that it has been seen to hold
+        self.count = 0  # at the last lesson
+        self.slowed = False
+        self.belief: Belief | None = None
+        self.group: Belief | None = None  # of all the backends that are like it
+        self._requests = np.zeros(len(_MEMORIES), np.float32)
+        self._sums = np.zeros((len(_MEMORIES), 4, grid.SIZE), np.float32)
+        self._first = 0
+        self._times = np.zeros(0)
+        self._counts = np.zeros(0, np.int64)
+        self._last_size = 1.0
+        self._unfinished_s: Floats | float = 0.0  # by shape, at the last lesson
+
+    def _follow(self, trail: Trail) -> None:
+        kept = min(len(self._times), _CHANGES_KEPT) if trail.first == self._first + len(self._times) else 0
+        self._first = trail.first - kept
+        self._times = np.concatenate((self._times[len(self._times) - kept :], trail.times))
+        self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(trail.counts, np.int64)))
+
+    def _rows(self, evidence: Evidence, budget: int) -> tuple[Floats, Floats] | None:
+        """Work and log pace, [request, shape]. A ready-made service time is the same under every shape."""
+        first, end = self._first, self._first + len(self._times)
+        spans = sorted((a - first, b - first) for a, b in evidence.spans if first <= a < b < end)
+        if spans:
+            spans = spans[:: 1 + len(spans) // budget]
+            self.most = max(self.most, *(int(self._counts[began]) for began, _ in spans))
+            return grid.works(self._times, self._counts, spans)
+        if timed_s := evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]:
+            work_s = np.repeat(np.array(timed_s, np.float32)[:, None], grid.SIZE, 1)
+            return work_s, np.zeros_like(work_s)
+        return None
+
+    def hear(
+        self, evidence: Evidence, budget: int, share: float, noise: Noise, delay_s: float
+    ) -> list[tuple[float, bool]]:
+        """Returns each request's size, and whether it counts. `share` is the average backend's number of requests."""
+        self.label = evidence.label
+        if evidence.slots != self.slots:
+            self.slots = evidence.slots
+            self.belief = self.belief and self.recall(-1, noise)
+        if evidence.trail.times:
+            self._follow(evidence.trail)
+        self.count = len(evidence.trail.open)
+        rows = self._rows(evidence, budget)
+        sizes = self._sizes(rows[0], noise) if rows else []
+        seconds, requests = evidence.counted
+        self._fade(share)
+        if requests and seconds > 0:
+            self._add_counted(seconds + requests * delay_s, requests, noise)
+        elif rows or (self.belief and self.count > 1 and not evidence.timed_s):
+            work_s, log_pace = rows or np.zeros((2, 0, grid.SIZE), np.float32)
+            if sizes:
+                counted = [counts for _, counts in sizes]
+                work_s, log_pace = work_s[counted], log_pace[counted]
+            before_s = self._unfinished_s
+            self._unfinished_s = self._unfinished(evidence, budget)
+            done_s = np.maximum(work_s.sum(0) + self._unfinished_s - before_s, 0.1 * work_s.sum(0))
+            self._add(len(work_s), np.stack([work_s.sum(0), np.log(work_s).sum(0), log_pace.sum(0), done_s]), noise)
+        return sizes
+
+    def _unfinished(self, evidence: Evidence, budget: int) -> Floats | float:
+        """Where many finish in one lesson, the few that have not make no difference."""
+        begun = sorted(began - self._first for began in evidence.trail.open if began >= self._first)
+        if not (begun and len(evidence.spans) < budget):
+            return 0.0
+        sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]
+        work_s = grid.unfinished(self._times[sample[0] :], self._counts[sample[0] :], [i - sample[0] for i in sample])
+        if self.belief:  # one long request must not look like a slow spell
+            work_s = np.minimum(work_s, _LONG * np.exp(self.belief.log_service))
+        return np.asarray(work_s.mean(0) * len(begun))
+
+    def _sizes(self, work_s: Floats, noise: Noise) -> list[tuple[float, bool]]:
+        """One long request and the start of a slow spell look alike. Only the second of two long ones counts."""
+        if self.group is None or self.belief is None or self.group.requests < _FEWEST:
+            return []
+        limit = 1 + _OUTLIER * math.sqrt(noise.cv2)
+        sizes = []
+        for size in (work_s[:, self.group.best] / self.group.curve.service_s).tolist():
+            sizes.append((size, size < limit or self._last_size > limit / 3))
+            self._last_size = size
+        return sizes
+
+    def _add_counted(self, seconds: float, requests: int, noise: Noise) -> None:
+        if self.group and self.group.requests >= _FEWEST:
+            size = seconds / requests / self.group.curve.service_s
+            lone = size > 1 + _OUTLIER * math.sqrt(noise.cv2 / requests) and self._last_size < (1 + size) / 2
+            self._last_size = size
+            if lone:
+                return
+        sums = np.zeros((4, grid.SIZE), np.float32)
+        sums[WORK] = sums[DONE] = seconds
+        sums[LOG_WORK] = requests * (math.log(seconds / requests) - noise.skew)
+        self._add(requests, sums, noise)
+
+    def _fade(self, share: float) -> None:
+        """An unused backend's latest trials must not be outweighed by what it did long ago."""
+        kept = math.exp(-share / _MEMORIES[2])
+        self._requests[0] *= kept
+        self._sums[0] *= kept
+
+    def _add(self, requests: int, sums: Floats, noise: Noise) -> None:
+        if not (requests or self.belief):
+            return
+        kept = np.exp(-requests / _MEMORIES)
+        self._requests = self._requests * kept + requests
+        self._sums = self._sums * kept[:, None, None] + sums
+        self.belief = whole = self.recall(-1, noise)
+        odds = [self._change(self.recall(memory, noise), whole) - needed for memory, needed in enumerate(_CHANGES)]
+        if max(odds) > 0:
+            memory = odds.index(max(odds))
+            self._requests[memory:] = self._requests[memory]
+            self._sums[memory:] = self._sums[memory]
+            self.belief = self.recall(-1, noise)
+            self.slowed = self.belief.curve.service_s > whole.curve.service_s
+            self.most = min(self.most, max(whole.curve.knee, self.belief.curve.knee))
+
+    @staticmethod
+    def _change(recent: Belief, whole: Belief) -> float:
+        """The log of the odds that the recent requests met another backend than the earlier ones."""
+        if whole.requests - recent.requests < _FEWEST or recent.requests < 1:
+            return -math.inf
+        earlier = whole - recent
+        # A real change moves every request. A few long ones move the mean, but hardly the mean of the logs.
+        shift = (
+            recent.sums[LOG_WORK, whole.best] / recent.requests - earlier.sums[LOG_WORK, whole.best] / earlier.requests
+        )
+        if shift**2 < _SHIFT**2 * 2 * max(whole.noise.skew, 0.01) / recent.requests and recent.requests < _MANY:
+            return -math.inf
+        odds = recent.score + earlier.score - whole.score
+        return odds if odds > 0 and recent.likeness(earlier) < 0 else -math.inf  # a small one is not worth it
+
+    def recall(self, memory: int, noise: Noise) -> Belief:
+        return Belief(float(self._requests[memory]), self._sums[memory].copy(), self.slots, noise)

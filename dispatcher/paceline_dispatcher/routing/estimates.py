@@ -1,0 +1,184 @@
+"""Gathers evidence for the learner, takes on its findings, and picks the backends that need a trial."""
+
+from collections.abc import Sequence
+
+from paceline_dispatcher.routing.backend import Backend, Tally
+from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, rest_count
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import SERVED, Outcome
+from paceline_dispatcher.routing.traffic import Traffic
+from paceline_planner import Curve, Sizes
+from paceline_workers.report import LoadReport
+
+_SLOW_GUESS = 3.0  # how much slower a backend labelled slow is taken to be, until it is measured
+_KEPT = 2000  # of a backend's requests, between two lessons
+_TRIAL_SHARE = 0.004  # of requests, to keep unused backends measured
+_LEAD_PRICE = 0.1  # so ten times as many can follow up a lead
+_STALE_S, _SLOWED_STALE_S = 5.0, 2.0  # without a request, before a trial is due
+_MOST_RESTING = 0.5  # of what the fleet is finishing
+_BETWEEN_RESTS = 0.5  # requests, as a share of those already known: rests cost capacity, and so must get rare
+_SMOOTHED_S = 10.0
+
+
+class Estimates:
+    def __init__(self) -> None:
+        self.sizes = Sizes()
+        self.measured = 0  # requests behind the curves
+        self.known = False  # whether every backend's curve is more than a guess
+        self.trials: list[Backend] = []  # each gets one of the next requests
+        self.stretched: list[Backend] = []  # these get requests past their knee, while the allowance lasts
+        self._allowance = 0.0
+        self._requests = 0
+        self._updated_at = 0.0
+
+    def record(self, lease: Lease, outcome: Outcome) -> None:
+        backend = lease.backend
+        estimate = backend.estimate
+        tally = estimate.tally
+        if outcome is not SERVED or backend.conduct.suspect:
+            tally.untimed += 1
+            if backend.conduct.suspect:
+                estimate.doubtful.clear()
+            return
+        estimate.finished += 1
+        tally.served += 1
+        if lease.began is None:
+            return
+        span = lease.began, backend.load.last_change, lease.service_s
+        if backend.conduct.doubted:
+            estimate.doubtful.append(span)
+        elif len(tally.spans) < _KEPT:
+            tally.spans.append(span)
+            if estimate.doubtful:
+                tally.spans += estimate.doubtful
+                estimate.doubtful.clear()
+
+    @staticmethod
+    def mirror(backend: Backend, served: int = 0, failed: int = 0, service_s: float | None = None) -> None:
+        """Take the word of a proxy that holds the leases itself."""
+        estimate = backend.estimate
+        estimate.finished += served
+        estimate.tally.served += served
+        estimate.tally.untimed += failed
+        estimate.tally.mirrored = True
+        if service_s is not None and len(estimate.tally.spans) < _KEPT:
+            estimate.tally.spans.append((0, 0, service_s))
+
+    @staticmethod
+    def reported(backend: Backend, report: LoadReport) -> None:
+        estimate = backend.estimate
+        before = estimate.counters
+        if report.completions is None or report.busy_seconds is None:
+            estimate.counters = None
+        elif before is None or report.completions < before[0] or report.busy_seconds < before[1]:  # new, or restarted
+            estimate.counters = report.completions, report.busy_seconds
+        elif report.completions > before[0]:
+            estimate.counters = report.completions, report.busy_seconds
+            estimate.counted += report.completions - before[0]
+            estimate.tally.counted += report.completions - before[0]
+            estimate.tally.counted_s += report.busy_seconds - before[1]
+
+    @staticmethod
+    def evidence(backend: Backend, shared: bool) -> Evidence:
+        """Starts a new tally."""
+        tally = backend.estimate.tally
+        backend.estimate.tally = Tally()
+        slots = backend.settings.slots or backend.reporting.slots
+        found = Evidence(backend.estimate.key, backend.settings.label, slots, backend.load.take_trail())
+        if not (tally.mirrored or (shared and backend.reporting.reports)):
+            found.spans = [(began, ended) for began, ended, _ in tally.spans]
+            return found
+        found.timed_s = [service_s for _, _, service_s in tally.spans if service_s]
+        # Counters cannot tell quick failures from quick work, so they are set aside around errors and hollow replies.
+        few_errors = tally.untimed <= 0.1 * tally.served and backend.health.failure_share < 0.1
+        if backend.healthy and few_errors and not (backend.conduct.doubted and backend.conduct.streak > 2):
+            found.counted = tally.counted_s, tally.counted
+        return found
+
+    def take(self, backends: Sequence[Backend], findings: Findings) -> None:
+        self.sizes = findings.sizes
+        for backend in backends:
+            if fit := findings.fits.get(backend.estimate.key):
+                backend.estimate.fit = fit
+                backend.estimate.guessed = False
+
+    def guess(self, backends: Sequence[Backend], by_label: bool) -> None:
+        """One that has served nothing is taken to be like the quickest of its label, which gets it tried."""
+        measured = sorted((b for b in backends if not b.estimate.guessed), key=lambda b: -b.estimate.service_s)
+        alike = {b.settings.label: b.estimate.fit for b in measured}
+        reference_s = alike.get("fast", measured[-1].estimate.fit).curve.service_s if measured else 1.0
+        for backend in backends:
+            label = backend.settings.label
+            if backend.estimate.guessed:
+                guess_s = reference_s * (_SLOW_GUESS if label == "slow" and not by_label else 1.0)
+                backend.estimate.fit = alike.get(label) or Fit(Curve(guess_s))
+        self.measured = sum({b.estimate.fit.curve: b.estimate.fit.requests for b in measured}.values())
+        self.known = bool(backends) and all(b.estimate.known for b in backends if not b.settings.draining)
+
+    def update(self, backends: Sequence[Backend], traffic: Traffic, now: float, by_label: bool, waiting: int) -> None:
+        elapsed_s = now - (self._updated_at or now)
+        self._updated_at = now
+        kept_s = min(traffic.window.seconds, _SMOOTHED_S)
+        for backend in backends:
+            estimate = backend.estimate
+            finished = estimate.counted if estimate.counters else estimate.finished
+            estimate.work_per_s = (estimate.work_per_s * kept_s + finished) / max(kept_s + elapsed_s, 1e-3)
+            estimate.finished = estimate.counted = 0
+            if finished:
+                estimate.measured_at = now
+        earned = _TRIAL_SHARE * (traffic.requests - self._requests)
+        self._requests = traffic.requests
+        self._allowance = min(self._allowance, 2) + earned
+        choosable = [b for b in backends if b.place.tier and not (by_label and b.settings.label)]
+        self.trials = self._trials(choosable, now)
+        self._rest([] if by_label or waiting else choosable, now)
+        self.stretched = [b for b in choosable if b.estimate.fit.reach > b.place.slots and not by_label]
+
+    @staticmethod
+    def _rest(backends: list[Backend], now: float) -> None:
+        """A backend that is always as busy may be slow, or quick and crowded. Letting it run down shows which."""
+        rates = {b: b.estimate.fit.curve.rate_per_s(max(1, b.load.working)) for b in backends}
+        vague = [
+            b
+            for b in backends
+            if b.estimate.fit.vague
+            and b.load.working > 2
+            and (now - b.load.rest_ends_at) * rates[b] > _BETWEEN_RESTS * b.estimate.fit.requests
+        ]
+        resting_per_s = sum(rate for b, rate in rates.items() if b.load.rests_to)
+        for backend in sorted(vague, key=lambda b: b.load.rest_ends_at):
+            resting_per_s += rates[backend]
+            if resting_per_s > _MOST_RESTING * sum(rates.values()):
+                return
+            count = backend.load.working
+            backend.load.rest(rest_count(count), now + 2 * count / rates[backend])
+
+    def _trials(self, backends: list[Backend], now: float) -> list[Backend]:
+        fastest_s = min((b.estimate.service_s for b in backends), default=0.0)
+        due: list[tuple[float, Backend]] = []
+        for backend in sorted(backends, key=lambda b: b.estimate.measured_at):
+            fit, unused_s = backend.estimate.fit, now - backend.estimate.measured_at
+            if fit.curve.service_s == fastest_s or backend.load.total or not unused_s:
+                continue
+            unsure = fit.unsure or (backend.estimate.guessed and not backend.settings.label)
+            if unsure or (fit.slowed and unused_s > _SLOWED_STALE_S):
+                due.append((_LEAD_PRICE, backend))
+            elif unused_s > _STALE_S:
+                due.append((1.0, backend))
+        return [backend for price, backend in sorted(due, key=lambda pair: pair[0]) if self._afford(price)]
+
+    def _afford(self, price: float) -> bool:
+        affordable = self._allowance >= price
+        self._allowance -= price * affordable
+        return affordable
+
+    def trial(self) -> Backend | None:
+        """A backend that the policy would pass over, but which needs this request to show what it can do."""
+        if self.trials and (backend := self.trials.pop()).place.tier and backend.idle:
+            return backend
+        for backend in self.stretched[:8]:
+            tier = backend.place.tier
+            full = tier and not tier.least().idle
+            if full and backend.load.total < backend.estimate.fit.reach and not backend.capped:
+                return backend if self._afford(_LEAD_PRICE) else None
+        return None

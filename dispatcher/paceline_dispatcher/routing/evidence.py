@@ -1,0 +1,65 @@
+"""What passes between routing and the learner."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from paceline_planner import Curve, Sizes
+
+
+class Trail(NamedTuple):
+    """Every change in the number of our requests at work there. Changes are numbered from the backend's start."""
+
+    first: int
+    times: list[float]
+    counts: list[int]  # after each
+    open: tuple[int, ...] = ()  # the changes that began the requests which are still at work
+
+
+@dataclass(slots=True)
+class Evidence:
+    """What happened at one backend since the learner last heard of it."""
+
+    key: int  # tells it from the others
+    label: str | None
+    slots: int | None  # configured or reported
+    trail: Trail
+    spans: list[tuple[int, int]] = field(default_factory=list)  # the changes that began and ended each served request
+    # Where our own counts are not the whole truth, service times have to come ready-made.
+    timed_s: list[float] = field(default_factory=list)  # of requests that found a free slot
+    counted: tuple[float, int] = (0.0, 0)  # seconds and requests, by the backend's own counters
+
+
+class Lesson(NamedTuple):
+    evidence: list[Evidence]
+    by_label: bool = False  # whether backends that share a label must share a curve
+    delay_s: float = 0.0  # the round trip, which is part of every span
+
+    @property
+    def has_news(self) -> bool:
+        return any(each.trail.times or each.timed_s or each.counted[1] for each in self.evidence)
+
+
+class Fit(NamedTuple):
+    """What is believed of one backend. Backends that cannot be told apart have the same curve."""
+
+    curve: Curve = Curve(1.0)
+    requests: int = 0  # behind the curve
+    slots: int | None = None  # as given to the learner
+    limited: bool = False  # whether its knee is known. If not, the curve has a guess
+    concurrency: tuple[int, int | None] = (1, None)  # nine chances in ten that the knee is within these
+    capacity_per_s: tuple[float, float | None] = (0.0, None)
+    reach: int = 0  # it should be tried with up to this many requests, as its knee may be higher
+    vague: bool = False  # its count has varied too little to tell how quick it is alone
+    unsure: bool = False  # it may be as quick as the quickest
+    slowed: bool = False  # it was quicker not long ago
+
+
+class Findings(NamedTuple):
+    fits: dict[int, Fit]
+    sizes: Sizes
+    took_s: float = 0.0  # of processor time
+
+
+def rest_count(count: int) -> int:
+    """How far a vague backend is left to run down."""
+    return max(1, count // 3)
