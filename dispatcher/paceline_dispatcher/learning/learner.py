@@ -1,6 +1,7 @@
 """From lessons to findings: keeps each backend's record, and pools those that cannot be told apart."""
 
 import math
+import statistics
 import time
 from collections import deque
 
@@ -9,10 +10,10 @@ import numpy as np
 from paceline_dispatcher.learning.belief import Belief, Noise
 from paceline_dispatcher.learning.record import Record
 from paceline_dispatcher.routing.evidence import Findings, Fit, Lesson, rest_count
-from paceline_planner import Sizes
+from paceline_planner import Curve, Sizes
 from paceline_planner.curve import UNLIMITED
 
-_BUDGET = 600  # requests looked at in one lesson. Beyond that, evenly spaced ones stand for the rest
+_BUDGET = 300  # requests looked at in one lesson. Beyond that, evenly spaced ones stand for the rest
 _SIZES_KEPT, _SIZES_FITTED, _SIZES_SHOWN = 2000, 50, 200
 _LEAST_CV2 = 0.15  # however even the sizes, real timings have the odd pause
 _NEW_KIND = 0.1  # the prior odds that a backend is of a new kind, against like one given other
@@ -21,6 +22,7 @@ _STRETCH = 1.5  # how far past its knee a backend is tried
 _GAIN = 0.15  # in log rate, that is worth trying for
 _DOUBTS = (0.05, 0.002)  # the chance of it that is left untried: by a backend's own requests, and by its group's
 _UNSURE = 9.0  # a deviance: three standard errors
+_ONE_SPEED = 1.08
 _CLOSE = 1.2  # standard errors
 _FEWEST = 2.5  # requests, before a backend can be of a kind of its own
 
@@ -50,6 +52,18 @@ def _pooled(parts: list[Group], gap: float, forced: bool) -> list[Group]:
     return groups
 
 
+def _common_s(beliefs: list[Belief]) -> dict[Curve, float]:
+    """One service time for groups that differ in little but their knees, as pools of two sizes on like machines do."""
+    runs: list[list[Belief]] = []
+    for belief in sorted(beliefs, key=lambda belief: belief.curve.service_s):
+        if runs and belief.curve.service_s < _ONE_SPEED * runs[-1][0].curve.service_s:
+            runs[-1].append(belief)
+        else:
+            runs.append([belief])
+    means_s = [statistics.fmean([b.curve.service_s for b in run], [b.requests for b in run]) for run in runs]
+    return {belief.curve: mean_s for run, mean_s in zip(runs, means_s, strict=True) for belief in run}
+
+
 class Learner:
     def __init__(self) -> None:
         self._records: dict[int, Record] = {}
@@ -68,9 +82,14 @@ class Learner:
         groups = self._groups(lesson.by_label)
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
         typical_s = max(groups, key=lambda group: len(group[1]))[0].curve.service_s if groups else 0.0
+        common_s = _common_s([belief for belief, _ in groups])
         fits = {}
         for belief, keys in groups:
-            fit = self._fit(belief, max(self._records[key].most for key in keys), left_out, lesson.delay_s, typical_s)
+            most = max(self._records[key].most for key in keys)
+            service_s = (
+                self._cautious_s(belief, typical_s) if belief.requests < _SIZES_FITTED else common_s[belief.curve]
+            )
+            fit = self._fit(belief, most, max(service_s * left_out - lesson.delay_s, service_s / 10))
             for key in keys:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
@@ -99,12 +118,15 @@ class Learner:
             found += _pooled(_pooled(alone, _CLOSE, forced), math.inf, forced)
         return found
 
-    def _fit(self, belief: Belief, most: int, left_out: float, delay_s: float, typical_s: float) -> Fit:
+    def _cautious_s(self, belief: Belief, typical_s: float) -> float:
+        """A few short requests must not draw a crowd, so a quick backend counts as having had one typical one too."""
         measured_s = belief.curve.service_s
-        # A few short requests must not draw a crowd, so a quick backend counts as having had one typical one too.
-        doubt = min(self._noise.cv2, 1.0) / belief.requests if belief.requests < _SIZES_FITTED else 0.0
-        cautious_s = min(max(measured_s, (measured_s + doubt * typical_s) / (1 + doubt)), measured_s * (1 + 10 * doubt))
-        service_s = max(cautious_s * left_out - delay_s, measured_s / 10)
+        doubt = min(self._noise.cv2, 1.0) / belief.requests
+        return min(max(measured_s, (measured_s + doubt * typical_s) / (1 + doubt)), measured_s * (1 + 10 * doubt))
+
+    @staticmethod
+    def _fit(belief: Belief, most: int, service_s: float) -> Fit:
+        measured_s = belief.curve.service_s
         curve = belief.curve._replace(service_s=service_s)
         limited = belief.limited and (belief.slots is not None or measured_s > _RESOLUTION_S)
         fewest, highest = belief.knees

@@ -87,7 +87,7 @@ class Record:
     def _unfinished(self, evidence: Evidence, budget: int) -> Floats | float:
         """Where many finish in one lesson, the few that have not make no difference."""
         begun = sorted(began - self._first for began in evidence.trail.open if began >= self._first)
-        if not (begun and len(evidence.spans) < budget):
+        if not (begun and len(evidence.spans) < budget and begun[-1] < len(self._times)):
             return 0.0
         sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]
         work_s = grid.unfinished(self._times[sample[0] :], self._counts[sample[0] :], [i - sample[0] for i in sample])

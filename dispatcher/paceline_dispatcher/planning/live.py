@@ -19,7 +19,7 @@ log = logging.getLogger("paceline")
 
 TICK_S = 0.5
 _EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between lessons, until this many requests have been measured
-_LEARNING_SHARE = 0.06  # of a core. A large fleet has fewer lessons
+_LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer lessons
 
 
 class LivePlanner:
@@ -61,7 +61,7 @@ class LivePlanner:
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
                 if lesson.has_news and (findings := await self._ask(self.learner, lesson)):
                     self.decider.learned(findings)
-                    pause_s = max(pause_s, findings.took_s / _LEARNING_SHARE)
+                    pause_s = max(pause_s, findings.took_s / _LEARNING_SHARE * pause_s / TICK_S)
                 await asyncio.sleep(pause_s)
         finally:
             await self.learner.close()

@@ -11,7 +11,7 @@ from paceline_planner import Curve, Sizes
 from paceline_workers.report import LoadReport
 
 _SLOW_GUESS = 3.0  # how much slower a backend labelled slow is taken to be, until it is measured
-_KEPT = 2000  # of a backend's requests, between two lessons
+_KEPT = 2000  # of another proxy's timings, between two lessons
 _TRIAL_SHARE = 0.004  # of requests, to keep unused backends measured
 _LEAD_PRICE = 0.1  # so ten times as many can follow up a lead
 _STALE_S, _SLOWED_STALE_S = 5.0, 2.0  # without a request, before a trial is due
@@ -47,7 +47,7 @@ class Estimates:
         span = lease.began, backend.load.last_change, lease.service_s
         if backend.conduct.doubted:
             estimate.doubtful.append(span)
-        elif len(tally.spans) < _KEPT:
+        else:
             tally.spans.append(span)
             if estimate.doubtful:
                 tally.spans += estimate.doubtful

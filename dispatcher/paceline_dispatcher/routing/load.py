@@ -9,7 +9,8 @@ from paceline_dispatcher.routing.evidence import Trail
 # so for this long the backend comes last among its equals.
 _DOUBT_S = 5.0
 _RESTING = 10_000  # requests that a resting backend seems to have
-_LONGEST_TRAIL = 50_000  # changes. One that nobody has taken is then begun anew
+# Changes in one trail, and more for each request at work so that few are cut short. At higher rates the rest go unseen.
+_ENOUGH, _ENOUGH_EACH = 300, 40
 
 
 class Stage(IntEnum):
@@ -27,9 +28,9 @@ WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 
 class Load:
     __slots__ = (
-        "_doubted_until", "_left", "_open", "_parked", "_trail", "answered_at", "checking", "checks", "departed",
-        "departures", "finished", "last_change", "lasting", "others", "rank", "released_at", "rest_ends_at",
-        "rests_to", "sent", "total", "working",
+        "_doubted_until", "_left", "_marking", "_open", "_parked", "_trail", "answered_at", "checking", "checks",
+        "departed", "departures", "finished", "last_change", "lasting", "others", "rank", "released_at",
+        "rest_ends_at", "rests_to", "sent", "total", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -49,6 +50,7 @@ class Load:
         self.checking = False
         self.last_change = -1  # of `working`, by number
         self._trail = Trail(0, [], [])
+        self._marking = True
         self._open: set[int] = set()
         self.rests_to = 0  # if not 0, it seems very busy until it is down to this many
         self.rest_ends_at = -math.inf
@@ -73,12 +75,14 @@ class Load:
         self.total = self.working + self.departed + self.others + _RESTING * bool(self.rests_to)
         self.rank = 2 * self.total + bool(self._parked or self._doubted_until)
 
-    def begin(self, now: float) -> int:
-        """Returns the number of this change."""
+    def begin(self, now: float) -> int | None:
+        """Returns the number of this change, if it is on the trail."""
         self.sent += 1
         self.working += 1
         self.total += 1
         self.rank += 2
+        if not self._marking:
+            return None
         self._mark(now)
         self._open.add(self.last_change)
         return self.last_change
@@ -90,8 +94,9 @@ class Load:
         self.working -= 1
         self.total -= 1
         self.rank -= 2
-        self._mark(now)
-        if self.working <= self.rests_to != 0:
+        if self._marking:
+            self._mark(now)
+        if self.rests_to and self.working <= self.rests_to:
             self.rest(0, now)
 
     def close(self, began: int) -> None:
@@ -109,7 +114,8 @@ class Load:
             self._parked += step * (stage is PARKED)
             self.finished += step * (stage >= SOCKET)
         self._recount()
-        self._mark(now)
+        if self._marking:
+            self._mark(now)
         if after is ENDED:
             self.released_at = now
 
@@ -118,10 +124,14 @@ class Load:
         times.append(now)
         counts.append(self.working)
         self.last_change += 1
+        if len(times) > _ENOUGH + _ENOUGH_EACH * self.working:
+            self._marking = False
+            self.last_change += 1  # the gap
 
     def take_trail(self) -> Trail:
         trail = self._trail
         self._trail = Trail(self.last_change + 1, [], [])
+        self._marking = True
         return trail._replace(open=tuple(self._open))
 
     def last(self, step: int) -> None:
@@ -140,8 +150,6 @@ class Load:
         self._recount()
 
     def age(self, now: float) -> None:
-        if len(self._trail.times) > _LONGEST_TRAIL:
-            self.take_trail()
         if self.rests_to and now > self.rest_ends_at:
             self.rest(0, now)
         if now > self._doubted_until:

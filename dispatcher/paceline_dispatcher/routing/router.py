@@ -52,7 +52,7 @@ class Router:
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
         self._suspects_due = 0.0
         self._rule = plan.rule
-        self._pumping = False
+        self._pumping = self._waits = False
 
     # The fleet and the plan.
 
@@ -68,6 +68,7 @@ class Router:
         self.pool = Pool(self.backends, plan, self.pool)
         self._rule = plan.rule
         self.holding = plan.rule.holds
+        self._waits = self.holding and any(backend.limited for backend in self.pool.members)
         self.probes = any(backend.reporting.probed for backend in self.backends)
         if self.holding:
             for backend in self.backends:
@@ -137,7 +138,7 @@ class Router:
             self._enqueue(job, now)
         elif (self.estimates.trials or self.estimates.stretched or pool.suspects) and (trial := self._trial()):
             self._grant(job, trial, "trial", now)
-        elif not self.holding:
+        elif not self._waits:
             return self._pick(job, now)
         elif not self.waiting.jobs and isinstance(found := self._rule.held(pool, 1, now, now), Backend):
             self._grant(job, found, None, now)

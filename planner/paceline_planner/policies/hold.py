@@ -22,7 +22,8 @@ class Hold(Policy):
     holds = True
 
     def pick(self, plan: Plan, pool: Pool[B], rng: Random) -> B:
-        return cheapest(pool, 1.0)
+        """While no backend has shown a limit, there is nothing to wait for."""
+        return cheapest(pool, _WAIT_WEIGHT)
 
     def held(self, pool: Pool[B], waiting: int, since: float, now: float) -> B | float:
         """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
