@@ -6,6 +6,7 @@ import sys
 import time
 from types import SimpleNamespace
 
+import aiohttp
 import pytest
 from pytest import approx
 
@@ -18,11 +19,9 @@ from support import get, until
 @pytest.fixture
 def resume(monkeypatch):
     """Workers' time stands still, and none finishes a request, until this is called."""
-    resumed = asyncio.Event()
-    paused = SimpleNamespace(**vars(asyncio) | {"sleep": lambda _: resumed.wait()})
-    monkeypatch.setattr("paceline_workers.worker.asyncio", paused)
-    monkeypatch.setattr("paceline_workers.worker.time", SimpleNamespace(monotonic=lambda: 0.0))
-    return resumed.set
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr("paceline_workers.worker.time", clock)
+    return lambda: setattr(clock, "monotonic", lambda: 100.0)
 
 
 async def test_requests_queue_in_order_for_the_slots(rig, resume):
@@ -36,6 +35,24 @@ async def test_requests_queue_in_order_for_the_slots(rig, resume):
     counters = {"in_flight": 0, "slots": 2, "arrivals": 3, "completions": 3, "busy_seconds": 1.8}
     assert await get(f"{worker.url}/paceline/load") == counters
     assert "paceline_worker_busy_seconds_total 1.8" in await get(f"{worker.url}/metrics")
+
+
+async def test_sharing_stretches_service_but_not_the_reported_work(rig, resume):
+    worker = await rig.worker(0.1, slots=None, cores=4)
+    calls = [asyncio.create_task(get(worker.url)) for _ in range(6)]
+    await until(lambda: worker.report().arrivals == 6)
+    worker.resize(2)
+    resume()
+    assert [(r["waiting_s"], r["service_s"]) for r in await asyncio.gather(*calls)] == [(0, approx(0.3))] * 6
+    assert worker.report() == LoadReport(0, 2, 6, 6, 0.6)
+
+
+async def test_the_command_can_switch_the_report_off(processes):
+    flags = ["--listen=0", "--speed=1000", "--cores=2", "--drag=0.1", "--no-report", "--json"]
+    url = (await processes.announcement(processes.start(python("paceline", "worker", *flags))))["listen"]
+    async with aiohttp.ClientSession() as session, session.get(f"{url}/paceline/load") as reply:
+        assert reply.status == 404
+    assert "paceline_worker_slots 2.0" in await get(f"{url}/metrics")
 
 
 @pytest.mark.parametrize("size", ["-1", "nan", "big", "1e99"])
