@@ -22,10 +22,13 @@ class Answers:
         self._goal = settings.goal()
         self._model = settings.model
         self._heuristic = heuristic
+        self._has_drag = scenario.has_drag
         if heuristic:
             self._goal = self._goal.settled(analytic=True)
         if self._goal.rule and not self._goal.rule.analysed and (heuristic or self._model == "mean-field"):
             raise InputError(f"the mean-field model and the heuristic cover jiq and jsq, not {self._goal.policy}")
+        if heuristic and scenario.has_drag:
+            raise InputError("the heuristic rests on the mean-field model, which does not cover drag")
         work = workload.build(scenario) if scenario.trace else None
         spans = work.spans if work else workload.schedule(scenario)[0]
         self._systems = [scenario.system(s.rate_per_s, s.start_s, work.distribution if work else None) for s in spans]
@@ -46,7 +49,8 @@ class Answers:
         return plan, finite.predict(system, plan, effort=2.0)
 
     def _describe(self, system: System, plan: Plan, prediction: Prediction) -> dict[str, Any]:
-        limit = mean_field.solve(system, plan) if plan.rule.analysed else Prediction(stable=False)
+        has_formula = plan.rule.analysed and not self._has_drag
+        limit = mean_field.solve(system, plan) if has_formula else Prediction(stable=False)
         return {
             "policy": plan.policy,
             **plan.describe(system.fleet),

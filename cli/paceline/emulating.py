@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from typer import Exit, Option
 
-from paceline.flags import FleetFlags, Json, PolicyFlags, RunFlags
+from paceline.flags import FleetFlags, Json, NoReport, PolicyFlags, RunFlags
 from paceline.output import err, out, print_json, print_table, table
 from paceline_planner import InputError
 from paceline_planner.units import show
@@ -101,6 +101,7 @@ def emulate(
     duration: Duration = None,
     warm_up: Annotated[str | None, Option(help="How long to run before measuring, on the wall clock.")] = None,
     processes: Annotated[int | None, Option(help="How many processes the workers share.")] = None,
+    no_report: NoReport = False,
     url: Annotated[
         list[str] | None, Option(help="Only send load, to this running dispatcher. Repeat for more.")
     ] = None,
@@ -118,6 +119,11 @@ def emulate(
     scenario = scenarios.build(
         fleet, policy, run, faster_clock=not url, duration=duration, warm_up=warm_up, processes=processes
     )
+    if no_report:
+        if url:
+            raise InputError("--no-report concerns workers of our own, so it cannot be used with --url")
+        silent = tuple(group.model_copy(update={"report": False}) for group in scenario.workers)
+        scenario = scenario.model_copy(update={"workers": silent})
     _run(scenario, folder, as_json, _target(url, admin) if url else None)
 
 

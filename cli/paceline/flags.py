@@ -11,6 +11,11 @@ from typer import Argument, Option
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object, with times in seconds.")]
 Slots = Annotated[int | None, Option(min=1, help="Requests that a backend serves at once.")]
+Cores = Annotated[
+    int | None, Option(min=1, help="Requests beyond this many share the processor. Without --slots, none waits.")
+]
+Drag = Annotated[float | None, Option(help="From 0 to 1: how much each running request slows the others.")]
+NoReport = Annotated[bool, Option("--no-report", help="Workers give no load report, like most real servers.")]
 SizeKind = Annotated[str | None, Option(help="exponential (default), constant, lognormal or hyperexponential.")]
 Cv2 = Annotated[float | None, Option(help="Variability of sizes: variance over squared mean.")]
 Admin = Annotated[
@@ -91,6 +96,8 @@ class FleetFlags:
     fast_time: Annotated[str | None, Option(help="Mean service time of a fast backend, such as 20ms.")] = None
     slow_time: Annotated[str | None, Option(help="Mean service time of a slow backend.")] = None
     slots: Slots = None
+    cores: Cores = None
+    drag: Drag = None
     load: Annotated[float | None, Option(help="Share of the fleet's capacity in use.")] = None
     rate: Annotated[float | None, Option(help="Requests a second.")] = None
     sizes: SizeKind = None

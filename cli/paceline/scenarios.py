@@ -1,14 +1,16 @@
 """From flags, a file, or both, to a scenario."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from paceline.flags import FleetFlags, PolicyFlags, RunFlags, given
 from paceline_dispatcher.settings import tomlfile
 from paceline_planner import Fleet, InputError, units
-from paceline_planner.errors import positive
+from paceline_planner.errors import positive, within
 from paceline_testbed.scenarios import scenario as scenarios
 from paceline_testbed.scenarios.scenario import Scenario
+from paceline_workers.schedule import knee
 
 _DURATION_S = 30.0
 _FULL_RATE_PER_S = 160.0  # the emulated clock goes no faster, so that a laptop keeps up
@@ -18,11 +20,13 @@ _SHORTEST_S = 0.04  # nor makes a service time shorter, so that overhead stays s
 def _fleet(flags: FleetFlags) -> Fleet | None:
     k_fast = flags.k_fast or 0
     k_slow = flags.k_slow or 0
-    slots = flags.slots or 1
+    slots = knee(flags.slots, flags.cores)
     real = flags.fast_time or flags.slow_time
     if flags.k_fast is None and flags.k_slow is None:
-        if real or flags.ratio is not None or flags.slots:
-            raise InputError("speeds and slots need --k-fast and --k-slow, to say how many backends have them")
+        if real or flags.ratio is not None or flags.slots or flags.cores or flags.drag is not None:
+            raise InputError(
+                "speeds, slots, cores and drag need --k-fast and --k-slow, to say how many backends have them"
+            )
         return None
     if not real:
         if flags.ratio is None and k_fast and k_slow:
@@ -79,8 +83,11 @@ def build(
         data["compare"] = []
     speedup = base.speedup if base else 1.0
     if fleet:
+        within("--drag", flags.drag, 0, 1)
+        fleet = Fleet(tuple(replace(group, drag=flags.drag or 0.0) for group in fleet.groups))
+        sharing = given(slots=flags.slots, cores=flags.cores, drag=flags.drag)
         data["workers"] = [
-            {"class": g.label, "count": g.count, "service_time": g.service_s, "slots": g.slots} for g in fleet.groups
+            {"class": g.label, "count": g.count, "service_time": g.service_s, **sharing} for g in fleet.groups
         ]
         if faster_clock and not (flags.fast_time or flags.slow_time):
             speedup = min(_FULL_RATE_PER_S / fleet.capacity_per_s, fleet.groups[0].service_s / _SHORTEST_S)

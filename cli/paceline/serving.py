@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from paceline.flags import Admin, Cv2, Json, PolicyFlags, ServeFlags, SizeKind, Slots, given
+from paceline.flags import Admin, Cores, Cv2, Drag, Json, NoReport, PolicyFlags, ServeFlags, SizeKind, Slots, given
 from paceline.output import err, print_json
 from paceline_planner import InputError, Sizes, units
 from paceline_planner.errors import positive, within
@@ -68,6 +68,9 @@ def worker(
     service_time: Annotated[str | None, Option(help="Mean time for one request.  [default: 100ms]")] = None,
     speed: Annotated[float | None, Option(help="Requests a second for each slot, instead of --service-time.")] = None,
     slots: Slots = None,
+    cores: Cores = None,
+    drag: Drag = None,
+    no_report: NoReport = False,
     sizes: SizeKind = None,
     cv2: Cv2 = None,
     seed: Annotated[int | None, Option(help="For the sizes of requests that state none.")] = None,
@@ -92,7 +95,13 @@ def worker(
     positive("--service-time", service_s)
     within("--duty", duty, 0.001, 1)
     within("--slots", slots, 1, 100_000)
-    backend = Worker(service_s, slots or 1, Sizes.of(sizes, cv2).sampler(random.Random(seed)), name, duty)
+    within("--cores", cores, 1, 100_000)
+    within("--drag", drag, 0, 1)
+    draw_size = Sizes.of(sizes, cv2).sampler(random.Random(seed))
+    try:
+        backend = Worker(service_s, slots, draw_size, name, duty, cores=cores, drag=drag or 0.0, report=not no_report)
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
     async def start(address: Address) -> Address:
         return Address(address.host, await backend.start(*address))

@@ -39,6 +39,23 @@ def test_jsq_2_goes_unstable_where_jiq_1_1_does_not():
     assert {result.name: result.result.stable for result in results} == {"jiq-(1,1)": True, "jsq-2": False}
 
 
+@pytest.mark.parametrize(
+    ("name", "capacity_per_s"),
+    [("one-at-a-time", 120), ("pools", 133.33), ("more-cores", 160), ("small-quick", 156), ("batching", 203.45)],
+)
+def test_the_silent_fleets(name, capacity_per_s):
+    system = scenario.load(name, {"dispatchers": 3}).system(1.0)
+    assert system.fleet.capacity_per_s == approx(capacity_per_s, abs=0.01)
+    assert not system.probing
+
+
+def test_a_resized_worker_is_simulated_with_its_new_cores(load):
+    text = BASE.replace("count = 2", "cores = 4").replace("= 100\nrate = 10", "= 4000\nrate = 5")
+    event = '[[events]]\nat = 2000\naction = "resize"\nworkers = "a"\ncores = 1'
+    (result,), _ = simulation.run(load(f'policy = "jsq"\n{text}{event}'), 200_000)
+    assert [stage["mean_response_s"] for stage in result.stages] == approx([0.1, 0.2], rel=0.04)  # M/M/4 and M/M/1
+
+
 def test_ramps_and_bursts_have_their_rates(load):
     work = workload.build(
         load(BASE + "ramp_to = 30\n[[stages]]\nduration = 20\nload = 0.5\nburst = {factor = 5, every = 10, length = 2}")
@@ -65,6 +82,13 @@ def test_events_change_the_simulated_fleet(load):
         (BASE + '[[events]]\nat = 1\naction = "die"\nworkers = "b"', "unknown workers 'b'"),
         (BASE + '[[events]]\nat = 1\naction = "die"\nworkers = "a"\ncount = 2', "leaves no worker"),
         (BASE + '[[events]]\nat = 500\naction = "die"\nworkers = "a"', "after the last stage"),
+        (BASE.replace("count", "cores = 2\nduty = 0.5\ncount"), "line 1.*duty.*cores or drag"),
+        (BASE.replace("count", "drag = 0.1\ncount"), "line 1.*drag has no effect"),
+        (BASE.replace("count", "cores = 2\ndrag = 2\ncount"), "line 4.*drag"),
+        ('model = "mean-field"\n' + BASE.replace("count", "slots = 2\ndrag = 0.1\ncount"), "does not cover drag"),
+        (BASE + '[[events]]\nat = 1\naction = "resize"\nworkers = "a"', "needs cores"),
+        (BASE + '[[events]]\nat = 1\naction = "resize"\nworkers = "a"\ncores = 2', "those .* need cores"),
+        ('compare = ["nginx/unweighted"]\n' + BASE, "unknown contender"),
         ('compare = ["ngnix"]\n' + BASE, "line 1.*did you mean 'nginx'"),
     ],
 )

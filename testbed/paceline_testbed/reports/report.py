@@ -11,6 +11,7 @@ from paceline_planner.units import show
 from paceline_testbed.emulate import Run
 from paceline_testbed.reports.figures import FIGURES
 from paceline_testbed.results.analysis import Figures
+from paceline_testbed.scenarios.scenario import Workers
 
 COLUMNS = ("Contender", "Load", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Failed", "Plan")
 _METHOD = (
@@ -55,13 +56,20 @@ def _figures(run: Run) -> str:
     return "\n".join(drawn)
 
 
+def _describe(workers: Workers) -> str:
+    parts = [
+        f"{workers.count} × {workers.name or workers.label or 'worker'} at {show(workers.service_time)}",
+        f"{workers.slots} slots" if (workers.slots or 0) > 1 else "",
+        f"{workers.cores} core" + "s" * (workers.cores > 1) if workers.cores else "",
+        f"drag {workers.drag:g}" if workers.drag else "",
+        "" if workers.report else "no load report",
+    ]
+    return ", ".join(filter(None, parts))
+
+
 def write(run: Run) -> Path:
     scenario = run.scenario
-    fleet = "; ".join(
-        f"{w.count} × {w.name or w.label or 'worker'} at {show(w.service_time)}"
-        + (f", {w.slots} slots" if w.slots > 1 else "")
-        for w in scenario.workers
-    )
+    fleet = "; ".join(map(_describe, scenario.workers))
     facts = [
         fleet,
         f"{scenario.dispatchers} dispatcher" + "s" * (scenario.dispatchers > 1),

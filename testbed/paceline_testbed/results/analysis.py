@@ -18,6 +18,8 @@ from paceline_testbed.traces.cells import Floats
 
 Status = dict[str, Any]
 
+_UNHELD = 10  # a passage through a balancer that took this many times the quickest one was held in its queue
+
 
 @dataclass
 class Figures:
@@ -38,6 +40,8 @@ class Figures:
     simulated_mean_s: float | None = None  # these very requests
     simulated_interval_s: float | None = None
     plan: str | None = None
+    published_mean_s: float | None = None  # the mean of what the live dispatcher predicted
+    published_capacity_per_s: float | None = None  # and of the capacity that it believed in
 
 
 @dataclass
@@ -120,7 +124,8 @@ def _predict(
             result.theory = finite.predict(system, plan)
             figures.predicted_mean_s = result.theory.mean_s
             figures.predicted_p99_s = result.theory.p99_s
-            figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if plan.rule.analysed else None
+            has_formula = plan.rule.analysed and not scenario.has_drag
+            figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if has_formula else None
     for key in ("predicted_mean_s", "mean_field_mean_s"):
         values = [getattr(s, key) for s in result.stages]
         weights = [s.measured_requests for s in result.stages]
@@ -162,12 +167,42 @@ def _verdict(result: Result, growing: bool) -> str:
     return f"Theory did not hold: {found}. The likely reason is {reason}."
 
 
-def _added_s(served: list[Record], may_hold: bool, trip_s: float) -> float:
+def _published(statuses: list[Status], figures: Figures, key: str, factor: float) -> float | None:
+    values = [s[key] for s in statuses if figures.start_s <= s["at_s"] < figures.end_s and s.get(key)]
+    return float(np.mean(values)) * factor if values else None
+
+
+def _hops_s(records: list[Record]) -> float:
+    """The time to a worker and back through a balancer, for the requests that it did not hold."""
+    outside = np.array(
+        [
+            r.response_s - r.lag_s - (r.waiting_s or 0.0) - (r.service_s or 0.0) - (r.late_s or 0.0)
+            for r in records
+            if r.worker
+        ]
+    )
+    outside = outside[outside > 0]
+    return float(np.median(outside[outside <= _UNHELD * outside.min()])) if len(outside) else 0.0
+
+
+def _service_s(scenario: Scenario, served: list[Record]) -> float:
+    """The mean service time. Sharing past the knee is queueing by another name, and is capped."""
+    curves = {machine.name: machine.curve for machine in scenario.machines()}
+    times = []
+    for record in served:
+        time_s = record.service_s or record.response_s
+        if (curve := curves.get(record.worker)) and curve.threads:
+            time_s = min(time_s, record.size * curve.knee / curve.capacity_per_s)
+        times.append(time_s)
+    return float(np.mean(times))
+
+
+def _added_s(served: list[Record], may_hold: bool, hops_s: float) -> float:
     """The mean time that this machine added to a request, beyond its waiting and service."""
     if not may_hold and all(record.worker for record in served):
         return float(np.mean([r.response_s - (r.waiting_s or 0.0) - (r.service_s or 0.0) for r in served]))
-    # Time in a balancer's own queue cannot be told apart, so each of the two hops is taken to cost what a probe does.
-    return float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served])) + 2 * trip_s
+    # Time in a balancer's own queue cannot be told apart, so the two hops are taken to cost `hops_s`.
+    return float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served])) + hops_s
 
 
 def analyse(
@@ -178,6 +213,9 @@ def analyse(
     whole, responses_s = _measure(records, 0.0, end_s)
     stages = [_measure(records, span.start_s, min(span.end_s, end_s))[0] for span in work.spans if span.start_s < end_s]
     result = Result(name, len(records), whole, stages, responses_s)
+    for figures in (whole, *stages):
+        figures.published_mean_s = _published(statuses, figures, "predicted_mean_s", scenario.speedup)
+        figures.published_capacity_per_s = _published(statuses, figures, "capacity_per_s", 1 / scenario.speedup)
     if not len(responses_s):
         result.verdict = _verdict(result, False)
         return result
@@ -185,8 +223,9 @@ def analyse(
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
     result.plan = _plan_in_use(statuses, 0.0, np.inf) if statuses else None
     may_hold = not statuses or any(POLICIES[status["policy"]].holds for status in statuses)
-    added_s = _added_s(served, may_hold, trip_s)
-    service_s = float(np.mean([record.service_s or record.response_s for record in served]))
+    hops_s = 2 * trip_s or _hops_s(records)  # without load reports there are no probes to go by
+    added_s = _added_s(served, may_hold, hops_s)
+    service_s = _service_s(scenario, served)
     if added_s > 0.1 * service_s:
         result.warnings.append(
             f"This machine, not the fleet, was a bottleneck for {name}: late timers and round trips added "
@@ -202,11 +241,10 @@ def analyse(
         # The time spent probing is part of what was measured, so the model must not add it again.
         modelled_s = trip_s * (2 if result.plan.rule.probes(result.plan) else 1)
         by_stage = ([r for r in served if stage.start_s <= r.due_s < stage.end_s] for stage in stages)
-        overheads_s = [max(0.0, _added_s(part or served, may_hold, trip_s) - modelled_s) for part in by_stage]
+        overheads_s = [max(0.0, _added_s(part or served, may_hold, hops_s) - modelled_s) for part in by_stage]
         _predict(scenario, work, result, statuses, replace(base, delay_s=trip_s), overheads_s)
     elif result.plan:
-        published = [s["predicted_mean_s"] for s in statuses if s["at_s"] >= 0 and s["predicted_mean_s"]]
-        whole.predicted_mean_s = float(np.mean(published)) * scenario.speedup if published else None
+        whole.predicted_mean_s = whole.published_mean_s
     batches = [part.mean() for part in np.array_split(responses_s, min(20, len(responses_s)))]
     result.verdict = _verdict(result, keeps_growing(batches, 3 * service_s))
     return result

@@ -75,7 +75,7 @@ def _plan(system: System, settings: PolicySettings, effort: float) -> Plan:
 def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySettings, requests: int) -> Simulated:
     """A trace is run once. Stages are run on fresh arrivals until there are about `requests`, at most 30 times."""
     mean_rate = sum(span.rate_per_s * (span.end_s - span.start_s) for span in work.spans) / work.spans[-1].end_s
-    system = replace(scenario.system(mean_rate, sizes=work.distribution), probing=settings.load_source != "local")
+    system = replace(scenario.system(mean_rate, sizes=work.distribution), probing=scenario.can_probe(settings))
 
     @cache
     def planned(fleet: Fleet, load: float) -> Plan:
@@ -132,7 +132,7 @@ def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated],
         elif work:
             results.append(_varying(scenario, work, contender.name, contender.settings, requests))
         else:
-            system = replace(scenario.system(steps[0].rate_per_s), probing=contender.settings.load_source != "local")
+            system = replace(scenario.system(steps[0].rate_per_s), probing=scenario.can_probe(contender.settings))
             plan = _plan(system, contender.settings, 1.0)
             result = simulate(system, plan, requests, scenario.seed)
             results.append(Simulated(contender.name, system, plan, result, requests))

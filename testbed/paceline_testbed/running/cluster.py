@@ -11,6 +11,12 @@ from paceline_testbed.scenarios.contenders import Contender
 from paceline_testbed.scenarios.scenario import Machine, Scenario
 
 
+def _state(machine: Machine, speedup: float) -> dict[str, object]:
+    options = machine.spec.model_dump(include={"slots", "drag", "duty", "report"})
+    options |= {"name": machine.name, "cores": machine.cores}
+    return {"up": machine.up, "service_s": machine.service_s / speedup, "options": options}
+
+
 @dataclass
 class Cluster:
     name: str
@@ -20,10 +26,7 @@ class Cluster:
 
     def become(self, machines: list[Machine], speedup: float) -> None:
         """Tell the workers their state, at the start or after an event."""
-        states = [
-            {"name": m.name, "up": m.up, "service_s": m.service_s / speedup, "slots": m.spec.slots, "duty": m.spec.duty}
-            for m in machines
-        ]
+        states = [_state(machine, speedup) for machine in machines]
         for index, host in enumerate(self.hosts):
             assert host.stdin
             host.stdin.write(json.dumps(states[index :: len(self.hosts)]).encode() + b"\n")
@@ -36,7 +39,10 @@ def _toml(fields: dict[str, object]) -> str:
     )
 
 
-async def start(processes: Processes, scenario: Scenario, contender: Contender, host_count: int) -> Cluster:
+async def start(
+    processes: Processes, scenario: Scenario, contender: Contender, host_count: int, told_at_s: float
+) -> Cluster:
+    """A peer is told the curves that the workers have at `told_at_s`."""
     machines = scenario.machines()
     hosts = [processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
     cluster = Cluster(contender.name, hosts=hosts)
@@ -45,7 +51,8 @@ async def start(processes: Processes, scenario: Scenario, contender: Contender, 
     for index, host in enumerate(cluster.hosts):
         ports[index::host_count] = await processes.announcement(host)
     if contender.settings is None:
-        servers = [peers.Server(port, m.service_s, m.spec.slots) for port, m in zip(ports, machines, strict=True)]
+        told = scenario.machines(told_at_s)
+        servers = [peers.Server(port, machine.curve) for port, machine in zip(ports, told, strict=True)]
         for _ in range(scenario.dispatchers):
             port, _ = await peers.start(processes, contender.name, servers, checks=bool(scenario.events))
             cluster.urls.append(f"http://127.0.0.1:{port}")

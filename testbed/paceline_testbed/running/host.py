@@ -31,11 +31,13 @@ class _Place:
     async def become(self, state: dict[str, Any]) -> None:
         if self._worker and state["up"]:
             self._worker.service_s = state["service_s"]
+            if cores := state["options"]["cores"]:
+                self._worker.resize(cores)
         elif self._worker:
             worker, self._worker = self._worker, None
             await worker.stop(crash=True)
         elif state["up"]:
-            self._worker = Worker(state["service_s"], state["slots"], name=state["name"], duty=state["duty"])
+            self._worker = Worker(state["service_s"], **state["options"])
             self._held.close()
             await self._worker.start(port=self.port)
 

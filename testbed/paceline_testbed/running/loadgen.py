@@ -34,9 +34,20 @@ def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
 
 
 class Generator:
-    """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0."""
+    """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0.
 
-    def __init__(self, work: Workload, speedup: float, seed: int, record: Callable[[Record], None]) -> None:
+    With `body_for`, a request is a POST of the JSON that this makes from its size.
+    """
+
+    def __init__(
+        self,
+        work: Workload,
+        speedup: float,
+        seed: int,
+        record: Callable[[Record], None],
+        body_for: Callable[[float], object] | None = None,
+    ) -> None:
+        self._body_for = body_for
         self._work = work
         self._speedup = speedup
         self._seed = seed
@@ -72,7 +83,10 @@ class Generator:
                     error = "not sent: too many outstanding"
                     return
                 headers = {SIZE_HEADER: f"{size:.6g}"}
-                async with session.get(urls[sender], headers=headers, allow_redirects=False) as reply:
+                method = "POST" if self._body_for else "GET"
+                content = self._body_for(size) if self._body_for else None
+                request = session.request(method, urls[sender], headers=headers, json=content, allow_redirects=False)
+                async with request as reply:
                     status, body = reply.status, await reply.read()
                     error = f"status {status}" if status >= 400 else ""
             except (aiohttp.ClientError, OSError) as failure:

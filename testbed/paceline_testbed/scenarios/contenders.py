@@ -12,9 +12,11 @@ from paceline_planner.errors import one_of, suggest
 from paceline_planner.plan import POLICIES
 
 PEERS = ("haproxy-leastconn", "haproxy-random", "haproxy-first", "nginx", "envoy")
+UNTOLD = ("haproxy-leastconn/unweighted", "envoy/unweighted", "traefik")  # peers that are given only addresses
 PLUGIN = "haproxy-paceline"
 _SAMPLING = "|".join(name for name, rule in POLICIES.items() if "d_fast" in rule.settings)
-_FAMILIES = {"peers": PEERS, "haproxy": PEERS[:3]}
+_FAMILIES = {"peers": PEERS, "haproxy": PEERS[:3], "untold": UNTOLD}
+_OTHERS = (*PEERS, *UNTOLD, *_FAMILIES)
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Contender:
     name: str
     settings: PolicySettings | None  # None for a peer
     labelled: bool = True  # whether it is told which workers are fast
-    optional: bool = False  # named only as one of "peers", so left out if it is not installed
+    optional: bool = False  # named only as one of "peers" or "untold", so left out if it is not installed
 
     @property
     def is_plugin(self) -> bool:
@@ -32,6 +34,8 @@ class Contender:
 def _parse(name: str) -> tuple[dict[str, Any], bool]:
     """Settings and `labelled` from a name such as `jiq-(1,1)`, `jsq-2` or `auto/p99/unlabelled`."""
     policy, *options = name.split("/")
+    if options and policy in _OTHERS:
+        raise InputError(f"unknown contender {name!r}; {suggest(name, _OTHERS)}")
     for option in options:
         one_of("option", option, ("p99", "unlabelled", "local"))
     settings: dict[str, Any] = {"policy": "jsq" if policy == PLUGIN else policy}
@@ -40,7 +44,7 @@ def _parse(name: str) -> tuple[dict[str, Any], bool]:
     try:
         Goal(settings["policy"])
     except InputError:
-        choices = ("auto", *POLICIES, *PEERS, PLUGIN, *_FAMILIES)
+        choices = ("auto", *POLICIES, PLUGIN, *_OTHERS)
         raise InputError(f"unknown contender {policy!r}; {suggest(policy, choices)}") from None
     settings |= {"objective": "p99"} if "p99" in options else {}
     settings |= {"load_source": "local"} if "local" in options else {}
@@ -49,7 +53,7 @@ def _parse(name: str) -> tuple[dict[str, Any], bool]:
 
 def check_name(text: str) -> str:
     name = text.lower().replace(" ", "")
-    if name not in PEERS and name not in _FAMILIES:
+    if name not in _OTHERS:
         _parse(name)
     return name
 
@@ -59,8 +63,9 @@ def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
     shared = {key: getattr(base, key) for key in PolicySettings.model_fields}
     found: dict[str, Contender] = {}
     for name in names:
-        if name in PEERS or name in _FAMILIES:
-            found |= {peer: Contender(peer, None, optional=name == "peers") for peer in _FAMILIES.get(name, [name])}
+        if name in _OTHERS:
+            optional = name in ("peers", "untold")
+            found |= {peer: Contender(peer, None, optional=optional) for peer in _FAMILIES.get(name, [name])}
             continue
         settings, labelled = _parse(name)
         rule = Goal(settings["policy"]).rule

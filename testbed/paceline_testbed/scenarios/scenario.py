@@ -5,24 +5,41 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import SpeedClass
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_dispatcher.settings.tomlfile import Count, Duration, Number, Positive, Seconds, Table, Whole, word
-from paceline_planner import Fleet, Group, InputError, Sizes, System
+from paceline_planner import Curve, Fleet, Group, InputError, Sizes, System
+from paceline_planner.curve import UNLIMITED
 from paceline_planner.errors import suggest
 from paceline_testbed.scenarios.contenders import Contender, check_name, contenders
+from paceline_workers import schedule
+
+AtOnce = Annotated[Count, Field(le=10_000)]
 
 
 class Workers(Table):
     name: str | None = None
     count: Annotated[Whole, Field(le=100_000)] = 1
     service_time: Duration
-    slots: Annotated[Count, Field(le=10_000)] = 1
+    cores: AtOnce | None = None
+    slots: AtOnce | None = Field(None, validate_default=True)  # the most that run at once
+    drag: Annotated[Number, Field(le=1)] = 0.0
+    report: bool = True
     label: SpeedClass | None = Field(None, alias="class")
     duty: Annotated[Positive, Field(le=1)] | None = None
+
+    @field_validator("slots")
+    @classmethod
+    def _one_unless_cores(cls, slots: int | None, info: ValidationInfo) -> int | None:
+        return slots or (None if info.data.get("cores") else 1)
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        schedule.check(self.slots, self.cores, self.drag, self.duty)
+        return self
 
 
 class Burst(Table):
@@ -55,15 +72,18 @@ class Stage(Table):
 
 class Event(Table):
     at: Seconds
-    action: Annotated[str, word("action", ("die", "slow", "join"))]
+    action: Annotated[str, word("action", ("die", "slow", "join", "resize"))]
     workers: str
     count: Count = 1
     factor: Positive | None = None
+    cores: AtOnce | None = None
 
     @model_validator(mode="after")
-    def _factor_is_for_slow(self) -> Self:
+    def _has_what_its_action_needs(self) -> Self:
         if (self.factor is None) == (self.action == "slow"):
             raise InputError('action = "slow" needs a factor, and no other action takes one')
+        if (self.cores is None) == (self.action == "resize"):
+            raise InputError('action = "resize" needs cores, and no other action takes them')
         return self
 
 
@@ -91,18 +111,32 @@ class Machine:
     group: str
     spec: Workers
     service_s: float
+    cores: int | None
     up: bool = True
+
+    @property
+    def curve(self) -> Curve:
+        knee = schedule.knee(self.spec.slots, self.cores)
+        threads = self.spec.slots or UNLIMITED
+        return Curve(self.service_s, knee, self.spec.drag, threads if threads > knee else 0)
+
+    def after(self, event: Event) -> "Machine":
+        if event.action != "resize":
+            return replace(self, service_s=self.spec.service_time * (event.factor or 1), up=event.action != "die")
+        if self.cores is None:
+            raise InputError(f"the event at {event.at:g} s resizes {self.group!r}, so those [[workers]] need cores")
+        return replace(self, cores=event.cores)
 
 
 def fleet_of(machines: list[Machine]) -> tuple[Fleet, list[int]]:
     """The fleet that is up, and the machines' numbers in the fleet's order."""
-    alike: dict[tuple[float, int, str | None], list[int]] = {}
+    alike: dict[tuple[Curve, str | None], list[int]] = {}
     for number, machine in sorted(enumerate(machines), key=lambda pair: pair[1].service_s):
         if machine.up:
-            alike.setdefault((machine.service_s, machine.spec.slots, machine.spec.label), []).append(number)
+            alike.setdefault((machine.curve, machine.spec.label), []).append(number)
     if not alike:
         raise InputError("there are no workers; give --k-fast and --k-slow, or a scenario with [[workers]]")
-    fleet = Fleet(tuple(Group(len(numbers), *key) for key, numbers in alike.items()))
+    fleet = Fleet(tuple(Group.of(len(numbers), *key) for key, numbers in alike.items()))
     return fleet, [number for numbers in alike.values() for number in numbers]
 
 
@@ -134,8 +168,18 @@ class Scenario(PolicySettings):
                 raise InputError(
                     f"the event at {event.at:g} s comes after the last stage, which ends at {length_s:g} s"
                 )
+        if self.model == "mean-field" and self.has_drag:
+            raise InputError("the mean-field model does not cover drag; use the finite model")
         self.timeline()
         return self
+
+    @property
+    def has_drag(self) -> bool:
+        return any(group.drag for group in self.workers)
+
+    def can_probe(self, settings: PolicySettings) -> bool:
+        """If any worker gives no report, the model has each dispatcher go by its own counts."""
+        return settings.load_source != "local" and all(group.report for group in self.workers)
 
     def size_distribution(self) -> Sizes:
         return Sizes.of(self.sizes, self.cv2)
@@ -153,7 +197,7 @@ class Scenario(PolicySettings):
         for group, (name, spec) in specs.items():
             joining = sum(e.count for e in self.events if e.action == "join" and e.workers.lower() == group)
             for i in range(spec.count + joining):
-                machines.append(Machine(f"{name}-{i + 1}", group, spec, spec.service_time, i < spec.count))
+                machines.append(Machine(f"{name}-{i + 1}", group, spec, spec.service_time, spec.cores, i < spec.count))
         timeline = [(-1.0, machines)]
         unused = {i for i, machine in enumerate(machines) if not machine.up}
         for event in sorted(self.events, key=lambda event: event.at):
@@ -169,8 +213,7 @@ class Scenario(PolicySettings):
                 )
             for i in able[: event.count]:
                 unused.discard(i)
-                service_s = machines[i].spec.service_time * (event.factor or 1)
-                machines[i] = replace(machines[i], service_s=service_s, up=event.action != "die")
+                machines[i] = machines[i].after(event)
             if not any(machine.up for machine in machines):
                 raise InputError(f"the event at {event.at:g} s leaves no worker")
             timeline.append((event.at, machines))
@@ -184,7 +227,7 @@ class Scenario(PolicySettings):
 
     def system(self, rate_per_s: float, at_s: float = -1.0, sizes: Sizes | None = None) -> System:
         sizes = sizes or self.size_distribution()
-        return System(self.fleet(at_s), rate_per_s, sizes, self.dispatchers, self.load_source != "local", self.delay)
+        return System(self.fleet(at_s), rate_per_s, sizes, self.dispatchers, self.can_probe(self), self.delay)
 
 
 def shipped() -> dict[str, Path]:

@@ -1,0 +1,26 @@
+import re
+
+import pytest
+
+from paceline_planner import Curve
+from paceline_testbed.running import peers
+from paceline_testbed.scenarios.contenders import UNTOLD
+from support import get, need
+
+
+def test_peers_are_told_capacities_and_knees_in_order():
+    servers = [peers.Server(1, Curve(0.2, 2)), peers.Server(2, Curve(0.2, 11, 0.1)), peers.Server(3, Curve(0.1, 6))]
+    told = re.findall(r":(\d) weight (\d+) maxconn (\d+)", peers.haproxy_configuration("first", 80, servers, False))
+    assert told == [("3", "120", "6"), ("2", "55", "11"), ("1", "20", "2")]
+
+
+@pytest.mark.parametrize("checks", [False, True])
+@pytest.mark.parametrize("peer", UNTOLD)
+async def test_untold_peers_start_and_know_nothing(rig, processes, peer, checks):
+    need(re.split("[-/]", peer)[0])
+    workers = [await rig.worker(0.001, name=name) for name in "ab"]
+    ports = [int(worker.url.rpartition(":")[2]) for worker in workers]
+    servers = [peers.Server(ports[0], Curve(0.001, 1000)), peers.Server(ports[1], Curve(100.0))]
+    port, _ = await peers.start(processes, peer, servers, checks)
+    names = [(await get(f"http://127.0.0.1:{port}/"))["worker"] for _ in range(60)]
+    assert names.count("b") >= (1 if peer == "traefik" else 10)  # Traefik keeps to whichever answered sooner
