@@ -14,6 +14,8 @@ _MODULES = {
     "computing": ("solvers", "large_trace", "large_fleets"),
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
+    "curves": ("curves", "curves_changes"),
+    "real_servers": ("real_servers",),
     "ray_router": ("ray_router",),
 }
 
@@ -22,7 +24,11 @@ def main() -> None:
     modules = {name: module for module, names in _MODULES.items() for name in names}
     parser = argparse.ArgumentParser(prog="python -m paceline_testbed.benchmarks")
     parser.add_argument("name", choices=modules)
-    parser.add_argument("arguments", nargs="*", help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race: seeds")
+    parser.add_argument(
+        "arguments",
+        nargs="*",
+        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race, curves, curves_changes and real_servers: seeds",
+    )
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     raise_file_limit()

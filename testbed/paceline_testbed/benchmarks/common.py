@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import math
 import re
 import statistics
 import sys
@@ -10,6 +11,7 @@ from subprocess import Popen
 from typing import Any
 
 from paceline_dispatcher.settings import tomlfile
+from paceline_planner.intervals import half_width
 from paceline_testbed.emulate import Run, emulate
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.scenarios.scenario import Scenario
@@ -28,6 +30,14 @@ def spread(values: Iterable[float], form: str = ".2f") -> str:
     """The median, and the lowest and highest."""
     ordered = sorted(values)
     return f"{statistics.median(ordered):{form}} ({ordered[0]:{form}}–{ordered[-1]:{form}})"
+
+
+def interval(values: Sequence[float], form: str = ".2f") -> str:
+    """The mean, and its 95% interval if there are several values. A value that is missing is NaN."""
+    mean = statistics.fmean(values)
+    if math.isnan(mean):
+        return "–"
+    return f"{mean:{form}}" + (f" ± {half_width(values):{form}}" if len(values) > 1 else "")
 
 
 def peak_mb(pid: int | str) -> float:
@@ -50,10 +60,12 @@ def workers(unit_s: float, *groups: tuple[int, float, int]) -> list[dict[str, An
     ]
 
 
-def run(predict: bool = True, **fields: Any) -> Run:
+def run(predict: bool = True, at_once: int | None = None, told_at_s: float = -1.0, **fields: Any) -> Run:
     """Emulate the scenario with these keys, and keep no files."""
     with tempfile.TemporaryDirectory() as folder:
-        done = emulate(tomlfile.validate(Scenario, fields), Path(folder), predict=predict)
+        done = emulate(
+            tomlfile.validate(Scenario, fields), Path(folder), predict=predict, at_once=at_once, told_at_s=told_at_s
+        )
     if done.interrupted:
         raise KeyboardInterrupt
     for result in done.results:

@@ -4,8 +4,7 @@ import itertools
 import json
 import statistics
 
-from paceline_planner.intervals import half_width
-from paceline_testbed.benchmarks.common import print_table, progress, run, workers
+from paceline_testbed.benchmarks.common import interval, print_table, progress, run, workers
 from paceline_testbed.scenarios.contenders import PEERS
 
 FLEETS = {  # (count, speed, slots)
@@ -45,8 +44,7 @@ def one(fleet: str, dispatchers: int, seed: int) -> list[Times]:
 def _against_best(runs: list[Times], ours: str, figure: int) -> str:
     """The best peer is the one that is best over all seeds. The interval is that of the ratios, seed by seed."""
     best = min((peer for peer in PEERS if peer in runs[0]), key=lambda peer: sum(times[peer][figure] for times in runs))
-    ratios = [times[ours][figure] / times[best][figure] for times in runs]
-    return f"{statistics.fmean(ratios):.2f}" + (f" ± {half_width(ratios):.2f}" if len(runs) > 1 else "")
+    return interval([times[ours][figure] / times[best][figure] for times in runs])
 
 
 def tables(results: dict[tuple[str, float, int], list[Times]]) -> None:

@@ -1,0 +1,97 @@
+"""Races from a cold start, several at a time, each in a process of its own."""
+
+import json
+import math
+import multiprocessing
+import os
+import statistics
+import threading
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from paceline_testbed.benchmarks.common import progress, run
+from paceline_testbed.results.analysis import Figures
+from paceline_testbed.scenarios.scenario import Workers
+
+TOLD = ("haproxy-first", "haproxy-leastconn")
+_BUDGET_PER_S = 800  # requests, over all the races under way; each takes about 1.2 ms of processor time
+_MOST_RACES = 4
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    workers: Sequence[Workers]
+    rate_per_s: float
+    stages: Sequence[int]  # the requests in each
+    contenders: Sequence[str]
+    more: dict[str, Any] = field(default_factory=dict)  # for `run`
+
+    @property
+    def traffic_per_s(self) -> float:
+        return self.rate_per_s * len(self.contenders)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    stages: dict[str, list[Figures]]  # by contender
+    capacity_per_s: float  # the true one, at the end
+    added: float  # what this machine added to a request, over its service time
+
+    def figure(self, name: str, key: str = "mean_response_s", stage: int = -1) -> float:
+        return getattr(self.stages[name][stage], key) or math.nan
+
+
+def _end_with_parent() -> None:
+    """Otherwise a process of the pool waits for ever once the benchmark is killed."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _race(case: Case, seed: int) -> Outcome:
+    done = run(
+        predict=False,
+        at_once=len(case.contenders),
+        workers=case.workers,
+        stages=[{"duration": requests / case.rate_per_s, "rate": case.rate_per_s} for requests in case.stages],
+        compare=case.contenders,
+        warm_up=0,
+        processes=1,
+        seed=seed,
+        **case.more,
+    )
+    served = [r for r in done.recorder.records["haproxy-leastconn"] if r.worker]  # it holds none in a queue
+    added_s = statistics.fmean(r.response_s - (r.waiting_s or 0) - (r.service_s or 0) for r in served)
+    added = added_s / statistics.fmean(r.service_s or 0 for r in served)
+    stages = {result.name: result.stages for result in done.results}
+    outcome = Outcome(stages, done.scenario.fleet(math.inf).capacity_per_s, added)
+    progress(json.dumps({"case": case.title, "seed": seed, **asdict(outcome)}))
+    return outcome
+
+
+def race_all(cases: Sequence[Case], seeds: Sequence[str]) -> dict[str, list[Outcome]]:
+    """By title, an outcome for each seed. The busiest race that fits the budget starts next."""
+    waiting = sorted(((case, int(seed)) for case in cases for seed in seeds), key=lambda job: -job[0].traffic_per_s)
+    futures: dict[tuple[str, int], Future[Outcome]] = {}
+    running: dict[Future[Outcome], float] = {}
+    with ProcessPoolExecutor(_MOST_RACES, multiprocessing.get_context("fork"), _end_with_parent) as pool:
+        while waiting:
+            room_per_s = _BUDGET_PER_S - sum(running.values()) if running else math.inf
+            fitting = [job for job in waiting if job[0].traffic_per_s <= room_per_s]
+            if fitting and len(running) < _MOST_RACES:
+                case, seed = fitting[0]
+                waiting.remove((case, seed))
+                future = futures[case.title, seed] = pool.submit(_race, case, seed)
+                running[future] = case.traffic_per_s
+                continue
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                future.result()
+                del running[future]
+    return {case.title: [futures[case.title, int(seed)].result() for seed in seeds] for case in cases}
