@@ -16,8 +16,9 @@ from paceline_testbed.results.analysis import Figures
 from paceline_testbed.scenarios.scenario import Workers
 
 TOLD = ("haproxy-first", "haproxy-leastconn")
-_BUDGET_PER_S = 800  # requests, over all the races under way; each takes about 1.2 ms of processor time
+_BUDGET_PER_S = 600  # requests, over all the races under way; each takes about 1.2 ms of processor time
 _MOST_RACES = 4
+_MOST_ADDED, _TRIES = 0.05, 3  # a race in which the machine adds more than this to service times is run again
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _race(case: Case, seed: int) -> Outcome:
+def _race_once(case: Case, seed: int) -> Outcome:
     done = run(
         predict=False,
         at_once=len(case.contenders),
@@ -73,6 +74,13 @@ def _race(case: Case, seed: int) -> Outcome:
     stages = {result.name: result.stages for result in done.results}
     outcome = Outcome(stages, done.scenario.fleet(math.inf).capacity_per_s, added)
     progress(json.dumps({"case": case.title, "seed": seed, **asdict(outcome)}))
+    return outcome
+
+
+def _race(case: Case, seed: int) -> Outcome:
+    for _ in range(_TRIES):
+        if (outcome := _race_once(case, seed)).added <= _MOST_ADDED:
+            break
     return outcome
 
 
