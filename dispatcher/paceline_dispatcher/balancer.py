@@ -72,6 +72,7 @@ class Balancer(Driver):
         self.config = self._checks.config = self.live.decider.settings = config
         self.connections.configure(config)
         self.router.max_waiting = config.limits.waiting
+        self.router.classes.health_path = config.health.path or ""
         self.router.no_backend_s = config.timeouts.no_backend
         self.router.ejection = Ejection(
             config.health.back_off, config.health.longest_back_off, config.health.slow_start

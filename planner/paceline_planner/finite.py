@@ -30,7 +30,7 @@ def analytic_plan(system: System, goal: Goal) -> Plan:
 
 def _run_length(system: System, effort: float) -> int:
     """Queues forget their past more slowly at high load and with uneven sizes, so those runs are longer."""
-    memory = (1 + system.sizes.cv2) / 2 * (0.25 / max(1 - system.load, 0.01)) ** 2
+    memory = (1 + system.unclassed.sizes.cv2) / 2 * (0.25 / max(1 - system.load, 0.01)) ** 2
     return int(effort * max(1e6 * min(max(memory, 0.6), 2.0), min(1500 * system.fleet.slots, 6e6)))
 
 
@@ -89,7 +89,7 @@ def best_plan(system: System, goal: Goal | None = None, effort: float = 1.0) -> 
     # A held request reaches its backend a round trip late. When that is long against service, sending at once wins.
     # It can also win on p99, since under hold the same request may first wait and then get a slow backend.
     # And where sizes vary widely, sharing a backend beats waiting behind a long request.
-    sharing = system.sizes.cv2 > 1.5 and any(group.threads for group in system.fleet.groups)
+    sharing = system.unclassed.sizes.cv2 > 1.5 and any(group.threads for group in system.fleet.groups)
     doubtful = goal.objective == "p99" or sharing or system.delay_s > 0.05 * system.fleet.groups[0].service_s
     if goal.rule is None and plan.rule.holds and doubtful:
         direct = goal.first_plan(system.fleet, system.load)

@@ -122,12 +122,28 @@ class System:
     delay_s: float = 0.0  # round trip between a dispatcher and a backend
     probe_s: float | None = None  # time a request waits for its probes; one round trip unless given
     overhead_s: float = 0.0  # any other time added to every request, such as the client's round trip
+    # The share and cost of each request class. A request's size is then its class's cost times one drawn from `sizes`.
+    classes: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         positive("the arrival rate", self.rate_per_s)
         within("dispatchers", self.dispatchers, 1, 1000)
         for name in ("delay_s", "probe_s", "overhead_s"):
             within(name, getattr(self, name), 0)
+        for share, cost in self.classes:
+            positive("a request class's share", share)
+            positive("a request class's cost", cost)
+        sums = sum(share for share, _ in self.classes), sum(share * cost for share, cost in self.classes)
+        if self.classes and not all(abs(total - 1) < 1e-6 for total in sums):
+            raise InputError("request classes' shares must add up to 1, and their mean cost must be 1")
+
+    @property
+    def unclassed(self) -> "System":
+        """For models that cannot tell requests apart: the same variation in size, as one distribution."""
+        if not self.classes:
+            return self
+        cv2 = (1 + self.sizes.cv2) * sum(share * cost**2 for share, cost in self.classes) - 1
+        return replace(self, sizes=Sizes.of(cv2=min(max(cv2, 0.0), 1000)), classes=())
 
     @classmethod
     def at_load(cls, fleet: Fleet, load: float, sizes: Sizes | None = None) -> "System":

@@ -181,7 +181,7 @@ def cost(system: System, plan: Plan, objective: str = "mean") -> float:
     found = _stable(system, plan)
     if not found:
         return math.inf
-    return _percentile_s(found[0], 0.99) if objective == "p99" else _mean_s(found[0], system.sizes.cv2)
+    return _percentile_s(found[0], 0.99) if objective == "p99" else _mean_s(found[0], system.unclassed.sizes.cv2)
 
 
 def solve(system: System, plan: Plan) -> Prediction:
@@ -190,8 +190,8 @@ def solve(system: System, plan: Plan) -> Prediction:
     if not found:
         return Prediction(stable=False)
     classes = found[0]
-    cv2 = system.sizes.cv2
-    exponential = system.sizes.kind == "exponential"
+    cv2 = system.unclassed.sizes.cv2
+    exponential = system.unclassed.sizes.kind == "exponential"
     added_s = system.delay_s + system.overhead_s + (system.probe_wait_s if plan.d_fast + plan.d_slow else 0.0)
     return Prediction(
         stable=True,

@@ -181,8 +181,8 @@ class Policy:
     def choose(self, plan: Plan, sample: Sample[B]) -> B:
         return min(sample.first, key=lambda backend: backend.fullness())
 
-    def held(self, pool: Pool[B], waiting: int, since: float, now: float) -> B | float:
-        """A backend for the oldest waiting request, or the time at which to ask again."""
+    def held(self, pool: Pool[B], waiting: float, cost: float, since: float, now: float) -> B | float:
+        """A backend for a request of this cost, or when to ask again. `waiting` is the queue, in such requests."""
         raise NotImplementedError
 
     def probes(self, plan: Plan) -> bool:

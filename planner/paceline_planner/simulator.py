@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from paceline_planner import lanes
 from paceline_planner.errors import InputError, within
 from paceline_planner.fleet import Fleet, System
 from paceline_planner.intervals import BATCHES, half_width, keeps_growing
@@ -85,6 +87,15 @@ def _backends(placed: arrays.Records) -> arrays.Records:
     return backends
 
 
+def _lanes(classes: Sequence[tuple[float, float]]) -> tuple[arrays.Records, arrays.Records]:
+    """The request classes, and the lanes that they use."""
+    costs = [lanes.COSTS[lanes.lane(cost)] for _, cost in classes]
+    used = sorted(set(costs)) or [1.0]
+    below = accumulate(share for share, _ in classes)
+    kinds = list(zip(below, (cost for _, cost in classes), map(used.index, costs), strict=True))
+    return np.array(kinds, arrays.KIND), np.array([(cost, 0, 0) for cost in used], arrays.LANE)
+
+
 def _percentiles(histogram: arrays.Ints, q: float, unit_s: float) -> Floats:
     """The q-quantile of each row, interpolated within its bin."""
     below = np.cumsum(histogram, axis=1)
@@ -143,10 +154,12 @@ def simulate(
     sizes: ArrayLike | None = None,
     warm_up: int | None = None,
     responses_s: Floats | None = None,
+    classes: ArrayLike | None = None,
 ) -> Prediction:
     """Run `requests` Poisson arrivals, or the given ones, and leave out the first `warm_up` (a tenth by default).
 
     The same seed gives every plan the same arrivals and sizes. `responses_s`, if given, receives every response time.
+    `classes` gives each request's index in `system.classes`, whose cost is then already part of its size in `sizes`.
     """
     phases = [Phase(0.0, system.fleet, plan, range(system.fleet.count))] if isinstance(plan, Plan) else plan
     holds = any(phase.plan.rule.holds for phase in phases)
@@ -165,6 +178,10 @@ def simulate(
         raise InputError("hold is for one dispatcher; with several, use auto")
     if system.overloaded and not len(arrivals):
         return Prediction(stable=False)
+    kind_of = _given("classes", classes).astype(np.int64)
+    if len(kind_of) and not (len(kind_of) == len(work) and kind_of.max() < len(system.classes)):
+        raise InputError("classes needs one index into system.classes for each of sizes")
+    kinds, queues = _lanes(system.classes if len(kind_of) or not len(work) else ())
     schedule = _schedule(phases, system)
     backends = _backends(schedule.placed)
     slots, unit_s = backends["slots"], system.fleet.unit_s
@@ -177,12 +194,13 @@ def simulate(
         private=np.zeros((system.dispatchers, len(backends)), np.int64),
         heap_at=np.empty(6 * backlog),
         heap_what=np.empty(6 * backlog, np.int64),
-        queue=np.empty(backlog if holds else 1, arrays.WAITING),
+        lanes=queues,
+        queue=np.empty((len(queues), backlog if holds else 1), arrays.WAITING),
         room=np.zeros(schedule.groups.shape[1], arrays.ROOM),
         picked=np.zeros(len(backends), np.int64),
     )
     traffic = arrays.Traffic(
-        int(requests), int(warm_up), float(system.rate_per_s), arrivals, work,
+        int(requests), int(warm_up), float(system.rate_per_s), arrivals, work, kinds, kind_of,
         np.array(system.sizes.values, np.float64), *system.sizes.parameters(), int(system.dispatchers),
         float(system.delay_s), float(system.overhead_s), float(unit_s),
     )  # fmt: skip

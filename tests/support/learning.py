@@ -12,6 +12,7 @@ from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.outcome import SERVED
+from paceline_dispatcher.routing.queue import need_of
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan, Sizes
@@ -76,15 +77,16 @@ class Site:
 
     def __init__(self, fleet, seed=1, dispatchers=1, sizes=None, trip_s=0.001, **settings):
         self.clock, self._rng, self._trip_s = Clock(), random.Random(seed), trip_s
+        self._mix = random.Random(f"classes {seed}")
         self.draw_size = (sizes or Sizes()).sampler(random.Random(f"sizes {seed}"))
         self.servers = [Server(self.clock, group.curve) for group in fleet.groups for _ in range(group.count)]
         self.dispatchers = [Dispatcher(self.clock, self.servers, seed + n, **settings) for n in range(dispatchers)]
-        self.arrivals_s, self.sizes, self.responses_s = [], [], []
+        self.arrivals_s, self.sizes, self.names, self.responses_s = [], [], [], []
 
     def _travel(self, action):
         self.clock.at(self.clock.now + self._trip_s * self._rng.uniform(0.3, 0.7), action)
 
-    def submit(self, size):
+    def submit(self, size, name="GET /0"):
         index, dispatcher = len(self.sizes), self._rng.choice(self.dispatchers)
         self.arrivals_s.append(self.clock.now)
         self.sizes.append(size)
@@ -97,12 +99,18 @@ class Site:
 
             self._travel(lambda: dispatcher.servers[lease.backend].serve(size, lambda: self._travel(replied)))
 
-        dispatcher.router.submit(Ticket(granted))
+        ticket = Ticket(granted)
+        ticket.kind = dispatcher.router.classes.of(name)
+        ticket.need = need_of(ticket.kind)
+        self.names.append(name)
+        dispatcher.router.submit(ticket)
 
-    def run(self, rate_per_s, requests):
+    def run(self, rate_per_s, requests, classes=((1, 1),)):
+        """`classes` has a share and a cost for each."""
         for _ in range(requests):
             self.clock.advance(self.clock.now + self._rng.expovariate(rate_per_s))
-            self.submit(self.draw_size())
+            index = self._mix.choices(range(len(classes)), [share for share, _ in classes])[0]
+            self.submit(classes[index][1] * self.draw_size(), f"GET /{index}")
 
     def finish(self):
         """Every response time."""

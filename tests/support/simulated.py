@@ -7,6 +7,7 @@ import random
 from types import SimpleNamespace
 
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.classes import UNKNOWN
 from paceline_dispatcher.routing.evidence import Fit
 from paceline_dispatcher.routing.outcome import (
     SERVED,
@@ -17,7 +18,7 @@ from paceline_planner import Curve
 
 
 class Ticket:
-    need = ORDINARY
+    need, kind, saves_s = ORDINARY, UNKNOWN, 0.0
 
     def __init__(self, granted):
         self.granted = granted

@@ -7,6 +7,7 @@ from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.classes import Classes
 from paceline_planner import Prediction
 
 
@@ -107,6 +108,22 @@ def _class(members: list[Backend], known: bool) -> dict[str, Any]:
     return {"backends": len(members), "service_s": service_s if known else None, "measured_utilisation": used}
 
 
+def _request_classes(classes: Classes) -> list[dict[str, Any]]:
+    seen = sorted((kind for kind in classes.by_name.values() if kind.requests), key=lambda kind: -kind.recent)
+    recent = sum(kind.recent for kind in seen)
+    return [
+        {
+            "name": kind.name,
+            "requests": kind.requests,
+            "share": kind.recent / recent if recent else 0.0,
+            "cost": 0.0 if kind.free else kind.cost,
+            "takes_slot": not kind.free,
+            "measured_mean_s": kind.timed_s / kind.timed if kind.timed > 1e-6 else None,
+        }
+        for kind in seen
+    ]
+
+
 def status(live: LivePlanner) -> dict[str, Any]:
     router, probing = live.router, live.probing
     recent = live.estimator.recent()
@@ -152,6 +169,7 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "prediction_trusted": predicted.stable and not caveats,
         "caveats": caveats,
         "classes": classes,
+        "request_classes": _request_classes(router.classes),
         "decisions": dict(router.decisions),
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
         "counts": dict(live.counts),

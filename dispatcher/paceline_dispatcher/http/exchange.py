@@ -15,9 +15,10 @@ from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.http.spool import Spool
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.classes import name_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
-from paceline_dispatcher.routing.queue import LASTING, ORDINARY
+from paceline_dispatcher.routing.queue import LASTING, need_of
 
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
 # A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
@@ -51,8 +52,8 @@ class Downstream(Protocol):
 class Exchange:
     __slots__ = (
         "_attempts", "_began_at", "_body", "_client", "_failure", "_keep_alive", "_lease", "_opening", "_request",
-        "_resends", "_sent_bytes", "_shared", "_status", "_tried", "_until_close", "_worked_at", "need", "phase",
-        "upload", "upstream",
+        "_resends", "_sent_bytes", "_shared", "_status", "_tried", "_until_close", "_worked_at", "kind", "need",
+        "phase", "saves_s", "upload", "upstream",
     )  # fmt: skip
     _lease: Lease  # the latest, once there has been one
 
@@ -69,7 +70,9 @@ class Exchange:
         self._until_close = False
         self._opening: asyncio.Task[Upstream] | None = None
         self._body: Spool | None = None
-        self.need = LASTING if request.lasting else ORDINARY
+        self.kind = shared.classes.of(name_of(request.method, request.target))
+        self.need = LASTING if request.lasting else need_of(self.kind)
+        self.saves_s = 0.0
         self.phase = GATHERING
         self.upstream: Upstream | None = None
         self.upload: Body | None = None  # the rest of the body, while there is one

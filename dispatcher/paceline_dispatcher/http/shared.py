@@ -19,6 +19,7 @@ class Shared:
     def __init__(self, driver: Driver, connections: Connections) -> None:
         self.submit = driver.submit
         self.cancel = driver.router.cancel
+        self.classes = driver.router.classes
         self.waiting = driver.router.waiting
         self.connections = connections
         self.outbox = connections.outbox
@@ -67,7 +68,9 @@ class Shared:
         response_s = monotonic() - began_at
         self._measurements.replies[status // 100] += 1
         if lease and problem is None and 200 <= status < 400 and not lease.lasting:
-            self._measurements.pending[lease.backend.place.speed_class].append(response_s)
+            lease.kind.answered(response_s)
+            if not lease.free:
+                self._measurements.pending[lease.backend.place.speed_class].append(response_s)
         if self._log:
             self._log.write(
                 response_s,

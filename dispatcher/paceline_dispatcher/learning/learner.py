@@ -8,6 +8,7 @@ from collections import deque
 import numpy as np
 
 from paceline_dispatcher.learning.belief import Belief, Noise
+from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.record import Record
 from paceline_dispatcher.routing.evidence import Findings, Fit, Lesson, rest_count
 from paceline_planner import Curve, Sizes
@@ -69,6 +70,7 @@ class Learner:
         self._records: dict[int, Record] = {}
         self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each counted
         self._noise = Noise()
+        self._costs = Costs()
 
     def learn(self, lesson: Lesson) -> Findings:
         began_s = time.thread_time()
@@ -77,7 +79,10 @@ class Learner:
         budget = max(4, _BUDGET // max(1, sum(map(bool, heard))))
         for evidence in lesson.evidence:
             record = self._records[evidence.key]
-            self._sizes += record.hear(evidence, budget, sum(heard) / len(heard), self._noise, lesson.delay_s)
+            self._sizes += record.hear(
+                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, lesson.delay_s
+            )
+        self._costs.update()
         sizes, left_out = self._fit_sizes()
         groups = self._groups(lesson.by_label)
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
@@ -93,7 +98,7 @@ class Learner:
             for key in keys:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
-        return Findings(fits, sizes, time.thread_time() - began_s)
+        return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s)
 
     def _fit_sizes(self) -> tuple[Sizes, float]:
         """Also the factor by which lone long requests, which count against no backend, raise every backend's mean."""

@@ -6,8 +6,10 @@ import numpy as np
 
 from paceline_dispatcher.learning import grid
 from paceline_dispatcher.learning.belief import DONE, LOG_WORK, WORK, Belief, Noise
+from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
 from paceline_dispatcher.routing.evidence import Evidence, Trail
+from paceline_planner import lanes
 
 # In requests. The last is what the curve rests on: its mean is good to 2%. The others look for a change.
 _MEMORIES = np.array([4, 20, 80, 300, 1500], np.float32)
@@ -17,6 +19,7 @@ _OUTLIER = 9.0  # standard deviations
 _CHANGES_KEPT = 20_000  # of the trail. A request that outlasts them is not measured
 _SAMPLED = 32  # unfinished requests that stand for all
 _LONG = 3.0  # service times of an unfinished request that count
+_OVERHEAD_S = 0.004  # a cheap request that takes less is mostly network, and alike on every backend
 _FEWEST = 5.0  # requests that can be compared with others
 
 
@@ -43,21 +46,34 @@ class Record:
         self._times = np.concatenate((self._times[len(self._times) - kept :], trail.times))
         self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(trail.counts, np.int64)))
 
-    def _rows(self, evidence: Evidence, budget: int) -> tuple[Floats, Floats] | None:
-        """Work and log pace, [request, shape]. A ready-made service time is the same under every shape."""
+    def _rows(self, evidence: Evidence, budget: int) -> tuple[Floats, Floats, list[int]]:
+        """Work and log pace, [request, shape], and classes. A ready-made service time is the same under every shape."""
         first, end = self._first, self._first + len(self._times)
-        spans = sorted((a - first, b - first) for a, b in evidence.spans if first <= a < b < end)
+        spans = sorted((a - first, b - first, kind) for a, b, kind in evidence.spans if first <= a < b < end)
         if spans:
             spans = spans[:: 1 + len(spans) // budget]
-            self.most = max(self.most, *(int(self._counts[began]) for began, _ in spans))
-            return grid.works(self._times, self._counts, spans)
-        if timed_s := evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]:
-            work_s = np.repeat(np.array(timed_s, np.float32)[:, None], grid.SIZE, 1)
-            return work_s, np.zeros_like(work_s)
-        return None
+            self.most = max(self.most, *(int(self._counts[span[0]]) for span in spans))
+            return *grid.works(self._times, self._counts, [span[:2] for span in spans]), [span[2] for span in spans]
+        timed = evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]
+        work_s = np.repeat(np.array([time_s for time_s, _ in timed], np.float32)[:, None], grid.SIZE, 1)
+        return work_s, np.zeros_like(work_s), [kind for _, kind in timed]
+
+    def _as_mean_requests(
+        self, work_s: Floats, log_pace: Floats, kinds: list[int], costs: Costs
+    ) -> tuple[Floats, Floats]:
+        """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
+        if self.group is None or self.group.requests < _FEWEST:
+            return work_s, log_pace
+        mean_s = self.group.curve.service_s
+        scales = np.array([costs.by_key.get(kind, 1.0) for kind in kinds], np.float32)
+        known = np.array([costs.known(kind) for kind in kinds], bool)
+        for kind, time_s in zip(kinds, work_s[:, self.group.best].tolist(), strict=True):
+            costs.hear(kind, time_s / mean_s)
+        telling = known & ((scales >= lanes.CHEAP) | (scales * mean_s > _OVERHEAD_S))
+        return work_s[telling] / scales[telling, None], log_pace[telling]
 
     def hear(
-        self, evidence: Evidence, budget: int, share: float, noise: Noise, delay_s: float
+        self, evidence: Evidence, budget: int, share: float, noise: Noise, costs: Costs, delay_s: float
     ) -> list[tuple[float, bool]]:
         """Returns each request's size, and whether it counts. `share` is the average backend's number of requests."""
         self.label = evidence.label
@@ -67,30 +83,31 @@ class Record:
         if evidence.trail.times:
             self._follow(evidence.trail)
         self.count = len(evidence.trail.open)
-        rows = self._rows(evidence, budget)
-        sizes = self._sizes(rows[0], noise) if rows else []
+        work_s, log_pace = self._as_mean_requests(*self._rows(evidence, budget), costs)
+        sizes = self._sizes(work_s, noise)
         seconds, requests = evidence.counted
         self._fade(share)
         if requests and seconds > 0:
             self._add_counted(seconds + requests * delay_s, requests, noise)
-        elif rows or (self.belief and self.count > 1 and not evidence.timed_s):
-            work_s, log_pace = rows or np.zeros((2, 0, grid.SIZE), np.float32)
+        elif len(work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
             if sizes:
                 counted = [counts for _, counts in sizes]
                 work_s, log_pace = work_s[counted], log_pace[counted]
             before_s = self._unfinished_s
-            self._unfinished_s = self._unfinished(evidence, budget)
+            self._unfinished_s = self._unfinished(evidence, budget, costs)
             done_s = np.maximum(work_s.sum(0) + self._unfinished_s - before_s, 0.1 * work_s.sum(0))
             self._add(len(work_s), np.stack([work_s.sum(0), np.log(work_s).sum(0), log_pace.sum(0), done_s]), noise)
         return sizes
 
-    def _unfinished(self, evidence: Evidence, budget: int) -> Floats | float:
+    def _unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Where many finish in one lesson, the few that have not make no difference."""
-        begun = sorted(began - self._first for began in evidence.trail.open if began >= self._first)
-        if not (begun and len(evidence.spans) < budget and begun[-1] < len(self._times)):
+        begun = sorted((began - self._first, kind) for began, kind in evidence.trail.open if began >= self._first)
+        if not (begun and len(evidence.spans) < budget and begun[-1][0] < len(self._times)):
             return 0.0
         sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]
-        work_s = grid.unfinished(self._times[sample[0] :], self._counts[sample[0] :], [i - sample[0] for i in sample])
+        first = sample[0][0]
+        work_s = grid.unfinished(self._times[first:], self._counts[first:], [began - first for began, _ in sample])
+        work_s /= np.array([[costs.by_key.get(kind, 1.0)] for _, kind in sample], np.float32)
         if self.belief:  # one long request must not look like a slow spell
             work_s = np.minimum(work_s, _LONG * np.exp(self.belief.log_service))
         return np.asarray(work_s.mean(0) * len(begun))

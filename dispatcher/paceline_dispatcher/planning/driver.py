@@ -9,6 +9,7 @@ from time import monotonic
 
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.classes import UNKNOWN
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     ABANDONED,
@@ -25,6 +26,9 @@ class NoBackend(ConnectionError):
 
 class _Awaited:
     """A job for `await`."""
+
+    kind = UNKNOWN
+    saves_s = 0.0
 
     def __init__(self, need: Need) -> None:
         self.need = need

@@ -75,4 +75,5 @@ class Estimator:
             probing=probing,
             delay_s=self.probing.delay_s,
             probe_s=_typical(self.probing.waits_s) if self.probing.waits_s else None,
+            classes=self._router.classes.mix(),
         )

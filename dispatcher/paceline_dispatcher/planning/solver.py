@@ -33,10 +33,13 @@ def _distance(a: Question, b: Question) -> float:
 
     def shape(q: Question) -> object:
         labels = Counter(g.label for g in q.system.fleet.groups for _ in range(g.count))
-        return q.goal, labels, q.system.probing, q.system.dispatchers > 1
+        return q.goal, labels, bool(q.system.classes), q.system.probing, q.system.dispatchers > 1
 
     def proportions(system: System) -> list[float]:
-        return [math.log1p(system.sizes.cv2) / 0.3, math.log(0.02 + system.delay_s / system.fleet.unit_s) / 0.7]
+        return [
+            math.log1p(system.unclassed.sizes.cv2) / 0.3,
+            math.log(0.02 + system.delay_s / system.fleet.unit_s) / 0.7,
+        ]
 
     if shape(a) != shape(b):
         return math.inf

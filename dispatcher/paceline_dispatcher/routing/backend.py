@@ -10,7 +10,7 @@ from paceline_dispatcher.routing.load import Load
 from paceline_dispatcher.routing.tier import Tier
 from paceline_planner.curve import Curve, cost_s
 
-Span = tuple[int, int, float | None]  # the changes of load that began and ended a request, and its service time
+Span = tuple[int, int, int, float | None]  # the changes that began and ended a request, its class and service time
 _MEASURED = 5  # requests behind a curve before it is more than a guess
 
 

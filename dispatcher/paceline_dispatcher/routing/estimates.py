@@ -1,8 +1,9 @@
 """Gathers evidence for the learner, takes on its findings, and picks the backends that need a trial."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from paceline_dispatcher.routing.backend import Backend, Tally
+from paceline_dispatcher.routing.classes import UNKNOWN
 from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, rest_count
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
@@ -40,11 +41,11 @@ class Estimates:
             if backend.conduct.suspect:
                 estimate.doubtful.clear()
             return
-        estimate.finished += 1
+        estimate.finished += not lease.free
         tally.served += 1
         if lease.began is None:
             return
-        span = lease.began, backend.load.last_change, lease.service_s
+        span = lease.began, backend.load.last_change, lease.kind.key, lease.service_s
         if backend.conduct.doubted:
             estimate.doubtful.append(span)
         else:
@@ -62,7 +63,7 @@ class Estimates:
         estimate.tally.untimed += failed
         estimate.tally.mirrored = True
         if service_s is not None and len(estimate.tally.spans) < _KEPT:
-            estimate.tally.spans.append((0, 0, service_s))
+            estimate.tally.spans.append((0, 0, UNKNOWN.key, service_s))
 
     @staticmethod
     def reported(backend: Backend, report: LoadReport) -> None:
@@ -86,9 +87,9 @@ class Estimates:
         slots = backend.settings.slots or backend.reporting.slots
         found = Evidence(backend.estimate.key, backend.settings.label, slots, backend.load.take_trail())
         if not (tally.mirrored or (shared and backend.reporting.reports)):
-            found.spans = [(began, ended) for began, ended, _ in tally.spans]
+            found.spans = [(began, ended, kind) for began, ended, kind, _ in tally.spans]
             return found
-        found.timed_s = [service_s for _, _, service_s in tally.spans if service_s]
+        found.timed_s = [(service_s, kind) for _, _, kind, service_s in tally.spans if service_s]
         # Counters cannot tell quick failures from quick work, so they are set aside around errors and hollow replies.
         few_errors = tally.untimed <= 0.1 * tally.served and backend.health.failure_share < 0.1
         if backend.healthy and few_errors and not (backend.conduct.doubted and backend.conduct.streak > 2):
@@ -172,13 +173,13 @@ class Estimates:
         self._allowance -= price * affordable
         return affordable
 
-    def trial(self) -> Backend | None:
+    def trial(self, allowed: Callable[[Backend], bool]) -> Backend | None:
         """A backend that the policy would pass over, but which needs this request to show what it can do."""
-        if self.trials and (backend := self.trials.pop()).place.tier and backend.idle:
+        if self.trials and allowed(self.trials[-1]) and (backend := self.trials.pop()).place.tier and backend.idle:
             return backend
         for backend in self.stretched[:8]:
             tier = backend.place.tier
-            full = tier and not tier.least().idle
+            full = tier and not tier.least().idle and allowed(backend)
             if full and backend.load.total < backend.estimate.fit.reach and not backend.capped:
                 return backend if self._afford(_LEAD_PRICE) else None
         return None

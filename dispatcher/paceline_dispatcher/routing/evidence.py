@@ -12,7 +12,7 @@ class Trail(NamedTuple):
     first: int
     times: list[float]
     counts: list[int]  # after each
-    open: tuple[int, ...] = ()  # the changes that began the requests which are still at work
+    open: tuple[tuple[int, int], ...] = ()  # for each request still at work, the change that began it and its class
 
 
 @dataclass(slots=True)
@@ -23,9 +23,9 @@ class Evidence:
     label: str | None
     slots: int | None  # configured or reported
     trail: Trail
-    spans: list[tuple[int, int]] = field(default_factory=list)  # the changes that began and ended each served request
+    spans: list[tuple[int, int, int]] = field(default_factory=list)  # served requests: first change, last, and class
     # Where our own counts are not the whole truth, service times have to come ready-made.
-    timed_s: list[float] = field(default_factory=list)  # of requests that found a free slot
+    timed_s: list[tuple[float, int]] = field(default_factory=list)  # and class, of requests that found a free slot
     counted: tuple[float, int] = (0.0, 0)  # seconds and requests, by the backend's own counters
 
 
@@ -56,7 +56,8 @@ class Fit(NamedTuple):
 
 class Findings(NamedTuple):
     fits: dict[int, Fit]
-    sizes: Sizes
+    sizes: Sizes  # within a class
+    costs: dict[int, float]  # of the classes that differ from the mean
     took_s: float = 0.0  # of processor time
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.load import ENDED, LEFTOVER, PARKED, SOCKET, WORKING, Stage
 from paceline_dispatcher.routing.outcome import (
     SERVED,
@@ -27,12 +28,27 @@ class Lessor(Protocol):
 
 
 class Lease:
-    __slots__ = ("_lessor", "backend", "began", "lasting", "sent_at", "service_s", "stage", "started_at")
+    __slots__ = (
+        "_lessor",
+        "backend",
+        "began",
+        "free",
+        "kind",
+        "lasting",
+        "sent_at",
+        "service_s",
+        "stage",
+        "started_at",
+    )
 
-    def __init__(self, lessor: Lessor, backend: Backend, lasting: bool, now: float) -> None:
+    def __init__(
+        self, lessor: Lessor, backend: Backend, kind: RequestClass, lasting: bool, free: bool, now: float
+    ) -> None:
         self._lessor = lessor
         self.backend = backend
+        self.kind = kind
         self.lasting = lasting
+        self.free = free
         self.stage = WORKING
         self.sent_at = now
         self.started_at: float | None = None  # when its service began, if that is known
@@ -40,9 +56,9 @@ class Lease:
         load, place = backend.load, backend.place
         if load.total < place.slots:
             self.started_at = now
-        self.began: int | None = load.begin(now)  # for the learner, as long as it is plain work
-        if lasting:
-            load.last(1)
+        self.began: int | None = load.begin(kind.key, now)  # for the learner, as long as it is plain work
+        if lasting or free:
+            load.last(lasting)
             self._move(PARKED)
         elif place.tier:
             place.tier.file(backend, load.rank)
@@ -51,7 +67,7 @@ class Lease:
     def silent_s(self) -> float:
         """A pause in a reply beyond which the backend is taken to have no work on it."""
         estimate = self.backend.estimate
-        return max(_SILENT_S, 3 * estimate.service_s) if estimate.known else 2 * _SILENT_S
+        return max(_SILENT_S, 3 * estimate.service_s * max(1.0, self.kind.cost)) if estimate.known else 2 * _SILENT_S
 
     @property
     def size(self) -> float | None:
@@ -73,7 +89,7 @@ class Lease:
 
     def resume(self) -> None:
         """Take a slot again, free or not: the work is under way."""
-        if self.stage is PARKED:
+        if self.stage is PARKED and not self.free:
             self._move(WORKING)
 
     def tunnel(self) -> None:

@@ -51,7 +51,7 @@ class Load:
         self.last_change = -1  # of `working`, by number
         self._trail = Trail(0, [], [])
         self._marking = True
-        self._open: set[int] = set()
+        self._open: dict[int, int] = {}
         self.rests_to = 0  # if not 0, it seems very busy until it is down to this many
         self.rest_ends_at = -math.inf
         self.answered_at = -math.inf
@@ -75,7 +75,7 @@ class Load:
         self.total = self.working + self.departed + self.others + _RESTING * bool(self.rests_to)
         self.rank = 2 * self.total + bool(self._parked or self._doubted_until)
 
-    def begin(self, now: float) -> int | None:
+    def begin(self, kind: int, now: float) -> int | None:
         """Returns the number of this change, if it is on the trail."""
         self.sent += 1
         self.working += 1
@@ -84,7 +84,7 @@ class Load:
         if not self._marking:
             return None
         self._mark(now)
-        self._open.add(self.last_change)
+        self._open[self.last_change] = kind
         return self.last_change
 
     def end(self, now: float) -> None:
@@ -100,7 +100,7 @@ class Load:
             self.rest(0, now)
 
     def close(self, began: int) -> None:
-        self._open.remove(began)
+        del self._open[began]
 
     def rest(self, down_to: int, until: float) -> None:
         self.rests_to = down_to
@@ -132,7 +132,7 @@ class Load:
         trail = self._trail
         self._trail = Trail(self.last_change + 1, [], [])
         self._marking = True
-        return trail._replace(open=tuple(self._open))
+        return trail._replace(open=tuple(self._open.items()))
 
     def last(self, step: int) -> None:
         self.lasting += step

@@ -1,8 +1,9 @@
 """The backends in service, arranged for the rules: by class, by tier and by weight."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 from paceline_dispatcher.routing.backend import Backend, State
@@ -49,6 +50,8 @@ class Pool:
         if self.suspects:
             by_capacity = sum(map(_capacity_per_s, self.suspects)) / sum(map(_capacity_per_s, healthy))
             self.suspect_share = min(by_capacity, len(self.suspects) / len(healthy))
+        self._plan = plan
+        self._parts: dict[frozenset[Backend], Part] = {}
         self._arrange(plan)
 
     def _arrange(self, plan: Plan) -> None:
@@ -60,6 +63,7 @@ class Pool:
         keys = sorted(alike, key=lambda key: (key[0].service_s, -key[0].knee, key[1] or ""))
         self.tiers = [Tier(Group.of(len(alike[key]), *key[:2]), alike[key]) for key in keys]
         self.fleet = Fleet(tuple(tier.group for tier in self.tiers)) if keys else None
+        self.unit_s = self.fleet.unit_s if self.fleet else 0.0
         self.gates = plan.gates(self.fleet) if self.fleet else []
         self.fast: list[Backend] = []
         self.slow: list[Backend] = []
@@ -70,7 +74,39 @@ class Pool:
                 backend.place.tier = tier
                 backend.place.speed_class = "fast" if fast else "slow"
 
+    def within(self, among: frozenset[Backend] | None) -> "Pool | Part":
+        if among is None:
+            return self
+        if among not in self._parts:
+            self._parts[among] = Part(self, among, self._plan)
+        return self._parts[among]
+
     def candidates(self, allowed: Callable[[Backend], bool]) -> list[Backend]:
         """The least loaded allowed backend of each tier. Failing that, any that can be reached."""
         found = [backend for tier in self.tiers if (backend := tier.least_of(allowed))]
         return found or list(filter(allowed, self.suspects)) or list(filter(allowed, self.failing))
+
+
+@dataclass(slots=True)
+class _PartOfTier:
+    group: Group
+    whole: Tier[Backend]
+    among: frozenset[Backend]
+
+    def least(self) -> Backend:
+        found = self.whole.least_of(self.among.__contains__)
+        assert found
+        return found
+
+
+class Part:
+    """Some of a pool's backends, as if they were all."""
+
+    def __init__(self, pool: Pool, among: frozenset[Backend], plan: Plan) -> None:
+        self.members = [b for b in pool.members if b in among]
+        self.fast = [b for b in pool.fast if b in among]
+        self.slow = [b for b in pool.slow if b in among]
+        self.weights = list(accumulate(map(_capacity_per_s, self.members)))
+        counts = Counter(b.place.tier for b in self.members)
+        self.tiers = [_PartOfTier(replace(t.group, count=counts[t]), t, among) for t in pool.tiers if counts[t]]
+        self.gates = plan.gates(Fleet(tuple(tier.group for tier in self.tiers))) if self.tiers else []

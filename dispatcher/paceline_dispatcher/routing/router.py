@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from random import Random
 
 from paceline_dispatcher.routing.backend import Backend, Settings
+from paceline_dispatcher.routing.classes import Classes
 from paceline_dispatcher.routing.ejection import Ejection
 from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.evidence import Findings, Lesson
@@ -17,8 +18,8 @@ from paceline_dispatcher.routing.outcome import (
     UNANSWERED,
     Outcome,
 )
-from paceline_dispatcher.routing.pool import Pool
-from paceline_dispatcher.routing.queue import ORDINARY, Job, Lane, Queue
+from paceline_dispatcher.routing.pool import Part, Pool
+from paceline_dispatcher.routing.queue import Job, Lane, Need, Queue
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Plan
@@ -27,6 +28,7 @@ from paceline_workers.report import LoadReport
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
 _BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
+_PATIENCE = 2.0  # times what a preferred backend saves: a wait that long was misjudged
 _REPLIED = (SERVED, DECLINED, FAILED)
 
 
@@ -40,6 +42,7 @@ class Router:
         self.waiting = Queue()
         self.ejection = Ejection()
         self.suspicion = Suspicion()
+        self.classes = Classes()
         self.estimates = Estimates()
         self.traffic = Traffic(clock())
         self.max_waiting = 10_000
@@ -83,6 +86,7 @@ class Router:
     def update(self, by_label: bool) -> None:
         """Follow the passing of time. `arrange` must follow."""
         now = self.clock()
+        self.classes.update()
         self.estimates.guess(self.backends, by_label)
         self.estimates.update(self.backends, self.traffic, now, by_label, len(self.waiting))
         for backend in self.backends:
@@ -96,6 +100,8 @@ class Router:
         self.estimates.take(self.backends, findings)
         self.estimates.guess(self.backends, by_label)
         self.suspicion.update(self.backends)
+        if self.estimates.known:
+            self.classes.take(findings.costs, self.pool.unit_s, self.clock())
 
     # Load reports.
 
@@ -130,24 +136,34 @@ class Router:
 
     def submit(self, job: Job) -> list[Backend] | None:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
-        now, pool = self.clock(), self.pool
-        need = job.need
-        if not need.retry:
+        now, need = self.clock(), job.need
+        pool = self.pool if need.among is None else self.pool.within(need.among)
+        if not (need.retry or need.free):
             self.traffic.arrived(now)
-        if need != ORDINARY or not pool.members:
-            self._enqueue(job, now)
-        elif (self.estimates.trials or self.estimates.stretched or pool.suspects) and (trial := self._trial()):
+        if need.prefer and not self._worth_waiting(job, need.prefer):
+            need = need._replace(prefer=None)
+        if need.retry or need.lasting or need.free or need.prefer or not pool.members:
+            self._enqueue(job, need, now)
+        elif (self.estimates.trials or self.estimates.stretched or self.pool.suspects) and (trial := self._trial(need)):
             self._grant(job, trial, "trial", now)
         elif not self._waits:
-            return self._pick(job, now)
-        elif not self.waiting.jobs and isinstance(found := self._rule.held(pool, 1, now, now), Backend):
+            return self._pick(job, pool, now)
+        elif not self.waiting.jobs and isinstance(found := self._rule.held(pool, 1, need.cost, now, now), Backend):
             self._grant(job, found, None, now)
         else:
-            self._enqueue(job, now)
+            self._enqueue(job, need, now)
         return None
 
-    def _pick(self, job: Job, now: float) -> list[Backend] | None:
-        found = self._rule.pick(self.plan, self.pool, self.rng)
+    def _worth_waiting(self, job: Job, preferred: Backend) -> bool:
+        """Whether what the preferred backend saves makes up for its being slower, or busier, than the best."""
+        if not (preferred.place.tier and job.need.allows(preferred)):
+            return False
+        count = preferred.load.total + self.waiting.waiting_for(preferred)
+        lowest_s = min(backend.cost() for backend in self.pool.candidates(job.need.allows))
+        return (preferred.place.curve.cost_s(count) - lowest_s) * job.kind.cost <= job.saves_s
+
+    def _pick(self, job: Job, pool: Pool | Part, now: float) -> list[Backend] | None:
+        found = self._rule.pick(self.plan, pool, self.rng)
         if isinstance(found, Sample):
             if self.probes and (probes := self._worth_probing(found)):
                 self._probing[job] = self.plan, found
@@ -170,7 +186,7 @@ class Router:
         plan, sample = self._probing.pop(job)
         backend = plan.rule.choose(plan, sample)
         if backend.place.tier is None:  # it left service while we were probing
-            self._enqueue(job, self.clock())
+            self._enqueue(job, job.need._replace(prefer=None), self.clock())
         else:
             self._grant(job, backend, None, self.clock())
 
@@ -179,18 +195,18 @@ class Router:
         if self.waiting.remove(job):
             self.pump()
 
-    def _trial(self) -> Backend | None:
+    def _trial(self, need: Need) -> Backend | None:
         """A backend that the rules would pass over, but which needs requests to show what it can do."""
-        if suspects := self.pool.suspects:
+        if suspects := list(filter(need.allows, self.pool.suspects)):
             self._suspects_due += self.pool.suspect_share
             if self._suspects_due >= 1:
                 self._suspects_due -= 1
                 suspect = min(suspects, key=lambda b: (b.load.total, b.load.released_at))
                 return suspect if suspect.open else None
-        return self.estimates.trial()
+        return self.estimates.trial(need.allows)
 
-    def _enqueue(self, job: Job, now: float) -> None:
-        self.waiting.add(job, now)
+    def _enqueue(self, job: Job, need: Need, now: float) -> None:
+        self.waiting.add(job, need, now)
         self.pump()
         if len(self.waiting) > self.max_waiting and self.waiting.remove(job):
             job.refused("too many requests are waiting")
@@ -201,7 +217,7 @@ class Router:
             return
         self._pumping = True
         try:
-            while any(map(self._advance, self.waiting.lanes())):
+            while any(map(self._advance, self.waiting.in_order(self.pool.unit_s))):
                 pass
         finally:
             self._pumping = False
@@ -209,34 +225,49 @@ class Router:
     def _advance(self, lane: Lane) -> bool:
         """Grant or refuse the lane's oldest job, if that can be done now."""
         job, since = lane.head()
-        now, need, pool = self.clock(), lane.need, self.pool
-        if self.holding and pool.members and need == ORDINARY:
-            # A full queue counts as past every threshold: better a slow backend than a refusal.
-            full = len(self.waiting) >= self.max_waiting
-            found = self._rule.held(pool, len(lane.jobs), -math.inf if full else since, now)
-        elif not (candidates := pool.candidates(need.allows)):
+        now = self.clock()
+        found = self._place(job, lane.need, since, now)
+        if found is None:
             return self._strand(lane, now)
-        elif need.lasting:
-            everyone = list(filter(need.allows, pool.members)) or candidates
-            found = min(everyone, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))
-        else:
-            open_now = [b for b in candidates if not (b.capped and self.holding)]
-            found = min(open_now, key=Backend.cost) if open_now else math.inf
         lane.stranded_at = None
         if not isinstance(found, Backend):
             if found < math.inf:
                 self.wake_at(found)
             return False
         self.waiting.remove(job)
-        self._grant(job, found, "diverted" if need.retry else None, now)
+        self._grant(job, found, "diverted" if lane.need.retry else None, now)
         return True
+
+    def _place(self, job: Job, need: Need, since: float, now: float) -> Backend | float | None:
+        """A backend, or when to ask again, or None if there is none that may serve it."""
+        if need.prefer and need.prefer.place.tier:
+            gives_up_at = since + _PATIENCE * job.saves_s
+            if need.prefer.open or not self.holding:
+                return need.prefer
+            if now < gives_up_at:
+                return gives_up_at
+        pool = self.pool.within(need.among)
+        slotless = need.lasting or need.free
+        if self.holding and pool.members and not (need.retry or slotless):
+            # A full queue counts as past every threshold: better a slow backend than a refusal.
+            full = len(self.waiting) >= self.max_waiting
+            return self._rule.held(pool, self.waiting.rivals(need), need.cost, -math.inf if full else since, now)
+        if not (candidates := self.pool.candidates(need.allows)):
+            return None
+        if need.lasting:
+            everyone = list(filter(need.allows, pool.members)) or candidates
+            return min(everyone, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))
+        if need.free:
+            return min(candidates, key=lambda b: (not b.open, b.cost()))
+        open_now = [b for b in candidates if not (b.capped and self.holding)]
+        return min(open_now, key=Backend.cost) if open_now else math.inf
 
     def _strand(self, lane: Lane, now: float) -> bool:
         """No backend that may serve this lane can be reached. Its jobs wait a while for one to come."""
         job, since = lane.head()
         if lane.stranded_at is None:
             lane.stranded_at = now
-        tried_all = bool(lane.need.avoid) and lane.need.avoid.issuperset(self.pool.wanted)
+        tried_all = bool(lane.need.avoid) and not any(map(lane.need.allows, self.pool.wanted))
         deadline = max(since, lane.stranded_at) + self.no_backend_s
         if now < deadline and not tried_all:
             self.wake_at(deadline)
@@ -247,13 +278,17 @@ class Router:
 
     def _grant(self, job: Job, backend: Backend, branch: str | None, now: float) -> None:
         need = job.need
-        if now < backend.health.warm_at and not need.lasting and self.rng.random() > self.ejection.warmth(backend, now):
+        if (
+            now < backend.health.warm_at
+            and not (need.lasting or need.prefer)
+            and self.rng.random() > self.ejection.warmth(backend, now)
+        ):
             others = self.pool.candidates(lambda b: b is not backend and b.place.tier is not None and need.allows(b))
             if open_now := [b for b in others if b.open or not self.holding]:
                 backend = min(open_now, key=Backend.cost)
                 branch = "diverted"
         self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
-        job.granted(Lease(self, backend, need.lasting, now))
+        job.granted(Lease(self, backend, job.kind, need.lasting, need.free, now))
 
     # What leases tell.
 
@@ -266,8 +301,10 @@ class Router:
         changed = self.ejection.record(backend, outcome, fleet, now)
         if outcome is UNANSWERED:
             changed |= self.ejection.unanswered(backend, lease.sent_at, False, fleet, now)
+        elif lease.free:
+            self.classes.served_free(lease.kind, now - lease.sent_at, now)
         elif outcome in _REPLIED and not lease.lasting:
-            changed |= self.suspicion.record(backend, outcome, now - lease.sent_at, fleet)
+            changed |= self.suspicion.record(backend, outcome, (now - lease.sent_at) / lease.kind.cost, fleet)
         self.estimates.record(lease, outcome)
         if changed:
             self.changed(backend)

@@ -55,7 +55,9 @@ BACKEND = _record(
 # `left` and `right` are its children while it runs. `right` is also the next that waits, or the next unused record.
 JOB = _record(request=int, since=float, service_s=float, reply=int, slow=int, finish=float, left=int, right=int)
 ROOM = _record(free=int, spare=int, last=int)  # backends with a free slot; with room for one ahead; the last one used
-WAITING = _record(since=float, size=float)
+WAITING = _record(request=int, since=float, size=float)
+LANE = _record(cost=float, arrived=int, sent=int)
+KIND = _record(below=float, cost=float, lane=int)  # a request class, and the share of those up to and including it
 CLASS = _record(requests=float, response_s=float, service_s=float)
 
 
@@ -75,6 +77,8 @@ class Traffic(NamedTuple):
     rate_per_s: float
     arrivals_s: Floats  # [request], or empty for Poisson arrivals
     sizes: Floats  # [request], or empty
+    kinds: Records  # KIND [class], or empty
+    kind_of: Ints  # [request], or empty to draw them
     measured: Floats  # sizes to draw from, or empty
     kind: int  # with `a` and `b`, the arguments of `sizes.draw`
     a: float
@@ -93,7 +97,8 @@ class State(NamedTuple):
     private: Ints  # [dispatcher, backend]: requests that only their sender knows of
     heap_at: Floats  # [event]
     heap_what: Ints  # [event]
-    queue: Records  # WAITING, a ring whose length is a power of two
+    lanes: Records  # LANE [lane]
+    queue: Records  # WAITING [lane, place], rings whose length is a power of two
     room: Records  # ROOM [group]
     picked: Ints  # scratch space for a sample
 

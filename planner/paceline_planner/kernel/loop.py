@@ -61,6 +61,25 @@ def _next(t: Traffic, s: State, index: int, now: float) -> tuple[float, float]:
 
 
 @compiled
+def _queue(t: Traffic, s: State, index: int, size: float, now: float) -> None:
+    lane = 0
+    if len(t.kind_of):
+        lane = t.kinds[t.kind_of[index]].lane
+    elif len(t.kinds):
+        kind = 0
+        u = uniform(s.streams, SIZES)
+        while kind + 1 < len(t.kinds) and t.kinds[kind].below <= u:
+            kind += 1
+        lane = t.kinds[kind].lane
+        size *= t.kinds[kind].cost
+    request = s.queue[lane, s.lanes[lane].arrived & (s.queue.shape[1] - 1)]
+    request.request = index
+    request.since = now
+    request.size = size
+    s.lanes[lane].arrived += 1
+
+
+@compiled
 def _record(t: Traffic, out: Totals, request: int, slow: int, response_s: float, service_s: float) -> None:
     if len(out.responses_s):
         out.responses_s[request] = response_s
@@ -90,7 +109,7 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
     now = began_at = ended_at = 0.0
     unused = NONE
     wake_at = s.heap_at[0] = math.inf
-    ring = len(s.queue) - 1
+    ring = s.queue.shape[1] - 1
     arrival_at, arrival_size = _next(t, s, 0, 0.0)
     _enter(p, 0, s)
     while done < t.requests:
@@ -127,21 +146,25 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 began_at = now
                 for backend in range(len(s.backends)):
                     s.backends[backend].changed_at = now
-            s.queue[arrived & ring].since = now
-            s.queue[arrived & ring].size = arrival_size
+            _queue(t, s, arrived, arrival_size, now)
             arrived += 1
             arrival_at, arrival_size = _next(t, s, arrived, now)
         wake_at = math.inf
         plan = p.phases[phase]
         while sent < arrived:
-            request = s.queue[sent & ring]
             sender = int(uniform(s.streams, ROUTING) * t.dispatchers) if t.dispatchers > 1 else 0
             if plan.branch == HOLD:
-                backend, wake_at = held(p, phase, s, arrived - sent, request.since, now)
-                if backend < 0:
+                lane, backend, again_at = held(p, phase, s, t.unit_s, now)
+                if backend == NONE:
+                    wake_at = again_at
                     break
             else:
+                lane = 0
+                while s.lanes[lane].sent == s.lanes[lane].arrived:
+                    lane += 1
                 backend = sampled(p, phase, s, sender)
+            request = s.queue[lane, s.lanes[lane].sent & ring]
+            s.lanes[lane].sent += 1
             placed = p.placed[phase, backend]
             service_s = request.size * placed.service_s
             event = backend << 16 | sender << 2
@@ -150,14 +173,21 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 reply_at = serve_in_turn(s, backend, service_s, now) + t.delay_s
                 push(s.heap_at, s.heap_what, events, reply_at, reply)
                 events += 1
-                _record(t, out, sent, placed.slow, reply_at - request.since + plan.probe_s + t.overhead_s, service_s)
+                _record(
+                    t,
+                    out,
+                    request.request,
+                    placed.slow,
+                    reply_at - request.since + plan.probe_s + t.overhead_s,
+                    service_s,
+                )
                 done += 1
             else:
                 index = used if unused == NONE else unused
                 job = s.jobs[index]
                 used += unused == NONE
                 unused = NONE if unused == NONE else job.right
-                job.request = sent
+                job.request = request.request
                 job.since = request.since - plan.probe_s
                 job.service_s = service_s
                 job.reply = reply

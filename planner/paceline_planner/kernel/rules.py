@@ -2,7 +2,7 @@
 
 import math
 
-from paceline_planner import curve
+from paceline_planner import curve, lanes
 from paceline_planner.kernel.arrays import NONE, Schedule, State
 from paceline_planner.kernel.basics import ROUTING, compiled, uniform
 
@@ -10,6 +10,7 @@ BRANCHES = ("jiq", "jsq", "sed", "hold", "jsq-d", "sed-d", "wjsq-d", "jiq-plain"
 JIQ, JSQ, SED, HOLD, JSQ_D, SED_D, WJSQ_D, JIQ_PLAIN, RANDOM = range(len(BRANCHES))
 
 _cost_s = compiled(curve.cost_s)
+_due_at = compiled(lanes.due_at)
 
 
 @compiled
@@ -109,8 +110,10 @@ def _with_room(p: Schedule, phase: int, s: State, index: int, ahead: int) -> int
 
 
 @compiled
-def held(p: Schedule, phase: int, s: State, waiting: int, since: float, now: float) -> tuple[int, float]:
-    """A backend for the oldest waiting request, or NONE and the time at which it stops waiting for a faster one."""
+def _held(
+    p: Schedule, phase: int, s: State, waiting: float, size: float, since: float, now: float
+) -> tuple[int, float]:
+    """A backend for a lane's oldest request, or NONE and the time at which it stops waiting for a faster one."""
     best = NONE
     lowest = wake_at = math.inf
     for index in range(p.phases[phase].groups):
@@ -121,7 +124,8 @@ def held(p: Schedule, phase: int, s: State, waiting: int, since: float, now: flo
             backend = _with_room(p, phase, s, index, 0)
             cost = _cost_s(group.service_s, s.backends[backend].slots, group.drag, s.backends[backend].in_flight, 1.0)
             if cost < lowest:
-                wake_at = since + group.service_s if best == NONE and waiting <= group.threshold else -math.inf
+                gated = best == NONE and size >= lanes.CHEAP and waiting <= group.threshold
+                wake_at = since + group.service_s * size if gated else -math.inf
                 best, lowest = backend, cost
     if best != NONE:
         return (best, math.inf) if now >= wake_at else (NONE, wake_at)
@@ -129,3 +133,23 @@ def held(p: Schedule, phase: int, s: State, waiting: int, since: float, now: flo
         if s.room[index].spare and waiting > p.groups[phase, index].ahead_at:
             return _with_room(p, phase, s, index, 1), math.inf
     return NONE, math.inf
+
+
+@compiled
+def held(p: Schedule, phase: int, s: State, unit_s: float, now: float) -> tuple[int, int, float]:
+    """The lane that is due first of those that can move, and its backend. Or NONE twice, and when to ask again."""
+    work = 0.0
+    for lane in s.lanes:
+        work += (lane.arrived - lane.sent) * lane.cost * (lane.cost >= lanes.CHEAP)
+    best = best_backend = NONE
+    earliest = wake_at = math.inf
+    for index in range(len(s.lanes)):
+        lane = s.lanes[index]
+        since = s.queue[index, lane.sent & (s.queue.shape[1] - 1)].since
+        if lane.sent < lane.arrived and _due_at(since, lane.cost, unit_s) < earliest:
+            backend, again_at = _held(p, phase, s, work / lane.cost, lane.cost, since, now)
+            wake_at = min(wake_at, again_at)
+            if backend != NONE:
+                best, best_backend = index, backend
+                earliest = _due_at(since, lane.cost, unit_s)
+    return best, best_backend, wake_at

@@ -6,6 +6,7 @@ from random import Random
 
 from paceline_planner.choosing import B, Pool, cheapest
 from paceline_planner.fleet import Fleet
+from paceline_planner.lanes import CHEAP
 from paceline_planner.plan import Goal, Plan, Policy, Search
 
 # A learned limit delays a request by at most this many of the slowest service times. At loads that a fleet can carry
@@ -25,19 +26,18 @@ class Hold(Policy):
         """While no backend has shown a limit, there is nothing to wait for."""
         return cheapest(pool, _WAIT_WEIGHT)
 
-    def held(self, pool: Pool[B], waiting: int, since: float, now: float) -> B | float:
+    def held(self, pool: Pool[B], waiting: float, cost: float, since: float, now: float) -> B | float:
         """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
         best = None
         lowest = wake_at = alone_s = math.inf
         for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
             if tier.group.service_s > lowest:
                 break
-            if ((backend := tier.least()).idle or not backend.limited) and (
-                cost := backend.cost(_WAIT_WEIGHT)
-            ) < lowest:
-                gated = best is None and waiting <= threshold
-                wake_at = since + tier.group.service_s if gated else -math.inf
-                best, lowest = backend, cost
+            backend = tier.least()
+            if (backend.idle or not backend.limited) and (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
+                gated = best is None and cost >= CHEAP and waiting <= threshold
+                wake_at = since + tier.group.service_s * cost if gated else -math.inf
+                best, lowest = backend, cost_s
                 alone_s = tier.group.service_s
         if best is not None and (best.limited or lowest < _CROWDED * alone_s):
             return best if now >= wake_at else wake_at
@@ -47,7 +47,7 @@ class Hold(Policy):
         for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
             if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
                 return backend
-        overdue_at = since + _OVERDUE * pool.tiers[-1].group.service_s if passable else math.inf
+        overdue_at = since + _OVERDUE * max(cost, 1.0) * pool.tiers[-1].group.service_s if passable else math.inf
         return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT)) if now >= overdue_at else overdue_at
 
     def probes(self, plan: Plan) -> bool:

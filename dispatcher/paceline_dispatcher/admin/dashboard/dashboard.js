@@ -95,6 +95,9 @@ function draw(status) {
   byId("caveats").replaceChildren(...Object.values(status.caveats).map((text) => element("p", {}, text)));
   drawChart(status.history);
   drawBackends(status.backends);
+  byId("request-classes").replaceChildren(...status.request_classes.slice(0, 20).map((c) => element("tr", {},
+    ...[c.name, percent(c.share), c.takes_slot ? `${+c.cost.toPrecision(2)}` : "free", time(c.measured_mean_s)]
+      .map((text) => element("td", {}, text)))));
 }
 
 async function refresh() {

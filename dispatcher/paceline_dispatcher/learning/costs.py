@@ -1,0 +1,60 @@
+"""What each request class costs: its mean work, over that of all requests on the same backends."""
+
+import math
+from dataclasses import dataclass
+
+_MEMORY, _SHARE_MEMORY = 500, 3000  # requests: of a class for its mean, and of all for its share
+_FEWEST = 4
+_SURE = 2.5  # standard errors
+_ALIKE = 0.1  # in log cost
+_CLIPPED = 20.0  # times its class's mean, so that one accident does not set a class apart
+_MOST = 256  # classes. The dispatcher evicts rare ones without saying so
+
+
+@dataclass(slots=True)
+class _Tally:
+    requests: float = 0.0
+    work: float = 0.0
+    squares: float = 0.0
+    weight: float = 0.0
+
+
+class Costs:
+    def __init__(self) -> None:
+        self.by_key: dict[int, float] = {}  # without those that cannot be told from the mean
+        self._tallies: dict[int, _Tally] = {}
+        self._heard = 0
+        self._settled = False
+
+    def known(self, key: int) -> bool:
+        """Until some class is known none is expected to be, or nothing could be learned."""
+        return not self._settled or (key in self._tallies and self._tallies[key].requests >= _FEWEST)
+
+    def hear(self, key: int, work: float) -> None:
+        """`work` is in mean requests at the backend that did it."""
+        tally = self._tallies.setdefault(key, _Tally())
+        if tally.requests >= _CLIPPED:
+            work = min(work, _CLIPPED * tally.work / tally.requests)
+        kept = 1 - 1 / _MEMORY
+        tally.requests = tally.requests * kept + 1
+        tally.work = tally.work * kept + work
+        tally.squares = tally.squares * kept + work * work
+        tally.weight += 1
+        self._heard += 1
+
+    def update(self) -> None:
+        commonest = sorted(self._tallies.items(), key=lambda item: -item[1].weight)[:_MOST]
+        self._tallies = dict(commonest)
+        weight = sum(tally.weight for _, tally in commonest)
+        known = {key: tally for key, tally in commonest if tally.requests >= _FEWEST}
+        self._settled = sum(tally.weight for tally in known.values()) > max(0.8 * weight, 5 * _FEWEST)
+        mean = sum(tally.weight * tally.work / tally.requests for _, tally in commonest) / (weight or 1)
+        self.by_key = {}
+        for key, tally in known.items():
+            cost = tally.work / tally.requests / mean
+            cv2 = max(tally.squares * tally.requests / tally.work**2 - 1, 0.0) + 2 / tally.requests
+            if abs(math.log(cost)) > max(_ALIKE, _SURE * math.sqrt(cv2 / tally.requests)):
+                self.by_key[key] = cost
+        for _, tally in commonest:
+            tally.weight *= math.exp(-self._heard / _SHARE_MEMORY)
+        self._heard = 0

@@ -1,0 +1,117 @@
+"""Request classes: requests of one method and path, with identifiers folded. There is a fixed number at most."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from paceline_planner import lanes
+
+OTHER = "other"
+_MOST = 64
+_EVICTED = 16  # of the rarest, at each update that finds the table full
+_RARE = 0.005  # of requests. A commoner class is never evicted
+_LONGEST_NAME = 160
+_KEPT = 0.98  # of the recent counts, at each update: about half a minute
+# A number, a date, a UUID, a hash, or a long token with digits in it. An extension may follow.
+_IDENTIFIER = re.compile(
+    rb"(?<=/)(?:\d[\d.:,_-]*?|(?=[^/]*\d)[0-9a-f-]{8,}|(?=[^/.]*\d)[\w%=-]{16,})(?=(?:\.[a-z]\w*)?(?:/|$))", re.I
+)
+_LIKELY_FREE = re.compile(r"OPTIONS .*|(GET|HEAD) .*/(health|ready|live)z?|(GET|HEAD) (/ping|/v1/models|/api/tags)")
+# Next to nothing is a hundredth of the request that typical work goes into, or a tenth if that is under 3 ms.
+_NOTHING, _LITTLE, _LITTLE_S = 0.01, 0.1, 0.003
+# A free request that takes this long was work after all, or sat behind some. Three in a row end the privilege.
+_SLOW_S, _SLOW_WEIGHT, _SLOW_SHARE = 0.05, 0.15, 0.35
+_BARRED_S = 60.0
+
+
+@lru_cache(1024)
+def _name(method: bytes, path: bytes) -> str:
+    name = b"%b %b" % (method[:16], _IDENTIFIER.sub(b"{id}", path.rstrip(b"/") or b"/"))
+    return name[:_LONGEST_NAME].decode("latin-1")
+
+
+def name_of(method: bytes, target: bytes) -> str:
+    return _name(method, target[: 2 * _LONGEST_NAME].partition(b"?")[0])
+
+
+@dataclass(slots=True, eq=False)
+class RequestClass:
+    name: str
+    free: bool = False  # it costs a backend next to nothing, and so takes no slot
+    key: int = field(default_factory=itertools.count().__next__)  # its name with the learner
+    cost: float = 1.0
+    lane_cost: float = 1.0
+    requests: int = 0
+    recent: float = 0.0  # requests
+    timed: float = 0.0  # recent requests that succeeded, and their response times
+    timed_s: float = 0.0
+    slow_share: float = 0.0  # of its requests while it was free
+    barred_until: float = 0.0
+
+    def answered(self, response_s: float) -> None:
+        self.timed += 1
+        self.timed_s += response_s
+
+
+UNKNOWN = RequestClass(OTHER)  # for a job whose sender does not tell requests apart. Nothing is learned of it
+
+
+class Classes:
+    def __init__(self) -> None:
+        self._other = RequestClass(OTHER)
+        self._slow_s = _SLOW_S
+        self.by_name = {OTHER: self._other}
+        self.health_path = ""
+
+    def of(self, name: str, likely_free: bool = False) -> RequestClass:
+        """Counts one request."""
+        found = self.by_name.get(name)
+        if found is None:
+            found = self._other
+            if len(self.by_name) < _MOST:
+                likely_free |= bool(_LIKELY_FREE.fullmatch(name)) or name == f"GET {self.health_path}"
+                found = self.by_name[name] = RequestClass(name, likely_free)
+        found.requests += 1
+        found.recent += 1
+        return found
+
+    def served_free(self, kind: RequestClass, took_s: float, now: float) -> None:
+        kind.slow_share += _SLOW_WEIGHT * ((took_s > self._slow_s) - kind.slow_share)
+        if kind.slow_share > _SLOW_SHARE:
+            kind.free = False
+            kind.slow_share = 0.0
+            kind.barred_until = now + _BARRED_S
+
+    def update(self) -> None:
+        classes = self.by_name.values()
+        if len(classes) >= _MOST:
+            rare = _RARE * sum(kind.recent for kind in classes)
+            for kind in sorted(classes, key=lambda kind: kind.recent)[:_EVICTED]:
+                if kind is not self._other and kind.recent <= max(rare, 1):
+                    del self.by_name[kind.name]
+        for kind in classes:
+            kind.recent *= _KEPT
+            kind.timed *= _KEPT
+            kind.timed_s *= _KEPT
+
+    def take(self, costs: Mapping[int, float], unit_s: float, now: float) -> None:
+        """`unit_s` is the fleet's time for the mean request."""
+        for kind in self.by_name.values():
+            kind.cost = costs.get(kind.key, kind.cost if kind.free else 1.0)
+            kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
+        work_s = unit_s * sum(share * cost**2 for share, cost in self.mix() or [(1.0, 1.0)])
+        nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S))
+        self._slow_s = max(_SLOW_S, _LITTLE * work_s)
+        for kind in self.by_name.values():
+            kind.free |= kind.cost < lanes.CHEAP and kind.cost * unit_s < nothing_s and now > kind.barred_until
+
+    def mix(self) -> tuple[tuple[float, float], ...]:
+        """The share and cost of each class that takes slots, for the planner. Empty if all are alike."""
+        working = [kind for kind in self.by_name.values() if kind.recent and not kind.free]
+        if all(kind.cost == 1 for kind in working):
+            return ()
+        requests = sum(kind.recent for kind in working)
+        mean = sum(kind.recent * kind.cost for kind in working) / requests
+        return tuple((kind.recent / requests, kind.cost / mean) for kind in working)
