@@ -12,7 +12,7 @@ from paceline_dispatcher.routing.evidence import Fit
 from paceline_dispatcher.routing.outcome import (
     SERVED,
 )
-from paceline_dispatcher.routing.queue import ORDINARY
+from paceline_dispatcher.routing.queue import ORDINARY, need_of
 from paceline_dispatcher.routing.router import Router
 from paceline_planner import Curve
 
@@ -66,7 +66,7 @@ class World(Clock):
         self.backends = list(self.true_s)
         self.router.take({backend: backend.settings for backend in self.backends})
 
-    def submit(self, size, responses):
+    def submit(self, size, responses, kind=UNKNOWN):
         arrived_at = self.now
 
         def granted(lease):
@@ -76,7 +76,9 @@ class World(Clock):
             responses.append(done_at - arrived_at)
             self.at(done_at, lambda: lease.release(SERVED))
 
-        assert self.router.submit(Ticket(granted)) is None
+        ticket = Ticket(granted)
+        ticket.kind, ticket.need = kind, need_of(kind)
+        assert self.router.submit(ticket) is None
 
     def run(self, rate_per_s, requests):
         """Poisson arrivals of exponential size."""

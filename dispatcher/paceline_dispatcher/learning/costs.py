@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-_MEMORY, _SHARE_MEMORY = 500, 3000  # requests: of a class for its mean, and of all for its share
+_MEMORY = 3000  # requests of any class. All classes forget alike, or a change of speed would look like one of cost
+_RARE = 20  # requests, that a class keeps however old they are
 _FEWEST = 4
 _SURE = 2.5  # standard errors
 _ALIKE = 0.1  # in log cost
@@ -16,7 +17,14 @@ class _Tally:
     requests: float = 0.0
     work: float = 0.0
     squares: float = 0.0
-    weight: float = 0.0
+    weight: float = 0.0  # its requests, always faded
+
+    def fade(self, kept: float) -> None:
+        self.weight *= kept
+        if self.requests > _RARE:
+            self.requests *= kept
+            self.work *= kept
+            self.squares *= kept
 
 
 class Costs:
@@ -35,10 +43,9 @@ class Costs:
         tally = self._tallies.setdefault(key, _Tally())
         if tally.requests >= _CLIPPED:
             work = min(work, _CLIPPED * tally.work / tally.requests)
-        kept = 1 - 1 / _MEMORY
-        tally.requests = tally.requests * kept + 1
-        tally.work = tally.work * kept + work
-        tally.squares = tally.squares * kept + work * work
+        tally.requests += 1
+        tally.work += work
+        tally.squares += work * work
         tally.weight += 1
         self._heard += 1
 
@@ -55,6 +62,7 @@ class Costs:
             cv2 = max(tally.squares * tally.requests / tally.work**2 - 1, 0.0) + 2 / tally.requests
             if abs(math.log(cost)) > max(_ALIKE, _SURE * math.sqrt(cv2 / tally.requests)):
                 self.by_key[key] = cost
+        kept = math.exp(-self._heard / _MEMORY)
         for _, tally in commonest:
-            tally.weight *= math.exp(-self._heard / _SHARE_MEMORY)
+            tally.fade(kept)
         self._heard = 0
