@@ -78,6 +78,7 @@ class ServeFlags:
     listen: Annotated[str | None, Option(metavar="HOST:PORT", help="For clients.  [default: 127.0.0.1:8080]")] = None
     admin: Admin = None
     slots: Slots = None
+    api: Annotated[str | None, Option(help="openai: route by model, for llama.cpp, vLLM, SGLang and Ollama.")] = None
     config: Annotated[Path | None, Option(help="A TOML file. Flags override it.")] = None
     access_log: Annotated[Path | None, Option(help="Write a JSON line for each request; - is standard output.")] = None
 

@@ -28,6 +28,7 @@ def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
         listen=flags.listen,
         admin=flags.admin,
         slots=flags.slots,
+        api=flags.api,
         access_log=flags.access_log,
         backends=config.backend_entries(flags.fast or (), flags.slow or (), flags.backend or ()) or None,
     )

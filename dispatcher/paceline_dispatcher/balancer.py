@@ -19,7 +19,7 @@ _FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first
 
 def _settings(entry: BackendConfig, config: Config) -> Settings:
     headers = tuple((name, value.get_secret_value()) for name, value in entry.headers.items())
-    return Settings(entry.label, entry.name, entry.slots or config.slots, entry.drain, headers)
+    return Settings(entry.label, entry.name, entry.slots or config.slots, entry.drain, headers, entry.models)
 
 
 class Balancer(Driver):

@@ -11,7 +11,10 @@ from typing import Any, Self
 
 from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.balancer import Balancer
+from paceline_dispatcher.http.client import PLAIN, Dialect
 from paceline_dispatcher.http.relay import Relay
+from paceline_dispatcher.inference import replies
+from paceline_dispatcher.inference.api import Api
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
@@ -34,14 +37,19 @@ class Dispatcher:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.balancer = Balancer(config)
-        self.relay = Relay(self.balancer, self.balancer.connections, config)
-        self._admin = Admin(self.balancer.live, lambda: self.relay.shared.draining)
+        self._api = api = Api(self.balancer.router, self.balancer.connections) if config.api else None
+        dialect = Dialect(api.exchange, replies.refusal) if api else PLAIN
+        self.relay = Relay(self.balancer, self.balancer.connections, config, dialect)
+        self._admin = Admin(self.balancer.live, lambda: self.relay.shared.draining, api.models if api else list)
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(self._admin.close)
             stack.push_async_callback(self.balancer.close)
             await self.balancer.start()
+            if self._api:
+                stack.push_async_callback(self._api.close)
+                await self._api.start()
             self.address = await listen("--listen", self.relay.start, self.config.listen)
             stack.push_async_callback(lambda: self.relay.close(self.config.timeouts.drain))
             self.admin_address = await listen("--admin", self._admin.start, self.config.admin)
@@ -52,9 +60,9 @@ class Dispatcher:
         await self._stack.aclose()
 
     async def reload(self, config: Config) -> None:
-        before, after = ((c.listen, c.admin, c.tls.certificate is None) for c in (self.config, config))
+        before, after = ((c.listen, c.admin, c.api, c.tls.certificate is None) for c in (self.config, config))
         if before != after:
-            raise InputError("changing listen or admin, or turning TLS on or off, needs a restart")
+            raise InputError("changing listen, admin or api, or turning TLS on or off, needs a restart")
         self.relay.configure(config)
         await self.balancer.configure(config)
         self.config = config

@@ -67,6 +67,8 @@ class Client:
         loaded = config.load(None, settings | {"backends": config.backend_entries(*lists)})
         if any(backend.url.startswith("unix:") for backend in loaded.backends):
             raise InputError("a client cannot balance over unix sockets; use paceline serve")
+        if loaded.api:
+            raise InputError("a client cannot route by model (api); use paceline serve")
         self._balancer = Balancer(loaded)
         self._starting: asyncio.Task[None] | None = None
 

@@ -16,6 +16,7 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
+from paceline_planner import InputError
 from paceline_workers.report import LoadReport
 
 
@@ -100,7 +101,10 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
     """`request_router_kwargs` are keys of the dispatcher's configuration, such as `policy` or `slots`."""
 
     def initialize_state(self, **settings: Any) -> None:
-        self._fleet = _Replicas(tomlfile.validate(Config, settings))
+        config = tomlfile.validate(Config, settings)
+        if config.api:
+            raise InputError("this router cannot route by model (api); use paceline serve")
+        self._fleet = _Replicas(config)
         self._unsent: dict[str, _Choice] = {}
 
     def update_replicas(self, replicas: list[RunningReplica]) -> None:

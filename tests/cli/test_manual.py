@@ -8,6 +8,7 @@ import paceline_planner
 import paceline_workers
 from paceline_planner.plan import POLICIES
 from support import ROOT, get
+from support.inference import Server
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 API = (ROOT / "docs/api.md").read_text()
@@ -52,6 +53,12 @@ async def test_the_dispatchers_metrics_are_those_listed(rig):
         for label in labels.keys() - {"url", "address", "class", "policy"}:
             assert labels[label] <= quoted(listed[name][2]), name
     assert quoted(listed["paceline_plan"][2]) == {name for rule in POLICIES.values() for name in rule.settings}
+
+
+async def test_the_metrics_of_models_are_those_listed(rig):
+    dispatcher = await rig.dispatcher(await Server("A", "a").start(rig), api="openai")
+    real = published(await get(f"{dispatcher.admin}/metrics"))
+    assert shapes(real) == shapes(documented("The dispatcher") | documented("Models"))
 
 
 async def test_the_workers_metrics_are_those_listed(rig):

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 
 import aiohttp
+import openai
 import pytest
 
 from paceline_testbed.running import llama
@@ -61,6 +62,33 @@ async def test_every_chat_arrives_whole_and_runs_once(processes, flags):
     made = [await tokens_made(server) for server in servers]
     assert sum(made) == CLIENTS * 100 * TOKENS
     assert min(made) > 0
+
+
+async def test_the_official_client_reaches_servers_with_different_models(processes):
+    chats = {"quick": 6, "exact": 3}
+    servers = {
+        "quick": await llama.start(processes, llama.Settings("Q8_0", alias="quick")),
+        "exact": await llama.start(processes, llama.Settings("F32", alias="exact")),
+    }
+    _, url, admin = await serve(processes, "--api=openai", *(f"--backend={server.url}" for server in servers.values()))
+    async with openai.AsyncOpenAI(base_url=f"{url}/v1", api_key="unused", max_retries=0) as client:
+
+        async def streamed(model):
+            options = {"max_tokens": 8, "temperature": 0, "stream": True, "extra_body": {"ignore_eos": True}}
+            stream = await client.chat.completions.create(model=model, messages=CHAT["messages"], **options)
+            return [part.model async for part in stream if part.choices and part.choices[0].delta.content]
+
+        asked = list(Counter(chats).elements())
+        assert await asyncio.gather(*map(streamed, asked)) == [[model] * 8 for model in asked]
+        assert [model.id async for model in client.models.list()] == list(servers)
+        with pytest.raises(openai.NotFoundError, match="'other' not found"):
+            await streamed("other")
+
+    rows = (await get(f"{admin}/status"))["models"]
+    assert [row["model"] for row in rows] == list(servers)
+    for row in rows:
+        assert row["tokens"] == await tokens_made(servers[row["model"]]) == 8 * chats[row["model"]]
+        assert row["first_token_s"] > 0 and row["tokens_per_s"] > 0
 
 
 async def test_each_server_gets_its_own_key_and_no_key_is_shown(processes, monkeypatch):

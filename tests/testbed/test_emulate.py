@@ -13,6 +13,7 @@ from pytest import approx
 from paceline_testbed.running.processes import python
 from paceline_testbed.scenarios.contenders import PEERS
 from support import command_line, descendants, need, result_of, status_when, until
+from support.inference import Server, post
 from support.sockets import reply
 
 NAME = "<img src=x onerror=alert(1)> & $x^$"
@@ -51,6 +52,16 @@ async def test_a_run_its_records_and_its_report(page, tmp_path):
     assert (await page.inner_text("h1"), f"2 × {NAME}" in text, result["verdict"] in text) == (NAME, True, True)
     assert f"{result['stages'][0]['mean_response_s'] * 1000:.1f} ms" in text
     assert await page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+
+
+async def test_the_dashboard_shows_models(page, rig):
+    dispatcher = await rig.dispatcher(await Server("tokens", NAME).start(rig), api="openai")
+    await rig.statuses(1, post(NAME, "Hello", stream=True))
+    await page.goto(dispatcher.admin)
+    await page.wait_for_selector("#models td")
+    model, _, loaded, first_token, rate = await page.locator("#models td").all_inner_texts()
+    assert (model, loaded, first_token[-1], float(rate) > 0) == (NAME, "yes", "s", True)
+    assert await page.locator("img").count() == 0
 
 
 async def test_the_dashboard(page, rig):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from prometheus_client.core import (
     CounterMetricFamily,
@@ -12,7 +13,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from paceline_dispatcher.admin.status import status
+from paceline_dispatcher.admin.status import Models, status
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.measurements import BUCKETS_S
 
@@ -54,6 +55,11 @@ _RANGES = {
     "concurrency_range": ("backend_concurrency_range", "Nine chances in ten that its concurrency is within these."),
     "capacity_range_per_s": ("backend_capacity_range_rate", "The same for its capacity."),
 }
+_BY_MODEL = {
+    "loaded": ("model_loaded", "0 when the backend says that it would have to load the model."),
+    "tokens_per_s": ("tokens_per_second", "Tokens a second within one stream, over recent streams."),
+    "tokens": ("tokens_total", "Tokens in streamed replies."),
+}
 _COUNTS = {
     "retries": "Requests sent on to another backend.",
     "ejections": "Times a backend was taken out of service.",
@@ -71,9 +77,22 @@ def _family(name: str, text: str, labels: list[str], rows: Iterable[tuple[list[s
     return family
 
 
+def _of_models(rows: list[dict[str, Any]]) -> Iterator[Metric]:
+    labels = ["url", "address", "model"]
+    labelled = [([row[label] for label in labels], row) for row in rows]
+    text = "From a request's headers to the first content of its streamed reply."
+    first = SummaryMetricFamily("paceline_time_to_first_token_seconds", text, labels=labels)
+    for values, row in labelled:
+        first.add_metric(values, row["streams"], row["first_token_total_s"])
+    yield first
+    for key, (name, text) in _BY_MODEL.items():
+        yield _family(name, text, labels, ((values, row[key]) for values, row in labelled))
+
+
 class Metrics(Collector):
-    def __init__(self, live: LivePlanner) -> None:
+    def __init__(self, live: LivePlanner, models: Models = list) -> None:
         self._live = live
+        self._models = models
 
     def collect(self) -> Iterator[Metric]:
         now, totals, probing = status(self._live), self._live.measurements, self._live.probing
@@ -96,6 +115,8 @@ class Metrics(Collector):
                 for end, value in zip(("low", "high"), b[key] or (None, None), strict=True)
             )
             yield _family(name, text, ["url", "address", "end"], ends)
+        if models := self._models():
+            yield from _of_models(models)
         for key, text in _COUNTS.items():
             yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
         settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}

@@ -7,7 +7,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from paceline_dispatcher.admin.metrics import Metrics
-from paceline_dispatcher.admin.status import status
+from paceline_dispatcher.admin.status import Models, status
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.settings.addresses import Address
 
@@ -24,9 +24,10 @@ def page_file(name: str) -> str:
 
 
 class Admin:
-    def __init__(self, live: LivePlanner, draining: Callable[[], bool] = lambda: False) -> None:
+    def __init__(self, live: LivePlanner, draining: Callable[[], bool] = lambda: False, models: Models = list) -> None:
         self._live, self._draining, self._registry = live, draining, CollectorRegistry(auto_describe=False)
-        self._registry.register(Metrics(live))
+        self._models = models
+        self._registry.register(Metrics(live, models))
         self._pages = {path: (page_file(name), kind) for path, (name, kind) in _PAGES.items()}
         app = web.Application()
         app.add_routes(web.get(path, self._page) for path in _PAGES)
@@ -51,7 +52,7 @@ class Admin:
         return web.Response(status=503, text="draining\n") if self._draining() else web.Response(text="ok\n")
 
     async def _status(self, request: web.Request) -> web.Response:
-        return web.json_response(status(self._live))
+        return web.json_response(status(self._live, self._models))
 
     async def _metrics(self, request: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST})

@@ -1,5 +1,6 @@
 """The `/status` document, which the metrics and the dashboard are also made from."""
 
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
@@ -9,6 +10,8 @@ from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes
 from paceline_planner import Prediction
+
+Models = Callable[[], list[dict[str, Any]]]  # a row for each model at each backend
 
 
 def _reason(live: LivePlanner) -> str:
@@ -124,7 +127,7 @@ def _request_classes(classes: Classes) -> list[dict[str, Any]]:
     ]
 
 
-def status(live: LivePlanner) -> dict[str, Any]:
+def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
     router, probing = live.router, live.probing
     recent = live.estimator.recent()
     answer = live.decider.answer or Answer(router.plan)
@@ -170,6 +173,7 @@ def status(live: LivePlanner) -> dict[str, Any]:
         "caveats": caveats,
         "classes": classes,
         "request_classes": _request_classes(router.classes),
+        "models": models(),
         "decisions": dict(router.decisions),
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
         "counts": dict(live.counts),

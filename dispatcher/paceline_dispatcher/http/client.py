@@ -4,11 +4,12 @@ import asyncio
 import contextlib
 import socket
 import struct
+from collections.abc import Callable
 from time import monotonic
-from typing import cast
+from typing import NamedTuple, cast
 
 from paceline_dispatcher.http.bodies import BadMessage
-from paceline_dispatcher.http.exchange import Exchange
+from paceline_dispatcher.http.exchange import Downstream, Exchange
 from paceline_dispatcher.http.heads import END, Request, refusal
 from paceline_dispatcher.http.shared import Shared
 
@@ -17,13 +18,24 @@ _HALF_CLOSED_S = 1.5
 _LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy our reply; so we read on for a while
 
 
+class Dialect(NamedTuple):
+    """What an API may change: how a request is handled, and how one is refused."""
+
+    exchange: Callable[[Downstream, Shared, Request, float], Exchange]
+    refusal: Callable[[int, str, bytes], bytes]
+
+
+PLAIN = Dialect(Exchange, refusal)
+
+
 class Client(asyncio.Protocol):
     __slots__ = (
-        "_advancing", "_buffer", "_closing", "_everyone", "_paused", "_scheme", "_served", "_shared",
+        "_advancing", "_buffer", "_closing", "_dialect", "_everyone", "_paused", "_scheme", "_served", "_shared",
         "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
     )  # fmt: skip
 
-    def __init__(self, shared: Shared, everyone: set["Client"]) -> None:
+    def __init__(self, shared: Shared, everyone: set["Client"], dialect: Dialect = PLAIN) -> None:
+        self._dialect = dialect
         self._shared = shared
         self._everyone = everyone
         self.exchange: Exchange | None = None
@@ -106,7 +118,7 @@ class Client(asyncio.Protocol):
         if end > 4 * limits.header_count and data.count(b"\n", 0, end) - 2 > limits.header_count:
             raise BadMessage(f"the request has more than {limits.header_count} headers", 431)
         request = Request(data[:end], self.peer, self._scheme, self._trusted)
-        self.exchange = exchange = Exchange(self, self._shared, request, monotonic())
+        self.exchange = exchange = self._dialect.exchange(self, self._shared, request, monotonic())
         self._buffer = data[end:]
         if exchange.upload and self._buffer:
             self._buffer = exchange.feed(exchange.upload, self._buffer)
@@ -149,10 +161,10 @@ class Client(asyncio.Protocol):
 
     def _reject(self, status: int, reason: str) -> None:
         self._shared.rejected(self.peer, status, reason)
-        self.refuse(status, reason, not self._buffer.startswith(b"HEAD "))
+        self.refuse(status, reason, self._buffer)
 
-    def refuse(self, status: int, reason: str, with_body: bool) -> None:
-        self._shared.outbox.put(self.transport, refusal(status, reason, with_body))
+    def refuse(self, status: int, reason: str, head: bytes) -> None:
+        self._shared.outbox.put(self.transport, self._dialect.refusal(status, reason, head))
         self._close()
 
     def _stop(self) -> None:

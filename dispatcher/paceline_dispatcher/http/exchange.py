@@ -15,7 +15,7 @@ from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.http.spool import Spool
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.classes import RequestClass, name_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_dispatcher.routing.queue import LASTING, need_of
@@ -44,7 +44,7 @@ class Downstream(Protocol):
 
     def finished(self, keep_alive: bool) -> None: ...
 
-    def refuse(self, status: int, reason: str, with_body: bool) -> None: ...
+    def refuse(self, status: int, reason: str, head: bytes) -> None: ...
 
     def cut(self, reset: bool) -> None: ...
 
@@ -57,7 +57,9 @@ class Exchange:
     )  # fmt: skip
     _lease: Lease  # the latest, once there has been one
 
-    def __init__(self, client: Downstream, shared: Shared, request: Request, now: float) -> None:
+    def __init__(
+        self, client: Downstream, shared: Shared, request: Request, now: float, kind: RequestClass | None = None
+    ) -> None:
         self._client = client
         self._shared = shared
         self._request = request
@@ -70,7 +72,7 @@ class Exchange:
         self._until_close = False
         self._opening: asyncio.Task[Upstream] | None = None
         self._body: Spool | None = None
-        self.kind = shared.classes.of(name_of(request.method, request.target))
+        self.kind = kind or shared.classes.of(name_of(request.method, request.target))
         self.need = LASTING if request.lasting else need_of(self.kind)
         self.saves_s = 0.0
         self.phase = GATHERING
@@ -377,4 +379,4 @@ class Exchange:
         if begun or status == 499:
             self._client.cut(reset=self._until_close or status in (408, 499))
         else:
-            self._client.refuse(status, reason, self._request.method != b"HEAD")
+            self._client.refuse(status, reason, self._request.head)

@@ -200,11 +200,18 @@ def read_reply(raw: bytes, to_head: bool) -> Reply:
     return _recent_reply(raw, to_head) if len(raw) <= _REMEMBERED_BYTES else Reply(raw, to_head)
 
 
-def refusal(status: int, reason: str, with_body: bool = True) -> bytes:
-    """A whole reply of our own, after which the connection closes."""
-    body = f"paceline: {reason}\n".encode()
+def own_reply(status: int, content_type: str, body: bytes, request: bytes, close: bool) -> bytes:
+    """A whole reply of our own. `request` is as much of the request's head as there is."""
     head = (
-        f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nContent-Type: text/plain; charset=utf-8\r\n"
-        f"X-Content-Type-Options: nosniff\r\nContent-Length: {len(body)}\r\nConnection: close\r\n"
+        f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nContent-Type: {content_type}\r\n"
+        f"X-Content-Type-Options: nosniff\r\nContent-Length: {len(body)}\r\n"
     )
-    return (head + ("Retry-After: 1\r\n\r\n" if status == 503 else "\r\n")).encode() + (body if with_body else b"")
+    if close:
+        head += "Connection: close\r\n"
+    if status == 503:
+        head += "Retry-After: 1\r\n"
+    return f"{head}\r\n".encode() + (b"" if request.startswith(b"HEAD ") else body)
+
+
+def refusal(status: int, reason: str, request: bytes) -> bytes:
+    return own_reply(status, "text/plain; charset=utf-8", f"paceline: {reason}\n".encode(), request, close=True)

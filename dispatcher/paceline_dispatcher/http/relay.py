@@ -4,7 +4,7 @@ import asyncio
 import ssl
 from time import monotonic
 
-from paceline_dispatcher.http.client import Client
+from paceline_dispatcher.http.client import PLAIN, Client, Dialect
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.planning.driver import Driver, keep_running
@@ -16,7 +16,8 @@ _SWEPT_AT_ONCE = 2000  # more clients are checked less often
 
 
 class Relay:
-    def __init__(self, driver: Driver, connections: Connections, config: Config) -> None:
+    def __init__(self, driver: Driver, connections: Connections, config: Config, dialect: Dialect = PLAIN) -> None:
+        self._dialect = dialect
         self.clients: set[Client] = set()
         self.shared = Shared(driver, connections)
         self.configure(config)
@@ -33,7 +34,7 @@ class Relay:
         if self._tls:
             self._tls.sni_callback = newest_certificate
         self._server = await asyncio.get_running_loop().create_server(
-            lambda: Client(self.shared, self.clients),
+            lambda: Client(self.shared, self.clients, self._dialect),
             *address,
             backlog=4096,
             ssl=self._tls,

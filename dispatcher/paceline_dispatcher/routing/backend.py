@@ -50,6 +50,7 @@ class Settings:
     slots: int | None = None
     draining: bool = False
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # these may be secrets
+    models: tuple[str, ...] = ()
 
 
 class State(Enum):

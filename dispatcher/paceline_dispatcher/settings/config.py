@@ -31,6 +31,12 @@ def _request_path(value: str) -> str:
     return value
 
 
+def _model_names(names: tuple[str, ...]) -> tuple[str, ...]:
+    if not all(name and name.isprintable() for name in names):
+        raise InputError("a model's name cannot be empty, or have control characters")
+    return tuple(dict.fromkeys(names))
+
+
 Listener = Annotated[Address, BeforeValidator(parse_address)]
 SpeedClass = Annotated[str, word("class", ("fast", "slow"))]
 
@@ -42,6 +48,7 @@ class BackendConfig(Table):
     slots: Count | None = None
     drain: bool = False
     headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
+    models: Annotated[tuple[str, ...], AfterValidator(_model_names)] = ()  # if empty, the server is asked
 
 
 class Timeouts(Table):
@@ -62,6 +69,7 @@ class Timeouts(Table):
 class Limits(Table):
     header_bytes: Bytes = 64 * 1024  # large cookies and Kerberos tickets reach 48 KB
     header_count: Count = 256
+    body_bytes: Bytes = 64 * 1024 * 1024  # only with an API, whose bodies are read whole. Some dozens of photographs
     connections: Count = 20_000
     waiting: Count = 10_000
     report_bytes: Bytes = 64 * 1024
@@ -108,6 +116,7 @@ class Tls(Table):
 class Config(PolicySettings):
     listen: Listener = Address("127.0.0.1", 8080)
     admin: Listener = Address("127.0.0.1", 8081)
+    api: Annotated[str, word("api", ("openai",))] | None = None
     slots: Count | None = None
     trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
     access_log: Path | None = None
@@ -124,6 +133,8 @@ class Config(PolicySettings):
             raise InputError(f"backend {next(u for u in urls if urls.count(u) > 1)} is listed twice")
         if ".." in unquote(self.health.path or "") and any(url.count("/") > 2 and "://" in url for url in urls):
             raise InputError("health.path goes after a backend's path prefix, and cannot leave it with ..")
+        if not self.api and any(backend.models for backend in self.backends):
+            raise InputError('a backend\'s models need api = "openai", which only paceline serve has')
         if self.listen == self.admin and self.listen.port:
             raise InputError(f"listen and admin are both {self.listen}; give them different ports")
         return self

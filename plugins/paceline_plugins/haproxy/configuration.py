@@ -20,6 +20,7 @@ def for_plugin(config: Config) -> Config:
     if not (goal.rule and goal.rule.analysed):
         raise InputError(f"inside HAProxy the policy is jiq or jsq; for {config.policy}, use paceline serve")
     unsupported = {
+        "routing by model (api)": config.api,
         "access_log": config.access_log,
         "tls.certificate": config.tls.certificate,
         "this load_source": config.load_source in PRESETS,

@@ -79,6 +79,13 @@ function drawBackends(backends) {
   )));
 }
 
+function drawModels(models) {
+  byId("models-section").hidden = !models.length;
+  byId("models").replaceChildren(...models.map((m) => element("tr", {},
+    ...[m.model, m.name ?? m.address, m.loaded ? "yes" : "no", time(m.first_token_s), m.tokens_per_s?.toFixed(1) ?? "–"]
+      .map((text) => element("td", {}, text)))));
+}
+
 function draw(status) {
   const settings = Object.entries(status.plan).filter(([, value]) => typeof value === "number");
   show("state", `${status.backends.filter((b) => b.healthy).length} of ${status.backends.length} backends healthy`);
@@ -95,6 +102,7 @@ function draw(status) {
   byId("caveats").replaceChildren(...Object.values(status.caveats).map((text) => element("p", {}, text)));
   drawChart(status.history);
   drawBackends(status.backends);
+  drawModels(status.models);
   byId("request-classes").replaceChildren(...status.request_classes.slice(0, 20).map((c) => element("tr", {},
     ...[c.name, percent(c.share), c.takes_slot ? `${+c.cost.toPrecision(2)}` : "free", time(c.measured_mean_s)]
       .map((text) => element("td", {}, text)))));

@@ -1,0 +1,57 @@
+"""Feeds a body to its reader in turns, so that one which is slow to scan holds up only its own client."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+
+from paceline_dispatcher.http.bodies import BadMessage, Chunked, Sized
+from paceline_dispatcher.http.heads import CHUNKED, Request
+from paceline_dispatcher.inference.reading import reader_for
+from paceline_dispatcher.settings.config import Limits
+
+_PIECE = 4096  # a few milliseconds of scanning, if it is all brackets
+_TURN_S = 0.002
+
+
+class Intake:
+    def __init__(self, request: Request, limits: Limits, caught_up: Callable[[], None]) -> None:
+        self.reader = reader_for(request.head)
+        self._framing = Chunked(limits.header_bytes, False) if request.length == CHUNKED else Sized(request.length)
+        self._stated = request.length
+        self._most = limits.body_bytes
+        self._size = 0
+        self._unread = bytearray()
+        self._caught_up = caught_up
+        self._turn: asyncio.Handle | None = None
+
+    @property
+    def behind(self) -> bool:
+        return self._turn is not None
+
+    def check_size(self) -> None:
+        if max(self._stated, self._size) > self._most:
+            raise BadMessage(f"the request's body is over the limit of {self._most} bytes (limits.body_bytes)", 413)
+
+    def feed(self, data: bytes) -> None:
+        content = self._framing.feed(data)[0]
+        self._size += len(content)
+        self.check_size()
+        self._unread += content
+        if not self.behind:
+            self._scan()
+
+    def _scan(self) -> None:
+        deadline = monotonic() + _TURN_S
+        while self._unread and monotonic() < deadline:
+            self.reader.feed(bytes(self._unread[:_PIECE]))
+            del self._unread[:_PIECE]
+        self._turn = asyncio.get_running_loop().call_soon(self._resume) if self._unread else None
+
+    def _resume(self) -> None:
+        self._scan()
+        if not self.behind:
+            self._caught_up()
+
+    def close(self) -> None:
+        if self._turn:
+            self._turn.cancel()

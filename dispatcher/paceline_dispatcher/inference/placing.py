@@ -1,0 +1,83 @@
+"""From what a request asks for to the terms that the router knows: a class, and which backends suit it. No I/O."""
+
+from typing import Any
+
+from paceline_dispatcher.inference.catalogue import Catalogue, Holders
+from paceline_dispatcher.inference.conversations import Conversations, Prefix
+from paceline_dispatcher.inference.reading import Asked
+from paceline_dispatcher.inference.tokens import Speed
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.queue import Need
+from paceline_dispatcher.routing.router import Router
+
+_PROMPT_BYTES = (1000, 4000, 16_000, 64_000)
+_TOKEN_LIMITS = (16, 64, 256, 1024)  # a higher limit is seldom reached, and so is like none
+_LOADING_S = 10.0  # a guess at the time to load a model: some gigabytes from a disk
+
+
+def class_name(route: str, model: str | None, asked: Asked) -> str:
+    """`model` must be a known one."""
+    words = [route, model]
+    if asked.text_bytes:
+        most = next((size for size in _PROMPT_BYTES if asked.text_bytes <= size), None)
+        words.append(f"prompt<={most // 1000}KB" if most else f"prompt>{_PROMPT_BYTES[-1] // 1000}KB")
+    if asked.token_limit is not None:
+        words.append(next((f"tokens<={limit}" for limit in _TOKEN_LIMITS if asked.token_limit <= limit), None))
+    return " ".join(filter(None, words))
+
+
+class Placing:
+    def __init__(self, router: Router) -> None:
+        self.conversations = Conversations()
+        self._router = router
+        self._speeds: dict[tuple[Backend, str], Speed] = {}
+
+    def narrowed(self, need: Need, holders: Holders, cost: float) -> Need:
+        """Keep to those that have the model loaded, unless the wait for them is longer than loading it."""
+        serving = [backend for backend in holders.loaded if backend.place.tier]
+        if not serving or holders.loaded == holders.every:
+            return need
+        narrow = need._replace(among=holders.loaded)
+        ahead = round(self._router.waiting.rivals(narrow) / len(serving))
+        wait_s = min(b.place.curve.cost_s(b.load.total + ahead) - b.place.curve.service_s for b in serving)
+        return narrow if wait_s * cost <= _LOADING_S else need
+
+    def preferred(
+        self, need: Need, prefixes: list[Prefix], catalogue: Catalogue, model: str | None
+    ) -> tuple[Backend | None, float]:
+        """The backend that has most of the prompt cached, and the seconds that this saves."""
+        found = self.conversations.advantage(prefixes, set(filter(need.allows, self._router.pool.members)))
+        if found is None:
+            return None, 0.0
+        backend, lead_bytes = found
+        return backend, lead_bytes * self.speed(catalogue, backend, model).reading_s_per_byte
+
+    def speed(self, catalogue: Catalogue, backend: Backend, name: str | None) -> Speed:
+        """Kept only for a model that the backend is known to have."""
+        model = catalogue.model_at(backend, name)
+        if model is None:
+            return Speed()
+        if (backend, model) not in self._speeds:
+            self._speeds = {(b, m): speed for (b, m), speed in self._speeds.items() if catalogue.model_at(b, m)}
+            self._speeds[backend, model] = Speed()
+        return self._speeds[backend, model]
+
+    def report(self, catalogue: Catalogue) -> list[dict[str, Any]]:
+        """`models` in `/status`."""
+        return [
+            {
+                "model": model,
+                "url": backend.endpoint.url,
+                "address": backend.endpoint.address,
+                "name": backend.settings.name,
+                "loaded": shelf.loaded(model),
+                "first_token_s": speed.first_token_s.value,
+                "tokens_per_s": speed.tokens_per_s.value,
+                "streams": speed.streams,
+                "first_token_total_s": speed.first_token_total_s,
+                "tokens": speed.tokens,
+            }
+            for backend, shelf in catalogue.shelves.items()
+            for model in shelf.models
+            for speed in [self._speeds.get((backend, model)) or Speed()]
+        ]
