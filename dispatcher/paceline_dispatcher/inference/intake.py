@@ -11,6 +11,7 @@ from paceline_dispatcher.settings.config import Limits
 
 _PIECE = 4096  # a few milliseconds of scanning, if it is all brackets
 _TURN_S = 0.002
+_LARGE = 64 * 1024  # a read after which others get a turn. The event loop would go on for megabytes from one client
 
 
 class Intake:
@@ -38,14 +39,14 @@ class Intake:
         self.check_size()
         self._unread += content
         if not self.behind:
-            self._scan()
+            self._scan(give_way=len(content) > _LARGE)
 
-    def _scan(self) -> None:
+    def _scan(self, give_way: bool = False) -> None:
         deadline = monotonic() + _TURN_S
         while self._unread and monotonic() < deadline:
             self.reader.feed(bytes(self._unread[:_PIECE]))
             del self._unread[:_PIECE]
-        self._turn = asyncio.get_running_loop().call_soon(self._resume) if self._unread else None
+        self._turn = asyncio.get_running_loop().call_soon(self._resume) if self._unread or give_way else None
 
     def _resume(self) -> None:
         self._scan()
