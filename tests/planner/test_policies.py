@@ -1,6 +1,7 @@
 """The registry: what it takes to add a policy, and that nothing else knows policies by name."""
 
 import ast
+import asyncio
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ import sys
 import pytest
 from pytest import approx
 
+from paceline_dispatcher.planning.live import TICK_S
 from paceline_planner import Fleet, Plan, System
 from paceline_planner.kernel.rules import BRANCHES
 from paceline_planner.plan import AUTO, POLICIES
@@ -29,7 +31,8 @@ async def test_a_new_policy_is_one_small_file(rig, last_in_line):
     dispatcher = await rig.dispatcher(*origins, policy="last", planning=True)
     assert await rig.statuses(30) == [200] * 30
     assert [len(origin.heads) for origin in origins] == [0, 0, 30]
-    await until(lambda: dispatcher.status()["load"])
+    await until(lambda: dispatcher.status()["capacity_per_s"])
+    await asyncio.sleep(2 * TICK_S)  # time for the solver to be asked, if it were
     status = dispatcher.status()
     assert (status["policy"], status["predicted_mean_s"], status["counts"]["planner_restarts"]) == ("last", None, 0)
     with pytest.raises(ValueError, match="does not know the policy last"):

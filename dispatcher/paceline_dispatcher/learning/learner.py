@@ -69,6 +69,7 @@ class Learner:
     def __init__(self) -> None:
         self._records: dict[int, Record] = {}
         self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each counted
+        self._times_s: deque[float] = deque(maxlen=_SIZES_FITTED)  # the latest response times
         self._noise = Noise()
         self._costs = Costs()
 
@@ -77,10 +78,11 @@ class Learner:
         self._records = {each.key: self._records.get(each.key) or Record() for each in lesson.evidence}
         heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in lesson.evidence]
         budget = max(4, _BUDGET // max(1, sum(map(bool, heard))))
+        usual_s = self._usual_s(lesson)
         for evidence in lesson.evidence:
             record = self._records[evidence.key]
             self._sizes += record.hear(
-                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, lesson.delay_s
+                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, lesson.delay_s, usual_s
             )
         self._costs.update()
         sizes, left_out = self._fit_sizes()
@@ -99,6 +101,16 @@ class Learner:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
         return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s)
+
+    def _usual_s(self, lesson: Lesson) -> float:
+        """A mean time that one long request does not move: from the median, as if sizes were exponential."""
+        for each in lesson.evidence:
+            first, times = each.trail.first, each.trail.times
+            spans = ((a - first, b - first) for a, b, _ in each.spans[:_SIZES_FITTED])
+            self._times_s += [times[b] - times[a] for a, b in spans if 0 <= a < b < len(times)]
+            self._times_s += [time_s for time_s, _ in each.timed_s[:_SIZES_FITTED]]
+        enough = len(self._times_s) > 2 * _FEWEST
+        return max(statistics.median(self._times_s) / math.log(2), 1e-6) if enough else math.inf
 
     def _fit_sizes(self) -> tuple[Sizes, float]:
         """Also the factor by which lone long requests, which count against no backend, raise every backend's mean."""

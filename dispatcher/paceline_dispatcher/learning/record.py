@@ -73,9 +73,12 @@ class Record:
         return work_s[telling] / scales[telling, None], log_pace[telling]
 
     def hear(
-        self, evidence: Evidence, budget: int, share: float, noise: Noise, costs: Costs, delay_s: float
+        self, evidence: Evidence, budget: int, share: float, noise: Noise, costs: Costs, delay_s: float, usual_s: float
     ) -> list[tuple[float, bool]]:
-        """Returns each request's size, and whether it counts. `share` is the average backend's number of requests."""
+        """Returns each request's size, and whether it counts. `share` is the average backend's number of requests.
+
+        Until the backend is measured, a request is judged against `usual_s`.
+        """
         self.label = evidence.label
         if evidence.slots != self.slots:
             self.slots = evidence.slots
@@ -84,7 +87,7 @@ class Record:
             self._follow(evidence.trail)
         self.count = len(evidence.trail.open)
         work_s, log_pace = self._as_mean_requests(*self._rows(evidence, budget), costs)
-        sizes = self._sizes(work_s, noise)
+        sizes = self._sizes(work_s, noise, usual_s)
         seconds, requests = evidence.counted
         self._fade(share)
         if requests and seconds > 0:
@@ -97,7 +100,7 @@ class Record:
             self._unfinished_s = self._unfinished(evidence, budget, costs)
             done_s = np.maximum(work_s.sum(0) + self._unfinished_s - before_s, 0.1 * work_s.sum(0))
             self._add(len(work_s), np.stack([work_s.sum(0), np.log(work_s).sum(0), log_pace.sum(0), done_s]), noise)
-        return sizes
+        return sizes if self.measured else []
 
     def _unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Where many finish in one lesson, the few that have not make no difference."""
@@ -112,16 +115,19 @@ class Record:
             work_s = np.minimum(work_s, _LONG * np.exp(self.belief.log_service))
         return np.asarray(work_s.mean(0) * len(begun))
 
-    def _sizes(self, work_s: Floats, noise: Noise) -> list[tuple[float, bool]]:
+    def _sizes(self, work_s: Floats, noise: Noise, usual_s: float) -> list[tuple[float, bool]]:
         """One long request and the start of a slow spell look alike. Only the second of two long ones counts."""
-        if self.group is None or self.belief is None or self.group.requests < _FEWEST:
-            return []
+        group = self.group if self.measured else None
         limit = 1 + _OUTLIER * math.sqrt(noise.cv2)
         sizes = []
-        for size in (work_s[:, self.group.best] / self.group.curve.service_s).tolist():
+        for size in (work_s[:, group.best] / group.curve.service_s if group else work_s[:, 0] / usual_s).tolist():
             sizes.append((size, size < limit or self._last_size > limit / 3))
             self._last_size = size
         return sizes
+
+    @property
+    def measured(self) -> bool:
+        return self.group is not None and self.group.requests >= _FEWEST
 
     def _add_counted(self, seconds: float, requests: int, noise: Noise) -> None:
         if self.group and self.group.requests >= _FEWEST:

@@ -54,7 +54,7 @@ def _print_times(outcomes: Outcomes, names: Sequence[str]) -> None:
             title,
             *(interval([1000 * run.figure(name) for run in runs], ".0f") for name in names),
             sum(stage.failures for run in runs for stage in run.stages["auto"]),
-            sum(stage.failures for run in runs for name in names if name != "auto" for stage in run.stages[name]),
+            sum(stage.failures for run in runs for name in names[1:] for stage in run.stages[name]),
             f"{max(run.added for run in runs):.1%}",
         ]
         for title, runs in outcomes.items()
