@@ -23,6 +23,7 @@ class Answers:
         self._model = settings.model
         self._heuristic = heuristic
         self._has_drag = scenario.has_drag
+        self._mix = scenario.mix()
         if heuristic:
             self._goal = self._goal.settled(analytic=True)
         if self._goal.rule and not self._goal.rule.analysed and (heuristic or self._model == "mean-field"):
@@ -37,6 +38,8 @@ class Answers:
             self.parts.append(
                 "The plan takes arrivals as Poisson at each stage's mean rate. simulate follows their course."
             )
+        if self._mix and self._model == "mean-field":
+            self.parts.append("The mean-field model cannot tell request classes apart. --model finite does.")
 
     def _solve(self, system: System) -> tuple[Plan, Prediction]:
         plan = optimise.heuristic_plan(system, self._goal) if self._heuristic else None
@@ -48,9 +51,17 @@ class Answers:
         plan = plan or finite.best_plan(system, self._goal)
         return plan, finite.predict(system, plan, effort=2.0)
 
+    def _by_class(self, system: System, plan: Plan) -> list[dict[str, Any]]:
+        if not self._mix or self._model == "mean-field":
+            return []
+        from paceline_testbed.results.classes import long_run
+
+        return long_run(self._mix, system, plan)[1]
+
     def _describe(self, system: System, plan: Plan, prediction: Prediction) -> dict[str, Any]:
         has_formula = plan.rule.analysed and not self._has_drag
         limit = mean_field.solve(system, plan) if has_formula else Prediction(stable=False)
+        classes = self._by_class(system, plan) if prediction.stable else []
         return {
             "policy": plan.policy,
             **plan.describe(system.fleet),
@@ -62,11 +73,13 @@ class Answers:
             **prediction.describe(),
             "other_rho_slow": limit.other_rho_slow,
             "mean_field_response_s": limit.mean_s,
+            **({"request_classes": classes} if classes else {}),
         }
 
-    def _table(self, solved: list[tuple[System, Plan, Prediction]]) -> None:
-        rows = [
-            [
+    def _table(self, solved: list[tuple[System, Plan, Prediction]], described: list[dict[str, Any]]) -> None:
+        rows = []
+        for (system, plan, prediction), figures in zip(solved, described, strict=True):
+            row = [
                 f"{system.load:.3g}",
                 f"{system.rate_per_s:.4g}",
                 show(prediction.mean_s) if prediction.stable else "unstable",
@@ -75,8 +88,10 @@ class Answers:
                 ", ".join(f"{name} {share:.0%}" for name, share in prediction.utilisation.items()) or "–",
                 plan.summary(system.fleet),
             ]
-            for system, plan, prediction in solved
-        ]
+            rows.append(row)
+            for kind in figures.get("request_classes", []):
+                times = show(kind["mean_response_s"]), "–", show(kind["p99_response_s"])
+                rows.append([f"  {kind['name']}", f"{kind['share'] * system.rate_per_s:.4g}", *times, "–", "–"])
         self.parts.append((("Load", "Requests/s", "Mean", "p50", "p99", "Utilisation", "Plan"), rows))
 
     def _warning(self) -> str | None:
@@ -93,7 +108,7 @@ class Answers:
         solved = [(system, *self._solve(system)) for system in self._systems]
         stages = [self._describe(*each) for each in solved]
         self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
-        self._table(solved)
+        self._table(solved, stages)
         if message := self._warning():
             self.result["message"] = message
             self.parts.append(message)
@@ -106,7 +121,8 @@ class Answers:
         planner = Planner(self._goal, self._model)
         system = self._system
         target_s = units.seconds(text)
-        if self._model == "mean-field" and self._goal.objective == "p99" and system.sizes.kind != "exponential":
+        exponential = system.unclassed.sizes.kind == "exponential"
+        if self._model == "mean-field" and self._goal.objective == "p99" and not exponential:
             raise InputError("the mean-field model has a p99 only for exponential sizes; use --model finite")
         rate = planner.highest_rate_per_s(system, target_s)
         groups = system.fleet.groups
@@ -142,7 +158,7 @@ class Answers:
         solved = [(self._system.with_load(load), plan, prediction) for load, plan, prediction in swept]
         self.result["sweep"] = [self._describe(*each) for each in solved]
         self.parts.append("")
-        self._table(solved)
+        self._table(solved, self.result["sweep"])
         if plot:
             from paceline_testbed.reports import charts
 

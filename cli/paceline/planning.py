@@ -1,7 +1,7 @@
 """The commands that compute: `plan`, `simulate` and `reproduce`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -63,6 +63,12 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
     def timed(time_s: float | None, interval_s: float | None) -> str:
         return show(time_s) + (f" ± {interval_s / time_s:.1%}" if time_s and interval_s else "")
 
+    def class_rows(classes: list[dict[str, Any]]) -> list[list[str]]:
+        return [
+            [f"  {kind['name']}", "–", show(kind["mean_response_s"]), "–", show(kind["p99_response_s"]), "–", "–"]
+            for kind in classes
+        ]
+
     rows = []
     for simulated in results:
         result = simulated.result
@@ -70,11 +76,13 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
             mean = timed(stage["mean_response_s"], stage["intervals_s"].get("mean"))
             when = f"{simulated.name}, from {stage['start_s']:g} s"
             rows.append([when, f"{stage['load']:.2f}", mean, "–", show(stage["p99_response_s"]), "–", stage["plan"]])
+            rows += class_rows(stage.get("request_classes", []))
         times = [timed(getattr(result, f"{key}_s"), result.intervals_s.get(key)) for key in ("mean", "p50", "p99")]
         used = ", ".join(f"{kind} {share:.0%}" for kind, share in result.utilisation.items()) or "–"
         summary = "–" if simulated.stages else simulated.plan.summary(simulated.system.fleet)
         shown = times if result.stable else ["unstable", "–", "–"]
         rows.append([simulated.name, f"{simulated.system.load:.2f}", *shown, used, summary])
+        rows += class_rows(simulated.request_classes)
     print_table(("Policy", "Load", "Mean", "p50", "p99", "Utilisation", "Plan"), rows)
     out.print(f"{results[0].requests:,} requests, warm-up included; ± is the 95% interval.")
     if not all(simulated.result.stable for simulated in results):

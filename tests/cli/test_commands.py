@@ -114,3 +114,13 @@ def test_a_table_is_printed_in_an_ascii_locale():
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = paceline("simulate --k-fast 1 --load 0.5 --policy jsq --requests 20000", env=ascii_only)
     assert (done.returncode, "20,000 requests" in done.stdout) == (0, True)
+
+
+@pytest.mark.parametrize("command", ["plan", "simulate --requests 100000"])
+def test_request_classes_get_their_own_figures(command):
+    words = f"{command} unequal --load 0.3 --policy sed"
+    result = result_of(words)
+    cheap, costly = (kind["mean_response_s"] for kind in result["request_classes"])
+    assert 0.85 * cheap + 0.15 * costly == approx(result["mean_response_s"], rel=0.05)
+    assert cheap < costly
+    assert "  costly " in paceline(words).stdout

@@ -11,6 +11,7 @@ from paceline_planner.units import show
 from paceline_testbed.emulate import Run
 from paceline_testbed.reports.figures import FIGURES
 from paceline_testbed.results.analysis import Figures
+from paceline_testbed.results.classes import ClassFigures
 from paceline_testbed.scenarios.scenario import Workers
 
 COLUMNS = ("Contender", "Load", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Failed", "Plan")
@@ -25,8 +26,13 @@ def _with_interval(mean_s: float | None, interval_s: float | None) -> str:
     return show(mean_s) + (f" ± {interval_s / mean_s:.0%}" if mean_s and interval_s else "")
 
 
+def _class_row(name: str, kind: ClassFigures) -> list[str]:
+    means = [show(kind[key]) for key in ("mean_response_s", "predicted_mean_s", "simulated_mean_s")]
+    return [f"{name}: {kind['name']}", "–", *means, "–", show(kind["p99_response_s"]), str(kind["failures"]), "–"]
+
+
 def rows(run: Run) -> list[list[str]]:
-    """The table of results, for the report and the terminal: one row for each contender and stage."""
+    """The table of results, for the report and the terminal: a row for each contender, stage and request class."""
 
     def row(name: str, f: Figures) -> list[str]:
         return [
@@ -41,7 +47,12 @@ def rows(run: Run) -> list[list[str]]:
             f.plan or "–",
         ]
 
-    return [row(r.name, stage) for r in run.results for stage in (r.stages if len(r.stages) > 1 else [r.whole])]
+    table = []
+    for result in run.results:
+        for stage in result.stages if len(result.stages) > 1 else [result.whole]:
+            table.append(row(result.name, stage))
+            table += [_class_row(result.name, kind) for kind in stage.request_classes]
+    return table
 
 
 def _figures(run: Run) -> str:
@@ -77,6 +88,7 @@ def write(run: Run) -> Path:
         f"seed {scenario.seed}",
     ]
     facts.append(f"sizes: {run.work.distribution.kind}, cv² {run.work.distribution.cv2:.2g}")
+    facts += [f"{kind.name}: {kind.share:.1%} at cost {kind.cost:.3g}" for kind in run.work.mix]
     facts += [f"run at {scenario.speedup:.3g} times the speed shown"] if scenario.speedup != 1 else []
     remarks = ["The run was interrupted; this covers what was measured."] * run.interrupted
     remarks += [*(warning for result in run.results for warning in result.warnings), *run.notes]

@@ -10,6 +10,7 @@ from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
 from paceline_planner.intervals import keeps_growing
 from paceline_planner.plan import POLICIES
 from paceline_planner.units import show
+from paceline_testbed.results.classes import ClassFigures, by_class, entry, long_run
 from paceline_testbed.results.simulation import batch_interval_s, replay
 from paceline_testbed.running.records import Record
 from paceline_testbed.scenarios.scenario import Scenario
@@ -18,6 +19,7 @@ from paceline_testbed.traces.cells import Floats
 
 Status = dict[str, Any]
 
+_MODELLED = ("predicted_mean_s", "predicted_p99_s", "simulated_mean_s")  # of a request class
 _UNHELD = 10  # a passage through a balancer that took this many times the quickest one was held in its queue
 
 
@@ -42,6 +44,12 @@ class Figures:
     plan: str | None = None
     published_mean_s: float | None = None  # the mean of what the live dispatcher predicted
     published_capacity_per_s: float | None = None  # and of the capacity that it believed in
+    request_classes: list[ClassFigures] = field(default_factory=list)
+
+    def describe(self) -> dict[str, Any]:
+        described = asdict(self)
+        classes = described.pop("request_classes")
+        return described | entry(classes)
 
 
 @dataclass
@@ -64,10 +72,10 @@ class Result:
             "policy": self.plan.policy if self.plan else self.name,
             **settings,
             "requests": self.requests,
-            **asdict(self.whole),
+            **self.whole.describe(),
             "verdict": self.verdict,
             "warnings": self.warnings,
-            "stages": [asdict(stage) for stage in self.stages],
+            "stages": [stage.describe() for stage in self.stages],
         }
 
 
@@ -85,7 +93,7 @@ def _plan_in_use(statuses: list[Status], start_s: float, end_s: float) -> Plan:
     return sorted(plans, key=lambda p: (p.p_slow - p.p_fast, p.patience, p.wait_weight))[len(plans) // 2]
 
 
-def _measure(records: list[Record], start_s: float, end_s: float) -> tuple[Figures, Floats]:
+def _measure(work: Workload, records: list[Record], start_s: float, end_s: float) -> tuple[Figures, Floats]:
     inside = [record for record in records if start_s <= record.due_s < end_s and record.error != "interrupted"]
     times = np.array([record.response_s for record in inside if not record.error])
     figures = Figures(start_s, end_s, measured_requests=len(times), failures=len(inside) - len(times))
@@ -93,7 +101,25 @@ def _measure(records: list[Record], start_s: float, end_s: float) -> tuple[Figur
         figures.mean_response_s = float(times.mean())
         figures.interval_s = batch_interval_s(times)
         figures.p50_response_s, figures.p99_response_s = np.quantile(times, (0.5, 0.99)).tolist()
+    if work.mix:
+        classes = work.classes[[record.request for record in inside if not record.error]]
+        failed = Counter(record.request_class for record in inside if record.error)
+        figures.request_classes = [
+            kind | {"failures": failed[kind["name"]]} | dict.fromkeys(_MODELLED)
+            for kind in by_class(work.mix, classes, times)
+        ]
     return figures, times
+
+
+def _predict_classes(figures: Figures, modelled: list[ClassFigures], *mean_keys: str) -> None:
+    for kind, model in zip(figures.request_classes, modelled, strict=True):
+        kind |= dict.fromkeys(mean_keys, model["mean_response_s"])
+        kind["predicted_p99_s"] = model["p99_response_s"]
+
+
+def _weighted(values: list[float | None], weights: list[int]) -> float | None:
+    known = [value for value in values if value]
+    return float(np.average(known, weights=weights)) if len(known) == len(values) and any(weights) else None
 
 
 def _predict(
@@ -111,7 +137,11 @@ def _predict(
         simulated[(work.due_s >= figures.start_s) & (work.due_s < figures.end_s)] += overhead_s
     result.simulated_s = simulated[(work.due_s >= 0) & (work.due_s < result.whole.end_s)]
     for figures in (*result.stages, result.whole):
-        times = simulated[(work.due_s >= figures.start_s) & (work.due_s < figures.end_s)]
+        inside = (work.due_s >= figures.start_s) & (work.due_s < figures.end_s)
+        times = simulated[inside]
+        if work.mix:
+            replayed = by_class(work.mix, work.classes[inside], times)
+            _predict_classes(figures, replayed, "predicted_mean_s", "simulated_mean_s")
         if len(times):
             figures.predicted_mean_s = figures.simulated_mean_s = float(times.mean())
             figures.predicted_p99_s = float(np.quantile(times, 0.99))
@@ -126,13 +156,18 @@ def _predict(
             figures.predicted_p99_s = result.theory.p99_s
             has_formula = plan.rule.analysed and not scenario.has_drag
             figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if has_formula else None
+            if work.mix:
+                _predict_classes(figures, long_run(work.mix, system, plan)[1], "predicted_mean_s")
+    weights = [s.measured_requests for s in result.stages]
     for key in ("predicted_mean_s", "mean_field_mean_s"):
-        values = [getattr(s, key) for s in result.stages]
-        weights = [s.measured_requests for s in result.stages]
-        setattr(result.whole, key, float(np.average(values, weights=weights)) if all(values) and any(weights) else None)
+        setattr(result.whole, key, _weighted([getattr(s, key) for s in result.stages], weights))
+    for index, kind in enumerate(result.whole.request_classes):
+        staged = [stage.request_classes[index] for stage in result.stages]
+        kind["predicted_mean_s"] = _weighted([each["predicted_mean_s"] for each in staged], weights)
     if len(result.stages) == 1:
         result.whole.predicted_p99_s = result.stages[0].predicted_p99_s
         result.whole.plan = result.stages[0].plan
+        result.whole.request_classes = result.stages[0].request_classes
 
 
 def _verdict(result: Result, growing: bool) -> str:
@@ -210,8 +245,9 @@ def analyse(
 ) -> Result:
     records = sorted(records, key=lambda record: record.request)
     end_s = work.spans[-1].end_s if len(records) == len(work.due_s) else max([0.0, *(r.due_s for r in records)])
-    whole, responses_s = _measure(records, 0.0, end_s)
-    stages = [_measure(records, span.start_s, min(span.end_s, end_s))[0] for span in work.spans if span.start_s < end_s]
+    whole, responses_s = _measure(work, records, 0.0, end_s)
+    begun = [span for span in work.spans if span.start_s < end_s]
+    stages = [_measure(work, records, span.start_s, min(span.end_s, end_s))[0] for span in begun]
     result = Result(name, len(records), whole, stages, responses_s)
     for figures in (whole, *stages):
         figures.published_mean_s = _published(statuses, figures, "predicted_mean_s", scenario.speedup)

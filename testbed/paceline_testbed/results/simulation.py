@@ -11,6 +11,7 @@ from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Fleet, Plan, Prediction, System, finite, optimise
 from paceline_planner.intervals import BATCHES, half_width
 from paceline_planner.simulator import Phase, simulate
+from paceline_testbed.results.classes import ClassFigures, by_class, entry, long_run
 from paceline_testbed.scenarios import workload as workloads
 from paceline_testbed.scenarios.scenario import Scenario, fleet_of
 from paceline_testbed.scenarios.workload import Span, Workload
@@ -38,7 +39,14 @@ def replay(
     warm_up = min(int(np.searchsorted(work.due_s, 0.0)), len(responses_s) - 1)
     arrivals_s = work.due_s - work.due_s[0]
     result = simulate(
-        system, phases, seed=seed, arrivals_s=arrivals_s, sizes=work.sizes, warm_up=warm_up, responses_s=responses_s
+        system,
+        phases,
+        seed=seed,
+        arrivals_s=arrivals_s,
+        sizes=work.sizes,
+        classes=work.classes if work.mix else None,
+        warm_up=warm_up,
+        responses_s=responses_s,
     )
     return result, responses_s
 
@@ -51,6 +59,7 @@ class Simulated:
     result: Prediction
     requests: int
     stages: list[dict[str, Any]] = field(default_factory=list)
+    request_classes: list[ClassFigures] = field(default_factory=list)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -61,6 +70,7 @@ class Simulated:
             "load": self.system.load,
             "arrival_rate": self.system.rate_per_s,
             **self.result.describe(),
+            **entry(self.request_classes),
             "stages": self.stages,
         }
 
@@ -103,6 +113,15 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
         intervals = whole.intervals_s if repeats == 1 and len(work.spans) == 1 else intervals
         return replace(whole, stable=True, mean_s=float(pooled.mean()), p50_s=p50, p99_s=p99, intervals_s=intervals)
 
+    def classes_in(start_s: float, end_s: float) -> list[ClassFigures]:
+        if not work.mix:
+            return []
+        due_s = np.concatenate([due for due, _, _ in runs])
+        responses_s = np.concatenate([times for _, _, times in runs])
+        classes = np.concatenate([each.classes for each in loads])
+        inside = (due_s >= start_s) & (due_s < end_s)
+        return by_class(work.mix, classes[inside], responses_s[inside])
+
     stages: list[dict[str, Any]] = []
     for span in work.spans:
         fleet = scenario.fleet(span.start_s)
@@ -111,13 +130,16 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
         stages.append(
             {"start_s": span.start_s, "end_s": span.end_s, "load": load, "plan": plan_for(span, fleet).summary(fleet)}
             | {"mean_response_s": result.mean_s, "p99_response_s": result.p99_s, "intervals_s": result.intervals_s}
+            | entry(classes_in(span.start_s, span.end_s))
         )
     # A backlog that a later stage works off is a result. One that is still growing at the end is not.
     settles = stages[-1]["load"] < 1 and (len(stages) > 1 or 2 * sum(run[1].stable for run in runs) > repeats)
     result = summary(0.0, np.inf) if settles else Prediction(stable=False)
     busiest = max(work.spans, key=lambda span: span.rate_per_s)
     plan = plan_for(busiest, scenario.fleet(busiest.start_s))
-    return Simulated(name, system, plan, result, sum(len(run[0]) for run in runs), stages if len(stages) > 1 else [])
+    simulated = sum(len(run[0]) for run in runs)
+    classes = classes_in(0.0, np.inf if settles else 0.0)
+    return Simulated(name, system, plan, result, simulated, stages if len(stages) > 1 else [], classes)
 
 
 def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated], list[str]]:
@@ -134,6 +156,6 @@ def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated],
         else:
             system = replace(scenario.system(steps[0].rate_per_s), probing=scenario.can_probe(contender.settings))
             plan = _plan(system, contender.settings, 1.0)
-            result = simulate(system, plan, requests, scenario.seed)
-            results.append(Simulated(contender.name, system, plan, result, requests))
+            result, classes = long_run(scenario.mix(), system, plan, requests, scenario.seed)
+            results.append(Simulated(contender.name, system, plan, result, requests, request_classes=classes))
     return results, notes

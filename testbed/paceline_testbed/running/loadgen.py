@@ -33,6 +33,10 @@ def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
     return (str(reply["worker"])[:200], *usable) if len(usable) == len(times) else ()
 
 
+def _below(url: URL, path: str) -> URL:
+    return url.with_path(url.raw_path.rstrip("/") + path, encoded=True).with_query(url.query)
+
+
 class Generator:
     """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0.
 
@@ -78,6 +82,7 @@ class Generator:
             status = 0
             error = ""
             body = b""
+            kind = self._work.class_of(number)
             try:
                 if len(pending) > _OUTSTANDING:
                     error = "not sent: too many outstanding"
@@ -85,7 +90,8 @@ class Generator:
                 headers = {SIZE_HEADER: f"{size:.6g}"}
                 method = "POST" if self._body_for else "GET"
                 content = self._body_for(size) if self._body_for else None
-                request = session.request(method, urls[sender], headers=headers, json=content, allow_redirects=False)
+                url = _below(urls[sender], kind.path) if kind else urls[sender]
+                request = session.request(method, url, headers=headers, json=content, allow_redirects=False)
                 async with request as reply:
                     status, body = reply.status, await reply.read()
                     error = f"status {status}" if status >= 400 else ""
@@ -97,7 +103,8 @@ class Generator:
             finally:
                 times = lag_s, self.now_s() - offset_s - due_s
                 worker = _from_worker(body, self._speedup)
-                self._record(Record(cluster.name, number, sender, due_s, size, *times, status, error, *worker))
+                record = Record(cluster.name, number, sender, due_s, size, *times, status, error, *worker)
+                self._record(record._replace(request_class=kind.name) if kind else record)
 
         try:
             for number, (due_s, size) in enumerate(zip(self._work.due_s, self._work.sizes, strict=True)):

@@ -17,7 +17,7 @@ FORMAT = 1
 
 
 class Record(NamedTuple):
-    """Times are on the scenario's clock. The last four come from the worker, if it answered."""
+    """Times are on the scenario's clock. `worker` and the three after it come from the worker, if it answered."""
 
     contender: str
     request: int
@@ -32,6 +32,7 @@ class Record(NamedTuple):
     waiting_s: float | None = None
     service_s: float | None = None
     late_s: float | None = None
+    request_class: str = ""  # a column only if the scenario has request classes
 
 
 def _as_text(cell: object) -> object:
@@ -71,11 +72,12 @@ class Recorder:
         self._requests = (self.folder / "requests.csv").open("w", 1, "utf-8", "replace", newline="")
         self._statuses = (self.folder / "status.jsonl").open("w", 1, "utf-8")
         self._csv = csv.writer(self._requests)
-        self._csv.writerow(Record._fields)
+        self._columns = slice(None if scenario.requests else -1)
+        self._csv.writerow(Record._fields[self._columns])
 
     def add(self, record: Record) -> None:
         self.records[record.contender].append(record)
-        self._csv.writerow(map(_as_text, record))
+        self._csv.writerow(map(_as_text, list(record)[self._columns]))
 
     def add_status(self, contender: str, at_s: float, status: dict[str, Any]) -> None:
         """A dispatcher's `/status`, less its long lists. Its figures are on the wall clock."""

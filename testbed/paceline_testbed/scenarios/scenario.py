@@ -15,6 +15,7 @@ from paceline_planner import Curve, Fleet, Group, InputError, Sizes, System
 from paceline_planner.curve import UNLIMITED
 from paceline_planner.errors import suggest
 from paceline_testbed.scenarios.contenders import Contender, check_name, contenders
+from paceline_testbed.scenarios.mix import RequestClass, Requests, normalised
 from paceline_workers import schedule
 
 AtOnce = Annotated[Count, Field(le=10_000)]
@@ -153,6 +154,7 @@ class Scenario(PolicySettings):
     speedup: Positive = 1.0  # emulate runs this many times faster than the scenario's clock
     processes: Count | None = None
     workers: tuple[Workers, ...] = ()
+    requests: tuple[Requests, ...] = ()
     stages: tuple[Stage, ...] = ()
     events: tuple[Event, ...] = ()
     trace: TraceFile | None = None
@@ -162,6 +164,8 @@ class Scenario(PolicySettings):
         self.size_distribution()
         if bool(self.stages) == bool(self.trace):
             raise InputError("give either [[stages]] or a [trace], to say what traffic arrives")
+        if self.mix() and self.trace:
+            raise InputError("a trace brings its own requests, so it cannot be used with [[requests]]")
         length_s = sum(stage.duration for stage in self.stages)
         for event in self.events:
             if self.stages and event.at >= length_s:
@@ -183,6 +187,9 @@ class Scenario(PolicySettings):
 
     def size_distribution(self) -> Sizes:
         return Sizes.of(self.sizes, self.cv2)
+
+    def mix(self) -> list[RequestClass]:
+        return normalised(self.requests)
 
     def contenders(self) -> list[Contender]:
         return contenders(self, self.compare)
@@ -227,7 +234,9 @@ class Scenario(PolicySettings):
 
     def system(self, rate_per_s: float, at_s: float = -1.0, sizes: Sizes | None = None) -> System:
         sizes = sizes or self.size_distribution()
-        return System(self.fleet(at_s), rate_per_s, sizes, self.dispatchers, self.can_probe(self), self.delay)
+        classes = tuple((kind.share, kind.cost) for kind in self.mix())
+        probing = self.can_probe(self)
+        return System(self.fleet(at_s), rate_per_s, sizes, self.dispatchers, probing, self.delay, classes=classes)
 
 
 def shipped() -> dict[str, Path]:

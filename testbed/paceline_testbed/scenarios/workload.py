@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paceline_planner import InputError, Sizes
+from paceline_testbed.scenarios.mix import RequestClass
 from paceline_testbed.scenarios.scenario import Scenario, Stage, TraceFile
 from paceline_testbed.traces import reading as traces
 from paceline_testbed.traces.cells import Floats
@@ -15,6 +17,8 @@ from paceline_testbed.traces.cells import Floats
 _MOST = 20_000_000
 _RAMP_STEPS = 40
 _QUANTILES = 5000  # stand for the sizes of a longer trace
+
+Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,14 @@ class Workload:
     due_s: Floats  # below 0 during the warm-up
     sizes: Floats
     spans: list[Span]
-    distribution: Sizes
+    distribution: Sizes  # within a request class
     steps: list[Span]  # each at one rate
     notes: list[str] = field(default_factory=list)
+    mix: list[RequestClass] = field(default_factory=list)
+    classes: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # into `mix`; empty without one
+
+    def class_of(self, request: int) -> RequestClass | None:
+        return self.mix[int(self.classes[request])] if self.mix else None
 
 
 def _steps(stage: Stage, start_s: float, unit_per_s: float) -> list[Span]:
@@ -74,9 +83,15 @@ def schedule(scenario: Scenario) -> tuple[list[Span], list[Span]]:
     return spans, steps
 
 
-def _drawn(distribution: Sizes, count: int, seed: int) -> Floats:
+def drawn(distribution: Sizes, count: int, seed: int) -> Floats:
     draw = distribution.sampler(random.Random(seed))
     return np.fromiter((draw() for _ in range(count)), np.float64, count)
+
+
+def _dealt(mix: list[RequestClass], count: int, rng: np.random.Generator) -> Indices:
+    """Each class gets its share of `count` to within one request, in random order."""
+    bounds = np.cumsum([kind.share for kind in mix])[:-1] * count
+    return rng.permutation(np.searchsorted(bounds, np.arange(count) + rng.random()))
 
 
 def _generated(scenario: Scenario, seed: int) -> Workload:
@@ -92,11 +107,16 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
     counts = np.diff(np.ceil(totals - 1e-6)).astype(int)
     due = np.sort(np.concatenate([rng.uniform(s.start_s, s.end_s, n) for s, n in zip(timed, counts, strict=True)]))
     distribution = scenario.size_distribution()
-    sizes = _drawn(distribution, len(due), seed)
-    for part in np.split(sizes, np.searchsorted(due, [span.start_s for span in spans])):
+    sizes = drawn(distribution, len(due), seed)
+    parts = np.split(sizes, np.searchsorted(due, [span.start_s for span in spans]))
+    work = Workload(due, sizes, spans, distribution, steps, mix=scenario.mix())
+    if work.mix:
+        work.classes = np.concatenate([_dealt(work.mix, len(part), rng) for part in parts])
+        sizes *= np.array([kind.cost for kind in work.mix])[work.classes]
+    for part in parts:
         if len(part) >= 100:
             part /= part.mean()
-    return Workload(due, sizes, spans, distribution, steps)
+    return work
 
 
 def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
@@ -107,7 +127,7 @@ def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
         within = rate * source.duration if rate else np.searchsorted(trace.arrivals_s, source.duration, "right")
         count = min(count, int(within))
     due = trace.arrivals_s[:count]
-    sizes = _drawn(scenario.size_distribution(), count, seed) if trace.sizes is None else trace.sizes[:count]
+    sizes = drawn(scenario.size_distribution(), count, seed) if trace.sizes is None else trace.sizes[:count]
     if count < 2 or due[-1] == 0 or not sizes.any():
         raise InputError(f"the first {count} rows of {source.file} are too few to replay")
     if count < len(trace.arrivals_s):
