@@ -45,6 +45,11 @@ class Outcome:
         return getattr(self.stages[name][stage], key) or math.nan
 
 
+def best_told(runs: list[Outcome]) -> str:
+    """The one with the lowest mean over all seeds."""
+    return min(TOLD, key=lambda peer: sum(run.figure(peer) for run in runs))
+
+
 def _end_with_parent() -> None:
     """Otherwise a process of the pool waits for ever once the benchmark is killed."""
 

@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Sequence
 
-from paceline_testbed.benchmarks.cases import TOLD, Case, Outcome, race_all
+from paceline_testbed.benchmarks.cases import TOLD, Case, Outcome, best_told, race_all
 from paceline_testbed.benchmarks.common import interval, print_table
 from paceline_testbed.scenarios.contenders import UNTOLD
 from paceline_testbed.scenarios.scenario import Event, load
@@ -43,11 +43,6 @@ def _over(runs: list[Outcome], peer: str, key: str = _MEAN, stage: int = -1) -> 
     return [run.figure("auto", key, stage) / run.figure(peer, key, stage) for run in runs]
 
 
-def _best_told(runs: list[Outcome]) -> str:
-    """The one with the lowest mean over all seeds."""
-    return min(TOLD, key=lambda peer: sum(run.figure(peer) for run in runs))
-
-
 def _print_times(outcomes: Outcomes, names: Sequence[str]) -> None:
     rows = [
         [
@@ -67,7 +62,7 @@ def _print_against_told(outcomes: Outcomes) -> None:
     rows = [
         [
             title,
-            best := _best_told(runs),
+            best := best_told(runs),
             interval(_over(runs, best)),
             interval(_over(runs, best, _P99)),
             interval([run.figure("auto", "published_mean_s") / run.figure("auto") for run in runs]),
