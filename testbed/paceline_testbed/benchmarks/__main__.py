@@ -15,6 +15,8 @@ _MODULES = {
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
     "curves": ("curves", "curves_changes"),
+    "classes": ("classes",),
+    "chats": ("chats",),
     "real_servers": ("real_servers",),
     "ray_router": ("ray_router",),
 }
@@ -27,7 +29,7 @@ def main() -> None:
     parser.add_argument(
         "arguments",
         nargs="*",
-        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race, curves, curves_changes and real_servers: seeds",
+        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race, curves*, classes, chats and real_servers: seeds",
     )
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,12 +12,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+import aiohttp
+
 from paceline_testbed.running.processes import Processes, python
 
 Quantisation = Literal["F32", "Q8_0"]
 
 MODEL = "distilbert/distilgpt2"
 _CONTEXT_TOKENS = 1024  # all the positions that the model has
+_CACHE_MB = 1024  # for prompts that are not in a slot: about 50,000 tokens. The default is 8 GB
 # GPT-2 was not trained to chat, so a conversation is just its messages, one to a line.
 _CHAT_TEMPLATE = "{% for message in messages %}{{ message.content + '\\n' }}{% endfor %}"
 
@@ -45,6 +49,12 @@ async def start(processes: Processes, settings: Settings) -> Server:
     child.stdin.write(json.dumps(asdict(settings)).encode() + b"\n")  # keeps the key off the command line
     child.stdin.flush()
     return Server(child, await processes.announcement(child))
+
+
+async def tokens_made(url: str) -> float:
+    """By this server, since it started."""
+    async with aiohttp.request("GET", f"{url}/metrics", raise_for_status=True) as reply:
+        return float(re.findall(r"^llamacpp:tokens_predicted_total (\S+)", await reply.text(), re.M)[0])
 
 
 def model_file(quantisation: Quantisation) -> Path:
@@ -134,6 +144,7 @@ def _serve(model: str, settings: Settings) -> None:
     params.port = 0
     params.n_parallel = settings.slots
     params.n_ctx = _CONTEXT_TOKENS * settings.slots  # divided among the slots
+    params.cache_ram_mib = _CACHE_MB
     params.cpuparams.n_threads = settings.threads
     params.cpuparams_batch.n_threads = settings.threads
     params.endpoint_metrics = settings.metrics

@@ -39,7 +39,7 @@ def _weighted(servers: Sequence[Server]) -> list[tuple[Server, int]]:
     return [(server, max(1, round(120 * server.curve.capacity_per_s / most))) for server in ordered]
 
 
-def haproxy_configuration(balance: str, port: int, servers: Sequence[Server], checks: bool) -> str:
+def haproxy_configuration(balance: str, port: int, servers: Sequence[Server], checks: bool, reuse: bool = True) -> str:
     lines = [
         f"  server s{i} 127.0.0.1:{server.port} weight {weight}"
         + (f" maxconn {server.curve.knee}" if balance == "first" else "")
@@ -49,7 +49,8 @@ def haproxy_configuration(balance: str, port: int, servers: Sequence[Server], ch
     return (
         "global\n  nbthread 1\n  maxconn 4000\n"
         "defaults\n  mode http\n  timeout connect 5s\n  timeout client 300s\n  timeout server 300s\n"
-        "  timeout queue 300s\n  retries 3\n  option redispatch 1\n  http-reuse always\n"
+        "  timeout queue 300s\n  retries 3\n  option redispatch 1\n"
+        + ("  http-reuse always\n" if reuse else "  option http-server-close\n")
         + ("  retry-on conn-failure empty-response\n" if checks else "")
         + f"listen fleet\n  bind 127.0.0.1:{port}\n  balance {'random(2)' if balance == 'random' else balance}\n"
         + "\n".join(lines)
@@ -116,8 +117,13 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
     return json.dumps({"static_resources": {"listeners": [listener], "clusters": [cluster]}})
 
 
-async def start(processes: Processes, peer: str, servers: Sequence[Server], checks: bool = False) -> tuple[int, int]:
-    """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change."""
+async def start(
+    processes: Processes, peer: str, servers: Sequence[Server], checks: bool = False, reuse: bool = True
+) -> tuple[int, int]:
+    """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change.
+
+    Without `reuse`, HAProxy opens a connection to a server for each request.
+    """
     port = free_port()
     if peer == "traefik":
         return port, await traefik.start(processes, port, [server.port for server in servers], checks)
@@ -131,7 +137,7 @@ async def start(processes: Processes, peer: str, servers: Sequence[Server], chec
         config = processes.file(_envoy(port, servers, checks), ".json")
         command = [binary(peer), "-c", config, "--concurrency", 1, "--disable-hot-restart", "-l", "error"]
     else:
-        config = processes.file(haproxy_configuration(peer.partition("-")[2], port, servers, checks))
+        config = processes.file(haproxy_configuration(peer.partition("-")[2], port, servers, checks, reuse))
         command = [binary(peer), "-db", "-f", config]
     child = processes.start(command)
     await processes.listening(child, port)
