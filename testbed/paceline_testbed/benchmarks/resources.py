@@ -30,7 +30,7 @@ function request()
 end
 
 function response(status)
-  if status ~= 200 then print("status " .. status) os.exit(1) end
+  if status ~= 200 then io.stderr:write("status ", status, " ") os.exit(1) end
   answered = answered + 1
   if answered >= last then os.exit(0) end
 end
@@ -42,7 +42,8 @@ function done() os.exit(1) end
 def ask_distinct_paths(processes: Processes, port: int, after: int, last: int) -> None:
     """One request for each of the paths with these numbers, and a few more that are under way at the end."""
     command = ["wrk", "-t1", "-c32", "-d15m", "-s", str(processes.file(_DISTINCT, ".lua"))]
-    subprocess.run([*command, f"http://127.0.0.1:{port}", "--", str(after), str(last)], check=True)
+    command += [f"http://127.0.0.1:{port}", "--", str(after), str(last)]
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
 
 
 async def _distinct_paths(processes: Processes, origin_port: int) -> list[tuple[str, str]]:
