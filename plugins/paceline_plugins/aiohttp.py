@@ -1,6 +1,5 @@
 """Balancing inside an aiohttp client, with no proxy in between."""
 
-import asyncio
 from typing import Self
 
 import aiohttp
@@ -49,11 +48,8 @@ class PacelineMiddleware(Client):
                 if not attempt.failed(error, connected=not unsent):
                     raise
                 tried.append(attempt.backend)
-            except asyncio.CancelledError:
-                attempt.given_up()
-                raise
-            except BaseException:
-                attempt.end()
+            except BaseException as error:
+                attempt.interrupted(error)
                 raise
             finally:
                 request.url = url

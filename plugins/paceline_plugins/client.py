@@ -41,6 +41,13 @@ class Attempt:
         self._lease.orphan()
         self._lease.release(UNANSWERED, cut_off=True)
 
+    def interrupted(self, error: BaseException) -> None:
+        """End with an error that is not the network's."""
+        if isinstance(error, asyncio.CancelledError):
+            self.given_up()
+        else:
+            self.end()
+
     def end(self) -> None:
         if self.outcome is SERVED and self._lease.stage is not ENDED:
             self._measurements.pending[self.backend.place.speed_class].append(monotonic() - self._began_at)

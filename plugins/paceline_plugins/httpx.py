@@ -1,6 +1,5 @@
 """Balancing inside an asynchronous httpx client, with no proxy in between."""
 
-import asyncio
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
@@ -64,11 +63,8 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
                 if not attempt.failed(error, connected=not unsent):
                     raise
                 tried.append(attempt.backend)
-            except asyncio.CancelledError:
-                attempt.given_up()
-                raise
-            except BaseException:
-                attempt.end()
+            except BaseException as error:
+                attempt.interrupted(error)
                 raise
             else:
                 attempt.answered()
