@@ -7,6 +7,8 @@ from typer import Option
 
 from paceline.flags import FleetFlags, Json, PolicyFlags, RunFlags
 from paceline.output import err, out, print_json, print_table
+from paceline.working import working
+from paceline_planner import progress
 from paceline_planner.units import show
 
 
@@ -29,14 +31,15 @@ def plan(
     no_traffic = not (fleet.file or fleet.scenario) and fleet.load is None and fleet.rate is None
     if no_traffic and (target or sweep):
         fleet.load = 0.5
-    questions = answers.Answers(scenarios.build(fleet, policy), heuristic)
-    questions.best_plan()
-    if target is not None:
-        questions.target(target)
-    if without_slow:
-        questions.without_slow()
-    if sweep:
-        questions.sweep(plot)
+    with working(), progress.task("planning"):
+        questions = answers.Answers(scenarios.build(fleet, policy), heuristic)
+        questions.best_plan()
+        if target is not None:
+            questions.target(target)
+        if without_slow:
+            questions.without_slow()
+        if sweep:
+            questions.sweep(plot)
     if as_json:
         return print_json(questions.result)
     for part in questions.parts:
@@ -53,7 +56,8 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
     scenario = scenarios.build(fleet, policy, run)
     from paceline_testbed.results import simulation
 
-    results, notes = simulation.run(scenario, run.requests or 2_000_000)
+    with working():
+        results, notes = simulation.run(scenario, run.requests or 2_000_000)
     for note in notes:
         err.print(note)
     if as_json:
@@ -96,12 +100,10 @@ def reproduce(
     folder: Annotated[Path, Option("--out", help="The folder to write to.")] = Path("paper"), as_json: Json = False
 ) -> None:
     """Recompute the figures and tables of Gardner et al. (2020)."""
-    from rich.progress import track
-
     from paceline_testbed.reports import reproduce as paper
 
-    parts = track(paper.reproduce(folder), "Recomputing", total=len(paper.PARTS), console=err)
-    written = [str(path) for paths in parts for path in paths]
+    with working():
+        written = [str(path) for paths in paper.reproduce(folder) for path in paths]
     if as_json:
         return print_json({"folder": str(folder), "files": written})
     out.print("\n".join(written))

@@ -1,14 +1,16 @@
 """Any policy on a finite fleet, in simulated time."""
 
 import math
+import threading
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from paceline_planner import lanes
+from paceline_planner import lanes, progress
 from paceline_planner.errors import InputError, within
 from paceline_planner.fleet import Fleet, System
 from paceline_planner.intervals import BATCHES, half_width, keeps_growing
@@ -21,6 +23,7 @@ from paceline_planner.prediction import Prediction
 
 _SCANNED = 64  # slots, beyond which a heap finds the next finish sooner than a scan
 _BACKLOG = 1 << 18  # requests in the system at once, beyond the slots, at which a Poisson run is given up as unstable
+_LOOK_S = 0.1  # between looks at the kernel's progress
 
 
 @dataclass(frozen=True)
@@ -144,6 +147,22 @@ def _given(name: str, values: ArrayLike | None) -> Floats:
     return array
 
 
+def _run(schedule: arrays.Schedule, traffic: arrays.Traffic, state: arrays.State, out: arrays.Totals) -> float:
+    """Neither compiled code nor the compiler heeds Ctrl-C. So they get their own thread, and this one waits."""
+    if threading.current_thread() is not threading.main_thread():  # gets no signals, and may be counting its CPU time
+        return run(schedule, traffic, state, out)
+    thread = ThreadPoolExecutor(1)
+    try:
+        running = thread.submit(run, schedule, traffic, state, out)
+        with progress.task(f"simulating {traffic.requests:,} requests", traffic.requests) as task:
+            while not wait([running], _LOOK_S).done:
+                task.done = int(state.watch["sent"][0])
+        return running.result()
+    finally:
+        state.watch["stop"] = 1
+        thread.shutdown(wait=False)
+
+
 def simulate(
     system: System,
     plan: Plan | Sequence[Phase],
@@ -198,6 +217,7 @@ def simulate(
         queue=np.empty((len(queues), backlog if holds else 1), arrays.WAITING),
         room=np.zeros(schedule.groups.shape[1], arrays.ROOM),
         picked=np.zeros(len(backends), np.int64),
+        watch=np.zeros(1, arrays.WATCH),
     )
     traffic = arrays.Traffic(
         int(requests), int(warm_up), float(system.rate_per_s), arrivals, work, kinds, kind_of,
@@ -211,7 +231,7 @@ def simulate(
         length_s=np.zeros((2, 200 + slots.max())),
         responses_s=np.zeros(0) if responses_s is None else responses_s,
     )
-    elapsed_s = run(schedule, traffic, state, out)
+    elapsed_s = _run(schedule, traffic, state, out)
     if elapsed_s < 0:
         return Prediction(stable=False)
     # Given arrivals may rise on purpose, so there the backlog must also be large against the length of the run.

@@ -59,6 +59,7 @@ WAITING = _record(request=int, since=float, size=float)
 LANE = _record(cost=float, arrived=int, sent=int)
 KIND = _record(below=float, cost=float, lane=int)  # a request class, and the share of those up to and including it
 CLASS = _record(requests=float, response_s=float, service_s=float)
+WATCH = _record(sent=int, stop=int)  # another thread reads the first and sets the second
 
 
 class Schedule(NamedTuple):
@@ -101,6 +102,7 @@ class State(NamedTuple):
     queue: Records  # WAITING [lane, place], rings whose length is a power of two
     room: Records  # ROOM [group]
     picked: Ints  # scratch space for a sample
+    watch: Records  # WATCH [1]
 
 
 class Totals(NamedTuple):

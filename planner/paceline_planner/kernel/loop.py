@@ -104,15 +104,18 @@ def _await_finish(s: State, backend: int, events: int) -> int:
 
 @cached
 def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
-    """Fills `out` and returns the length of time measured, or -1 if the backlog outgrew its buffers."""
+    """Fills `out` and returns the length of time measured, or -1 if stopped or the backlog outgrew its buffers."""
     phase = events = arrived = sent = done = used = 0
     now = began_at = ended_at = 0.0
     unused = NONE
     wake_at = s.heap_at[0] = math.inf
     ring = s.queue.shape[1] - 1
     arrival_at, arrival_size = _next(t, s, 0, 0.0)
+    watch = s.watch[0]
     _enter(p, 0, s)
     while done < t.requests:
+        if watch.stop:
+            return -1.0
         phase_at = p.phases[phase + 1].start_s if phase + 1 < len(p.phases) else math.inf
         now = min(s.heap_at[0], arrival_at, wake_at, phase_at)
         if now == phase_at:
@@ -151,7 +154,7 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
             arrival_at, arrival_size = _next(t, s, arrived, now)
         wake_at = math.inf
         plan = p.phases[phase]
-        while sent < arrived:
+        while sent < arrived and not watch.stop:
             sender = int(uniform(s.streams, ROUTING) * t.dispatchers) if t.dispatchers > 1 else 0
             if plan.branch == HOLD:
                 lane, backend, again_at = held(p, phase, s, t.unit_s, now)
@@ -204,6 +207,7 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 s.backends[backend].public += 1
             _count(p, phase, s, out, backend, 1, now, arrived > t.warm_up)
             sent += 1
+            watch.sent = sent
             if sent == t.requests:
                 # Requests that share a backend speed up once arrivals end, which would hide that they were piling up.
                 if len(t.arrivals_s) == 0 and sent - done > max(0.02 * sent, 20 * t.rate_per_s * t.unit_s):

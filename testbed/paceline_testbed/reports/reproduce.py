@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from paceline_planner import Fleet, Goal, InputError, Plan, Prediction, System, mean_field, optimise
+from paceline_planner import Fleet, Goal, InputError, Plan, Prediction, System, mean_field, optimise, progress
 from paceline_planner.policies.baselines import JsqD
 from paceline_planner.simulator import simulate
 from paceline_testbed.reports.charts import COLOURS, panels, save
@@ -188,7 +188,7 @@ def reproduce(folder: Path, parts: tuple[Callable[[], tuple[Figure, Rows]], ...]
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot create {folder}: {error.strerror}") from None
-    for part in parts:
+    for part in progress.track("recomputing", parts):
         figure, rows = part()
         picture, table = (folder / f"{part.__name__.replace('_', '-')}.{kind}" for kind in ("png", "csv"))
         save(figure, picture)
