@@ -7,12 +7,13 @@ import logging
 import resource
 import signal
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.client import PLAIN, Dialect
 from paceline_dispatcher.http.relay import Relay
+from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
 from paceline_dispatcher.settings.addresses import Address
@@ -31,15 +32,34 @@ async def listen(flag: str, start: Callable[[Address], Awaitable[Address]], addr
         ) from None
 
 
+class Front(Protocol):
+    """What brings the requests: our own relay, or another proxy that asks where to send them."""
+
+    shared: Shared
+
+    def configure(self, config: Config) -> None: ...
+
+    async def start(self, address: Address) -> Address: ...
+
+    async def close(self, drain_s: float) -> None: ...
+
+
+FrontMaker = Callable[[Balancer, Api | None], Front]
+
+
+def _relay(balancer: Balancer, api: Api | None) -> Relay:
+    dialect = Dialect(api.exchange, replies.refusal) if api else PLAIN
+    return Relay(balancer, balancer.connections, balancer.config, dialect)
+
+
 class Dispatcher:
     """`async with Dispatcher(config) as dispatcher` serves at `dispatcher.address`, and drains on leaving."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, front: FrontMaker = _relay) -> None:
         self.config = config
         self.balancer = Balancer(config)
         self._api = api = Api(self.balancer.router, self.balancer.connections) if config.api else None
-        dialect = Dialect(api.exchange, replies.refusal) if api else PLAIN
-        self.relay = Relay(self.balancer, self.balancer.connections, config, dialect)
+        self.relay = front(self.balancer, api)
         self._admin = Admin(self.balancer.live, lambda: self.relay.shared.draining, api.models if api else list)
 
     async def __aenter__(self) -> Self:
@@ -92,10 +112,12 @@ def signals(*numbers: int) -> "asyncio.Queue[int]":
     return received
 
 
-async def serve(load: Callable[[], Config], ready: Callable[[Address, Address, bool], None]) -> None:
+async def serve(
+    load: Callable[[], Config], ready: Callable[[Address, Address, bool], None], front: FrontMaker = _relay
+) -> None:
     """SIGHUP calls `load` again. SIGTERM and SIGINT drain; a second one stops at once."""
     received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
-    async with Dispatcher(load()) as dispatcher:
+    async with Dispatcher(load(), front) as dispatcher:
         gc.freeze()  # what is loaded by now lives for ever, and need not be scanned during requests
         gc.set_threshold(20_000)
         ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)

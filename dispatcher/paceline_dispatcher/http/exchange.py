@@ -23,9 +23,9 @@ from paceline_dispatcher.routing.queue import LASTING, need_of
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
 # A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
 _PAUSE_S, _GATHERING_S = 2.0, 10.0
-_UPLOAD_S = 0.25  # an upload that takes longer is held up by its client
+UPLOAD_S = 0.25  # an upload that takes longer is held up by its client
 # Event streams keep their connections alive with comments. This finds a piece, chunked or not, that has nothing else.
-_HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]+)*")
+HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]+)*")
 _RESENDS = 2  # to the same backend, after it closed a connection under us
 
 
@@ -179,7 +179,7 @@ class Exchange:
         if quiet_s > self._shared.timeouts.idle:
             self.abandon(408, "the client was silent for too long")
         elif self.phase is not GATHERING:
-            if now - self._worked_at > _UPLOAD_S:
+            if now - self._worked_at > UPLOAD_S:
                 self._lease.park()
         elif self._request.length == CHUNKED and (quiet_s > _PAUSE_S or now - self._began_at > _GATHERING_S):
             self._submit()
@@ -291,7 +291,7 @@ class Exchange:
 
     def received(self, data: bytes, done: bool) -> None:
         now = monotonic()
-        if not done and self.phase is REPLYING and not _HEARTBEAT.fullmatch(data):
+        if not done and self.phase is REPLYING and not HEARTBEAT.fullmatch(data):
             if now - self._worked_at < self._lease.silent_s and not self.upload:  # one event alone is not work
                 self._lease.resume()
             self._worked_at = now

@@ -34,7 +34,10 @@ class Intake:
             raise BadMessage(f"the request's body is over the limit of {self._most} bytes (limits.body_bytes)", 413)
 
     def feed(self, data: bytes) -> None:
-        content = self._framing.feed(data)[0]
+        self.add(self._framing.feed(data)[0])
+
+    def add(self, content: bytes) -> None:
+        """More of the body, without its framing."""
         self._size += len(content)
         self.check_size()
         self._unread += content
