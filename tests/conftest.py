@@ -9,7 +9,7 @@ import pytest
 import uvloop
 
 from paceline_dispatcher.admin.status import status
-from paceline_dispatcher.serve import Dispatcher
+from paceline_dispatcher.serve import Dispatcher, own_relay
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.watching.probes import Probes
 from paceline_testbed.running.processes import Processes
@@ -74,8 +74,8 @@ class Rig:
         defaults = {"listen": 0, "admin": 0, "backends": config.backend_entries(*urls)}
         return config.load(None, defaults | settings)
 
-    async def dispatcher(self, *plain, planning=False, learning=False, **settings):
-        dispatcher = Dispatcher(self.config(*plain, **settings))
+    async def dispatcher(self, *plain, planning=False, learning=False, front=own_relay, **settings):
+        dispatcher = Dispatcher(self.config(*plain, **settings), front)
         if not planning:  # saves starting processes in tests of the relay
             dispatcher.balancer.live.keep_planning = asyncio.Event().wait
         if not (planning or learning):

@@ -84,6 +84,11 @@ class ServeFlags:
 
 
 @dataclass
+class PickerFlags(ServeFlags):
+    listen: Annotated[str | None, Option(metavar="HOST:PORT", help="For Envoy.  [default: 127.0.0.1:9002]")] = None
+
+
+@dataclass
 class FleetFlags:
     file: Annotated[
         str | None, Argument(metavar="[SCENARIO]", help="A scenario file, or the name of one that comes with Paceline.")

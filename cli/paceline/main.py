@@ -23,6 +23,10 @@ for command in (
 app.add_typer(haproxy, name="haproxy")
 haproxy.command("run")(grouped(serving.haproxy_run))
 haproxy.command("attach")(grouped(serving.haproxy_attach))
+envoy = typer.Typer(no_args_is_help=True, help="Envoy carries the bytes, and Paceline decides.", rich_markup_mode=None)
+app.add_typer(envoy, name="envoy")
+envoy.command("run")(grouped(serving.envoy_run))
+envoy.command("attach")(grouped(serving.envoy_attach))
 
 
 def _version(asked: bool) -> None:

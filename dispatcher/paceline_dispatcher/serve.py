@@ -47,7 +47,7 @@ class Front(Protocol):
 FrontMaker = Callable[[Balancer, Api | None], Front]
 
 
-def _relay(balancer: Balancer, api: Api | None) -> Relay:
+def own_relay(balancer: Balancer, api: Api | None) -> Relay:
     dialect = Dialect(api.exchange, replies.refusal) if api else PLAIN
     return Relay(balancer, balancer.connections, balancer.config, dialect)
 
@@ -55,7 +55,7 @@ def _relay(balancer: Balancer, api: Api | None) -> Relay:
 class Dispatcher:
     """`async with Dispatcher(config) as dispatcher` serves at `dispatcher.address`, and drains on leaving."""
 
-    def __init__(self, config: Config, front: FrontMaker = _relay) -> None:
+    def __init__(self, config: Config, front: FrontMaker = own_relay) -> None:
         self.config = config
         self.balancer = Balancer(config)
         self._api = api = Api(self.balancer.router, self.balancer.connections) if config.api else None
@@ -113,7 +113,7 @@ def signals(*numbers: int) -> "asyncio.Queue[int]":
 
 
 async def serve(
-    load: Callable[[], Config], ready: Callable[[Address, Address, bool], None], front: FrontMaker = _relay
+    load: Callable[[], Config], ready: Callable[[Address, Address, bool], None], front: FrontMaker = own_relay
 ) -> None:
     """SIGHUP calls `load` again. SIGTERM and SIGINT drain; a second one stops at once."""
     received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)

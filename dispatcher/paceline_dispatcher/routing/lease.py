@@ -81,6 +81,11 @@ class Lease:
         if self.started_at is not None:
             self.started_at = now
 
+    def joined(self, sent_at: float) -> None:
+        """The work has been under way since some time after `sent_at`, and so cannot be timed."""
+        self.sent_at = sent_at
+        self._move(self.stage)
+
     def park(self) -> None:
         """Give up the slot while the backend has nothing to do for this request."""
         if self.stage is WORKING:

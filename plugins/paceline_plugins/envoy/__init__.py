@@ -1,0 +1,1 @@
+"""An endpoint picker for Envoy, in the protocol of the Kubernetes Gateway API Inference Extension."""

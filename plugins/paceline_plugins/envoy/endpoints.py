@@ -1,0 +1,50 @@
+"""The router's backends by the names that Envoy has for them, `ip:port`."""
+
+from collections.abc import Iterable
+from itertools import cycle, islice
+
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import FAILED
+from paceline_dispatcher.routing.queue import Need
+from paceline_dispatcher.routing.router import Router
+
+
+class Endpoints:
+    def __init__(self, router: Router) -> None:
+        self._router = router
+        self._fleet: list[Backend] = []
+        self._by_address: dict[str, Backend] = {}
+
+    def _find(self, address: str) -> Backend | None:
+        if self._fleet is not self._router.backends:
+            self._fleet = self._router.backends
+            self._by_address = {backend.endpoint.address: backend for backend in reversed(self._fleet)}
+        return self._by_address.get(address)
+
+    def among(self, addresses: Iterable[str]) -> frozenset[Backend]:
+        """Those of them that can take a request."""
+        named = {backend for backend in map(self._find, addresses) if backend}
+        return frozenset(named) if self._router.pool.candidates(named.__contains__) else frozenset()
+
+    def to_try(self, chosen: Backend, need: Need, retries: int) -> str:
+        """Past the end of this list Envoy retries anywhere, so a request that not all may serve gets a full one."""
+        if need.among is None:
+            return chosen.endpoint.address
+        others = sorted((b for b in need.among if b.place.tier and b is not chosen), key=Backend.cost)
+        return ",".join(backend.endpoint.address for backend in islice(cycle([chosen, *others]), 1 + retries))
+
+    def moved(self, lease: Lease, address: str) -> Lease | None:
+        """A lease for the rest of a request that Envoy took there instead."""
+        if (backend := self._find(address)) is None:
+            return None
+        moved = Lease(self._router, backend, lease.kind, lease.lasting, lease.free, self._router.clock())
+        moved.joined(lease.sent_at)
+        return moved
+
+    def broke_off(self, address: str) -> None:
+        """Its lease has ended blamelessly, since to the picker this looks like a client that left."""
+        router = self._router
+        backend = self._find(address)
+        if backend and router.ejection.record(backend, FAILED, router.backends, router.clock()):
+            router.changed(backend)

@@ -1,0 +1,406 @@
+"""The picker behind a real Envoy."""
+
+import asyncio
+import contextlib
+import json
+import os
+import signal
+import ssl
+from collections import Counter
+
+import aiohttp
+import pytest
+from aiohttp import web
+
+from paceline_dispatcher.http.bodies import LAST_CHUNK, chunk
+from paceline_plugins.envoy import configuration
+from paceline_plugins.envoy.launch import OwnEnvoy
+from paceline_plugins.envoy.picker import Picker, grpc
+from paceline_testbed.running.processes import free_port, python
+from support import command_line, descendants, get, need, paceline, result_of, serve, status_when, until
+from support.envoy import GrpcServer, as_gateway, attached, hint_from_header, start_envoy
+from support.inference import Server, post
+from support.sockets import CHUNKED, HOLD, OK, Gate, reply, request, silent, then_close
+
+HEADER = "x-gateway-destination-endpoint"
+
+
+@pytest.fixture(autouse=True)
+def patient_envoy(monkeypatch):
+    """Otherwise a pause in this process makes Envoy choose by itself."""
+    need("envoy")
+    for name in ("_ANSWER_S", "_MODEL_ANSWER_S", "_PICKER_CHECK_S"):
+        monkeypatch.setattr(configuration, name, 30.0)
+
+
+async def own(rig, *backends, **settings):
+    return await rig.dispatcher(*backends, front=OwnEnvoy, **settings)
+
+
+def address(backend):
+    return backend.url.removeprefix("http://")
+
+
+def column(dispatcher, key):
+    return [backend[key] for backend in dispatcher.status()["backends"]]
+
+
+async def ask(rig, front, data):
+    return await (await rig.client(front)).ask(data)
+
+
+def named(name):
+    return reply(200, name)
+
+
+async def test_a_backend_is_busy_until_its_reply_ends_and_requests_queue_meanwhile(rig, tmp_path):
+    go = asyncio.Event()
+
+    async def streams(wire):
+        await wire.read_body()
+        wire.send(CHUNKED)
+        while not go.is_set():
+            wire.send(chunk(b"x"))
+            await asyncio.sleep(0.02)
+        wire.send(LAST_CHUNK)
+
+    origin = await rig.origin(streams)
+    dispatcher = await own(rig, origin, slots=1, access_log=tmp_path / "log")
+    first, second, leaver = [await rig.client() for _ in range(3)]
+    first.send(request(b"GET", b"/item/1"))
+    await first.read_head()
+    second.send(request(b"POST", b"/item/2", body=b"hello"))
+    leaver.send(request(b"GET", b"/never"))
+    await until(lambda: len(dispatcher.router.waiting) == 2)
+    assert column(dispatcher, "in_flight") == [1]
+    leaver.reset()
+    await until(lambda: len(dispatcher.router.waiting) == 1)
+    go.set()
+    assert (await first.read_body()).status == (await second.read()).status == 200
+    await rig.settled()
+    assert [head.split()[1] for head in origin.heads] == [b"/item/1", b"/item/2"]
+    assert (origin.wires[1].body, origin.wires[1].header(b"content-length")) == (b"hello", [b"5"])
+    assert {"GET /item/{id}", "POST /item/{id}"} <= {c["name"] for c in dispatcher.status()["request_classes"]}
+    assert 'paceline_replies_total{status="2xx"} 2.0' in await get(f"{dispatcher.admin}/metrics")
+    await until(lambda: (tmp_path / "log").read_text().count("\n") == 3)
+    lines = [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
+    assert [(line["client"], line["status"], line["backend"]) for line in lines] == [
+        ("127.0.0.1", 499, None),
+        *[("127.0.0.1", 200, address(origin))] * 2,
+    ]
+
+
+async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, processes):
+    gate = Gate()
+    settings = {"slots": 1, "timeouts": {"waiting": 4}, "limits": {"waiting": 1}}
+    dispatcher = await rig.dispatcher(await rig.origin(gate), front=Picker, **settings)
+    envoy = await attached(
+        processes, dispatcher, lambda m: m["http_filters"][0]["typed_config"].update(message_timeout="3s")
+    )
+    holder, waiter = await rig.client(envoy), await rig.client(envoy)
+    holder.send(HOLD)
+    await until(lambda: gate.held)
+    waiter.send(request())
+    await until(lambda: dispatcher.router.waiting)
+    surplus = await ask(rig, envoy, request())
+    assert (surplus.status, surplus.header(b"retry-after")) == (503, [b"1"])
+    assert surplus.body == b"paceline: too many requests are waiting\n"
+    assert (await waiter.read()).body == b"paceline: no backend came free in time\n"
+    holder.reset()  # at the backend
+    await rig.settled()
+
+
+async def test_silent_streams_slow_uploads_and_websockets_give_up_their_slot(rig):
+    async def handle(request):
+        if request.path == "/socket":
+            socket = web.WebSocketResponse()
+            await socket.prepare(request)
+            async for message in socket:
+                await socket.send_str(message.data)
+            return socket
+        if request.path == "/silent":
+            await web.StreamResponse().prepare(request)
+            await asyncio.Event().wait()
+        return web.Response(body=await request.read())
+
+    runner = web.ServerRunner(web.Server(handle, handler_cancellation=True))
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    dispatcher = await own(rig, f"127.0.0.1:{runner.addresses[0][1]}", slots=1, load_source="local")
+    listener, uploader = await rig.client(), await rig.client()
+    listener.send(request(b"GET", b"/silent"))
+    await listener.read_head()
+    uploader.send(request(b"PUT", b"/", body=b"ab")[:-1])
+    await until(lambda: column(dispatcher, "in_flight") == [2])
+    async with aiohttp.ClientSession() as session, session.ws_connect(f"{dispatcher.url}/socket") as socket:
+        await socket.send_str("hello")
+        assert await socket.receive_str() == "hello"
+        assert column(dispatcher, "open_sockets") == [1]
+        assert await rig.statuses(1) == [200]
+    assert (await uploader.ask(b"b")).body == b"ab"
+    listener.reset()
+    await rig.settled()
+    await until(lambda: column(dispatcher, "open_sockets") == [0])
+    await runner.cleanup()
+
+
+@pytest.mark.parametrize(
+    ("script", "method", "lost"),
+    [
+        (None, b"POST", False),
+        (then_close(b"", reset=True), b"GET", False),
+        (then_close(b"", reset=True), b"POST", True),
+        (then_close(CHUNKED + chunk(b"half")), b"GET", True),
+    ],
+    ids=["refuses", "resets", "resets a POST", "breaks off"],
+)
+async def test_envoys_retries_and_resets_count_against_the_right_backend(rig, script, method, lost):
+    bad, good = await rig.origin(script or OK), await rig.origin()
+    dispatcher = await own(rig, fast=[bad], slow=[good], policy="random", health={"interval": 600, "back_off": 600})
+    if script is None:
+        await bad.stop()
+    statuses = []
+    while column(dispatcher, "healthy") == [True, True]:
+        assert len(statuses) < 300
+        try:
+            statuses.append((await ask(rig, dispatcher, request(method, body=b"x"))).status)
+        except (EOFError, ConnectionError):
+            statuses.append(0)
+    await rig.settled()
+    assert column(dispatcher, "healthy") == [False, True]
+    assert statuses.count(200) == len(good.heads) == column(dispatcher, "requests")[1]
+    assert len(statuses) - statuses.count(200) == (len(bad.heads) if lost else 0)
+    assert bool(dispatcher.status()["counts"].get("retries")) != lost
+
+
+async def test_a_backend_that_does_not_answer_in_time_gives_504(rig):
+    dispatcher = await own(rig, await rig.origin(silent), timeouts={"reply_header": 0.2})
+    assert (await ask(rig, dispatcher, request(b"POST"))).status == 504
+    await rig.settled()
+    assert dispatcher.router.backends[0].health.failure_share > 0
+    assert (await ask(rig, dispatcher, request(b"GET", b"/x/../paceline/load"))).status == 404
+
+
+@pytest.mark.parametrize("edit", [hint_from_header, as_gateway])
+async def test_a_subset_hint_binds_the_choice_and_envoys_retries(rig, processes, edit):
+    a, b, c = [await rig.origin(named(name)) for name in (b"a", b"b", b"c")]
+    dispatcher = await rig.dispatcher(a, b, c, front=Picker, policy="random", health={"interval": 600})
+    envoy = await attached(processes, dispatcher, edit)
+
+    async def within(*endpoints):
+        return await ask(rig, envoy, request(b"POST", b"/", b"subset: " + " ".join(endpoints).encode(), body=b"x"))
+
+    assert {(await within(address(b), address(c), "127.0.0.1:1")).body for _ in range(40)} == {b"b", b"c"}
+    assert [(await within(*listed)).status for listed in ([], ["127.0.0.1:1"])] == [503, 503]
+    await b.stop()
+    assert {(await within(address(b), address(c))).body for _ in range(20)} == {b"c"}
+    assert (await within(address(b))).status == 503
+    assert not a.heads
+    await rig.settled()
+
+
+@pytest.mark.parametrize("gateway", [False, True])
+async def test_models_are_routed_listed_and_timed(rig, processes, gateway):
+    a, b = await Server("AAA", "a", "both").start(rig), await Server("BBB", "b", "both").start(rig)
+    settings = {"api": "openai", "slots": 1, "limits": {"body_bytes": 4_000_000}}
+    dispatcher = await rig.dispatcher(a, b, front=Picker if gateway else OwnEnvoy, **settings)
+    envoy = await attached(processes, dispatcher, as_gateway) if gateway else dispatcher
+    assert [(await ask(rig, envoy, post(model, "hi"))).body for model in "abab"] == [b"AAA", b"BBB"] * 2
+    large = post("b", "x" * 3_000_000)
+    assert (await ask(rig, envoy, large)).body == b"BBB"
+    assert large.endswith(b.bodies[-1]) and len(b.bodies[-1]) > 3_000_000
+    assert (await ask(rig, envoy, post("b", "x" * 4_000_000)[:1000])).status == 413
+    assert [model["id"] for model in (await get(f"{envoy.url}/v1/models"))["data"]] == ["a", "both", "b"]
+    unknown = await ask(rig, envoy, post("c", "hi"))
+    assert (unknown.status, json.loads(unknown.body)["error"]["code"]) == (404, "model_not_found")
+    a.go.clear()
+    streaming, queued = await rig.client(envoy), await rig.client(envoy)
+    streaming.send(post("a", "hi", stream=True))
+    await streaming.read_head()
+    queued.send(post("a", "next"))
+    await until(lambda: dispatcher.router.waiting)
+    a.go.set()
+    assert b"[DONE]" in (await streaming.read_body()).body
+    assert (await queued.read()).body == b"AAA"
+    models = (await get(f"{dispatcher.admin}/status"))["models"]
+    assert [(row["model"], row["tokens"]) for row in models if row["streams"]] == [("a", 3)]
+    if gateway:
+        for server, status in ((b, 200), (a, 503)):
+            hinted = post("b", "hi").replace(b"Host:", b"subset: %b\r\nHost:" % address(server).encode())
+            assert (await ask(rig, envoy, hinted)).status == status
+    await rig.settled()
+
+
+@contextlib.asynccontextmanager
+async def over_grpc(rig, *servers, **settings):
+    async with contextlib.AsyncExitStack() as stack:
+        for server in servers:
+            await stack.enter_async_context(server.running())
+        dispatcher = await own(rig, *servers, **settings)
+        channel = grpc.aio.insecure_channel(str(dispatcher.address), [("grpc.enable_http_proxy", 0)])
+        yield dispatcher, await stack.enter_async_context(channel)
+
+
+async def unary(channel):
+    return await channel.unary_unary("/test.Work/Unary")(b"")
+
+
+async def streaming(channel):
+    first, *rest = [name async for name in channel.unary_stream("/test.Work/Stream")(b"")]
+    assert rest == [first] * 2
+    return first
+
+
+async def test_fast_grpc_servers_get_the_larger_share(rig):
+    servers = GrpcServer(b"slow", 0.3), GrpcServer(b"slow", 0.3), GrpcServer(b"fast", 0.01)
+    async with over_grpc(rig, *servers, learning=True) as (dispatcher, channel):
+        while not all(column(dispatcher, "service_s")):
+            await asyncio.gather(*(call(channel) for call in (unary, streaming) * 2))
+        for call in (unary, streaming):  # one at a time, so that counting connections would show no difference
+            assert Counter([await call(channel) for _ in range(30)])[b"fast"] > 20
+        chat = channel.stream_stream("/test.Work/Chat")()
+        for word in (b"one", b"two"):
+            await chat.write(word)
+            assert await chat.read() == word
+        assert sum(column(dispatcher, "in_flight")) == 1
+        chat.cancel()
+        await rig.settled()
+
+
+async def test_a_grpc_failure_counts_in_the_trailers_too_unless_it_is_the_callers(rig):
+    server = GrpcServer(b"", 0.0)
+    async with over_grpc(rig, server) as (dispatcher, channel):
+        health = dispatcher.router.backends[0].health
+        for server.code, counts in ((grpc.StatusCode.INTERNAL, True), (grpc.StatusCode.NOT_FOUND, False)):
+            for call in (unary, streaming):
+                before = health.failure_share
+                with pytest.raises(grpc.aio.AioRpcError) as caught:
+                    await call(channel)
+                await rig.settled()
+                assert (caught.value.code(), health.failure_share > before) == (server.code, counts)
+        assert column(dispatcher, "requests") == [0]
+
+
+async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificates):
+    first, second = certificates
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(first.certificate, first.key)
+    secure, plain = await rig.origin(named(b"secure"), ssl=context), await rig.origin(named(b"plain"))
+
+    def settings(pair, **more):
+        return {"tls": {**vars(pair), "backend_ca": first.certificate}, **more}
+
+    async def through(pair):
+        trust = ssl.create_default_context(cafile=pair.certificate)
+        with contextlib.suppress(ssl.SSLError):
+            client = await rig.client(ssl=trust, server_hostname="localhost")
+            return (await client.ask(request(b"GET", b"/", b"X-Forwarded-For: 203.0.113.9"))).body
+
+    dispatcher = await own(rig, f"https://localhost:{secure.port}", **settings(first))
+    assert await through(first) == b"secure"
+    assert b"203.0.113.9" not in secure.heads[-1]
+    await dispatcher.reload(rig.config(plain, **settings(second, trusted_proxies=["127.0.0.1"])))
+    assert await until(lambda: through(second)) == b"plain"
+    assert b"203.0.113.9" in plain.heads[-1]
+
+
+async def test_a_picker_with_a_certificate_speaks_tls(rig, processes, certificates):
+    dispatcher = await rig.dispatcher(await rig.origin(), front=Picker, tls=vars(certificates[0]))
+    assert (await ask(rig, await attached(processes, dispatcher), request())).status == 200
+    assert column(dispatcher, "requests") == [1]
+
+
+async def test_no_request_fails_or_chooses_its_address_while_the_picker_is_frozen_killed_and_restarted(rig, processes):
+    a, b, outsider = [await rig.origin(named(name)) for name in (b"a", b"b", b"outsider")]
+    flags = f"--backend={a.url}", f"--backend={b.url}", f"--listen={free_port()}", "--policy=random"
+    printed = (await asyncio.to_thread(result_of, "envoy attach --print", *flags))["configuration"]
+    picker, _, admin = await serve(processes, *flags, command=("envoy", "attach"))
+    assert printed in processes.log(picker)
+    envoy = await start_envoy(processes, printed)
+    seen = Counter()
+
+    async def load(wish):
+        client = await rig.client(envoy)
+        for _ in range(100_000):
+            await client.ask(request(b"POST", b"/", f"{HEADER}: {address(wish)}".encode(), body=b"x"))
+            assert client.status == 200
+            seen[wish, client.body] += 1
+            await asyncio.sleep(0.005)
+
+    async def both_serve_every_wish():
+        seen.clear()
+        await until(lambda: all(seen[wish, name] for wish in (a, outsider) for name in (b"a", b"b")), 90)
+
+    def picks(status):
+        return sum(backend["requests"] for backend in status["backends"]) > 20
+
+    async with asyncio.TaskGroup() as group:
+        clients = [group.create_task(load(wish)) for wish in (a, outsider) * 3]
+        await status_when(admin, picks)
+        for number in (signal.SIGCONT, signal.SIGSTOP, signal.SIGCONT, signal.SIGKILL):
+            picker.send_signal(number)
+            await both_serve_every_wish()
+        picker.wait()
+        picker, _, admin = await serve(processes, *flags, command=("envoy", "attach"))
+        await status_when(admin, picks)
+        picker.terminate()
+        await until(lambda: picker.poll() is not None)
+        await both_serve_every_wish()
+        for client in clients:
+            client.cancel()
+    assert picker.returncode == 0
+    assert not outsider.heads
+    assert not any(HEADER.encode() in head for head in a.heads + b.heads)
+
+
+def envoy_of(child):
+    return next(pid for pid in descendants(child.pid) if "--disable-hot-restart" in command_line(pid))
+
+
+async def test_run_speaks_http2_and_drains_at_ctrl_c(rig, processes):
+    gate = Gate()
+    child, url, _ = await serve(processes, f"--backend={(await rig.origin(gate)).url}", command=("envoy", "run"))
+    options = "-s", "--noproxy", "*", "--http2-prior-knowledge", "-w", " %{http_version}"
+    curl = processes.start([need("curl"), *options, f"{url}/hold"])
+    await until(lambda: gate.held)
+    envoy = envoy_of(child)
+    for pid in (envoy, child.pid):  # as a terminal does
+        os.kill(pid, signal.SIGINT)
+
+    async def refuses():
+        try:
+            await get(url)
+        except aiohttp.ClientConnectorError:
+            return True
+        except aiohttp.ClientError:
+            return False
+
+    await until(refuses)
+    gate.opened.set()
+    await until(lambda: child.poll() is not None and curl.poll() is not None)
+    assert (curl.stdout.read(), child.returncode, command_line(envoy)) == (b"ok 2", 0, "")
+
+
+async def test_run_ends_with_its_envoy(rig, processes):
+    child, *_ = await serve(processes, f"--backend={(await rig.origin()).url}", command=("envoy", "run"))
+    os.kill(envoy_of(child), signal.SIGKILL)
+    await until(lambda: child.poll() is not None)
+    assert child.returncode == 1
+    assert processes.log(child).endswith("paceline: Envoy has exited\n")
+
+
+async def test_mistakes_are_named(rig, processes):
+    taken = await rig.origin()
+    mistakes = {
+        f"run --backend {taken.url} --listen {taken.port}": "choose another with --listen",
+        f"attach --backend {taken.url} --listen {taken.port}": "choose another with --listen",
+        f"run --backend {taken.url}/v2": "a path prefix in a backend's URL is not available with Envoy",
+        "attach --print": "there are no backends",
+    }
+    for arguments, message in mistakes.items():
+        done = await asyncio.to_thread(paceline, f"envoy {arguments} --admin 0")
+        assert (done.returncode, message in done.stderr) == (2, True), done.stderr
+    hidden = "import sys; sys.modules['grpc'] = None; from paceline.main import main; main()"
+    child = processes.start([python("")[0], "-c", hidden, "envoy", "run"])
+    assert await asyncio.to_thread(child.wait) == 2
+    assert "needs the extra `envoy`" in processes.log(child)
