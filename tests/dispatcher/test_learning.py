@@ -166,3 +166,10 @@ async def test_a_live_limit_is_shown_and_predicted_with_but_never_blocks(rig):
     for client in clients:
         client.send(HOLD)
     assert {(await client.read()).status for client in clients} == {200}
+
+
+def test_a_very_fast_backend_that_was_at_first_taken_to_be_like_the_others_is_not_suspected():
+    for seed in range(1, 7):
+        site = Site(Fleet((Group(1, 0.01), Group(2, 0.3))), seed)
+        site.run(3, 150)
+        assert site.finish()[-50:].mean() < 0.05, seed  # with only its third of the requests, 0.2

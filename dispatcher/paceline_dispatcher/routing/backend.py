@@ -83,6 +83,8 @@ class Conduct:
 
     hollow_s: float = 0.0  # a reply quicker than this is hollow
     best_s: float = math.inf  # the shortest mean service time it has had
+    solid: int = 0  # replies that looked like work
+    solid_s: float = 0.0  # their total time
     streak: int = 0  # hollow replies in a row
     solid_before: int = 0  # the fleet's count of solid replies when the streak began
     doubted: bool = False  # its latest times may not be those of real work

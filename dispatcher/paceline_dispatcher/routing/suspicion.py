@@ -38,6 +38,8 @@ class Suspicion:
         if conduct.streak and took_s < _SOLID * conduct.hollow_s:
             return False
         self._solid += 1
+        conduct.solid += 1
+        conduct.solid_s += took_s
         self._share *= 1 - _WEIGHT
         if not conduct.streak:
             return False
@@ -86,7 +88,8 @@ class Suspicion:
                 conduct.best_s = min(conduct.best_s, own_s)
                 middle += bisect_left(times_s, own_s) <= middle  # pass over its own time
             others_s = times_s[middle] if others else own_s * (backend in measured)
-            hollow_s = min(conduct.best_s, others_s) / _HOLLOW if conduct.best_s < float("inf") else 0.0
+            seen_s = conduct.solid_s / max(conduct.solid, 1)  # an early estimate may be no more than the fleet's
+            hollow_s = min(conduct.best_s, seen_s, others_s) / _HOLLOW if conduct.best_s < float("inf") else 0.0
             if backend.settings.label != "fast":
                 hollow_s = max(hollow_s, min(others_s / _IMPLAUSIBLE, _AT_ONCE_S))
             conduct.hollow_s = hollow_s if hollow_s >= _RESOLUTION_S else 0.0
