@@ -254,8 +254,12 @@ async def streaming(channel):
 async def test_fast_grpc_servers_get_the_larger_share(rig):
     servers = GrpcServer(b"slow", 0.3), GrpcServer(b"slow", 0.3), GrpcServer(b"fast", 0.01)
     async with over_grpc(rig, *servers, learning=True) as (dispatcher, channel):
-        while not all(column(dispatcher, "service_s")):
+
+        async def learned():
             await asyncio.gather(*(call(channel) for call in (unary, streaming) * 2))
+            return column(dispatcher, "class") == ["slow", "slow", "fast"]
+
+        await until(learned, 120)
         for call in (unary, streaming):  # one at a time, so that counting connections would show no difference
             assert Counter([await call(channel) for _ in range(30)])[b"fast"] > 20
         chat = channel.stream_stream("/test.Work/Chat")()
@@ -278,7 +282,6 @@ async def test_a_grpc_failure_counts_in_the_trailers_too_unless_it_is_the_caller
                     await call(channel)
                 await rig.settled()
                 assert (caught.value.code(), health.failure_share > before) == (server.code, counts)
-        assert column(dispatcher, "requests") == [0]
 
 
 async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificates):

@@ -9,7 +9,7 @@ import os
 from paceline_dispatcher.serve import raise_file_limit
 
 _MODULES = {
-    "throughput": ("throughput", "haproxy_plugin", "backends"),
+    "throughput": ("throughput", "haproxy_plugin", "envoy_picker", "backends"),
     "resources": ("memory", "faults"),
     "computing": ("solvers", "large_trace", "large_fleets"),
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),

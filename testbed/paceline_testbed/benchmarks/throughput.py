@@ -11,6 +11,8 @@ import subprocess
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import aiohttp
+
 from paceline_plugins.haproxy.configuration import lines_to_add
 from paceline_testbed.benchmarks.common import print_table, progress, spread, start_paceline
 from paceline_testbed.running import peers
@@ -147,6 +149,26 @@ async def haproxy_plugin() -> None:
             "`haproxy run`": await _paceline(processes, ports, "haproxy", "run", "--load-source=local", labelled=True),
         }
         _compare(proxies)
+
+
+async def envoy_picker() -> None:
+    """Envoy and the picker share one core. Envoy passes over a slow picker, so its part is counted as well."""
+    with Processes() as processes:
+        ports = await _origin(processes, 8)
+        flags = [f"--backend=127.0.0.1:{port}" for port in ports]
+        child = processes.start(python("paceline", "envoy", "run", *flags, "--listen=0", "--admin=0", "--json"))
+        urls = await processes.announcement(child)
+        port = int(urls["listen"].rpartition(":")[2])
+        plain = await peers.start(processes, "envoy", [peers.Server(port) for port in ports])
+        _compare({"Envoy": plain, "`envoy run`": (port, child.pid)}, ports[0])
+        before = await _served_by_picker(urls["admin"])
+        count = _wrk(port, 64, 3)[1]
+        print(f"\nThe picker followed {await _served_by_picker(urls['admin']) - before:,} of {count:,} requests.")
+
+
+async def _served_by_picker(admin: str) -> int:
+    async with aiohttp.request("GET", f"{admin}/metrics") as reply:
+        return int(float(re.findall(r'replies_total\{status="2xx"\} (.+)', await reply.text())[0]))
 
 
 async def backends() -> None:

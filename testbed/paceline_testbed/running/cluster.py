@@ -61,7 +61,7 @@ async def start(
     for port, machine in zip(ports, machines, strict=True):
         label = machine.spec.label if contender.labelled else None
         text += "[[backends]]\n" + _toml({"url": f"127.0.0.1:{port}", "name": machine.name, "class": label})
-    command = ["haproxy", "run"] if contender.is_plugin else ["serve"]
+    command = [contender.name.partition("-")[0], "run"] if contender.is_plugin else ["serve"]
     config = processes.file(text, ".toml")
     dispatcher = python("paceline", *command, "--config", config, "--json")
     children = [processes.start(dispatcher) for _ in range(scenario.dispatchers)]

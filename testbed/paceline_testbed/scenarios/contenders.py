@@ -14,6 +14,7 @@ from paceline_planner.plan import POLICIES
 PEERS = ("haproxy-leastconn", "haproxy-random", "haproxy-first", "nginx", "envoy")
 UNTOLD = ("haproxy-leastconn/unweighted", "envoy/unweighted", "traefik")  # peers that are given only addresses
 PLUGIN = "haproxy-paceline"
+PICKER = "envoy-paceline"
 _SAMPLING = "|".join(name for name, rule in POLICIES.items() if "d_fast" in rule.settings)
 _FAMILIES = {"peers": PEERS, "haproxy": PEERS[:3], "untold": UNTOLD}
 _OTHERS = (*PEERS, *UNTOLD, *_FAMILIES)
@@ -28,7 +29,7 @@ class Contender:
 
     @property
     def is_plugin(self) -> bool:
-        return self.name.startswith(PLUGIN)
+        return self.name.startswith((PLUGIN, PICKER))
 
 
 def _parse(name: str) -> tuple[dict[str, Any], bool]:
@@ -39,12 +40,14 @@ def _parse(name: str) -> tuple[dict[str, Any], bool]:
     for option in options:
         one_of("option", option, ("p99", "unlabelled", "local"))
     settings: dict[str, Any] = {"policy": "jsq" if policy == PLUGIN else policy}
+    if policy == PICKER:
+        settings = {"policy": "auto"}
     if sampled := re.fullmatch(rf"({_SAMPLING})-?\((\d+),(\d+)\)", policy):
         settings = {"policy": sampled[1], "d_fast": int(sampled[2]), "d_slow": int(sampled[3])}
     try:
         Goal(settings["policy"])
     except InputError:
-        choices = ("auto", *POLICIES, PLUGIN, *_OTHERS)
+        choices = ("auto", *POLICIES, PLUGIN, PICKER, *_OTHERS)
         raise InputError(f"unknown contender {policy!r}; {suggest(policy, choices)}") from None
     settings |= {"objective": "p99"} if "p99" in options else {}
     settings |= {"load_source": "local"} if "local" in options else {}
