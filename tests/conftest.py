@@ -118,7 +118,7 @@ async def rig(caplog):
     async with contextlib.AsyncExitStack() as stack:
         yield Rig(stack)
     crashes = [r for r in caplog.get_records("call") + caplog.get_records("teardown") if r.exc_info]
-    assert not [r.getMessage() for r in crashes if r.name in ("asyncio", "paceline")]
+    assert not [r.getMessage() for r in crashes if r.name in ("asyncio", "paceline", "grpc._cython.cygrpc")]
 
 
 @pytest.fixture(scope="session")

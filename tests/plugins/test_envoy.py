@@ -4,12 +4,14 @@ import asyncio
 import contextlib
 import json
 import os
+import re
 import signal
 import ssl
 from collections import Counter
 
 import aiohttp
 import pytest
+import yaml
 from aiohttp import web
 
 from paceline_dispatcher.http.bodies import LAST_CHUNK, chunk
@@ -17,7 +19,7 @@ from paceline_plugins.envoy import configuration
 from paceline_plugins.envoy.launch import OwnEnvoy
 from paceline_plugins.envoy.picker import Picker, grpc
 from paceline_testbed.running.processes import free_port, python
-from support import command_line, descendants, get, need, paceline, result_of, serve, status_when, until
+from support import ROOT, command_line, descendants, get, need, paceline, result_of, serve, status_when, until
 from support.envoy import GrpcServer, as_gateway, attached, hint_from_header, start_envoy
 from support.inference import Server, post
 from support.sockets import CHUNKED, HOLD, OK, Gate, reply, request, silent, then_close
@@ -181,6 +183,12 @@ async def test_a_backend_that_does_not_answer_in_time_gives_504(rig):
     assert (await ask(rig, dispatcher, request(b"GET", b"/x/../paceline/load"))).status == 404
 
 
+async def test_a_request_that_envoy_answers_before_the_picker_sees_it_takes_no_backend(rig):
+    dispatcher = await own(rig, await rig.origin())
+    assert (await ask(rig, dispatcher, request(b"GET", b"/", b"Connection: upgrade", b"Upgrade: other"))).status == 403
+    assert column(dispatcher, "requests") == [0]
+
+
 @pytest.mark.parametrize("edit", [hint_from_header, as_gateway])
 async def test_a_subset_hint_binds_the_choice_and_envoys_retries(rig, processes, edit):
     a, b, c = [await rig.origin(named(name)) for name in (b"a", b"b", b"c")]
@@ -307,10 +315,64 @@ async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificate
     assert b"203.0.113.9" in plain.heads[-1]
 
 
-async def test_a_picker_with_a_certificate_speaks_tls(rig, processes, certificates):
-    dispatcher = await rig.dispatcher(await rig.origin(), front=Picker, tls=vars(certificates[0]))
-    assert (await ask(rig, await attached(processes, dispatcher), request())).status == 200
-    assert column(dispatcher, "requests") == [1]
+async def test_the_gateway_manifests_are_valid_agree_and_start_a_picker_that_speaks_tls(rig, processes, certificates):
+    files = [ROOT / "deploy/gateway" / name for name in ("picker.yaml", "route.yaml")]
+    validator = processes.start([need("kubernetes-validate"), "--strict", files[0]])
+    pods, settings, deployment, service, pool, route = (d for f in files for d in yaml.safe_load_all(f.read_text()))
+    spec = pool["spec"]
+    assert route["spec"]["rules"][0]["backendRefs"][0]["name"] == pool["metadata"]["name"]
+    assert spec["selector"]["matchLabels"] == pods["spec"]["selector"]
+    assert spec["targetPorts"][0]["number"] == pods["spec"]["ports"][0]["port"]
+    assert spec["endpointPickerRef"]["name"] == service["metadata"]["name"]
+    port = spec["endpointPickerRef"]["port"]["number"]
+    assert port == service["spec"]["ports"][0]["port"]
+
+    server = await Server("AAA", "a").start(rig)
+    on_this_machine = {
+        f"{pods['metadata']['name']}:{spec['targetPorts'][0]['number']}": address(server),
+        "/etc/picker-tls/tls.crt": certificates[0].certificate,
+        "/etc/picker-tls/tls.key": certificates[0].key,
+        f"0.0.0.0:{port}": 0,
+        "0.0.0.0:8081": 0,
+    }
+
+    def localised(text):
+        for there, here in on_this_machine.items():
+            text = text.replace(there, str(here))
+        return text
+
+    on_this_machine["/etc/picker/paceline.toml"] = processes.file(localised(settings["data"]["paceline.toml"]))
+    arguments = deployment["spec"]["template"]["spec"]["containers"][0]["args"]
+    picker = processes.start(python("paceline", *map(localised, arguments), "--json"))
+    assert (await processes.announcement(picker))["listen"].startswith("https:")
+    printed = re.search(r"^# A whole.*?(?=^\d{4}-)", processes.log(picker), re.S | re.M)[0]
+    envoy = await start_envoy(processes, printed, as_gateway)
+
+    async def picker_answers():
+        return b"paceline: model 'b' not found" in (await ask(rig, envoy, post("b", "hi"))).body
+
+    await until(picker_answers)
+    assert (await ask(rig, envoy, post("a", "hi"))).body == b"AAA"
+    assert await asyncio.to_thread(validator.wait) == 0
+
+
+async def test_requests_in_a_frozen_pickers_queue_go_on(rig, processes):
+    gate = Gate()
+    flags = f"--backend={(await rig.origin(gate)).url}", f"--listen={free_port()}", "--slots=1"
+    printing = asyncio.to_thread(result_of, "envoy attach --print", *flags)
+    printed, (picker, _, admin) = await asyncio.gather(printing, serve(processes, *flags, command=("envoy", "attach")))
+    envoy = await start_envoy(processes, printed["configuration"])
+    clients = []
+
+    async def one_waits():
+        clients.append(await rig.client(envoy))
+        clients[-1].send(HOLD)
+        return (await get(f"{admin}/status"))["waiting"]
+
+    await until(one_waits)
+    picker.send_signal(signal.SIGSTOP)
+    gate.opened.set()
+    assert {(await asyncio.wait_for(client.read(), 60)).status for client in clients} == {200}
 
 
 async def test_no_request_fails_or_chooses_its_address_while_the_picker_is_frozen_killed_and_restarted(rig, processes):
@@ -400,8 +462,8 @@ async def test_mistakes_are_named(rig, processes):
         f"run --backend {taken.url}/v2": "a path prefix in a backend's URL is not available with Envoy",
         "attach --print": "there are no backends",
     }
-    for arguments, message in mistakes.items():
-        done = await asyncio.to_thread(paceline, f"envoy {arguments} --admin 0")
+    runs = await asyncio.gather(*(asyncio.to_thread(paceline, f"envoy {words} --admin 0") for words in mistakes))
+    for done, message in zip(runs, mistakes.values(), strict=True):
         assert (done.returncode, message in done.stderr) == (2, True), done.stderr
     hidden = "import sys; sys.modules['grpc'] = None; from paceline.main import main; main()"
     child = processes.start([python("")[0], "-c", hidden, "envoy", "run"])

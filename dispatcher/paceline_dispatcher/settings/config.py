@@ -134,7 +134,7 @@ class Config(PolicySettings):
         if ".." in unquote(self.health.path or "") and any(url.count("/") > 2 and "://" in url for url in urls):
             raise InputError("health.path goes after a backend's path prefix, and cannot leave it with ..")
         if not self.api and any(backend.models for backend in self.backends):
-            raise InputError('a backend\'s models need api = "openai", which only paceline serve and paceline envoy have')
+            raise InputError('a backend\'s models need api = "openai", which paceline serve and envoy have')
         if self.listen == self.admin and self.listen.port:
             raise InputError(f"listen and admin are both {self.listen}; give them different ports")
         return self

@@ -46,7 +46,7 @@ def _head(first_line: bytes, headers: dict[bytes, bytes]) -> bytes:
 
 class Call:
     _request: heads.Request  # unless it ended at its first event
-    _modes: protocol.Modes
+    _modes: protocol.Modes  # from the first event on
 
     def __init__(self, picking: Picking, send: Callable[[bytes], None]) -> None:
         self._shared, self._endpoints, self._api = picking
@@ -66,13 +66,18 @@ class Call:
         self._held_bytes = 0
         self._lease: Lease | None = None
         self._retries = self._status = self._sent_bytes = 0
-        self._grpc = False
+        self._grpc = self._begun = False
 
     @property
     def congested(self) -> bool:
         return self.phase is WAITING and self._held_bytes > _HELD_BYTES
 
     def receive(self, event: Event) -> None:
+        if not self._begun:
+            self._begun = True
+            self._modes = event.modes()
+            if event.step != REQUEST_HEADERS:  # Envoy, or an earlier filter, has answered it already
+                self.phase = ENDED
         try:
             match event.step:
                 case protocol.REQUEST_HEADERS:
@@ -90,7 +95,6 @@ class Call:
 
     def _begin(self, event: Event) -> None:
         headers = event.headers()
-        self._modes = event.modes()
         self._uploading = not event.ends and self._modes.request != protocol.UNSEEN
         self._peer = str(event.attribute(protocol.CLIENT) or "unknown:").rpartition(":")[0].strip("[]").encode()
         head = _head(b"%b %b HTTP/1.1" % (headers.get(b":method", b""), headers.get(b":path", b"/")), headers)
@@ -276,7 +280,7 @@ class Call:
             self._end(SERVED, None)
         elif self.phase is REPLYING:
             self._end(ABANDONED, "the reply did not reach its end", cut_off=True)
-        elif hasattr(self, "_request") and self.phase is not ENDED:
+        elif self._begun and self.phase is not ENDED:
             self._status = 499
             unanswered = self._lease is not None and not self._uploading
             if self._lease and unanswered:

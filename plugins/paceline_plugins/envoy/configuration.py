@@ -24,6 +24,7 @@ PICKER, FLEET, GRPC_FLEET = "paceline", "fleet", "fleet-grpc"  # clusters
 _ANSWER_S = 0.25  # after this Envoy chooses by itself. For a request in its queue, the picker asks for more time
 _MODEL_ANSWER_S = 2.0  # a large body takes time to show, and Envoy's own choice may lack the model
 _PICKER_CHECK_S = 0.5  # two missed checks spare requests even that wait
+_PICKER_LOST_CHECKS = 4  # with a ping unanswered for that long, Envoy lets go of the requests in the picker's queue
 _UNLIMITED = 1_000_000  # Envoy's own limits are 1,024 requests and connections for a cluster
 _BUFFER_BYTES = 1 << 20  # Envoy's default
 _LARGEST_HEAD_KB = 8192  # that Envoy allows
@@ -32,7 +33,7 @@ _IDEMPOTENT = "GET|HEAD|PUT|DELETE|OPTIONS|TRACE"
 _FORWARDED = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-port", "x-forwarded-proto")
 _TO_ADD = f"""\
 # A whole configuration for Envoy 1.40, which runs as it is. To add Paceline to one of your own, take:
-#   the filter ext_proc, which goes just before the router, and the access log;
+#   the filter ext_proc, which goes just before the router and is for the fleet's routes alone, and the access log;
 #   the cluster {PICKER}, which is the picker;
 #   the load_balancing_policy of the cluster {FLEET}, whose endpoints must be the picker's backends.
 # Give your routes a retry_policy, and a timeout that allows for streams. Never make a header an override_host_source:
@@ -80,7 +81,7 @@ def _is_ip(host: str) -> bool:
 # Clusters.
 
 
-def _cluster(name: str, endpoints: Sequence[tuple[Address, Json]], config: Config, http2: bool) -> Json:
+def _cluster(name: str, endpoints: Sequence[tuple[Address, Json]], config: Config, http2: Json | None) -> Json:
     members = [{"endpoint": {"address": _socket(address)}, **more} for address, more in endpoints]
     limits = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests", "max_retries"), _UNLIMITED)
     cluster: Json = {
@@ -97,9 +98,9 @@ def _cluster(name: str, endpoints: Sequence[tuple[Address, Json]], config: Confi
             "typed_dns_resolver_config": _extension("getaddrinfo", resolver),
         }
         cluster["cluster_type"] = _extension("envoy.cluster.dns", "clusters.dns.v3.DnsCluster", **lookups)
-    if http2:
+    if http2 is not None:
         options = "extensions.upstreams.http.v3.HttpProtocolOptions"
-        chosen = _typed(options, explicit_http_config={"http2_protocol_options": {}})
+        chosen = _typed(options, explicit_http_config={"http2_protocol_options": http2})
         cluster["typed_extension_protocol_options"] = {f"envoy.{options}": chosen}
     return cluster
 
@@ -152,7 +153,7 @@ def _fleet(name: str, config: Config, http2: bool) -> Json:
             secured[address.host] = _verified(address.host, config, http2)
             more["metadata"] = {"filter_metadata": {"envoy.transport_socket_match": {"tls": address.host}}}
         endpoints.append((address, more))
-    cluster = _cluster(name, endpoints, config, http2)
+    cluster = _cluster(name, endpoints, config, {} if http2 else None)
     if secured:
         cluster["transport_socket_matches"] = list(secured.values())
     cluster["load_balancing_policy"] = _policy(
@@ -168,10 +169,10 @@ def _fleet(name: str, config: Config, http2: bool) -> Json:
 
 def clusters(config: Config, picker: Address, picker_tls: bool = False) -> list[Json]:
     """The fleet stands twice, since gRPC needs HTTP/2 and other backends may not have it."""
-    own = _cluster(PICKER, [(picker, {})], config, http2=True)
+    pings = {"interval": _duration(_PICKER_CHECK_S), "timeout": _duration(_PICKER_LOST_CHECKS * _PICKER_CHECK_S)}
+    own = _cluster(PICKER, [(picker, {})], config, http2={"connection_keepalive": pings})
     own["health_checks"] = [_check(_PICKER_CHECK_S, 2 * _PICKER_CHECK_S, grpc_health_check={})]
     own["common_lb_config"] = {"healthy_panic_threshold": {"value": 0}}
-    own["close_connections_on_host_health_failure"] = True  # which lets go of the requests in a frozen picker's queue
     if picker_tls:
         own["transport_socket"] = _upstream_tls(http2=True)
     return [own, _fleet(FLEET, config, http2=False), _fleet(GRPC_FLEET, config, http2=True)]

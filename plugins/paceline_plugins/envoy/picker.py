@@ -30,6 +30,7 @@ _LARGEST_MESSAGE = 2**31 - 1  # Envoy limits a body that it buffers, and the cal
 _BACKLOG = 100_000  # of calls that have yet to be taken up. gRPC's own limit of 1,000 would drop a burst
 _OPTIONS = {
     "grpc.so_reuseport": 0,  # or a second picker would silently take half of the calls
+    "grpc.http2.max_ping_strikes": 0,  # Envoy may ping as often as it likes
     "grpc.max_receive_message_length": _LARGEST_MESSAGE,
     "grpc.server.max_pending_requests": _BACKLOG,
     "grpc.server.max_pending_requests_hard_limit": _BACKLOG,
