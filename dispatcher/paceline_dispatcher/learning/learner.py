@@ -18,7 +18,8 @@ _BUDGET = 300  # requests looked at in one lesson. Beyond that, evenly spaced on
 _SIZES_KEPT, _SIZES_FITTED, _SIZES_SHOWN = 2000, 50, 200
 _LEAST_CV2 = 0.15  # however even the sizes, real timings have the odd pause
 _NEW_KIND = 0.1  # the prior odds that a backend is of a new kind, against like one given other
-_RESOLUTION_S = 0.003  # in shorter times the dispatcher's own queues show, so no limit is read from them
+# In times shorter than this, or than this many of its lags, the dispatcher's own queues show: no limit is read there.
+_RESOLUTION_S, _RESOLUTION_LAGS = 0.003, 3
 _STRETCH = 1.5  # how far past its knee a backend is tried
 _GAIN = 0.15  # in log rate, that is worth trying for
 _DOUBTS = (0.05, 0.002)  # the chance of it that is left untried: by a backend's own requests, and by its group's
@@ -90,13 +91,14 @@ class Learner:
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
         typical_s = max(groups, key=lambda group: len(group[1]))[0].curve.service_s if groups else 0.0
         common_s = _common_s([belief for belief, _ in groups])
+        resolution_s = max(_RESOLUTION_S, _RESOLUTION_LAGS * lesson.lag_s)
         fits = {}
         for belief, keys in groups:
             most = max(self._records[key].most for key in keys)
             service_s = (
                 self._cautious_s(belief, typical_s) if belief.requests < _SIZES_FITTED else common_s[belief.curve]
             )
-            fit = self._fit(belief, most, max(service_s * left_out - lesson.delay_s, service_s / 10))
+            fit = self._fit(belief, most, max(service_s * left_out - lesson.delay_s, service_s / 10), resolution_s)
             for key in keys:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
@@ -142,10 +144,10 @@ class Learner:
         return min(max(measured_s, (measured_s + doubt * typical_s) / (1 + doubt)), measured_s * (1 + 10 * doubt))
 
     @staticmethod
-    def _fit(belief: Belief, most: int, service_s: float) -> Fit:
+    def _fit(belief: Belief, most: int, service_s: float, resolution_s: float) -> Fit:
         measured_s = belief.curve.service_s
         curve = belief.curve._replace(service_s=service_s)
-        limited = belief.limited and (belief.slots is not None or measured_s > _RESOLUTION_S)
+        limited = belief.limited and (belief.slots is not None or measured_s > resolution_s)
         fewest, highest = belief.knees
         fewest = fewest if limited else min(fewest, most)
         requests = round(belief.requests)

@@ -62,12 +62,12 @@ class Record:
         self, work_s: Floats, log_pace: Floats, kinds: list[int], costs: Costs
     ) -> tuple[Floats, Floats]:
         """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
-        if self.group is None or self.group.requests < _FEWEST:
+        if not (group := self._measured):
             return work_s, log_pace
-        mean_s = self.group.curve.service_s
+        mean_s = group.curve.service_s
         scales = np.array([costs.by_key.get(kind, 1.0) for kind in kinds], np.float32)
         known = np.array([costs.known(kind) for kind in kinds], bool)
-        for kind, time_s in zip(kinds, work_s[:, self.group.best].tolist(), strict=True):
+        for kind, time_s in zip(kinds, work_s[:, group.best].tolist(), strict=True):
             costs.hear(kind, time_s / mean_s)
         telling = known & ((scales >= lanes.CHEAP) | (scales * mean_s > _OVERHEAD_S))
         return work_s[telling] / scales[telling, None], log_pace[telling]
@@ -100,7 +100,7 @@ class Record:
             self._unfinished_s = self._unfinished(evidence, budget, costs)
             done_s = np.maximum(work_s.sum(0) + self._unfinished_s - before_s, 0.1 * work_s.sum(0))
             self._add(len(work_s), np.stack([work_s.sum(0), np.log(work_s).sum(0), log_pace.sum(0), done_s]), noise)
-        return sizes if self.measured else []
+        return sizes if self._measured else []
 
     def _unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Where many finish in one lesson, the few that have not make no difference."""
@@ -117,7 +117,7 @@ class Record:
 
     def _sizes(self, work_s: Floats, noise: Noise, usual_s: float) -> list[tuple[float, bool]]:
         """One long request and the start of a slow spell look alike. Only the second of two long ones counts."""
-        group = self.group if self.measured else None
+        group = self._measured
         limit = 1 + _OUTLIER * math.sqrt(noise.cv2)
         sizes = []
         for size in (work_s[:, group.best] / group.curve.service_s if group else work_s[:, 0] / usual_s).tolist():
@@ -126,12 +126,13 @@ class Record:
         return sizes
 
     @property
-    def measured(self) -> bool:
-        return self.group is not None and self.group.requests >= _FEWEST
+    def _measured(self) -> Belief | None:
+        """Its group, once that has enough requests to compare another with."""
+        return self.group if self.group and self.group.requests >= _FEWEST else None
 
     def _add_counted(self, seconds: float, requests: int, noise: Noise) -> None:
-        if self.group and self.group.requests >= _FEWEST:
-            size = seconds / requests / self.group.curve.service_s
+        if group := self._measured:
+            size = seconds / requests / group.curve.service_s
             lone = size > 1 + _OUTLIER * math.sqrt(noise.cv2 / requests) and self._last_size < (1 + size) / 2
             self._last_size = size
             if lone:

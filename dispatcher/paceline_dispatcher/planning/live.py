@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import random
+import statistics
 from collections import Counter, deque
 from time import monotonic
 
@@ -20,6 +21,18 @@ log = logging.getLogger("paceline")
 TICK_S = 0.5
 _EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between lessons, until this many requests have been measured
 _LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer lessons
+_BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for each turn needs the core itself
+_TURNS = 5
+
+
+async def _lag_s() -> float:
+    """How long a turn of the event loop takes just now."""
+    turns_s = []
+    for _ in range(_TURNS):
+        began_at = monotonic()
+        await asyncio.sleep(0)
+        turns_s.append(monotonic() - began_at)
+    return statistics.median(turns_s)
 
 
 class LivePlanner:
@@ -57,11 +70,13 @@ class LivePlanner:
         try:
             await self._ask(self.learner, Lesson([]))  # so that it is loaded before the first requests end
             while True:
-                lesson = self.decider.lesson()
+                lag_s = await _lag_s()
+                lesson = self.decider.lesson()._replace(lag_s=lag_s)
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
                 if lesson.has_news and (findings := await self._ask(self.learner, lesson)):
                     self.decider.learned(findings)
-                    pause_s = max(pause_s, findings.took_s / _LEARNING_SHARE * pause_s / TICK_S)
+                    share = _BUSY_SHARE if lag_s > _BUSY_S else _LEARNING_SHARE
+                    pause_s *= max(1.0, findings.took_s / share / TICK_S)
                 await asyncio.sleep(pause_s)
         finally:
             await self.learner.close()

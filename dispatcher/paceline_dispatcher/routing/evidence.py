@@ -33,6 +33,7 @@ class Lesson(NamedTuple):
     evidence: list[Evidence]
     by_label: bool = False  # whether backends that share a label must share a curve
     delay_s: float = 0.0  # the round trip, which is part of every span
+    lag_s: float = 0.0  # for which a reply lies unread, because the dispatcher itself is busy
 
     @property
     def has_news(self) -> bool:
