@@ -10,6 +10,9 @@ _SURE = 2.5  # standard errors
 _ALIKE = 0.1  # in log cost
 _CLIPPED = 20.0  # times its class's mean, so that one accident does not set a class apart
 _MOST = 256  # classes. The dispatcher evicts rare ones without saying so
+# Costs are measured in the backends' speeds, and those in the costs, so at first each is wrong by the other. The nth
+# request therefore weighs n to this power, which soon leaves the early ones behind.
+_SETTLING = 1.5
 
 
 @dataclass(slots=True)
@@ -31,7 +34,7 @@ class Costs:
     def __init__(self) -> None:
         self.by_key: dict[int, float] = {}  # without those that cannot be told from the mean
         self._tallies: dict[int, _Tally] = {}
-        self._heard = 0
+        self._heard = self._heard_before = 0  # since the last update, and up to it
         self._settled = False
 
     def known(self, key: int) -> bool:
@@ -49,7 +52,8 @@ class Costs:
         tally.weight += 1
         self._heard += 1
 
-    def update(self) -> None:
+    def update(self) -> float:
+        """Returns the weight that is left to what has been measured in these costs so far."""
         commonest = sorted(self._tallies.items(), key=lambda item: -item[1].weight)[:_MOST]
         self._tallies = dict(commonest)
         weight = sum(tally.weight for _, tally in commonest)
@@ -62,7 +66,10 @@ class Costs:
             cv2 = max(tally.squares * tally.requests / tally.work**2 - 1, 0.0) + 2 / tally.requests
             if abs(math.log(cost)) > max(_ALIKE, _SURE * math.sqrt(cv2 / tally.requests)):
                 self.by_key[key] = cost
-        kept = math.exp(-self._heard / _MEMORY)
+        held = (1 - self._heard / (self._heard_before + self._heard + _RARE)) ** _SETTLING if self.by_key else 1.0
+        kept = min(held, math.exp(-self._heard / _MEMORY))
         for _, tally in commonest:
             tally.fade(kept)
+        self._heard_before += self._heard
         self._heard = 0
+        return held

@@ -85,7 +85,8 @@ class Learner:
             self._sizes += record.hear(
                 evidence, budget, sum(heard) / len(heard), self._noise, self._costs, lesson.delay_s, usual_s
             )
-        self._costs.update()
+        if (holds := self._costs.update()) < 1:
+            self._discount(holds)
         sizes, left_out = self._fit_sizes()
         groups = self._groups(lesson.by_label)
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
@@ -103,6 +104,12 @@ class Learner:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
         return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s)
+
+    def _discount(self, kept: float) -> None:
+        for record in self._records.values():
+            record.discount(kept, self._noise)
+        for _ in range(round(len(self._sizes) * (1 - kept))):
+            self._sizes.popleft()
 
     def _usual_s(self, lesson: Lesson) -> float:
         """A mean time that one long request does not move: from the median, as if sizes were exponential."""

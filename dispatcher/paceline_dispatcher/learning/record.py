@@ -148,6 +148,14 @@ class Record:
         self._requests[0] *= kept
         self._sums[0] *= kept
 
+    def discount(self, kept: float, noise: Noise) -> None:
+        """Enough stays for it to count as measured."""
+        if self.belief:
+            factors = np.clip(_FEWEST / np.maximum(self._requests, _FEWEST), kept, 1).astype(np.float32)
+            self._requests *= factors
+            self._sums *= factors[:, None, None]
+            self.belief = self.recall(-1, noise)
+
     def _add(self, requests: int, sums: Floats, noise: Noise) -> None:
         if not (requests or self.belief):
             return

@@ -55,7 +55,7 @@ class Hold(Policy):
 
     def first_plan(self, goal: Goal, fleet: Fleet, load: float | None) -> Plan:
         """The patience is a rough fit to simulated optima."""
-        return Plan(self.name, patience=0.0 if load is None else round((1 - load) ** 2 + 0.04, 2))
+        return Plan(self.name, patience=0.0 if load is None else round(0.6 * (1 - load) ** 2 + 0.11, 2))
 
     def tune(self, search: Search, start: Plan) -> Plan:
         system = search.system
