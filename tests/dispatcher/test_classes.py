@@ -102,6 +102,15 @@ def test_costs_are_learned_and_pay():
     assert 0.5 < responses_s[2000:].mean() / blind_s[2000:].mean() < 0.92
 
 
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_what_was_measured_before_the_costs_were_known_is_soon_left_behind(seed):
+    fleet = Fleet((Group(2, 0.1, 3), Group(3, 0.25, 3)))
+    site = Site(fleet, seed)
+    site.run(0.8 * fleet.capacity_per_s, 2500, MIX)
+    capacity_per_s = sum(backend.capacity_per_s for backend in site.dispatchers[0].servers)
+    assert capacity_per_s * np.mean(site.sizes) == approx(fleet.capacity_per_s, rel=0.15)
+
+
 def test_classes_that_are_alike_are_treated_alike():
     site = Site(FLEET)
     site.run(0.8 * FLEET.capacity_per_s, 3000, [(1, 1)] * 10)
@@ -156,6 +165,17 @@ def test_a_preferred_backend_is_waited_for_only_when_that_pays(saves_s, stays):
     assert len(leases) == (1 if stays else 2)
     world.advance(4)  # the wait was misjudged
     assert [lease.backend is home for lease in leases] == [True, False]
+
+
+@pytest.mark.parametrize(("other_s", "load", "stays"), [(1, 0.1, False), (1, 0.7, True), (1.5, 0.1, True)])
+def test_redoing_work_counts_for_more_on_a_busy_fleet_and_a_slower_backend(other_s, load, stays):
+    fleet = Fleet((Group(1, 0.99), Group(1, other_s)))
+    world, leases = World(fleet, Plan("hold")), []
+    world.router.estimates.known = True
+    world.router.traffic.window.add(100, round(100 * load * fleet.capacity_per_s), 1)
+    world.router.submit(ticket(leases.append))
+    world.router.submit(ticket(leases.append, saves_s=0.5, prefer=leases[0].backend))
+    assert len(leases) == (1 if stays else 2)
 
 
 @pytest.mark.parametrize(("method", "path"), [(b"GET", b"/v1/models"), (b"OPTIONS", b"/hi"), (b"GET", b"/healthz")])

@@ -107,6 +107,15 @@ def test_backends_without_a_limit_are_not_throttled_and_show_only_what_was_seen(
     assert not site.dispatchers[0].router.waiting
 
 
+def test_no_limit_is_read_from_times_that_the_dispatchers_own_lag_explains():
+    site = Site(Fleet((Group(2, 0.02, 3),)))
+    site.run(270, 1500)
+    (dispatcher,) = site.dispatchers
+    for lag_s, limited in ((0.001, True), (0.02, False)):
+        findings = dispatcher.learner.learn(dispatcher.decider.lesson()._replace(lag_s=lag_s))
+        assert [fit.limited for fit in findings.fits.values()] == [limited] * 2
+
+
 def test_configured_slots_are_obeyed_and_a_lower_knee_is_learned():
     site = Site(Fleet((Group(2, 0.1, 2, threads=UNLIMITED),)), slots=8)
     site.run(34, 1500)

@@ -73,11 +73,12 @@ def test_cost_goes_by_text_and_limit_and_not_by_images():
     image = {"type": "image_url", "image_url": {"url": "A" * 100_000}}
     chat = {"messages": [{"role": "user", "content": [image, {"type": "text", "text": "x" * 2000}]}], "max_tokens": 50}
     assert class_name("POST /", "a", read(chat)) == "POST / a prompt<=4KB tokens<=64"
+    assert class_name("POST /", "a", read(chat), read(chat).text_bytes - 100) == "POST / a prompt<=0.25KB tokens<=64"
     generate = {"prompt": "hi", "images": ["A" * 100_000], "options": {"num_predict": 10}}
-    assert class_name("POST /", "a", read(generate)) == "POST / a prompt<=1KB tokens<=16"
+    assert class_name("POST /", "a", read(generate)) == "POST / a prompt<=0.25KB tokens<=16"
     assert read({"prompt": [1234] * 500}).text_bytes == 2000
     sizes = [2**n for n in range(27)]
-    assert len({class_name("", "a", Asked("a", limit, size)) for limit in sizes for size in sizes}) == 25
+    assert len({class_name("", "a", Asked("a", limit, size)) for limit in sizes for size in sizes}) == 30
 
 
 def test_a_long_prompt_takes_little_memory():

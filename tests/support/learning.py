@@ -59,12 +59,12 @@ class Dispatcher:
         self.decider = Decider(PolicySettings(**settings), self.router, Estimator(self.router))
         self.servers = {Backend(Endpoint("", "", n)): server for n, server in enumerate(servers)}
         self.decider.take_backends(dict.fromkeys(self.servers, Settings(slots=slots)))
-        self._clock, self._learner = clock, Learner()
+        self._clock, self.learner = clock, Learner()
         clock.at(0.5, self._tick)
 
     def _tick(self):
         self.decider.tick()
-        self.decider.learned(self._learner.learn(self.decider.lesson()))
+        self.decider.learned(self.learner.learn(self.decider.lesson()))
         self._clock.at(self._clock.now + 0.5, self._tick)
 
     @property

@@ -36,9 +36,10 @@ class Conversations:
         known = ((length, seen) for length, key in prefixes if (seen := self._seen.get(key)))
         return {backend: (length, seen) for length, seen in known for backend in seen.readers}
 
-    def cached(self, prefixes: list[Prefix], backend: Backend) -> int:
-        match = self._matches(prefixes).get(backend)
-        return match[0] if match else 0
+    def cached(self, prefixes: list[Prefix], backend: Backend | None = None) -> int:
+        """The bytes that it has read; or without one, the most that any has."""
+        matches = self._matches(prefixes).items()
+        return max((length for reader, (length, _) in matches if backend in (None, reader)), default=0)
 
     def advantage(self, prefixes: list[Prefix], candidates: Collection[Backend]) -> tuple[Backend, int] | None:
         """The backend with the longest match, and by how many bytes it leads the others. Counts one request."""

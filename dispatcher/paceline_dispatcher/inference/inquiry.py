@@ -126,13 +126,14 @@ class Inquiry:
             if not holders.every:
                 return Unavailable("none of the servers that this request may use has its model")
         self._holders = holders
-        name = class_name(name_of(request.method, request.target), holders.model, asked)
+        if not _NO_PROMPT_CACHE.search(self._path):
+            self._prefixes = prefixes_of(holders.model, asked.prefixes)
+        cached_bytes = placing.conversations.cached(self._prefixes)
+        name = class_name(name_of(request.method, request.target), holders.model, asked, cached_bytes)
         likely_free = self._reads_only or request.method == b"OPTIONS" or self._path == "/api/show"
         kind = self._classes.of(name, likely_free)
         need = (LASTING if request.lasting else need_of(kind))._replace(among=holders.every or None)
         need = placing.narrowed(need, holders, kind.cost)
-        if not _NO_PROMPT_CACHE.search(self._path):
-            self._prefixes = prefixes_of(holders.model, asked.prefixes)
         prefer, saves_s = placing.preferred(need, self._prefixes, self._listing.catalogue, asked.model)
         return Placement(kind, need._replace(prefer=prefer), saves_s)
 

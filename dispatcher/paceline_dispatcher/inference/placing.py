@@ -10,17 +10,17 @@ from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.queue import Need
 from paceline_dispatcher.routing.router import Router
 
-_PROMPT_BYTES = (1000, 4000, 16_000, 64_000)
+_PROMPT_BYTES = (250, 1000, 4000, 16_000, 64_000)
 _TOKEN_LIMITS = (16, 64, 256, 1024)  # a higher limit is seldom reached, and so is like none
 _LOADING_S = 10.0  # a guess at the time to load a model: some gigabytes from a disk
 
 
-def class_name(route: str, model: str | None, asked: Asked) -> str:
-    """`model` must be a known one."""
+def class_name(route: str, model: str | None, asked: Asked, cached_bytes: int = 0) -> str:
+    """`model` must be a known one. Of the prompt, only the part that no backend has cached counts."""
     words = [route, model]
     if asked.text_bytes:
-        most = next((size for size in _PROMPT_BYTES if asked.text_bytes <= size), None)
-        words.append(f"prompt<={most // 1000}KB" if most else f"prompt>{_PROMPT_BYTES[-1] // 1000}KB")
+        most = next((size for size in _PROMPT_BYTES if asked.text_bytes - cached_bytes <= size), None)
+        words.append(f"prompt<={most / 1000:g}KB" if most else f"prompt>{_PROMPT_BYTES[-1] // 1000}KB")
     if asked.token_limit is not None:
         words.append(next((f"tokens<={limit}" for limit in _TOKEN_LIMITS if asked.token_limit <= limit), None))
     return " ".join(filter(None, words))

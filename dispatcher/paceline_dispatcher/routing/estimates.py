@@ -1,12 +1,14 @@
 """Gathers evidence for the learner, takes on its findings, and picks the backends that need a trial."""
 
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 
 from paceline_dispatcher.routing.backend import Backend, Tally
 from paceline_dispatcher.routing.classes import UNKNOWN
 from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, rest_count
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
+from paceline_dispatcher.routing.tier import Tier
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Curve, Sizes
 from paceline_workers.report import LoadReport
@@ -173,13 +175,17 @@ class Estimates:
         self._allowance -= price * affordable
         return affordable
 
-    def trial(self, allowed: Callable[[Backend], bool]) -> Backend | None:
+    def stretches(self, backend: Backend) -> bool:
+        """Whether one more request there would test its knee."""
+        return backend in self.stretched and backend.load.total < backend.estimate.fit.reach and not backend.capped
+
+    def trial(self, allowed: Callable[[Backend], bool], tiers: Sequence[Tier[Backend]]) -> Backend | None:
         """A backend that the policy would pass over, but which needs this request to show what it can do."""
         if self.trials and allowed(self.trials[-1]) and (backend := self.trials.pop()).place.tier and backend.idle:
             return backend
+        # While one as quick has room, nothing would be gained from a higher knee.
+        full = list(takewhile(lambda tier: not tier.least().idle, tiers))
         for backend in self.stretched[:8]:
-            tier = backend.place.tier
-            full = tier and not tier.least().idle and allowed(backend)
-            if full and backend.load.total < backend.estimate.fit.reach and not backend.capped:
+            if backend.place.tier in full and allowed(backend) and self.stretches(backend):
                 return backend if self._afford(_LEAD_PRICE) else None
         return None

@@ -29,6 +29,7 @@ from paceline_workers.report import LoadReport
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
 _BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
 _PATIENCE = 2.0  # times what a preferred backend saves: a wait that long was misjudged
+_HIGHEST_LOAD = 0.85  # that counts against leaving one: beyond it the estimate of the load is too coarse
 _REPLIED = (SERVED, DECLINED, FAILED)
 
 
@@ -155,12 +156,23 @@ class Router:
         return None
 
     def _worth_waiting(self, job: Job, preferred: Backend) -> bool:
-        """Whether what the preferred backend saves makes up for its being slower, or busier, than the best."""
+        """Whether what the preferred backend saves makes up for its being slower, or busier, than any other."""
         if not (preferred.place.tier and job.need.allows(preferred)):
             return False
-        count = preferred.load.total + self.waiting.waiting_for(preferred)
-        lowest_s = min(backend.cost() for backend in self.pool.candidates(job.need.allows))
-        return (preferred.place.curve.cost_s(count) - lowest_s) * job.kind.cost <= job.saves_s
+
+        def takes_s(backend: Backend) -> float:
+            curve = backend.place.curve
+            queued_s = curve.cost_s(backend.load.total + self.waiting.waiting_for(backend)) - curve.service_s
+            again = 0.0 if backend is preferred else self._redoing_s(job) / preferred.place.curve.service_s
+            return queued_s + (job.kind.cost + again) * curve.service_s
+
+        return takes_s(preferred) <= min(map(takes_s, self.pool.candidates(job.need.allows)))
+
+    def _redoing_s(self, job: Job) -> float:
+        """Work that is done again also delays other requests: in all, by 1 / (1 − load) times its own length."""
+        fleet = self.pool.fleet
+        load = self.traffic.rate_per_s / fleet.capacity_per_s if fleet and self.estimates.known else 0.0
+        return job.saves_s / (1 - min(load, _HIGHEST_LOAD))
 
     def _pick(self, job: Job, pool: Pool | Part, now: float) -> list[Backend] | None:
         found = self._rule.pick(self.plan, pool, self.rng)
@@ -203,7 +215,10 @@ class Router:
                 self._suspects_due -= 1
                 suspect = min(suspects, key=lambda b: (b.load.total, b.load.released_at))
                 return suspect if suspect.open else None
-        return self.estimates.trial(need.allows)
+        # A cheap request tells as much as a costly one. But backends with a model of their own may get no cheap ones.
+        if need.cost > 1 and len(self.pool.within(need.among).members) == len(self.pool.members):
+            return None
+        return self.estimates.trial(need.allows, self.pool.tiers)
 
     def _enqueue(self, job: Job, need: Need, now: float) -> None:
         self.waiting.add(job, need, now)
@@ -241,8 +256,8 @@ class Router:
     def _place(self, job: Job, need: Need, since: float, now: float) -> Backend | float | None:
         """A backend, or when to ask again, or None if there is none that may serve it."""
         if need.prefer and need.prefer.place.tier:
-            gives_up_at = since + _PATIENCE * job.saves_s
-            if need.prefer.open or not self.holding:
+            gives_up_at = since + _PATIENCE * self._redoing_s(job)
+            if need.prefer.open or not self.holding or self.estimates.stretches(need.prefer):
                 return need.prefer
             if now < gives_up_at:
                 return gives_up_at

@@ -42,13 +42,14 @@ class Hold(Policy):
         if best is not None and (best.limited or lowest < _CROWDED * alone_s):
             return best if now >= wake_at else wake_at
         passable = [backend for tier in pool.tiers if not (backend := tier.least()).capped]
-        if best is not None:  # it has shown no limit, but is slowing down: a queue elsewhere may be the better place
-            return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT))
-        for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
-            if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
-                return backend
-        overdue_at = since + _OVERDUE * max(cost, 1.0) * pool.tiers[-1].group.service_s if passable else math.inf
-        return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT)) if now >= overdue_at else overdue_at
+        if best is None:  # otherwise it has shown no limit, but is slowing down, and a queue elsewhere may be better
+            for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
+                if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
+                    return backend
+            overdue_at = since + _OVERDUE * max(cost, 1.0) * pool.tiers[-1].group.service_s if passable else math.inf
+            if now < overdue_at:
+                return overdue_at
+        return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT))
 
     def probes(self, plan: Plan) -> bool:
         return False
