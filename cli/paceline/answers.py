@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from paceline_planner import InputError, Plan, Prediction, System, mean_field, optimise, units
+from paceline_planner import InputError, Plan, Prediction, System, mean_field, optimise, progress, units
 from paceline_planner.units import show
 from paceline_testbed.scenarios import workload
 from paceline_testbed.scenarios.scenario import Scenario
@@ -105,7 +105,7 @@ class Answers:
         return None
 
     def best_plan(self) -> None:
-        solved = [(system, *self._solve(system)) for system in self._systems]
+        solved = [(system, *self._solve(system)) for system in progress.track("stages", self._systems)]
         stages = [self._describe(*each) for each in solved]
         self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
         self._table(solved, stages)

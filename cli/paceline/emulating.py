@@ -8,7 +8,8 @@ from typer import Exit, Option
 
 from paceline.flags import FleetFlags, Json, NoReport, PolicyFlags, RunFlags
 from paceline.output import err, out, print_json, print_table, table
-from paceline_planner import InputError
+from paceline.working import INTERRUPTED, working
+from paceline_planner import InputError, progress
 from paceline_planner.units import show
 
 if TYPE_CHECKING:
@@ -48,6 +49,11 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
 
     def display(run: "Run") -> None:
         nonlocal ticks
+        if run.ended:
+            live.stop()
+            if run.interrupted:
+                err.print("Stopped. Writing the report on what was measured; Ctrl-C again skips that.")
+            return None
         if run.now_s is None:
             return live.update("Starting processes…", refresh=True)
         ticks += 1
@@ -61,9 +67,12 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
             for name, rate, measured, predicted, plan in _now(run):
                 err.print(f"{when}: {name} at {rate}/s, measured {measured}, predicted {predicted}; {plan}")
 
-    with Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False) as live:
-        run = testbed.emulate(scenario, folder, target, display)
-    page = report.write(run)
+    live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False)
+    with working():
+        with live:
+            run = testbed.emulate(scenario, folder, target, display)
+        with progress.task("writing the report"):
+            page = report.write(run)
     for text in (*run.notes, *(f"Warning: {warning}" for result in run.results for warning in result.warnings)):
         err.print(text)
     if as_json:
@@ -77,12 +86,16 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
         out.print(f"Report: {page}")
     if run.interrupted:
         err.print(f"Interrupted. What was measured is in {page.parent}.")
-        raise Exit(130)
+        raise Exit(INTERRUPTED)
 
 
 def _target(urls: list[str], admin: str | None) -> "Cluster":
-    from paceline_dispatcher.settings.addresses import parse_url
+    from paceline_dispatcher.settings.addresses import is_unix, parse_url
     from paceline_testbed.running.cluster import Cluster
+
+    for flag, given in (("--url", urls), ("--admin", [admin or ""])):
+        if any(map(is_unix, given)):
+            raise InputError(f"{flag} cannot be a Unix socket; give the dispatcher's address, like http://host:port")
 
     def checked(url: str) -> str:
         try:

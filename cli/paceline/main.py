@@ -54,3 +54,10 @@ def main() -> None:
         sys.exit(2)
     except ChildProcessError as error:
         sys.exit(f"paceline: {error}")
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"paceline: cannot use {error.filename}: {error.strerror}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        sys.exit("paceline: this machine has too little memory for that; use fewer requests or workers")

@@ -53,10 +53,10 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
     """Run a fleet in simulated time."""
     from paceline import scenarios
 
-    scenario = scenarios.build(fleet, policy, run)
-    from paceline_testbed.results import simulation
-
     with working():
+        scenario = scenarios.build(fleet, policy, run)
+        from paceline_testbed.results import simulation
+
         results, notes = simulation.run(scenario, run.requests or 2_000_000)
     for note in notes:
         err.print(note)

@@ -6,7 +6,7 @@ from typing import Any
 
 from paceline.flags import FleetFlags, PolicyFlags, RunFlags, given
 from paceline_dispatcher.settings import tomlfile
-from paceline_planner import Fleet, InputError, units
+from paceline_planner import Fleet, InputError, limits, units
 from paceline_planner.errors import positive, within
 from paceline_testbed.scenarios import scenario as scenarios
 from paceline_testbed.scenarios.scenario import Scenario
@@ -17,9 +17,18 @@ _FULL_RATE_PER_S = 160.0  # the emulated clock goes no faster, so that a laptop 
 _SHORTEST_S = 0.04  # nor makes a service time shorter, so that overhead stays small
 
 
+def _in_range(flag: str, value: float) -> None:
+    positive(flag, value)
+    within(flag, value, limits.SMALLEST, limits.LARGEST)
+
+
 def _fleet(flags: FleetFlags) -> Fleet | None:
     k_fast = flags.k_fast or 0
     k_slow = flags.k_slow or 0
+    within("--k-fast", k_fast, 0, limits.GROUP)
+    within("--k-slow", k_slow, 0, limits.GROUP)
+    within("--slots", flags.slots, 1, limits.AT_ONCE)
+    within("--cores", flags.cores, 1, limits.AT_ONCE)
     slots = knee(flags.slots, flags.cores)
     real = flags.fast_time or flags.slow_time
     if flags.k_fast is None and flags.k_slow is None:
@@ -42,7 +51,7 @@ def _fleet(flags: FleetFlags) -> Fleet | None:
             times.append(units.seconds(text or 1))
         except InputError as error:
             raise InputError(f"{flag}: {error}") from None
-        positive(flag, times[-1])
+        _in_range(flag, times[-1])
     if k_fast and k_slow and times[0] > times[1]:
         raise InputError("--fast-time is longer than --slow-time; swap them")
     return Fleet.from_times(k_fast, k_slow, times[0], times[1], slots)
@@ -60,13 +69,15 @@ def build(
 ) -> Scenario:
     """Flags override the file. `duration` and `warm_up` are on the wall clock."""
     run = run or RunFlags()
+    within("--requests", run.requests, 1, limits.REQUESTS)
     source = flags.file or flags.scenario
     fleet = _fleet(flags)
     if flags.load is not None and flags.rate is not None:
         raise InputError("give --load or --rate, not both")
     level = given(load=flags.load, rate=flags.rate)
     for name, value in level.items():
-        positive(f"--{name}", value)
+        _in_range(f"--{name}", value)
+    within("--load", flags.load, 1 / limits.SPREAD, limits.SPREAD)
     base = scenarios.load(source) if source else None
     data: dict[str, Any] = policy.settings() | given(
         sizes=flags.sizes,
@@ -94,7 +105,7 @@ def build(
             data["speedup"] = speedup
     duration_s = None if duration is None else units.seconds(duration) * speedup
     if duration_s is not None:
-        positive("--duration", duration_s)
+        _in_range("--duration", duration_s)
     if warm_up is not None:
         data["warm_up"] = units.seconds(warm_up) * speedup
     columns = given(time_column=run.time_column, size_column=run.size_column)

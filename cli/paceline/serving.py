@@ -26,7 +26,7 @@ from paceline.flags import (
     given,
 )
 from paceline.output import err, print_json
-from paceline_planner import InputError, Sizes, units
+from paceline_planner import InputError, Sizes, limits, units
 from paceline_planner.errors import positive, within
 
 if TYPE_CHECKING:
@@ -101,17 +101,20 @@ def worker(
     from paceline_dispatcher.serve import raise_file_limit, signals
     from paceline_dispatcher.settings.addresses import Address, parse_address
     from paceline_workers import clock
+    from paceline_workers.report import MOST_SLOTS
     from paceline_workers.worker import Worker
 
     if speed is not None:
         if service_time is not None:
             raise InputError("give --service-time or --speed, not both")
         positive("--speed", speed)
+        within("--speed", speed, limits.SMALLEST, limits.LARGEST)
     service_s = 1 / speed if speed else units.seconds(service_time or "100ms")
     positive("--service-time", service_s)
+    within("--service-time", service_s, limits.SMALLEST, limits.LARGEST)
     within("--duty", duty, 0.001, 1)
-    within("--slots", slots, 1, 100_000)
-    within("--cores", cores, 1, 100_000)
+    within("--slots", slots, 1, MOST_SLOTS)
+    within("--cores", cores, 1, MOST_SLOTS)
     within("--drag", drag, 0, 1)
     draw_size = Sizes.of(sizes, cv2).sampler(random.Random(seed))
     try:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from paceline_planner import finite
+from paceline_planner import finite, progress
 from paceline_planner.errors import positive
 from paceline_planner.fleet import Fleet, System
 from paceline_planner.plan import Goal, Plan
@@ -63,4 +63,5 @@ class Planner:
         return finite.solve(replace(system, fleet=Fleet(tuple(fast))), self.goal, self.model)[1]
 
     def sweep(self, system: System, loads: Iterable[float]) -> list[tuple[float, Plan, Prediction]]:
-        return [(load, *finite.solve(system.with_load(load), self.goal, self.model, _EFFORT)) for load in loads]
+        swept = progress.track("sweeping", list(loads))
+        return [(load, *finite.solve(system.with_load(load), self.goal, self.model, _EFFORT)) for load in swept]

@@ -3,21 +3,31 @@
 import difflib
 import math
 from collections.abc import Iterable
+from decimal import Decimal
+
+_SPELT_OUT = 10**13
 
 
 class InputError(ValueError):
     """The message names the mistake. The command line prints it and exits with status 2."""
 
 
+def figure(value: float) -> str:
+    """A number of any size, for a message."""
+    if isinstance(value, int) and abs(value) >= _SPELT_OUT:
+        return f"{Decimal(value).normalize():.6g}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < _SPELT_OUT else f"{value:g}"
+
+
 def positive(name: str, value: float) -> None:
-    if not (math.isfinite(value) and value > 0):
-        raise InputError(f"{name} must be a number above 0, not {value:g}")
+    if not 0 < value < math.inf:
+        raise InputError(f"{name} must be a number above 0, not {figure(value)}")
 
 
 def within(name: str, value: float | None, low: float, high: float = math.inf) -> None:
-    if value is not None and not (math.isfinite(value) and low <= value <= high):
-        bounds = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise InputError(f"{name} must be {bounds}, not {value:g}")
+    if value is not None and not (low <= value <= high and value != math.inf):
+        bounds = f"at least {figure(low)}" if high == math.inf else f"between {figure(low)} and {figure(high)}"
+        raise InputError(f"{name} must be {bounds}, not {figure(value)}")
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -8,9 +8,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from paceline_planner import mean_field, optimise
-from paceline_planner.errors import one_of
-from paceline_planner.fleet import System
+from paceline_planner import limits, mean_field, optimise, progress
+from paceline_planner.errors import InputError, one_of
+from paceline_planner.fleet import Fleet, System
 from paceline_planner.plan import Goal, Plan
 from paceline_planner.prediction import Prediction
 from paceline_planner.simulator import simulate
@@ -26,6 +26,10 @@ def analytic_plan(system: System, goal: Goal) -> Plan:
     if goal.rule and goal.rule.analysed:
         return optimise.best_plan(system, goal)
     return goal.first_plan(system.fleet, system.load, alone=system.dispatchers == 1)
+
+
+def can_tune(fleet: Fleet) -> bool:
+    return fleet.count <= limits.TUNED_WORKERS and fleet.slots <= limits.TUNED_SLOTS
 
 
 def _run_length(system: System, effort: float) -> int:
@@ -48,11 +52,18 @@ class _Search:
     def winner(self, plans: Sequence[Plan], effort: float = 1.0) -> Plan:
         system, objective = self.system, self.goal.objective
         left = plans = list(dict.fromkeys(plans))
+        if len(plans) > 1 and not can_tune(system.fleet):
+            raise InputError(
+                f"too large a fleet to tune a plan by simulation: {system.fleet.count:,} workers with "
+                f"{system.fleet.slots:,} slots, and the limits are {limits.TUNED_WORKERS:,} and "
+                f"{limits.TUNED_SLOTS:,}; use --model mean-field"
+            )
         seed = 0
         while len(left) > 1:
             seed += 1
             requests = max(_run_length(system, self.effort * effort) // len(left), 30 * system.fleet.slots)
-            costs = {plan: _score(simulate(system, plan, requests, seed), objective) for plan in left}
+            tried = progress.track(f"comparing {len(left)} plans", left)
+            costs = {plan: _score(simulate(system, plan, requests, seed), objective) for plan in tried}
             ranked = sorted(left, key=lambda plan: costs[plan] * (1 + _NEAR_TIE * plans.index(plan) / len(plans)))
             left = ranked[: math.ceil(len(left) / 3)]
         return left[0]

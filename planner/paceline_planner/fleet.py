@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
+from paceline_planner import limits
 from paceline_planner.curve import Curve
 from paceline_planner.errors import InputError, one_of, positive, within
 from paceline_planner.sizes import Sizes
@@ -21,8 +22,8 @@ class Group:
     threads: int = 0
 
     def __post_init__(self) -> None:
-        within("the number of backends", self.count, 0)
-        within("slots", self.slots, 1)
+        within("the number of backends", self.count, 0, limits.LARGEST)
+        within("slots", self.slots, 1, limits.LARGEST)
         within("drag", self.drag, 0, 1)
         within("threads", self.threads, 0)
         positive("service time", self.service_s)
@@ -63,7 +64,7 @@ class Fleet:
     @classmethod
     def from_ratio(cls, k_fast: int, k_slow: int, ratio: float, slots: int = 1) -> "Fleet":
         """The paper's units: the average slot finishes one request a second."""
-        within("ratio", ratio, 1)
+        within("ratio", ratio, 1, limits.SPREAD)
         fleet = cls.from_times(k_fast, k_slow, 1 / ratio, 1.0, slots)
         return fleet.scaled(1 / fleet.unit_s)
 
@@ -127,7 +128,7 @@ class System:
 
     def __post_init__(self) -> None:
         positive("the arrival rate", self.rate_per_s)
-        within("dispatchers", self.dispatchers, 1, 1000)
+        within("dispatchers", self.dispatchers, 1, limits.DISPATCHERS)
         for name in ("delay_s", "probe_s", "overhead_s"):
             within(name, getattr(self, name), 0)
         for share, cost in self.classes:
@@ -143,7 +144,7 @@ class System:
         if not self.classes:
             return self
         cv2 = (1 + self.sizes.cv2) * sum(share * cost**2 for share, cost in self.classes) - 1
-        return replace(self, sizes=Sizes.of(cv2=min(max(cv2, 0.0), 1000)), classes=())
+        return replace(self, sizes=Sizes.of(cv2=min(max(cv2, 0.0), limits.CV2)), classes=())
 
     @classmethod
     def at_load(cls, fleet: Fleet, load: float, sizes: Sizes | None = None) -> "System":

@@ -84,7 +84,7 @@ def _full(rho: float, offered: float, d: int, slots: int) -> float:
         return rho
 
     def excess(full: float) -> float:
-        erlangs = slots * offered * sum(full**i for i in range(d))
+        erlangs = slots * offered * ((1 - full**d) / (1 - full) if full < 1 else d)
         lost = 1.0  # Erlang's B formula for slots - 1
         for n in range(1, slots):
             lost = erlangs * lost / (n + erlangs * lost)

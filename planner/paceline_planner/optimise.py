@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from scipy import optimize
 
-from paceline_planner import mean_field
+from paceline_planner import mean_field, progress
 from paceline_planner.fleet import System
 from paceline_planner.plan import Goal, Plan
 
@@ -83,7 +83,8 @@ def _cheapest(system: System, goal: Goal, plans: list[Plan]) -> Plan:
 def best_plan(system: System, goal: Goal | None = None) -> Plan:
     """The best (p_fast, p_slow), and the best (d_fast, d_slow) if the goal has a budget `d`."""
     goal = goal or Goal("jsq")
-    return _cheapest(system, goal, [_best_probabilities(system, goal, safe) for safe in _starts(system, goal)])
+    starts = progress.track("solving", _starts(system, goal))
+    return _cheapest(system, goal, [_best_probabilities(system, goal, safe) for safe in starts])
 
 
 def heuristic_plan(system: System, goal: Goal | None = None) -> Plan:

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from random import Random
 from typing import Any, ClassVar, Protocol
 
+from paceline_planner import limits
 from paceline_planner.choosing import B, Pool, Sample
 from paceline_planner.errors import InputError, one_of, within
 from paceline_planner.fleet import Fleet, System
 
 POLICIES: dict[str, "Policy"] = {}  # filled by the files in `policies`
 AUTO = "auto"  # not a policy, but leave to choose one
+_EVERY_SPLIT = 64  # probes for the class that gets fewer. Beyond this, one more changes next to nothing
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ class Goal:
         policy = self.policy.strip().lower()
         if numbered := re.fullmatch(r"(jsq|sed|wjsq)-(\d+)", policy):
             policy = numbered[1] + "-d"
-            object.__setattr__(self, "d", int(numbered[2]))
+            within("d", float(numbered[2]), 1, limits.PROBES)
+            object.__setattr__(self, "d", int(float(numbered[2])))
         one_of("policy", policy, (AUTO, *POLICIES))
         pinned = self.p_fast is not None or self.p_slow is not None
         if pinned and policy != AUTO and "p_fast" not in POLICIES[policy].settings:
@@ -105,6 +108,11 @@ class Goal:
         object.__setattr__(self, "objective", self.objective.strip().lower())
         one_of("objective", self.objective, ("mean", "p99"))
         self.pin(Plan())
+        for name in ("d_fast", "d_slow", "d"):
+            limits.at_most(f"probes ({name})", getattr(self, name) or 0, limits.PROBES)
+        has_classes = not self.rule or "d_fast" in self.rule.settings
+        if has_classes and self.d_fast is None and self.d_slow is None:
+            limits.at_most("probes in the budget d", self.d or 0, limits.PROBE_BUDGET)
         if self.d is not None and (self.d_fast or 0) + (self.d_slow or 0) > self.d:
             raise InputError(f"d_fast and d_slow add up to more than the probe budget d = {self.d}")
 
@@ -125,7 +133,7 @@ class Goal:
         return replace(plan, **{name: value for name, value in given.items() if value is not None})
 
     def samples(self, budget: int | None = None) -> list[tuple[int, int]]:
-        """The (d_fast, d_slow) to choose among: every split of the budget, or (2, 2) without one."""
+        """The (d_fast, d_slow) to choose among: the splits of the budget, or (2, 2) without one."""
         budget = self.d or budget
         if budget is None or (self.d_fast is not None and self.d_slow is not None):
             pinned = self.pin(Plan())
@@ -134,7 +142,9 @@ class Goal:
             return [(self.d_fast, max(0, budget - self.d_fast))]
         if self.d_slow is not None:
             return [(max(0, budget - self.d_slow), self.d_slow)]
-        return [(d_fast, budget - d_fast) for d_fast in range(1, budget)] or [(0, 0)]
+        fewer = {*range(1, _EVERY_SPLIT), *(2**n for n in range(budget.bit_length())), budget // 2}
+        fast = {d_fast for d in fewer for d_fast in (d, budget - d) if 0 < d < budget}
+        return [(d_fast, budget - d_fast) for d_fast in sorted(fast)] or [(0, 0)]
 
     def even_split(self, fleet: Fleet, budget: int | None = None) -> tuple[int, int]:
         """Of the `samples`, the one that is nearest to half for each class."""

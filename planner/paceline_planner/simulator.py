@@ -10,7 +10,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike
 
-from paceline_planner import lanes, progress
+from paceline_planner import lanes, limits, progress
 from paceline_planner.errors import InputError, within
 from paceline_planner.fleet import Fleet, System
 from paceline_planner.intervals import BATCHES, half_width, keeps_growing
@@ -154,6 +154,9 @@ def _run(schedule: arrays.Schedule, traffic: arrays.Traffic, state: arrays.State
     thread = ThreadPoolExecutor(1)
     try:
         running = thread.submit(run, schedule, traffic, state, out)
+        with progress.task("compiling the simulator"):
+            while not (wait([running], _LOOK_S).done or state.watch["sent"][0]):
+                pass
         with progress.task(f"simulating {traffic.requests:,} requests", traffic.requests) as task:
             while not wait([running], _LOOK_S).done:
                 task.done = int(state.watch["sent"][0])
@@ -180,12 +183,13 @@ def simulate(
     The same seed gives every plan the same arrivals and sizes. `responses_s`, if given, receives every response time.
     `classes` gives each request's index in `system.classes`, whose cost is then already part of its size in `sizes`.
     """
+    limits.at_most("workers to simulate", system.fleet.count, limits.WORKERS)
     phases = [Phase(0.0, system.fleet, plan, range(system.fleet.count))] if isinstance(plan, Plan) else plan
     holds = any(phase.plan.rule.holds for phase in phases)
     arrivals, work = _given("arrival times", arrivals_s), _given("sizes", sizes)
     requests = len(arrivals) or len(work) or requests
     warm_up = requests // 10 if warm_up is None else warm_up
-    within("requests", requests, 1)
+    within("requests", requests, 1, limits.REQUESTS)
     within("warm_up", warm_up, 0, requests - 1)
     if len(work) not in (0, requests) or (responses_s is not None and len(responses_s) != requests):
         raise InputError("sizes and responses_s need one entry for each arrival")
@@ -204,7 +208,9 @@ def simulate(
     schedule = _schedule(phases, system)
     backends = _backends(schedule.placed)
     slots, unit_s = backends["slots"], system.fleet.unit_s
-    backlog = 1 << math.ceil(math.log2((len(arrivals) or min(requests, _BACKLOG)) + slots.sum() + 4))
+    running = min(requests, int(slots.sum()))
+    limits.at_most("requests in service at once", running, limits.HELD, "use fewer slots or requests")
+    backlog = 1 << math.ceil(math.log2((len(arrivals) or min(requests, _BACKLOG)) + running + 4))
     state = arrays.State(
         streams=np.random.SeedSequence(abs(seed)).generate_state(3, np.uint64).astype(np.uint64),
         backends=backends,

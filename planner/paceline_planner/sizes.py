@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
+from paceline_planner import limits
 from paceline_planner.errors import InputError, one_of, positive, within
 
 KINDS = ("exponential", "constant", "lognormal", "hyperexponential")
@@ -34,7 +35,7 @@ class Sizes:
     @classmethod
     def of(cls, kind: str | None = None, cv2: float | None = None) -> "Sizes":
         """Either argument is enough: a `cv2` alone picks the simplest distribution that has it."""
-        within("cv2", cv2, 0, 1000)
+        within("cv2", cv2, 0, limits.CV2)
         if kind is None:
             fits = {None: "exponential", 1.0: "exponential", 0.0: "constant"}
             kind = fits.get(cv2, "hyperexponential" if (cv2 or 0) > 1 else "lognormal")

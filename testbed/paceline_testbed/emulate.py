@@ -8,6 +8,7 @@ import signal
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ import aiohttp
 from yarl import URL
 
 from paceline_dispatcher.serve import raise_file_limit
-from paceline_planner import InputError
+from paceline_planner import InputError, limits, progress
+from paceline_testbed.results import simulation
 from paceline_testbed.results.analysis import Result, analyse
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running import peers
@@ -30,6 +32,7 @@ from paceline_workers import clock
 
 _RATE_PER_CORE = 400  # requests a second that one core passes through generator, balancer and worker with room to spare
 _OWN_PROCESSES = 32  # up to this many workers get a process each
+_DISPATCHER_PROCESSES = 3  # the relay, its planner and its learner
 
 
 @dataclass
@@ -40,6 +43,7 @@ class Run:
     notes: list[str]
     results: list[Result] = field(default_factory=list)
     interrupted: bool = False
+    ended: bool = False  # its processes have stopped, and the results are being worked out
     now_s: float | None = None  # None while processes start
     clusters: Sequence[Cluster] = ()
 
@@ -118,10 +122,11 @@ async def _race(
     peak_per_s = max(span.rate_per_s for span in run.work.spans) * scenario.speedup
     computes = any(group.duty for group in scenario.workers)
     room = 1 if computes else max(1, int(_RATE_PER_CORE * min(os.cpu_count() or 1, 4) / peak_per_s))
-    at_once = at_once or room
     workers = len(scenario.machines())
     shared = len(contenders) > 1 or workers > _OWN_PROCESSES
     hosts = min(workers, scenario.processes or (1 + workers // 64 if shared else workers))
+    fitting = max(1, limits.PROCESSES // (hosts + _DISPATCHER_PROCESSES * scenario.dispatchers))
+    at_once = at_once or min(room, fitting)
     for first in range(0, len(contenders), at_once):
         run.now_s = None
         show(run)
@@ -140,6 +145,23 @@ async def _reachable(target: Cluster) -> None:
             raise InputError(f"cannot connect to {url}: {error.strerror or 'no answer'}") from None
 
 
+def _check_cluster(scenario: Scenario) -> None:
+    advice = "use simulate for more"
+    workers = len(scenario.machines())
+    limits.at_most("workers to emulate, with those that join", workers, limits.EMULATED_WORKERS, advice)
+    limits.at_most("dispatchers to emulate", scenario.dispatchers, limits.EMULATED_DISPATCHERS, advice)
+    limits.at_most("processes", min(workers, scenario.processes or 1), limits.PROCESSES)
+    scenario.fleet()  # there must be one
+
+
+def _check_length(scenario: Scenario, work: workload.Workload, contenders: int) -> None:
+    advice = "shorten the run, or use simulate"
+    days = (work.spans[-1].end_s - min(work.due_s[0], 0.0)) / scenario.speedup / timedelta(days=1).total_seconds()
+    limits.at_most("days on the wall clock, with the warm-up", days, limits.EMULATED_DAYS, advice)
+    limits.at_most("requests to record, over all contenders", len(work.due_s) * contenders, limits.HELD, advice)
+    simulation.check_size(scenario, work)
+
+
 def emulate(
     scenario: Scenario,
     folder: Path | None = None,
@@ -154,15 +176,16 @@ def emulate(
     `at_once` sets how many contenders run side by side. Peers are told the fleet as it is at `told_at_s`.
     """
     raise_file_limit()
+    if not target:
+        _check_cluster(scenario)
     work = workload.build(scenario)
     notes = list(work.notes)
     if target:
         if scenario.events or scenario.compare:
             raise InputError("events and comparisons need workers of our own, so they cannot be used with --url")
         clock.run(_reachable(target))
-    elif scenario.fleet().count > 2000 or scenario.dispatchers > 32:
-        raise InputError("emulate runs at most 2,000 workers and 32 dispatchers; use simulate for more")
     contenders = [] if target else _available(scenario, notes)
+    _check_length(scenario, work, len(contenders) or 1)
     run = Run(scenario, work, Recorder(scenario, folder), notes)
 
     async def main() -> None:
@@ -178,8 +201,10 @@ def emulate(
         run.recorder.close()
     recorder = run.recorder
     names = [name for name in ([target.name] if target else [c.name for c in contenders]) if recorder.records[name]]
-    run.results = [
-        analyse(scenario, work, name, recorder.records[name], recorder.statuses[name], predict) for name in names
-    ]
+    run.ended = True
+    show(run)
+    with progress.task("comparing with theory"):
+        for name in progress.track("contenders", names):
+            run.results.append(analyse(scenario, work, name, recorder.records[name], recorder.statuses[name], predict))
     recorder.describe(complete=not run.interrupted, notes=notes, results=[result.describe() for result in run.results])
     return run

@@ -29,7 +29,7 @@ async def test_ctrl_c_stops_a_simulation_that_shows_its_progress(processes):
 
 async def test_ctrl_c_does_not_wait_for_the_compiler(processes, tmp_path):
     child = processes.start(python("paceline", *ENDLESS), {"NUMBA_CACHE_DIR": str(tmp_path)})
-    await interrupt(processes, child, "simulating")
+    await interrupt(processes, child, "compiling the simulator")
     assert not list(tmp_path.rglob("*.nbc"))
 
 

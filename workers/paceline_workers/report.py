@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 
 LOAD_PATH = "/paceline/load"
 SIZE_HEADER = "X-Paceline-Size"  # tells a worker how much work a request is
+MOST_SLOTS = 100_000
 
 
 @dataclass(slots=True)
@@ -33,7 +34,7 @@ class LoadReport:
         slots = _count(fields.get("slots"))
         return cls(
             in_flight,
-            slots if slots and slots <= 100_000 else None,
+            slots if slots and slots <= MOST_SLOTS else None,
             _count(fields.get("arrivals")),
             _count(fields.get("completions")),
             busy if type(busy) in (int, float) and 0 <= busy < 1e15 else None,

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import json
 import math
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,15 +20,15 @@ _LARGEST_SIZE = 1e6
 _ROUNDING_S = 1e-6  # more than the error in a difference of clock readings
 
 
-def _compute(service_s: float, duty: float) -> float:
+def _compute(service_s: float, duty: float, stopped: threading.Event) -> float:
     """Use `service_s * duty` of CPU time, pausing in between as a slower machine would. Returns when it began."""
     began_at = time.monotonic()
     used_before = time.thread_time()
-    while (used := time.thread_time() - used_before) < service_s * duty:
+    while (used := time.thread_time() - used_before) < service_s * duty and not stopped.is_set():
         hashlib.sha256(_BLOCK)
         if (early_s := began_at + used / duty - time.monotonic()) > 0.002:
-            time.sleep(early_s)
-    time.sleep(max(0.0, began_at + service_s - time.monotonic()))
+            stopped.wait(early_s)
+    stopped.wait(min(began_at + service_s - time.monotonic(), threading.TIMEOUT_MAX))
     return began_at
 
 
@@ -58,6 +59,7 @@ class Worker:
         self._schedule = Schedule(slots, cores, drag)
         self._timer: asyncio.TimerHandle | None = None
         self._threads = ThreadPoolExecutor(self._schedule.knee)
+        self._stopped = threading.Event()
         self._arrivals = self._completions = 0
         self._busy_s = 0.0
         self._handlers: set[asyncio.Task[object]] = set()
@@ -88,6 +90,7 @@ class Worker:
         await self._runner.cleanup()
         if self._timer:
             self._timer.cancel()
+        self._stopped.set()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
     def resize(self, cores: int) -> None:
@@ -131,7 +134,7 @@ class Worker:
     async def _run(self, arrived_at: float, alone_s: float) -> tuple[float, float]:
         """When the request started, and when it was due to finish."""
         if self._duty is not None:
-            started_at = await asyncio.wrap_future(self._threads.submit(_compute, alone_s, self._duty))
+            started_at = await asyncio.wrap_future(self._threads.submit(_compute, alone_s, self._duty, self._stopped))
             return started_at, started_at + alone_s
         times: asyncio.Future[tuple[float, float]] = asyncio.Future()
 

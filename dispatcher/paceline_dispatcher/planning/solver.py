@@ -79,7 +79,7 @@ class Solver:
             moved = last is None or predicted is None or (refined and last[1] != plan)
             if (moved and now > self._refine_at) or now > self._predict_at:
                 self._job = self._thread.submit(self._predict, question, plan)
-            elif not question.plan and distance >= 1 and now > self._refine_at:
+            elif not question.plan and distance >= 1 and now > self._refine_at and finite.can_tune(system.fleet):
                 self._job = self._thread.submit(self._refine, question)
         analysed = mean_field.solve(system, plan) if plan.rule.analysed else None
         return Answer(plan, refined is not None, analysed, predicted)

@@ -25,9 +25,14 @@ def parse_address(value: object) -> Address:
         return value
     host, _, port = str(value).strip().lower().removeprefix("http://").rstrip("/").rpartition(":")
     bare = host.strip("[]") or "127.0.0.1"
-    if not (port.isdecimal() and int(port) < 65536 and _HOST.fullmatch(bare)) or (":" in bare and host[0] != "["):
+    is_port = port.isdecimal() and float(port) < 65536
+    if not (is_port and _HOST.fullmatch(bare)) or (":" in bare and host[0] != "["):
         raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:8080 or [::1]:8080")
-    return Address(bare, int(port))
+    return Address(bare, int(float(port)))
+
+
+def is_unix(url: str) -> bool:
+    return bool(re.match(r"\s*unix:(?!\d+(/|$))", url, re.I))  # unix:80 is a host and port
 
 
 def _unix_url(text: str) -> str:
@@ -42,7 +47,7 @@ def _unix_url(text: str) -> str:
 def parse_url(value: str) -> str:
     """The canonical `scheme://host:port`, with any path prefix, or `unix:/path`."""
     text = value.strip()
-    if re.match(r"unix:(?!\d+(/|$))", text, re.I):  # unix:80 is a host and port
+    if is_unix(text):
         return _unix_url(text)
     if re.match(r"(\w+://)?[^/]*@", text) or "?" in text:  # not repeated, as it may hold a secret
         raise InputError("a backend's URL cannot have credentials or a query; put a key in that backend's headers")

@@ -3,6 +3,7 @@
 import ipaddress
 import re
 import ssl
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -14,8 +15,8 @@ from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import Address, parse_address, parse_url
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_dispatcher.settings.tomlfile import Bytes, Count, Duration, Number, Seconds, Table, Whole, word
-from paceline_planner import InputError
+from paceline_dispatcher.settings.tomlfile import Bytes, Count, File, Number, Table, Timeout, Wait, Whole, word
+from paceline_planner import InputError, limits
 
 
 def _network(value: str) -> str:
@@ -38,6 +39,7 @@ def _model_names(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 Listener = Annotated[Address, BeforeValidator(parse_address)]
+Slots = Annotated[Count, AfterValidator(lambda slots: min(slots, limits.SLOTS))]
 SpeedClass = Annotated[str, word("class", ("fast", "slow"))]
 
 
@@ -45,7 +47,7 @@ class BackendConfig(Table):
     url: Annotated[str, AfterValidator(parse_url)]
     label: SpeedClass | None = Field(None, alias="class")
     name: str | None = None
-    slots: Count | None = None
+    slots: Slots | None = None
     drain: bool = False
     headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
     models: Annotated[tuple[str, ...], AfterValidator(_model_names)] = ()  # if empty, the server is asked
@@ -54,16 +56,16 @@ class BackendConfig(Table):
 class Timeouts(Table):
     """There is no limit on a request's total time: a stream may run for as long as it keeps moving."""
 
-    connect: Duration = 5.0  # allows for two lost SYNs
-    request_header: Duration = 30.0
-    reply_header: Duration = 300.0  # a model's whole answer may come in one piece
-    idle: Duration = 300.0
-    keep_alive: Duration = 75.0  # above the 60 s of common cloud balancers, so that they close first
-    websocket_idle: Duration = 3600.0
-    waiting: Duration = 300.0
-    no_backend: Seconds = 5.0  # covers a restart, and is short of most clients' patience
-    probe: Duration = 0.05
-    drain: Duration = 30.0
+    connect: Timeout = 5.0  # allows for two lost SYNs
+    request_header: Timeout = 30.0
+    reply_header: Timeout = 300.0  # a model's whole answer may come in one piece
+    idle: Timeout = 300.0
+    keep_alive: Timeout = 75.0  # above the 60 s of common cloud balancers, so that they close first
+    websocket_idle: Timeout = 3600.0
+    waiting: Timeout = 300.0
+    no_backend: Wait = 5.0  # covers a restart, and is short of most clients' patience
+    probe: Timeout = 0.05
+    drain: Timeout = 30.0
 
 
 class Limits(Table):
@@ -80,17 +82,17 @@ class Limits(Table):
 
 class Health(Table):
     path: Annotated[str, AfterValidator(_request_path)] | None = None  # None only connects, which suits any backend
-    interval: Duration = 2.0
-    back_off: Duration = 1.0
-    longest_back_off: Duration = 30.0
-    slow_start: Seconds = 10.0
-    resolve_interval: Duration = 5.0  # DNS lifetimes are ignored: Compose reports 600 s for names that change at once
+    interval: Timeout = 2.0
+    back_off: Timeout = 1.0
+    longest_back_off: Timeout = 30.0
+    slow_start: Wait = 10.0
+    resolve_interval: Timeout = 5.0  # DNS lifetimes are ignored: Compose reports 600 s for names that change at once
 
 
 class Tls(Table):
-    certificate: Path | None = None
-    key: Path | None = None
-    backend_ca: Path | None = None
+    certificate: File | None = None
+    key: File | None = None
+    backend_ca: File | None = None
 
     def for_clients(self) -> ssl.SSLContext | None:
         if self.certificate is None:
@@ -117,9 +119,9 @@ class Config(PolicySettings):
     listen: Listener = Address("127.0.0.1", 8080)
     admin: Listener = Address("127.0.0.1", 8081)
     api: Annotated[str, word("api", ("openai",))] | None = None
-    slots: Count | None = None
+    slots: Slots | None = None
     trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
-    access_log: Path | None = None
+    access_log: File | None = None
     backends: tuple[BackendConfig, ...] = ()
     timeouts: Timeouts = Timeouts()
     limits: Limits = Limits()
@@ -130,7 +132,7 @@ class Config(PolicySettings):
     def _is_consistent(self) -> Self:
         urls = [backend.url for backend in self.backends]
         if len(set(urls)) < len(urls):
-            raise InputError(f"backend {next(u for u in urls if urls.count(u) > 1)} is listed twice")
+            raise InputError(f"backend {Counter(urls).most_common(1)[0][0]} is listed twice")
         if ".." in unquote(self.health.path or "") and any(url.count("/") > 2 and "://" in url for url in urls):
             raise InputError("health.path goes after a backend's path prefix, and cannot leave it with ..")
         if not self.api and any(backend.models for backend in self.backends):

@@ -34,13 +34,15 @@ def parse_headers(table: object) -> dict[str, SecretStr]:
     if not isinstance(table, dict):
         raise InputError('expected a table, like { Authorization = "Bearer ${API_KEY}" }')
     headers: dict[str, SecretStr] = {}
+    seen: set[str] = set()
     for key, given in table.items():
         name = str(key).strip(" ")
         if not _NAME.fullmatch(name):
             raise InputError(f"{name.partition(':')[0]!r} is not the name of a header")
         if name.lower() in _THE_RELAYS:
             raise InputError(f"header {name} belongs to the connection, and cannot be set")
-        if name.lower() in map(str.lower, headers):
+        if name.lower() in seen:
             raise InputError(f"header {name} is given twice")
+        seen.add(name.lower())
         headers[name] = _value(name, given)
     return headers

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from paceline_dispatcher.settings.presets import PRESETS
-from paceline_dispatcher.settings.tomlfile import Count, Number, Table, Whole, word
-from paceline_planner import Goal
+from paceline_dispatcher.settings.tomlfile import Count, Number, Table, Whole, up_to, word
+from paceline_planner import Goal, limits
 
 
 def _policy(value: str) -> str:
@@ -15,15 +15,16 @@ def _policy(value: str) -> str:
 
 
 Probability = Annotated[Number, Field(le=1)]
+Probes = Annotated[Whole, up_to(limits.PROBES)]
 PolicyName = Annotated[str, AfterValidator(_policy)]
 
 
 class PolicySettings(Table):
     policy: PolicyName = "auto"
     objective: Annotated[str, word("objective", ("mean", "p99"))] = "mean"
-    d_fast: Whole | None = None
-    d_slow: Whole | None = None
-    d: Count | None = None
+    d_fast: Probes | None = None
+    d_slow: Probes | None = None
+    d: Annotated[Count, up_to(limits.PROBES)] | None = None
     p_fast: Probability | None = None
     p_slow: Probability | None = None
     model: Annotated[str, word("model", ("finite", "mean-field"))] = "finite"

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from paceline_planner import InputError
+from paceline_planner import InputError, limits
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,7 +32,9 @@ def encoding_of(start: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
-    raw = read_bytes(path)
+    raw = read_bytes(path, limits.FILE_BYTES + 1)
+    if len(raw) > limits.FILE_BYTES:
+        raise InputError(f"{path} is too large; the limit is {limits.FILE_BYTES // 1024**2} MB")
     encoding = encoding_of(raw[:1024])
     try:
         text = raw.decode(encoding)

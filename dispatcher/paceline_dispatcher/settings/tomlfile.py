@@ -1,19 +1,32 @@
 """Versioned TOML files checked against a pydantic model, with errors that say where and what to do."""
 
 import re
-import tomllib
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
+from paceline_dispatcher.settings import syntax
 from paceline_dispatcher.settings.textfile import read_text
-from paceline_planner import InputError, units
-from paceline_planner.errors import one_of, suggest
+from paceline_planner import InputError, limits, units
+from paceline_planner.errors import figure, one_of, suggest
 
 M = TypeVar("M", bound=BaseModel)
+
+_MISTAKES = 10  # that are listed; each costs a search for its line
+_QUOTED = 200  # characters from each end of a long message
+_NAME_BYTES, _PATH_BYTES = 255, 4095  # Linux's limits
 
 
 def _key(name: object) -> str:
@@ -29,7 +42,29 @@ def _not_a_flag(value: object) -> object:
 def _above_zero(value: float) -> float:
     if value <= 0:
         raise InputError("must be above 0")
+    if value < limits.SMALLEST:
+        raise InputError(f"{value:g} is too small; the limit is {limits.SMALLEST:g}")
     return value
+
+
+def _nameable(path: Path) -> Path:
+    name = bytes(path)
+    if b"\0" in name:
+        raise InputError("a file's name cannot have a zero byte")
+    if len(name) > _PATH_BYTES or max(map(len, name.split(b"/"))) > _NAME_BYTES:
+        raise InputError(f"too long; the limit is {_NAME_BYTES} bytes for a name, and {_PATH_BYTES:,} for a path")
+    return path
+
+
+def up_to(limit: float) -> WrapValidator:
+    """Checks first what was given, so that the tightest limit is named, and then the number read from any text."""
+
+    def check(value: object) -> object:
+        if isinstance(value, int | float) and value > limit:
+            raise InputError(f"{figure(value)} is too large; the limit is {figure(limit)}")
+        return value
+
+    return WrapValidator(lambda value, read: check(read(check(value))))
 
 
 def word(name: str, choices: Sequence[str]) -> AfterValidator:
@@ -44,11 +79,15 @@ def word(name: str, choices: Sequence[str]) -> AfterValidator:
 
 Seconds = Annotated[float, BeforeValidator(units.seconds)]
 Duration = Annotated[Seconds, AfterValidator(_above_zero)]
+Wait = Annotated[float, BeforeValidator(units.seconds_or_never)]
+Timeout = Annotated[Wait, AfterValidator(_above_zero)]
 Bytes = Annotated[int, BeforeValidator(units.byte_count), AfterValidator(_above_zero)]
-Whole = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1)]
-Number = Annotated[float, BeforeValidator(_not_a_flag), Field(ge=0, allow_inf_nan=False)]
+Seed = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0), up_to(10**limits.DIGITS)]
+Whole = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0), up_to(limits.LARGEST)]
+Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1), up_to(limits.LARGEST)]
+Number = Annotated[float, BeforeValidator(_not_a_flag), Field(ge=0, allow_inf_nan=False), up_to(limits.LARGEST)]
 Positive = Annotated[Number, AfterValidator(_above_zero)]
+File = Annotated[Path, AfterValidator(_nameable)]
 
 
 class Table(BaseModel):
@@ -117,12 +156,24 @@ def _line(text: str, place: Sequence[str | int]) -> int | None:
     return found
 
 
+def _about(place: Sequence[str | int], text: str) -> str:
+    name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
+    message = f"{name}: {text}" if name else text
+    return message if len(message) < 3 * _QUOTED else f"{message[:_QUOTED]} ... {message[-_QUOTED:]}"
+
+
+def _refuse_excess(data: object, where: Callable[[Sequence[str | int]], str]) -> None:
+    for place, text in syntax.excesses(data):
+        raise InputError(where(place) + _about(place, text))
+
+
 def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[str | int]], str] = lambda _: "") -> M:
+    _refuse_excess(data, where)
     try:
         return model.model_validate(data)
     except ValidationError as failure:
         messages = []
-        for error in failure.errors():
+        for error in failure.errors()[:_MISTAKES]:
             place = error["loc"]
             text = error["msg"].removeprefix("Value error, ")
             if error["type"] == "extra_forbidden":
@@ -135,8 +186,9 @@ def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[
                 text = "expected a table"
             elif error["type"] != "value_error":
                 text = f"{text[0].lower()}{text[1:]}, not {error['input']!r}"
-            name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
-            messages.append(where(place) + (f"{name}: " if name else "") + text)
+            messages.append(where(place) + _about(place, text))
+        if failure.error_count() > _MISTAKES:
+            messages.append(f"and {failure.error_count() - _MISTAKES:,} more mistakes")
         raise InputError("\n".join(messages)) from None
 
 
@@ -144,16 +196,9 @@ def load(model: type[M], path: Path, overrides: Mapping[str, Any] | None = None)
     """`overrides` replace top-level keys. Relative paths in the file are left to the caller."""
     text = read_text(path)
     try:
-        data = fold_keys(tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        hint = (
-            '; text needs straight quotes, as in "20ms"'
-            if re.search("Invalid value|Expected newline", str(error))
-            else ""
-        )
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+        data = fold_keys(syntax.parse(text))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {_about((), str(error))}") from None
 
     def where(place: Sequence[str | int]) -> str:
         if place and place[0] in (overrides or {}):
@@ -162,6 +207,7 @@ def load(model: type[M], path: Path, overrides: Mapping[str, Any] | None = None)
         return f"{path}, line {line}: " if line else f"{path}: "
 
     version = data.pop("version", 1)
+    _refuse_excess({"version": version}, where)
     if str(version).strip() not in ("1", "1.0"):
         raise InputError(f"{where(['version'])}format version {version!r} is unknown; this Paceline reads version = 1")
     return validate(model, data | dict(overrides or {}), where)

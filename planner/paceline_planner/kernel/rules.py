@@ -45,7 +45,7 @@ def _weighted(p: Schedule, phase: int, s: State, sender: int, d: int) -> int:
     count, weights = p.phases[phase].count, p.weights[phase]
     best, lowest = -1, math.inf
     found = 0
-    while found < min(d, count):
+    while found < min(d, count) and not (found and s.watch[0].stop):  # a light backend can take long to draw
         target = uniform(s.streams, ROUTING) * weights[count - 1]
         low, high = 0, count - 1
         while low < high:

@@ -1,5 +1,6 @@
 """A scenario in simulated time."""
 
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -8,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_planner import Fleet, Plan, Prediction, System, finite, optimise
+from paceline_planner import Fleet, Plan, Prediction, System, finite, limits, optimise, progress
 from paceline_planner.intervals import BATCHES, half_width
 from paceline_planner.simulator import Phase, simulate
 from paceline_testbed.results.classes import ClassFigures, by_class, entry, long_run
 from paceline_testbed.scenarios import workload as workloads
-from paceline_testbed.scenarios.scenario import Scenario, fleet_of
+from paceline_testbed.scenarios.scenario import Scenario
 from paceline_testbed.scenarios.workload import Span, Workload
 from paceline_testbed.traces.cells import Floats
+
+_REPEATS = 30
+_POOLED = 5 * limits.HELD  # requests over all repeats, which take about 40 bytes each
 
 
 def batch_interval_s(responses_s: Floats) -> float | None:
@@ -23,16 +27,33 @@ def batch_interval_s(responses_s: Floats) -> float | None:
     return half_width([part.mean() for part in np.array_split(responses_s, batches)]) if batches >= 3 else None
 
 
+def _in_force(spans: list[Span], at_s: float) -> Span:
+    return spans[bisect(spans, at_s, key=lambda span: span.start_s) - 1]
+
+
+def check_size(scenario: Scenario, work: Workload) -> None:
+    """Whether `replay` can hold it."""
+    changes = max(len(work.steps), len(work.spans))
+    limits.at_most("workers times changes of rate or fleet", len(scenario.machines()) * changes, limits.WORKER_STEPS)
+
+
+def _check_clock(system: System, length_s: float) -> None:
+    advice = "raise the load, or simulate fewer requests"
+    limits.at_most(
+        "service times in the length of the run", length_s / system.fleet.unit_s, limits.SERVICE_TIMES, advice
+    )
+
+
 def replay(
     scenario: Scenario, work: Workload, system: System, plan_for: Callable[[Span, Fleet], Plan], seed: int
 ) -> tuple[Prediction, Floats]:
     """Every request's response time, with the fleet changing at each event and the plan at each change of rate."""
-    timeline = scenario.timeline()
     phases = list[Phase]()
-    for start_s in sorted({step.start_s for step in work.steps} | {span.start_s for span in work.spans}):
-        step = [step for step in work.steps if step.start_s <= start_s][-1]
-        span = [span for span in work.spans if span.start_s <= start_s][-1]
-        fleet, members = fleet_of([machines for at_s, machines in timeline if at_s <= start_s][-1])
+    starts_s = sorted({step.start_s for step in work.steps} | {span.start_s for span in work.spans})
+    for start_s in progress.track("planning", starts_s):
+        step = _in_force(work.steps, start_s)
+        span = _in_force(work.spans, start_s)
+        fleet, members = scenario.members(start_s)
         plan = plan_for(Span(start_s, min(step.end_s, span.end_s), step.rate_per_s), fleet)
         phases.append(Phase(start_s - work.due_s[0] if phases else 0.0, fleet, plan, members))
     responses_s = np.zeros(len(work.due_s))
@@ -86,6 +107,8 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
     """A trace is run once. Stages are run on fresh arrivals until there are about `requests`, at most 30 times."""
     mean_rate = sum(span.rate_per_s * (span.end_s - span.start_s) for span in work.spans) / work.spans[-1].end_s
     system = replace(scenario.system(mean_rate, sizes=work.distribution), probing=scenario.can_probe(settings))
+    check_size(scenario, work)
+    _check_clock(system, float(work.due_s[-1] - work.due_s[0]))
 
     @cache
     def planned(fleet: Fleet, load: float) -> Plan:
@@ -95,12 +118,13 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
         load = span.rate_per_s / fleet.capacity_per_s
         return planned(fleet, load if len(work.steps) < 10 else max(0.05, round(load * 20) / 20))
 
-    repeats = 1 if scenario.trace else min(30, max(1, requests // len(work.due_s)))
+    repeats = 1 if scenario.trace else min(_REPEATS, max(1, min(requests, _POOLED) // len(work.due_s)))
     loads = [work, *(workloads.build(scenario, scenario.seed + 1000 * n) for n in range(1, repeats))]
-    runs = [(w.due_s, *replay(scenario, w, system, plan_for, scenario.seed + n)) for n, w in enumerate(loads)]
+    repeated = enumerate(progress.track("repeating", loads))
+    runs = [(w.due_s, *replay(scenario, w, system, plan_for, scenario.seed + n)) for n, w in repeated]
 
     def summary(start_s: float, end_s: float) -> Prediction:
-        parts = [times[(due >= start_s) & (due < end_s)] for due, _, times in runs]
+        parts = [times[slice(*np.searchsorted(due, (start_s, end_s)))] for due, _, times in runs]
         pooled = np.concatenate(parts)
         if not len(pooled):
             return Prediction(stable=True)
@@ -123,7 +147,7 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
         return by_class(work.mix, classes[inside], responses_s[inside])
 
     stages: list[dict[str, Any]] = []
-    for span in work.spans:
+    for span in progress.track("summing up", work.spans):
         fleet = scenario.fleet(span.start_s)
         result = summary(span.start_s, span.end_s)
         load = span.rate_per_s / fleet.capacity_per_s
@@ -144,17 +168,21 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
 
 def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated], list[str]]:
     """A result for each of Paceline's contenders, and notes for the user."""
+    limits.at_most("requests", requests, limits.REQUESTS)
     steady = not scenario.trace and not scenario.events and len(steps := workloads.schedule(scenario)[1]) == 1
+    if steady and scenario.requests:
+        limits.at_most("requests in a scenario with [[requests]]", requests, limits.HELD)
     work = None if steady else workloads.build(scenario)
     results = []
     notes = list(work.notes) if work else []
-    for contender in scenario.contenders():
+    for contender in progress.track("contenders", scenario.contenders()):
         if contender.settings is None:
             notes.append(f"{contender.name} is a real program, so only emulate runs it.")
         elif work:
             results.append(_varying(scenario, work, contender.name, contender.settings, requests))
         else:
             system = replace(scenario.system(steps[0].rate_per_s), probing=scenario.can_probe(contender.settings))
+            _check_clock(system, requests / system.rate_per_s)
             plan = _plan(system, contender.settings, 1.0)
             result, classes = long_run(scenario.mix(), system, plan, requests, scenario.seed)
             results.append(Simulated(contender.name, system, plan, result, requests, request_classes=classes))

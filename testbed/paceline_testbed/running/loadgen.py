@@ -17,8 +17,17 @@ from paceline_testbed.scenarios.workload import Workload
 from paceline_workers import SIZE_HEADER
 
 _OUTSTANDING = 4000
+_KEPT_BYTES = 1024**2  # of a reply; a worker's is far shorter
 _STRAGGLERS_S = 20.0
 _STAGGER_S = 0.0031  # between clusters, so that none is always the one that waits for this process
+
+
+async def _start_of(reply: aiohttp.ClientResponse) -> bytes:
+    """Reads the whole body, which from a user's own server may have any size."""
+    kept = b""
+    while chunk := await reply.content.readany():
+        kept += chunk[: _KEPT_BYTES - len(kept)]
+    return kept
 
 
 def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
@@ -93,7 +102,7 @@ class Generator:
                 url = _below(urls[sender], kind.path) if kind else urls[sender]
                 request = session.request(method, url, headers=headers, json=content, allow_redirects=False)
                 async with request as reply:
-                    status, body = reply.status, await reply.read()
+                    status, body = reply.status, await _start_of(reply)
                     error = f"status {status}" if status >= 400 else ""
             except (aiohttp.ClientError, OSError) as failure:
                 error = type(failure).__name__

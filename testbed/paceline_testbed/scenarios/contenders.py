@@ -7,7 +7,7 @@ from typing import Any
 
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_planner import Goal, InputError
+from paceline_planner import Goal, InputError, limits
 from paceline_planner.errors import one_of, suggest
 from paceline_planner.plan import POLICIES
 
@@ -39,6 +39,8 @@ def _parse(name: str) -> tuple[dict[str, Any], bool]:
         raise InputError(f"unknown contender {name!r}; {suggest(name, _OTHERS)}")
     for option in options:
         one_of("option", option, ("p99", "unlabelled", "local"))
+    for digits in re.findall(r"\d+", policy):
+        limits.at_most("probes", float(digits), limits.PROBES)
     settings: dict[str, Any] = {"policy": "jsq" if policy == PLUGIN else policy}
     if policy == PICKER:
         settings = {"policy": "auto"}

@@ -9,10 +9,9 @@ from pydantic import Field, model_validator
 
 from paceline_dispatcher.routing.classes import name_of
 from paceline_dispatcher.settings.tomlfile import Positive, Table
-from paceline_planner import InputError
+from paceline_planner import InputError, limits
 from paceline_workers.report import LOAD_PATH
 
-_MOST = 50  # the dispatcher has room for a few more
 _WIDEST = 1e6  # between two shares, or two costs
 _WORKERS_OWN = (LOAD_PATH, "/healthz", "/metrics")
 
@@ -49,8 +48,8 @@ class RequestClass(NamedTuple):
 
 
 def _check(tables: Sequence[Requests]) -> None:
-    if len(tables) > _MOST:
-        raise InputError(f"there can be at most {_MOST} [[requests]]")
+    if len(tables) > limits.REQUEST_CLASSES:
+        raise InputError(f"there can be at most {limits.REQUEST_CLASSES} [[requests]]")
     for one, other in combinations(tables, 2):
         if (one.name or one.path) == (other.name or other.path):
             raise InputError(f"two [[requests]] are called {one.name or one.path!r}; give each its own name")

@@ -1,5 +1,7 @@
 """What to plan, simulate or emulate: workers, traffic over time, events and contenders. See docs/scenarios.md."""
 
+from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
@@ -10,20 +12,33 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import SpeedClass
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_dispatcher.settings.tomlfile import Count, Duration, Number, Positive, Seconds, Table, Whole, word
-from paceline_planner import Curve, Fleet, Group, InputError, Sizes, System
+from paceline_dispatcher.settings.tomlfile import (
+    Count,
+    Duration,
+    File,
+    Number,
+    Positive,
+    Seconds,
+    Seed,
+    Table,
+    Whole,
+    up_to,
+    word,
+)
+from paceline_planner import Curve, Fleet, Group, InputError, Sizes, System, limits, progress
 from paceline_planner.curve import UNLIMITED
-from paceline_planner.errors import suggest
+from paceline_planner.errors import suggest, within
 from paceline_testbed.scenarios.contenders import Contender, check_name, contenders
 from paceline_testbed.scenarios.mix import RequestClass, Requests, normalised
 from paceline_workers import schedule
 
-AtOnce = Annotated[Count, Field(le=10_000)]
+AtOnce = Annotated[Count, up_to(limits.AT_ONCE)]
+Ratio = Annotated[Positive, Field(ge=1 / limits.SPREAD), up_to(limits.SPREAD)]
 
 
 class Workers(Table):
     name: str | None = None
-    count: Annotated[Whole, Field(le=100_000)] = 1
+    count: Annotated[Whole, up_to(limits.GROUP)] = 1
     service_time: Duration
     cores: AtOnce | None = None
     slots: AtOnce | None = Field(None, validate_default=True)  # the most that run at once
@@ -44,7 +59,7 @@ class Workers(Table):
 
 
 class Burst(Table):
-    factor: Positive
+    factor: Ratio
     every: Duration
     length: Duration
 
@@ -57,7 +72,7 @@ class Burst(Table):
 
 class Stage(Table):
     duration: Duration
-    load: Positive | None = None
+    load: Ratio | None = None
     rate: Positive | None = None
     ramp_to: Number | None = None  # in the same unit as the load or rate
     burst: Burst | None = None
@@ -66,8 +81,8 @@ class Stage(Table):
     def _has_one_level(self) -> Self:
         if (self.load is None) == (self.rate is None):
             raise InputError("give either load (a share of capacity) or rate (requests a second)")
-        if self.burst and self.duration / self.burst.every > 1000:
-            raise InputError("a stage can have at most 1,000 bursts")
+        if self.burst:
+            limits.at_most("bursts in a stage", self.duration / self.burst.every, limits.BURSTS)
         return self
 
 
@@ -76,7 +91,7 @@ class Event(Table):
     action: Annotated[str, word("action", ("die", "slow", "join", "resize"))]
     workers: str
     count: Count = 1
-    factor: Positive | None = None
+    factor: Ratio | None = None
     cores: AtOnce | None = None
 
     @model_validator(mode="after")
@@ -89,7 +104,7 @@ class Event(Table):
 
 
 class TraceFile(Table):
-    file: Path
+    file: File
     time_column: str | None = None
     size_column: str | None = None
     load: Positive | None = None  # without load or rate, the trace keeps its own pace
@@ -141,13 +156,80 @@ def fleet_of(machines: list[Machine]) -> tuple[Fleet, list[int]]:
     return fleet, [number for numbers in alike.values() for number in numbers]
 
 
+def _starting(workers: Sequence[Workers], events: Sequence[Event]) -> dict[str, list[Machine]]:
+    """Each group's machines, those that join later included."""
+    names = [(w.name or w.label or f"group{i}") for i, w in enumerate(workers, 1)]
+    specs = {name.lower(): (name, spec) for name, spec in zip(names, workers, strict=True)}
+    if len(specs) < len(names):
+        raise InputError("two groups of [[workers]] have the same name; give each its own")
+    counts = {group: spec.count for group, (_, spec) in specs.items()}
+    for event in events:
+        group = event.workers.lower()
+        if group not in specs:
+            raise InputError(f"an event names the unknown workers {event.workers!r}; {suggest(group, specs)}")
+        counts[group] += event.count if event.action == "join" else 0
+        limits.at_most(f"workers in {group!r}, with those that join", counts[group], limits.GROUP)
+    limits.at_most("workers, with those that join", sum(counts.values()), limits.WORKERS)
+    limits.at_most("workers times events", sum(counts.values()) * len(events), limits.WORKER_STEPS)
+    return {
+        group: [
+            Machine(f"{name}-{i + 1}", group, spec, spec.service_time, spec.cores, i < spec.count)
+            for i in range(counts[group])
+        ]
+        for group, (name, spec) in specs.items()
+    }
+
+
+def _timeline(workers: Sequence[Workers], events: Sequence[Event]) -> list[tuple[float, list[Machine]]]:
+    machines: list[Machine] = []
+    up: dict[str, list[int]] = {}
+    unused: dict[str, list[int]] = {}
+    for group, members in _starting(workers, events).items():
+        up[group] = [i for i, machine in enumerate(members, len(machines)) if machine.up]
+        unused[group] = [i for i, machine in enumerate(members, len(machines)) if not machine.up]
+        machines += members
+    timeline = [(-1.0, machines)]
+    for event in progress.track("applying events", sorted(events, key=lambda event: event.at)):
+        group = event.workers.lower()
+        able = unused[group] if event.action == "join" else up[group]
+        if len(able) < event.count:
+            raise InputError(f"the event at {event.at:g} s needs {event.count} of {group!r}, and {len(able)} are up")
+        chosen = able[: event.count]
+        machines = list(machines)
+        for i in chosen:
+            machines[i] = machines[i].after(event)
+        if event.action in ("join", "die"):
+            del able[: event.count]
+        if event.action == "join":
+            up[group] += chosen
+        if not any(up.values()):
+            raise InputError(f"the event at {event.at:g} s leaves no worker")
+        timeline.append((event.at, machines))
+    return timeline
+
+
+@dataclass
+class _Course:
+    """What the events make of the workers."""
+
+    workers: tuple[Workers, ...]
+    events: tuple[Event, ...]
+
+    def __post_init__(self) -> None:
+        self.timeline = _timeline(self.workers, self.events)
+        self.fleets: dict[int, tuple[Fleet, list[int]]] = {}  # by `index`
+
+    def index(self, at_s: float) -> int:
+        return bisect(self.timeline, at_s, key=lambda state: state[0]) - 1
+
+
 class Scenario(PolicySettings):
     name: str = "Paceline run"
     description: str = ""
-    seed: Whole = 1
+    seed: Seed = 1
     sizes: str | None = None
     cv2: Number | None = None
-    dispatchers: Annotated[Count, Field(le=1000)] = 1
+    dispatchers: Annotated[Count, up_to(limits.DISPATCHERS)] = 1
     delay: Seconds = 0.0  # for plan and simulate; emulate measures its own
     compare: tuple[Annotated[str, AfterValidator(check_name)], ...] = ()
     warm_up: Seconds | None = None
@@ -158,9 +240,11 @@ class Scenario(PolicySettings):
     stages: tuple[Stage, ...] = ()
     events: tuple[Event, ...] = ()
     trace: TraceFile | None = None
+    _known: _Course | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        limits.at_most("contenders", len(self.compare), limits.CONTENDERS)
         self.size_distribution()
         if bool(self.stages) == bool(self.trace):
             raise InputError("give either [[stages]] or a [trace], to say what traffic arrives")
@@ -175,6 +259,8 @@ class Scenario(PolicySettings):
         if self.model == "mean-field" and self.has_drag:
             raise InputError("the mean-field model does not cover drag; use the finite model")
         self.timeline()
+        times_s = [group.service_time for group in self.workers if group.count] or [1.0]
+        within("the longest service time over the shortest", max(times_s) / min(times_s), 1, limits.SPREAD)
         return self
 
     @property
@@ -194,49 +280,39 @@ class Scenario(PolicySettings):
     def contenders(self) -> list[Contender]:
         return contenders(self, self.compare)
 
+    def _course(self) -> _Course:
+        """Worked out once, unless this is a copy with other workers or events."""
+        known = self._known
+        if known is None or known.workers is not self.workers or known.events is not self.events:
+            known = self._known = _Course(self.workers, self.events)
+        return known
+
     def timeline(self) -> list[tuple[float, list[Machine]]]:
         """Every worker's state from the start, and after each event. Those that join later start out down."""
-        names = [(w.name or w.label or f"group{i}") for i, w in enumerate(self.workers, 1)]
-        specs = {name.lower(): (name, spec) for name, spec in zip(names, self.workers, strict=True)}
-        if len(specs) < len(names):
-            raise InputError("two groups of [[workers]] have the same name; give each its own")
-        machines = []
-        for group, (name, spec) in specs.items():
-            joining = sum(e.count for e in self.events if e.action == "join" and e.workers.lower() == group)
-            for i in range(spec.count + joining):
-                machines.append(Machine(f"{name}-{i + 1}", group, spec, spec.service_time, spec.cores, i < spec.count))
-        timeline = [(-1.0, machines)]
-        unused = {i for i, machine in enumerate(machines) if not machine.up}
-        for event in sorted(self.events, key=lambda event: event.at):
-            group = event.workers.lower()
-            machines = list(machines)
-            if group not in specs:
-                raise InputError(f"an event names the unknown workers {event.workers!r}; {suggest(group, specs)}")
-            members = [i for i, machine in enumerate(machines) if machine.group == group]
-            able = [i for i in members if (i in unused if event.action == "join" else machines[i].up)]
-            if len(able) < event.count:
-                raise InputError(
-                    f"the event at {event.at:g} s needs {event.count} of {group!r}, and {len(able)} are up"
-                )
-            for i in able[: event.count]:
-                unused.discard(i)
-                machines[i] = machines[i].after(event)
-            if not any(machine.up for machine in machines):
-                raise InputError(f"the event at {event.at:g} s leaves no worker")
-            timeline.append((event.at, machines))
-        return timeline
+        return self._course().timeline
 
     def machines(self, at_s: float = -1.0) -> list[Machine]:
-        return [machines for since_s, machines in self.timeline() if since_s <= at_s][-1]
+        return self.timeline()[self._course().index(at_s)][1]
+
+    def members(self, at_s: float = -1.0) -> tuple[Fleet, list[int]]:
+        """As `fleet_of` gives them."""
+        course = self._course()
+        index = course.index(at_s)
+        if index not in course.fleets:
+            course.fleets[index] = fleet_of(self.machines(at_s))
+        return course.fleets[index]
 
     def fleet(self, at_s: float = -1.0) -> Fleet:
-        return fleet_of(self.machines(at_s))[0]
+        return self.members(at_s)[0]
 
     def system(self, rate_per_s: float, at_s: float = -1.0, sizes: Sizes | None = None) -> System:
         sizes = sizes or self.size_distribution()
         classes = tuple((kind.share, kind.cost) for kind in self.mix())
         probing = self.can_probe(self)
-        return System(self.fleet(at_s), rate_per_s, sizes, self.dispatchers, probing, self.delay, classes=classes)
+        fleet = self.fleet(at_s)
+        load = float(f"{rate_per_s / fleet.capacity_per_s:.9g}")  # without the error of making a rate from it
+        within("the load (the rate over the fleet's capacity)", load, 1 / limits.SPREAD, limits.SPREAD)
+        return System(fleet, rate_per_s, sizes, self.dispatchers, probing, self.delay, classes=classes)
 
 
 def shipped() -> dict[str, Path]:

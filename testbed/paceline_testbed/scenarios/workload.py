@@ -2,19 +2,21 @@
 
 import math
 import random
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from itertools import pairwise
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
-from paceline_planner import InputError, Sizes
+from paceline_planner import InputError, Sizes, limits, progress
 from paceline_testbed.scenarios.mix import RequestClass
 from paceline_testbed.scenarios.scenario import Scenario, Stage, TraceFile
 from paceline_testbed.traces import reading as traces
 from paceline_testbed.traces.cells import Floats
 
-_MOST = 20_000_000
+_DRAWN = 100_000  # sizes, between two reports of progress
 _RAMP_STEPS = 40
 _QUANTILES = 5000  # stand for the sizes of a longer trace
 
@@ -64,7 +66,11 @@ def _steps(stage: Stage, start_s: float, unit_per_s: float) -> list[Span]:
 
 
 def _cut_at_events(scenario: Scenario, start_s: float, end_s: float) -> list[tuple[float, float]]:
-    return list(pairwise(sorted({start_s, end_s} | {e.at for e in scenario.events if start_s < e.at < end_s})))
+    timeline = scenario.timeline()
+    inside = timeline[
+        bisect_right(timeline, start_s, key=itemgetter(0)) : bisect_left(timeline, end_s, key=itemgetter(0))
+    ]
+    return list(pairwise(sorted({start_s, end_s} | {at_s for at_s, _ in inside})))
 
 
 def schedule(scenario: Scenario) -> tuple[list[Span], list[Span]]:
@@ -79,13 +85,17 @@ def schedule(scenario: Scenario) -> tuple[list[Span], list[Span]]:
             steady = len(own) == 1
             spans.append(Span(begin, end, own[0].rate_per_s if steady else expected / (end - begin), steady))
         steps += own
+        limits.at_most("changes of rate", len(steps), limits.STEPS, "use fewer ramps and bursts")
         start_s += stage.duration
     return spans, steps
 
 
 def drawn(distribution: Sizes, count: int, seed: int) -> Floats:
     draw = distribution.sampler(random.Random(seed))
-    return np.fromiter((draw() for _ in range(count)), np.float64, count)
+    sizes = np.empty(count)
+    for part in progress.track("drawing sizes", np.array_split(sizes, 1 + count // _DRAWN)):
+        part[:] = [draw() for _ in range(len(part))]
+    return sizes
 
 
 def _dealt(mix: list[RequestClass], count: int, rng: np.random.Generator) -> Indices:
@@ -100,9 +110,11 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
     warm_up_s = min(spans[-1].end_s / 4, 6.0 * scenario.speedup) if scenario.warm_up is None else scenario.warm_up
     timed = [Span(-warm_up_s, 0.0, steps[0].rate_per_s), *steps]
     totals = np.cumsum([0.0, *(step.rate_per_s * (step.end_s - step.start_s) for step in timed)])
+    limits.at_most("requests in the warm-up", totals[1], limits.HELD, "shorten it")
     requests = totals[-1] - totals[1]
-    if not 1 <= requests <= _MOST:
-        raise InputError(f"the stages come to {requests:,.0f} requests; they must have from 1 to {_MOST:,}")
+    limits.at_most("requests in the stages", requests, limits.HELD, "shorten them")
+    if requests < 1:
+        raise InputError(f"the stages come to {requests:.2g} requests; they must have at least 1")
     rng = np.random.default_rng(seed)
     counts = np.diff(np.ceil(totals - 1e-6)).astype(int)
     due = np.sort(np.concatenate([rng.uniform(s.start_s, s.end_s, n) for s, n in zip(timed, counts, strict=True)]))
@@ -122,7 +134,7 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
 def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
     trace = traces.read(source.file, source.time_column, source.size_column)
     rate = source.rate or (source.load and source.load * scenario.fleet().capacity_per_s)
-    count = min(source.rows or _MOST, len(trace.arrivals_s))
+    count = min(source.rows or limits.HELD, len(trace.arrivals_s))
     if source.duration:
         within = rate * source.duration if rate else np.searchsorted(trace.arrivals_s, source.duration, "right")
         count = min(count, int(within))
