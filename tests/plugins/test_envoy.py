@@ -189,6 +189,23 @@ async def test_a_request_that_envoy_answers_before_the_picker_sees_it_takes_no_b
     assert column(dispatcher, "requests") == [0]
 
 
+async def test_clients_that_leave_at_any_moment_leave_no_count_and_no_error(rig, caplog):
+    dispatcher = await own(rig, await rig.origin(), await rig.origin(), slots=1)
+
+    async def leave_after(seconds):
+        client = await rig.client()
+        client.send(request(b"POST", b"/", body=b"x"))
+        await asyncio.sleep(seconds)
+        client.reset()
+
+    for _ in range(20):
+        await asyncio.gather(*(leave_after(number / 1000) for number in range(20)))
+    await rig.settled()
+    assert await rig.statuses(3) == [200] * 3
+    assert column(dispatcher, "healthy") == [True, True]
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
 @pytest.mark.parametrize("edit", [hint_from_header, as_gateway])
 async def test_a_subset_hint_binds_the_choice_and_envoys_retries(rig, processes, edit):
     a, b, c = [await rig.origin(named(name)) for name in (b"a", b"b", b"c")]
