@@ -7,6 +7,7 @@ import os
 import re
 import signal
 import ssl
+import time
 from collections import Counter
 
 import aiohttp
@@ -294,6 +295,14 @@ async def test_fast_grpc_servers_get_the_larger_share(rig):
         assert sum(column(dispatcher, "in_flight")) == 1
         chat.cancel()
         await rig.settled()
+
+
+async def test_a_grpc_server_passes_its_checks_although_it_speaks_first(rig):
+    async with over_grpc(rig, GrpcServer(b"", 0.0), health={"interval": 0.01}) as (dispatcher, _):
+        for _ in range(100):
+            time.sleep(0.005)  # as in a busy picker, where the greeting is there as soon as the connection
+            await asyncio.sleep(0)
+            assert dispatcher.router.backends[0].health.failed_checks == 0
 
 
 async def test_a_grpc_failure_counts_in_the_trailers_too_unless_it_is_the_callers(rig):

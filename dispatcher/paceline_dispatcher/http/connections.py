@@ -93,20 +93,24 @@ class Connections:
         return max(0.0, left_s)
 
     async def connect(self, backend: Backend) -> Upstream:
+        upstream = await self.reach(backend)
+        if upstream.transport.is_closing():
+            raise ConnectionResetError("the backend closed the connection")
+        return upstream
+
+    async def reach(self, backend: Backend) -> Upstream:
+        """The connection may have ended already: we drop one whose server speaks first, as an HTTP/2 server does."""
         at = backend.endpoint
         if at.tls and self._tls is None:
             raise ConnectionRefusedError("the backend was removed")
         tls, name = (self._tls, at.server_name) if at.tls else (None, None)
         async with asyncio.timeout(self._connect_s):
             if at.unix:
-                upstream = await self._connect_unix(backend)
-            else:
-                _, upstream = await asyncio.get_running_loop().create_connection(
-                    lambda: Upstream(self, backend), at.host, at.port, ssl=tls, server_hostname=name
-                )
-        if upstream.transport.is_closing():
-            raise ConnectionResetError("the backend closed the connection")
-        return upstream
+                return await self._connect_unix(backend)
+            _, upstream = await asyncio.get_running_loop().create_connection(
+                lambda: Upstream(self, backend), at.host, at.port, ssl=tls, server_hostname=name
+            )
+            return upstream
 
     async def _connect_unix(self, backend: Backend) -> Upstream:
         loop = asyncio.get_running_loop()

@@ -61,7 +61,7 @@ class HealthChecks:
                 if (status := await self._get(backend, path)) >= 400:
                     problem = f"its health check answered {status}"
             else:
-                (await self._connections.connect(backend)).transport.close()
+                (await self._connections.reach(backend)).transport.close()
         except TimeoutError:
             busy = backend.load.in_flight or backend.load.total or backend.health.succeeded_at > began_at
             if backend.healthy and busy:
