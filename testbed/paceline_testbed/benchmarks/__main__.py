@@ -14,7 +14,7 @@ _MODULES = {
     "computing": ("solvers", "large_trace", "large_fleets"),
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
-    "curves": ("curves", "curves_changes"),
+    "curves": ("curves", "curves_changes", "envoy_curves"),
     "classes": ("classes",),
     "chats": ("chats",),
     "real_servers": ("real_servers",),
@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument(
         "arguments",
         nargs="*",
-        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race, curves*, classes, chats and real_servers: seeds",
+        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race, *curves*, classes, chats and real_servers: seeds",
     )
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from paceline_testbed.benchmarks.cases import TOLD, Case, Outcome, best_told, race_all
 from paceline_testbed.benchmarks.common import interval, print_table
-from paceline_testbed.scenarios.contenders import UNTOLD
+from paceline_testbed.scenarios.contenders import PICKER, UNTOLD
 from paceline_testbed.scenarios.scenario import Event, load
 
 FLEETS = ("one-at-a-time", "pools", "more-cores", "small-quick", "batching")
@@ -39,8 +39,8 @@ def _halved(fleet: str) -> Case:
     return Case(f"{fleet}, cores halved", scenario.workers, rate_per_s, stages, ("auto", *TOLD), more)
 
 
-def _over(runs: list[Outcome], peer: str, key: str = _MEAN, stage: int = -1) -> list[float]:
-    return [run.figure("auto", key, stage) / run.figure(peer, key, stage) for run in runs]
+def _over(runs: list[Outcome], peer: str, key: str = _MEAN, stage: int = -1, ours: str = "auto") -> list[float]:
+    return [run.figure(ours, key, stage) / run.figure(peer, key, stage) for run in runs]
 
 
 def _print_times(outcomes: Outcomes, names: Sequence[str]) -> None:
@@ -48,25 +48,25 @@ def _print_times(outcomes: Outcomes, names: Sequence[str]) -> None:
         [
             title,
             *(interval([1000 * run.figure(name) for run in runs], ".0f") for name in names),
-            sum(stage.failures for run in runs for stage in run.stages["auto"]),
+            sum(stage.failures for run in runs for stage in run.stages[names[0]]),
             sum(stage.failures for run in runs for name in names[1:] for stage in run.stages[name]),
             f"{max(run.added for run in runs):.1%}",
         ]
         for title, runs in outcomes.items()
     ]
     print("\nMean response time in ms, over the last requests\n")
-    print_table(["Case", *names, "Failed, auto", "Failed, peers", "Most added by the machine"], rows)
+    print_table(["Case", *names, f"Failed, {names[0]}", "Failed, peers", "Most added by the machine"], rows)
 
 
-def _print_against_told(outcomes: Outcomes) -> None:
+def _print_against_told(outcomes: Outcomes, ours: str = "auto") -> None:
     rows = [
         [
             title,
             best := best_told(runs),
-            interval(_over(runs, best)),
-            interval(_over(runs, best, _P99)),
-            interval([run.figure("auto", "published_mean_s") / run.figure("auto") for run in runs]),
-            interval([run.figure("auto", "published_capacity_per_s") / run.capacity_per_s for run in runs]),
+            interval(_over(runs, best, ours=ours)),
+            interval(_over(runs, best, _P99, ours=ours)),
+            interval([run.figure(ours, "published_mean_s") / run.figure(ours) for run in runs]),
+            interval([run.figure(ours, "published_capacity_per_s") / run.capacity_per_s for run in runs]),
         ]
         for title, runs in outcomes.items()
     ]
@@ -104,3 +104,11 @@ def curves_changes(*seeds: str) -> None:
     outcomes = race_all(cases, seeds or "123")
     _print_times(outcomes, names)
     _print_against_told(outcomes)
+
+
+def envoy_curves(*seeds: str) -> None:
+    """As `curves`, through a real Envoy that asks the picker."""
+    names = (PICKER, *TOLD)
+    outcomes = race_all([_steady(fleet, level, names) for fleet in FLEETS for level in LOADS], seeds or "123")
+    _print_times(outcomes, names)
+    _print_against_told(outcomes, PICKER)
