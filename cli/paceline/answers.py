@@ -31,6 +31,8 @@ class Answers:
         if heuristic and scenario.has_drag:
             raise InputError("the heuristic rests on the mean-field model, which does not cover drag")
         work = workload.build(scenario) if scenario.trace else None
+        self._source = work.describe() if work else {}
+        self.parts += work.notes if work else []
         spans = work.spans if work else workload.schedule(scenario)[0]
         self._systems = [scenario.system(s.rate_per_s, s.start_s, work.distribution if work else None) for s in spans]
         self._system = max(self._systems, key=lambda system: system.load)
@@ -108,6 +110,7 @@ class Answers:
         solved = [(system, *self._solve(system)) for system in progress.track("stages", self._systems)]
         stages = [self._describe(*each) for each in solved]
         self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
+        self.result |= self._source
         self._table(solved, stages)
         if message := self._warning():
             self.result["message"] = message

@@ -18,6 +18,7 @@ Drag = Annotated[float | None, Option(help="From 0 to 1: how much each running r
 NoReport = Annotated[bool, Option("--no-report", help="Workers give no load report, like most real servers.")]
 SizeKind = Annotated[str | None, Option(help="exponential (default), constant, lognormal or hyperexponential.")]
 Cv2 = Annotated[float | None, Option(help="Variability of sizes: variance over squared mean.")]
+LogFormat = Annotated[str | None, Option(help="The log_format string of an nginx log that is not recognised.")]
 Admin = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Status, metrics, dashboard.  [default: 127.0.0.1:8081]")
 ]
@@ -120,6 +121,8 @@ class RunFlags:
         list[str] | None,
         Option(help="Contenders, separated by commas: policies, haproxy, nginx, envoy, or peers for all."),
     ] = None
-    trace: Annotated[Path | None, Option(help="Replay a CSV, JSON Lines file or access log.")] = None
+    trace: Annotated[Path | None, Option(help="A CSV or JSON file, or an access log; - is standard input.")] = None
     time_column: Annotated[str | None, Option(help="The trace's column of arrival times.")] = None
     size_column: Annotated[str | None, Option(help="The trace's column of request sizes.")] = None
+    time_unit: Annotated[str | None, Option(help="Of times that are plain numbers: ns, us, ms, s, min, h or d.")] = None
+    log_format: LogFormat = None

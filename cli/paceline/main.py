@@ -9,15 +9,15 @@ from typing import Annotated
 
 import typer
 
-from paceline import emulating, planning, serving
+from paceline import emulating, planning, replaying, serving
 from paceline.flags import grouped
 from paceline_planner import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 haproxy = typer.Typer(no_args_is_help=True, help="The policy inside HAProxy.", rich_markup_mode=None)
 for command in (
-    emulating.demo, serving.serve, serving.worker, planning.plan, planning.simulate, emulating.emulate,
-    planning.reproduce, serving.check,
+    replaying.replay, emulating.demo, serving.serve, serving.worker, planning.plan, planning.simulate,
+    emulating.emulate, planning.reproduce, serving.check,
 ):  # fmt: skip
     app.command()(grouped(command))
 app.add_typer(haproxy, name="haproxy")

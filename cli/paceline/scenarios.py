@@ -108,13 +108,15 @@ def build(
         _in_range("--duration", duration_s)
     if warm_up is not None:
         data["warm_up"] = units.seconds(warm_up) * speedup
-    columns = given(time_column=run.time_column, size_column=run.size_column)
+    columns = given(
+        time_column=run.time_column, size_column=run.size_column, time_unit=run.time_unit, log_format=run.log_format
+    )
     if run.trace or (base and base.trace):
         kept = base.trace.model_dump(exclude={"load", "rate"} if level else None) if base and base.trace else {}
         data["stages"] = []
         data["trace"] = kept | level | columns | given(file=run.trace, rows=run.requests, duration=duration_s)
     elif columns:
-        raise InputError("--time-column and --size-column need --trace")
+        raise InputError("--time-column, --size-column, --time-unit and --log-format need --trace")
     elif level:
         if faster_clock and run.requests and duration_s is None and (flags.rate or fleet or base):
             known = fleet or (base.fleet() if base and flags.load else None)

@@ -34,6 +34,9 @@ class Phase:
     fleet: Fleet
     plan: Plan
     members: Sequence[int]  # a number for each backend, group by group, that follows it from phase to phase
+    weights: Sequence[float] | None = (
+        None  # along `members`, in place of slots: makes jsq-d another's least-connections
+    )
 
 
 def _schedule(phases: Sequence[Phase], system: System) -> arrays.Schedule:
@@ -56,6 +59,7 @@ def _schedule(phases: Sequence[Phase], system: System) -> arrays.Schedule:
             placed[name][members] = np.array([getattr(g, name) for g in groups])[group]
         placed["group"][members] = group
         placed["slow"][members] = slow
+        placed["weight"][members] = placed["slots"][members] if phase.weights is None else phase.weights
         capacity_per_s = np.zeros(count)
         capacity_per_s[members] = np.array([g.curve.capacity_per_s for g in groups])[group]
         order = members if plan.rule.holds else members[np.argsort(slow, kind="stable")]

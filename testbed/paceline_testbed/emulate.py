@@ -59,6 +59,7 @@ class Run:
             "seed": self.scenario.seed,
             "speedup": self.scenario.speedup,
             "interrupted": self.interrupted,
+            **self.work.describe(),
             "notes": self.notes,
             "folder": str(self.recorder.folder),
             "results": results,

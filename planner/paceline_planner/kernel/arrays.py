@@ -33,7 +33,8 @@ PHASE = _record(
     p_slow=float,
     wait_weight=float,
 )
-PLACED = _record(service_s=float, slots=int, drag=float, threads=int, group=int, slow=int)  # no group while absent
+# A backend has no group while it is absent. `weight` is what jsq-d divides its count by.
+PLACED = _record(service_s=float, slots=int, drag=float, threads=int, group=int, slow=int, weight=float)
 GROUP = _record(begin=int, end=int, threshold=float, ahead_at=float, service_s=float, drag=float)  # order[begin:end]
 BACKEND = _record(
     slots=int,

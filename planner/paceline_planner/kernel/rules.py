@@ -29,7 +29,7 @@ def _best(rule: int, p: Schedule, phase: int, s: State, sender: int, low: int, h
             at = p.placed[phase, backend]
             cost = _cost_s(at.service_s, slots, at.drag, load, p.phases[phase].wait_weight) * (1 + 1e-9 * load)
         elif rule == JSQ_D:
-            cost = load / slots
+            cost = load / p.placed[phase, backend].weight
         elif ahead == 0:
             return backend, 0.0
         else:

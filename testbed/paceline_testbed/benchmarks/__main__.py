@@ -17,6 +17,7 @@ _MODULES = {
     "curves": ("curves", "curves_changes", "envoy_curves"),
     "classes": ("classes",),
     "chats": ("chats",),
+    "replay": ("replay_accuracy", "large_log"),
     "real_servers": ("real_servers",),
     "ray_router": ("ray_router",),
 }
@@ -29,7 +30,7 @@ def main() -> None:
     parser.add_argument(
         "arguments",
         nargs="*",
-        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for race, *curves*, classes, chats and real_servers: seeds",
+        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds",
     )
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -50,7 +50,7 @@ def best_told(runs: list[Outcome]) -> str:
     return min(TOLD, key=lambda peer: sum(run.figure(peer) for run in runs))
 
 
-def _end_with_parent() -> None:
+def end_with_parent() -> None:
     """Otherwise a process of the pool waits for ever once the benchmark is killed."""
 
     def watch() -> None:
@@ -94,7 +94,7 @@ def race_all(cases: Sequence[Case], seeds: Sequence[str]) -> dict[str, list[Outc
     waiting = sorted(((case, int(seed)) for case in cases for seed in seeds), key=lambda job: -job[0].traffic_per_s)
     futures: dict[tuple[str, int], Future[Outcome]] = {}
     running: dict[Future[Outcome], float] = {}
-    with ProcessPoolExecutor(_MOST_RACES, multiprocessing.get_context("fork"), _end_with_parent) as pool:
+    with ProcessPoolExecutor(_MOST_RACES, multiprocessing.get_context("fork"), end_with_parent) as pool:
         while waiting:
             room_per_s = _BUDGET_PER_S - sum(running.values()) if running else math.inf
             fitting = [job for job in waiting if job[0].traffic_per_s <= room_per_s]

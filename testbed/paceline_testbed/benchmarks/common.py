@@ -1,13 +1,15 @@
 """What the benchmarks share."""
 
 import math
+import os
 import re
 import statistics
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from subprocess import Popen
+from subprocess import DEVNULL, Popen
 from typing import Any
 
 from paceline_dispatcher.settings import tomlfile
@@ -42,6 +44,14 @@ def interval(values: Sequence[float], form: str = ".2f") -> str:
 
 def peak_mb(pid: int | str) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
+
+
+def cost_of(*arguments: object) -> tuple[str, str]:
+    """The time that a `paceline` command takes, and its peak memory."""
+    began_at = time.perf_counter()
+    child = Popen(python("paceline", *arguments), stdout=DEVNULL)
+    _, failed, usage = os.wait4(child.pid, 0)
+    return "failed" if failed else f"{time.perf_counter() - began_at:.1f} s", f"{usage.ru_maxrss / 1024:.0f} MB"
 
 
 async def start_paceline(processes: Processes, *arguments: object) -> tuple[int, "Popen[bytes]"]:

@@ -2,7 +2,6 @@
 
 import os
 import random
-import subprocess
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,8 +10,8 @@ from functools import partial
 
 from paceline_planner import Fleet, Goal, Plan, System, finite, optimise
 from paceline_planner.simulator import simulate
-from paceline_testbed.benchmarks.common import peak_mb, print_table, spread
-from paceline_testbed.running.processes import Processes, python
+from paceline_testbed.benchmarks.common import cost_of, peak_mb, print_table, spread
+from paceline_testbed.running.processes import Processes
 
 
 def _system(load: float, scale: int = 1) -> System:
@@ -84,12 +83,8 @@ def large_trace() -> None:
                 f"{(at := at + timedelta(seconds=rng.expovariate(5)))},{rng.randrange(1, 900)}\n" for _ in range(count)
             )
             file = processes.file("time,size\n" + "".join(lines), ".csv")
-            began_at = time.perf_counter()
             flags = ["--k-fast=4", "--k-slow=16", "--ratio=5", "--load=0.7"]
-            child = subprocess.Popen(python("paceline", "simulate", *flags, "--trace", file), stdout=subprocess.DEVNULL)
-            _, failed, usage = os.wait4(child.pid, 0)
-            took = "failed" if failed else f"{time.perf_counter() - began_at:.1f} s"
-            rows.append((f"{count:,}", took, f"{usage.ru_maxrss / 1024:.0f} MB"))
+            rows.append((f"{count:,}", *cost_of("simulate", *flags, "--trace", file)))
     print_table(("Rows", "Load, plan and simulate", "Peak memory"), rows)
 
 

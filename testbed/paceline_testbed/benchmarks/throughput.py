@@ -56,19 +56,6 @@ async def _paceline(processes: Processes, ports: list[int], *arguments: str, lab
     return port, child.pid
 
 
-async def _caddy(processes: Processes, ports: list[int]) -> tuple[int, int]:
-    port = free_port()
-    upstreams = " ".join(f"127.0.0.1:{p}" for p in ports)
-    transport = "transport http {\nkeepalive_idle_conns_per_host 256\n}"
-    proxy = f"reverse_proxy {upstreams} {{\nlb_policy least_conn\n{transport}\n}}"
-    file = processes.file(f"{{\nadmin off\nauto_https off\n}}\n:{port} {{\nbind 127.0.0.1\n{proxy}\n}}\n")
-    homes = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(processes.folder))
-    command = [program("caddy"), "run", "--adapter", "caddyfile", "--config", file]
-    child = processes.start(command, homes | {"GOMAXPROCS": "1"})
-    await processes.listening(child, port)
-    return port, child.pid
-
-
 def _wrk(port: int, connections: int, seconds: int) -> tuple[float, int, float]:
     """Requests a second, their number, and the median latency in microseconds."""
     command = f"taskset -c {min(os.sched_getaffinity(0))} wrk -t1 -c{connections} -d{seconds}s --latency".split()
@@ -116,7 +103,7 @@ async def throughput() -> None:
         proxies = {
             "HAProxy": await peers.start(processes, "haproxy-leastconn", servers),
             "nginx": await peers.start(processes, "nginx", servers),
-            "Caddy": await _caddy(processes, ports),
+            "Caddy": await peers.start(processes, "caddy", servers),
             "Paceline, no settings": await _paceline(processes, ports, "serve"),
             "Paceline, jsq, own counts": await _paceline(processes, ports, "serve", "--policy=jsq", labelled=True),
             "Paceline, jsq, (2,2) probes": await _paceline(processes, reporting, "serve", *probing, labelled=True),

@@ -1,14 +1,11 @@
 """A run's report: one HTML file that needs nothing else."""
 
-import base64
-import io
-import warnings
 from html import escape
 from pathlib import Path
 
-from paceline_dispatcher.admin.server import page_file
 from paceline_planner.units import show
 from paceline_testbed.emulate import Run
+from paceline_testbed.reports import page
 from paceline_testbed.reports.figures import FIGURES
 from paceline_testbed.results.analysis import Figures
 from paceline_testbed.results.classes import ClassFigures
@@ -55,18 +52,6 @@ def rows(run: Run) -> list[list[str]]:
     return table
 
 
-def _figures(run: Run) -> str:
-    drawn = []
-    for text, draw in FIGURES.items() if run.results and len(run.results[0].responses_s) else ():
-        if figure := draw(run):
-            picture = io.BytesIO()
-            with warnings.catch_warnings(action="ignore"):  # a name may use letters that the font lacks
-                figure.savefig(picture, format="svg")
-            source = base64.b64encode(picture.getvalue()).decode()
-            drawn.append(f'<figure><img alt="{text}" src="data:image/svg+xml;base64,{source}"></figure>')
-    return "\n".join(drawn)
-
-
 def _describe(workers: Workers) -> str:
     parts = [
         f"{workers.count} × {workers.name or workers.label or 'worker'} at {show(workers.service_time)}",
@@ -93,31 +78,19 @@ def write(run: Run) -> Path:
     remarks = ["The run was interrupted; this covers what was measured."] * run.interrupted
     remarks += [*(warning for result in run.results for warning in result.warnings), *run.notes]
     verdicts = "".join(f"<p><b>{escape(result.name)}.</b> {escape(result.verdict)}</p>" for result in run.judged)
-    verdicts += "".join(f'<p class="soft">{escape(text)}</p>' for text in remarks)
-    table = "\n".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows(run))
-    path = run.recorder.folder / "report.html"
-    path.write_text(
-        f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<link rel="icon" href="data:,">
-<title>{escape(scenario.name)}</title>
-<style>{page_file("style.css")}</style>
-<main>
-<h1>{escape(scenario.name)}</h1>
-<p>{escape(scenario.description)}</p>
-<p class="soft">{escape(" · ".join(filter(None, facts)))}</p>
-<section><h2>Did theory hold?</h2>{verdicts}</section>
-<section><h2>Theory, simulation and measurement</h2>
-<div class="scroll"><table class="results"><thead><tr>{"".join(f"<th>{name}" for name in COLUMNS)}</thead>
-<tbody>{table}</tbody></table></div>
-<p class="soft">{_METHOD}</p></section>
-<section class="figures">{_figures(run)}</section>
-</main>
-</html>
-""",
-        "utf-8",
+    figures = FIGURES.items() if run.results and len(run.results[0].responses_s) else ()
+    text = page.whole(
+        scenario.name,
+        page.paragraph(scenario.description),
+        page.paragraph(" · ".join(filter(None, facts)), soft=True),
+        page.section("Did theory hold?", verdicts, *(page.paragraph(remark, soft=True) for remark in remarks)),
+        page.section(
+            "Theory, simulation and measurement",
+            page.table(COLUMNS, rows(run), ends_in_text=True),
+            page.paragraph(_METHOD, soft=True),
+        ),
+        page.figures((about, draw(run)) for about, draw in figures),
     )
+    path = run.recorder.folder / "report.html"
+    path.write_text(text, "utf-8")
     return path

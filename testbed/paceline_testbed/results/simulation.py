@@ -81,6 +81,7 @@ class Simulated:
     requests: int
     stages: list[dict[str, Any]] = field(default_factory=list)
     request_classes: list[ClassFigures] = field(default_factory=list)
+    source: dict[str, Any] = field(default_factory=dict)  # how its trace was read
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -92,6 +93,7 @@ class Simulated:
             "arrival_rate": self.system.rate_per_s,
             **self.result.describe(),
             **entry(self.request_classes),
+            **self.source,
             "stages": self.stages,
         }
 
@@ -163,7 +165,7 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
     plan = plan_for(busiest, scenario.fleet(busiest.start_s))
     simulated = sum(len(run[0]) for run in runs)
     classes = classes_in(0.0, np.inf if settles else 0.0)
-    return Simulated(name, system, plan, result, simulated, stages if len(stages) > 1 else [], classes)
+    return Simulated(name, system, plan, result, simulated, stages if len(stages) > 1 else [], classes, work.describe())
 
 
 def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated], list[str]]:

@@ -4,6 +4,7 @@ import asyncio
 import json
 import subprocess
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, python
@@ -40,9 +41,14 @@ def _toml(fields: dict[str, object]) -> str:
 
 
 async def start(
-    processes: Processes, scenario: Scenario, contender: Contender, host_count: int, told_at_s: float
+    processes: Processes,
+    scenario: Scenario,
+    contender: Contender,
+    host_count: int,
+    told_at_s: float,
+    log: Path | None = None,
 ) -> Cluster:
-    """A peer is told the curves that the workers have at `told_at_s`."""
+    """A peer is told the curves that the workers have at `told_at_s`, and writes its access log to `log`."""
     machines = scenario.machines()
     hosts = [processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
     cluster = Cluster(contender.name, hosts=hosts)
@@ -54,7 +60,7 @@ async def start(
         told = scenario.machines(told_at_s)
         servers = [peers.Server(port, machine.curve) for port, machine in zip(ports, told, strict=True)]
         for _ in range(scenario.dispatchers):
-            port, _ = await peers.start(processes, contender.name, servers, checks=bool(scenario.events))
+            port, _ = await peers.start(processes, contender.name, servers, checks=bool(scenario.events), log=log)
             cluster.urls.append(f"http://127.0.0.1:{port}")
         return cluster
     text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump()})

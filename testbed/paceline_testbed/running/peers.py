@@ -7,11 +7,13 @@ import json
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from paceline_planner import Curve
-from paceline_testbed.running import traefik
+from paceline_testbed.running import caddy, traefik
 from paceline_testbed.running.processes import Processes, free_port, program
+from paceline_testbed.traces.nginx import ADVISED
 
 
 class Server(NamedTuple):
@@ -72,16 +74,18 @@ def nginx_command(processes: Processes, http: str) -> list[object]:
     return [program("nginx"), "-e", "stderr", "-c", processes.file(text, ".conf")]
 
 
-def _nginx(port: int, servers: Sequence[Server]) -> str:
+def _nginx(port: int, servers: Sequence[Server], log: Path | None) -> str:
+    logging = f"access_log {log} timed;" if log else ""
     listed = "".join(f"server 127.0.0.1:{s.port} weight={weight} fail_timeout=1s; " for s, weight in _weighted(servers))
     return (
+        f"log_format timed '{ADVISED}';\n"
         f"upstream fleet {{ least_conn; {listed} keepalive 256; keepalive_requests 100000000; }}\n"
-        f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://fleet; proxy_http_version 1.1; "
+        f"server {{ listen 127.0.0.1:{port}; {logging} location / {{ proxy_pass http://fleet; proxy_http_version 1.1; "
         'proxy_set_header Connection ""; proxy_read_timeout 300s; } }'
     )
 
 
-def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
+def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None) -> str:
     def address(number: int) -> dict[str, object]:
         return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": number}}}
 
@@ -98,6 +102,12 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
         "route_config": {"virtual_hosts": [host]},
         "http_filters": [{"name": "router", "typed_config": {"@type": f"{types}.http.router.v3.Router"}}],
     }
+    if log:
+        logger = {
+            "@type": "type.googleapis.com/envoy.extensions.access_loggers.file.v3.FileAccessLog",
+            "path": str(log),
+        }
+        manager["access_log"] = [{"name": "file", "typed_config": logger}]
     endpoints = [{"endpoint": address(s.port), "load_balancing_weight": weight} for s, weight in _weighted(servers)]
     check = {
         "timeout": "1s",
@@ -118,27 +128,38 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool) -> str:
 
 
 async def start(
-    processes: Processes, peer: str, servers: Sequence[Server], checks: bool = False, reuse: bool = True
+    processes: Processes,
+    peer: str,
+    servers: Sequence[Server],
+    checks: bool = False,
+    reuse: bool = True,
+    log: Path | None = None,
 ) -> tuple[int, int]:
     """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change.
 
-    Without `reuse`, HAProxy opens a connection to a server for each request.
+    Without `reuse`, HAProxy opens a connection to a server for each request. `log` is a file for the access log.
     """
     port = free_port()
     if peer == "traefik":
-        return port, await traefik.start(processes, port, [server.port for server in servers], checks)
+        return port, await traefik.start(processes, port, [server.port for server in servers], checks, log)
+    if peer == "caddy":
+        return port, await caddy.start(processes, port, [server.port for server in servers], log)
     if peer.endswith("/unweighted"):  # equal weights are no weights, to both HAProxy and Envoy
         peer = peer.removesuffix("/unweighted")
         servers = [Server(server.port) for server in servers]
     command: list[object]
     if peer == "nginx":
-        command = nginx_command(processes, _nginx(port, servers))
+        command = nginx_command(processes, _nginx(port, servers, log))
     elif peer == "envoy":
-        config = processes.file(_envoy(port, servers, checks), ".json")
+        config = processes.file(_envoy(port, servers, checks, log), ".json")
         command = [binary(peer), "-c", config, "--concurrency", 1, "--disable-hot-restart", "-l", "error"]
+        command += ["--file-flush-interval-msec", 200] if log else []
     else:
-        config = processes.file(haproxy_configuration(peer.partition("-")[2], port, servers, checks, reuse))
+        text = haproxy_configuration(peer.partition("-")[2], port, servers, checks, reuse)
+        config = processes.file(text + ("  log stdout local0\n  option httplog\n" if log else ""))
         command = [binary(peer), "-db", "-f", config]
+        if log:  # it opens no files itself
+            command = ["sh", "-c", 'exec "$@" > "$0"', log, *command]
     child = processes.start(command)
     await processes.listening(child, port)
     return port, child.pid

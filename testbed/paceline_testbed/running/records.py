@@ -42,7 +42,7 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _new_folder(folder: Path | None) -> Path:
+def new_folder(folder: Path | None) -> Path:
     try:
         if folder is None:
             Path("paceline-runs").mkdir(exist_ok=True)
@@ -57,7 +57,7 @@ def _new_folder(folder: Path | None) -> Path:
 
 class Recorder:
     def __init__(self, scenario: Scenario, folder: Path | None) -> None:
-        self.folder = _new_folder(folder)
+        self.folder = new_folder(folder)
         self.records: defaultdict[str, list[Record]] = defaultdict(list)
         self.statuses: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
         self._about = {

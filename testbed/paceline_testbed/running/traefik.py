@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections.abc import Sequence
+from pathlib import Path
 
 import aiohttp
 
@@ -37,7 +38,7 @@ async def _has_routes(port: int) -> None:
             await asyncio.sleep(0.03)
 
 
-async def start(processes: Processes, port: int, ports: Sequence[int], checks: bool) -> int:
+async def start(processes: Processes, port: int, ports: Sequence[int], checks: bool, log: Path | None) -> int:
     """Returns the process id. Its files are JSON, which it reads as YAML."""
     routes = processes.file(json.dumps({"http": _routes(ports, checks)}), ".yaml")
     settings = {
@@ -48,6 +49,8 @@ async def start(processes: Processes, port: int, ports: Sequence[int], checks: b
         "ping": {"manualRouting": True},
         "log": {"filePath": "/dev/stderr"},  # nobody reads its standard output, which would fill up
     }
+    if log:
+        settings["accessLog"] = {"filePath": str(log), "format": "json"}
     config = processes.file(json.dumps(settings), ".yaml")
     child = processes.start([program("traefik"), f"--configFile={config}"], {"GOMAXPROCS": "1"})
     await processes.listening(child, port)

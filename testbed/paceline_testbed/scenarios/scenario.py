@@ -107,6 +107,8 @@ class TraceFile(Table):
     file: File
     time_column: str | None = None
     size_column: str | None = None
+    time_unit: str | None = None
+    log_format: str | None = None
     load: Positive | None = None  # without load or rate, the trace keeps its own pace
     rate: Positive | None = None
     rows: Count | None = None

@@ -6,6 +6,7 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from itertools import pairwise
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from paceline_testbed.scenarios.mix import RequestClass
 from paceline_testbed.scenarios.scenario import Scenario, Stage, TraceFile
 from paceline_testbed.traces import reading as traces
 from paceline_testbed.traces.cells import Floats
+from paceline_testbed.traces.summary import Summary
 
 _DRAWN = 100_000  # sizes, between two reports of progress
 _RAMP_STEPS = 40
@@ -43,6 +45,11 @@ class Workload:
     notes: list[str] = field(default_factory=list)
     mix: list[RequestClass] = field(default_factory=list)
     classes: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # into `mix`; empty without one
+    trace: Summary | None = None
+
+    def describe(self) -> dict[str, Any]:
+        """What a result says of its trace, if it has one."""
+        return {"trace": self.trace.describe()} if self.trace else {}
 
     def class_of(self, request: int) -> RequestClass | None:
         return self.mix[int(self.classes[request])] if self.mix else None
@@ -132,7 +139,8 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
 
 
 def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
-    trace = traces.read(source.file, source.time_column, source.size_column)
+    trace = traces.read(source.file, source.time_column, source.size_column, source.time_unit, source.log_format)
+    notes = trace.summary.lines()
     rate = source.rate or (source.load and source.load * scenario.fleet().capacity_per_s)
     count = min(source.rows or limits.HELD, len(trace.arrivals_s))
     if source.duration:
@@ -143,7 +151,7 @@ def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
     if count < 2 or due[-1] == 0 or not sizes.any():
         raise InputError(f"the first {count} rows of {source.file} are too few to replay")
     if count < len(trace.arrivals_s):
-        trace.notes.append(f"Replaying the first {count:,} of {len(trace.arrivals_s):,} rows.")
+        notes.append(f"Replaying the first {count:,} of {len(trace.arrivals_s):,} rows.")
     due = due * (count / due[-1] / rate if rate else 1.0)
     sizes = sizes / sizes.mean()
     warm_up_s = due[-1] / 10 if scenario.warm_up is None else scenario.warm_up
@@ -154,7 +162,7 @@ def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
     spans = [Span(begin, end, rate, steady=False) for begin, end in _cut_at_events(scenario, 0.0, end_s)]
     sample = np.quantile(sizes, (np.arange(_QUANTILES) + 0.5) / _QUANTILES) if count > _QUANTILES else sizes
     distribution = Sizes.measured(sample.tolist())
-    return Workload(due - warm_up_s, sizes, spans, distribution, [Span(0.0, end_s, rate)], trace.notes)
+    return Workload(due - warm_up_s, sizes, spans, distribution, [Span(0.0, end_s, rate)], notes, trace=trace.summary)
 
 
 def build(scenario: Scenario, seed: int | None = None) -> Workload:

@@ -19,7 +19,21 @@ _CLOCK = re.compile(
     r"\s*([a-z]{1,5}\b)?\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s+(?:utc|gmt))?",
     re.I,
 )
-_UNITS = {"ms": 1e-3, "millis": 1e-3, "us": 1e-6, "µs": 1e-6, "micros": 1e-6, "ns": 1e-9, "nanos": 1e-9, "min": 60.0}
+UNITS_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SPELLINGS = {
+    "ns": "ns|nsecs?|nanos?|nanosec(ond)?s?",
+    "us": "[uµμ]s|[uµμ]secs?|micros?|microsec(ond)?s?",
+    "ms": "ms|msecs?|millis?|millisec(ond)?s?",
+    "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
+ANY_UNIT = "|".join(_SPELLINGS.values())
+_STEM = "time(stamp)?|ts|t|date(time)?|arrival(time)?|arrivedat|due|start(time)?"
+TIME_NAME = re.compile(f"(?:{_STEM})(?:in)?(?:unix|epoch)?(?P<unit>{ANY_UNIT})?")  # of a folded name
+_SERIAL_DATES = (30_000, 60_000)  # a spreadsheet's numbers for the days from 1982 to 2064
+_SERIAL_SPAN = 400  # days. Numbers further apart than this are seconds
 
 
 class BadCell(ValueError):
@@ -148,17 +162,56 @@ def _clock_times(cells: Sequence[str]) -> Floats:
     return result
 
 
-def moments(cells: Sequence[str], column: str, usual_mark: str | None = ".") -> Floats:
-    """In seconds, from any origin. Plain numbers are seconds unless the column's name or their size says otherwise."""
+def fold(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def unit_called(word: str) -> str | None:
+    return next((unit for unit, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word.lower())), None)
+
+
+def _unit_in(column: str) -> str | None:
+    """`time_ms`, `TimeMs`, `TIMEMS`, `Offset (milliseconds)` and `ms since start` all name one."""
+    if usual := TIME_NAME.fullmatch(fold(column)):
+        return unit_called(usual["unit"] or "")
+    words = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", column.strip(" )]"))
+    of_something = "of" in map(str.lower, words)  # the last word of "time of day" is no unit
+    return (not of_something and unit_called(words[-1])) or unit_called(words[0] if len(words[0]) > 1 else "")
+
+
+def epoch_unit(value: float) -> str:
+    """The unit in which a time since 1970 falls between 1973 and 5138."""
+    return "s" if value < 1e11 else "ms" if value < 1e14 else "us" if value < 1e17 else "ns"
+
+
+def _likely_unit(values: Floats, cells: Sequence[str], column: str) -> str:
+    middle = float(np.median(values))
+    near = np.abs(values - middle) < _SERIAL_SPAN
+    if not (_SERIAL_DATES[0] < middle < _SERIAL_DATES[1] and near.mean() > 0.9):
+        return epoch_unit(middle)
+    if "date" not in column.lower():
+        raise BadCell(0, f"{cells[0]!r} may be a spreadsheet's date or seconds; give --time-unit d or --time-unit s")
+    return "d"
+
+
+def moments(cells: Sequence[str], column: str, usual_mark: str | None, unit: str | None) -> tuple[Floats, str]:
+    """In seconds from the first midnight or the least number, and the unit that was taken, or "date".
+
+    Unless `unit` is given, plain numbers are seconds if neither the column's name nor their size says otherwise.
+    """
     if not _NUMBER.fullmatch(cells[0]) or re.fullmatch(r"\d+\.\d+\.\d{4}", cells[0]):
-        return _clock_times(cells)
+        return _clock_times(cells), "date"
     if all(re.fullmatch(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?", cell) for cell in cells):
-        return _clock_times([f"{cell[:8]}T{cell[8:]}" for cell in cells])
+        return _clock_times([f"{cell[:8]}T{cell[8:]}" for cell in cells]), "date"
     values = numbers(cells, usual_mark)
     middle = float(np.median(values))
     strays = np.flatnonzero((values > 100 * middle) | (values < middle / 100))
     if values.min() > 1e8 and strays.size:
         raise BadCell(int(strays[0]), f"{cells[int(strays[0])]!r} is not in the same unit as the others")
-    since_1970 = 1e-9 if middle > 1e17 else 1e-6 if middle > 1e14 else 1e-3 if middle > 1e11 else 1.0
-    named = _UNITS.get(re.split(r"[\W_]+", column.lower().strip(" )]"))[-1])
-    return np.asarray((values - values.min()) * (named or since_1970))
+    unit = unit or _unit_in(column) or _likely_unit(values, cells, column)
+    seconds = (values - values.min()) * UNITS_S[unit]
+    return np.round(seconds, 3 if unit == "d" else 9), unit  # a spreadsheet's dates are good to a millisecond
+
+
+def is_time(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _CLOCK.search(cell)) and not cell.startswith("#")

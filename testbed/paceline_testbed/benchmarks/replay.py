@@ -1,0 +1,121 @@
+"""`paceline replay`: how near its figures come to live runs, and what a long log costs."""
+
+import asyncio
+import multiprocessing
+import random
+import statistics
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from datetime import UTC, datetime
+from functools import lru_cache
+from itertools import cycle
+from pathlib import Path
+from typing import NamedTuple
+
+from paceline_testbed.benchmarks.cases import end_with_parent
+from paceline_testbed.benchmarks.common import cost_of, print_table, progress, spread
+from paceline_testbed.benchmarks.curves import FLEETS
+from paceline_testbed.replaying.replay import replay
+from paceline_testbed.running.recording import record
+from paceline_testbed.scenarios.contenders import contenders
+from paceline_testbed.scenarios.scenario import load
+from paceline_testbed.traces import logs
+
+_LOAD = 0.7
+_LEARNING, _LOGGED = 2000, 3000  # requests
+_WRITERS = ("nginx", "haproxy", "caddy")  # those with least-connections, one for each seed
+_AT_ONCE = 3  # runs
+_LINES = (1_000_000, 10_000_000)
+_SERVICE_S = (0.02,) * 4 + (0.1,) * 16
+_PAGES = ("/api/items/", "/api/users/", "/api/orders/", "/search?page=")
+_AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
+
+
+class _Run(NamedTuple):
+    fleet: str
+    log: list[str]
+    live_s: list[float]  # Paceline's response times, in order of arrival
+
+
+def _recorded(fleet: str, seed: int, writer: str) -> _Run:
+    duration_s = (_LEARNING + _LOGGED) / (_LOAD * load(fleet).fleet().capacity_per_s)
+    scenario = load(fleet, {"stages": [{"duration": duration_s, "load": _LOAD}], "warm_up": 0, "seed": seed})
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "access.log")
+        records = asyncio.run(record(scenario, writer, log, contenders(scenario, ["auto"])))
+        lines = log.read_text().splitlines(keepends=True)
+    progress(f"{fleet}, {writer}: {sum(bool(each.error) for each in records)} failed")
+    return _Run(fleet, lines, [each.response_s for each in sorted(records) if each.contender == "auto"])
+
+
+def _ratios(run: _Run, requests: slice) -> tuple[float, float, float, bool]:
+    """The check, the promise and the capacity over what they should be, and whether the range holds the live mean."""
+    reader = logs.Reader()
+    reader.take(["".join(run.log[requests])], run.fleet)
+    result = replay(reader.finish())
+    forecast, live_s = result.forecast, statistics.fmean(run.live_s[requests])
+    assert forecast
+    return (
+        forecast.check.mean_s / result.logged.mean_s,
+        forecast.paceline.mean_s / live_s,
+        forecast.capacity_per_s / load(run.fleet).fleet().capacity_per_s,
+        forecast.low.mean_s <= live_s <= forecast.high.mean_s,
+    )
+
+
+def _print_accuracy(runs: Sequence[_Run]) -> None:
+    rows = []
+    for fleet in FLEETS:
+        own = [run for run in runs if run.fleet == fleet]
+        *settled, within = zip(*(_ratios(run, slice(-_LOGGED, None)) for run in own), strict=True)
+        cold = spread(_ratios(run, slice(_LOGGED))[1] for run in own)
+        rows.append([fleet, *map(spread, settled), f"{sum(within)} of {len(own)}", cold])
+    columns = ("Check over logged", "Promised over live", "Capacity over true", "Live in the range")
+    print_table(("Fleet", *columns, "Promised over live, from cold"), rows)
+
+
+def _all_recorded(seeds: Sequence[str]) -> list[_Run]:
+    jobs = [(fleet, int(seed), writer) for seed, writer in zip(seeds, cycle(_WRITERS)) for fleet in FLEETS]
+    with ProcessPoolExecutor(_AT_ONCE, multiprocessing.get_context("fork"), end_with_parent) as pool:
+        return list(pool.map(_recorded, *zip(*jobs, strict=True)))
+
+
+def replay_accuracy(*seeds: str) -> None:
+    _print_accuracy(_all_recorded(seeds or "123"))
+
+
+@lru_cache(64)
+def _time_local(second: int) -> str:
+    return f"{datetime.fromtimestamp(second, UTC):%d/%b/%Y:%H:%M:%S +0000}"
+
+
+def _nginx_lines(count: int) -> Iterator[str]:
+    """Weighted round robin over backends that serve one request at a time. No two requests have the same target."""
+    rng = random.Random(1)
+    turns = [backend for backend, time_s in enumerate(_SERVICE_S) for _ in range(round(max(_SERVICE_S) / time_s))]
+    rng.shuffle(turns)
+    rate_per_s = _LOAD * sum(1 / time_s for time_s in _SERVICE_S)
+    free_at = [0.0] * len(_SERVICE_S)
+    at = datetime(2026, 1, 1, tzinfo=UTC).timestamp()
+    for number, backend in zip(range(count), cycle(turns)):
+        at += rng.expovariate(rate_per_s)
+        ended_at = free_at[backend] = max(free_at[backend], at) + rng.expovariate(1 / _SERVICE_S[backend])
+        took = f"{ended_at - at:.3f}"
+        yield (
+            f'203.0.113.{number % 250} - - [{_time_local(int(ended_at))}] "GET {rng.choice(_PAGES)}{number} HTTP/1.1" '
+            f'200 612 "-" "{_AGENT}" msec={ended_at:.3f} rt={took} ua="10.0.0.{backend}:8000" urt="{took}"\n'
+        )
+
+
+def large_log() -> None:
+    rows = []
+    for count in (1000, *_LINES):  # the first fills the compiler's cache
+        with tempfile.TemporaryDirectory() as folder:
+            log = Path(folder, "access.log")
+            with log.open("w") as file:
+                file.writelines(_nginx_lines(count))
+            rows.append(
+                (f"{count:,}", f"{log.stat().st_size / 2**20:,.0f} MB", *cost_of("replay", log, "--out", folder))
+            )
+    print_table(("Lines", "File", "Time", "Peak memory"), rows[1:])

@@ -1,0 +1,1 @@
+"""What Paceline would have done with the requests in another balancer's log."""

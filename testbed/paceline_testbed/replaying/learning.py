@@ -1,0 +1,148 @@
+"""The dispatcher's learner, told of a stretch of a log as if it were happening."""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from paceline_dispatcher.learning.learner import Learner
+from paceline_dispatcher.routing.classes import Classes, RequestClass
+from paceline_dispatcher.routing.evidence import Evidence, Fit, Lesson, Trail
+from paceline_planner import Curve, progress
+from paceline_testbed.replaying.stretches import Ints, Stretch
+from paceline_testbed.traces.cells import Floats
+
+# Requests in a lesson. The first ones are short, as costs are only allowed for once they have been learned.
+_FIRST_LESSON, _GROWTH, _LESSON, _LESSON_EACH = 20, 0.2, 150, 4
+_SUSTAINED_S = 5.0  # long against an error of under a second
+_SHOWN = 8  # completions that a backend had time for at some count, before it is credited with that many at once
+_LEAST_SHARE = 0.02  # of its work if shared, for a request that ended before the curve lets it begin
+
+
+class _History:
+    """Every change in the count of requests at one backend."""
+
+    def __init__(self, stretch: Stretch, rows: Ints) -> None:
+        self.rows = rows
+        moments = np.concatenate((stretch.ended_at[rows], stretch.sent_at[rows]))
+        order = np.argsort(moments, kind="stable")
+        self.times: Floats = moments[order]
+        self.counts = np.cumsum(np.where(order < len(rows), -1, 1))
+        self.ended, self.began = np.split(np.argsort(order), 2)  # each request's changes
+        self._served = stretch.served[rows]
+        self._told = 0
+
+    def evidence(self, key: int, until: float, kinds: Ints) -> Evidence:
+        first, end = self._told, int(np.searchsorted(self.times, until))
+        self._told = end
+        changes = np.stack((self.began, self.ended, kinds[self.rows]), 1)
+        at_work = changes[(self.began < end) & (self.ended >= end)].tolist()
+        spans = changes[(first <= self.ended) & (self.ended < end) & self._served].tolist()
+        trail = Trail(
+            first,
+            self.times[first:end].tolist(),
+            self.counts[first:end].tolist(),
+            tuple((a, kind) for a, _, kind in at_work),
+        )
+        return Evidence(key, None, None, trail, list(map(tuple, spans)))
+
+    def sustained(self) -> float:
+        """The highest mean count over a few seconds."""
+        held_s = np.concatenate(([0.0], np.cumsum(self.counts[:-1] * np.diff(self.times))))
+        return float(np.max(np.interp(self.times + _SUSTAINED_S, self.times, held_s) - held_s) / _SUSTAINED_S)
+
+    def works_s(self, curve: Curve) -> Floats:
+        """How long each request would have taken alone, if the backend follows this curve."""
+        at_once = max(curve.knee, curve.threads)
+        counts = np.maximum(self.counts[:-1], 1)
+        running = np.minimum(counts, curve.knee)
+        pace = running / np.minimum(counts, at_once) / (1 + curve.drag * (running - 1))
+        done_s = np.concatenate(([0.0], np.cumsum(pace * np.diff(self.times))))  # for a request that ran throughout
+        started = self.began.copy()
+        if at_once < len(started):  # the rest wait for their turn
+            started[at_once:] = np.maximum(started[at_once:], np.sort(self.ended)[:-at_once])
+        least_s = _LEAST_SHARE * (done_s[self.ended] - done_s[self.began])
+        return np.asarray(np.maximum(done_s[self.ended] - done_s[started], least_s))
+
+
+@dataclass(frozen=True)
+class Learned:
+    stretch: Stretch
+    fits: dict[int, Fit]  # by backend, without those that served nothing
+    classed: list[RequestClass]  # of each request
+    costs: Floats  # of each request's class
+    histories: Sequence[_History]
+
+    @cached_property
+    def kinds(self) -> dict[Fit, list[int]]:
+        """The backends that cannot be told apart, under the fit of one of them."""
+        alike: defaultdict[Curve, list[int]] = defaultdict(list)
+        for backend, fit in self.fits.items():
+            alike[fit.curve].append(backend)
+        return {self.fits[backends[0]]: backends for backends in alike.values()}
+
+    def shown_knee(self, fit: Fit, backends: list[int]) -> int:
+        """The learned knee, or as far towards it as these backends were seen to go."""
+        histories = [self.histories[backend] for backend in backends]
+        if self.stretch.blurred:
+            held = round(statistics.median(history.sustained() for history in histories))
+        elif fit.limited:
+            held = fit.curve.knee
+        else:
+            counts = np.concatenate([history.counts[:-1] for history in histories])
+            at_count_s = np.bincount(counts, np.concatenate([np.diff(history.times) for history in histories]))
+            at_least_s = np.cumsum(at_count_s[::-1])[::-1].tolist()
+            shown = (count for count, time_s in enumerate(at_least_s) if time_s * fit.curve.rate_per_s(count) > _SHOWN)
+            held = max(shown, default=1)
+        return max(1, min(fit.curve.knee, held))
+
+    def timed(self, shape: Curve, backends: list[int]) -> Curve:
+        """With the service time that this shape implies over the whole stretch. The learner favours the latest."""
+        rows = np.concatenate([self.histories[backend].rows for backend in backends])
+        works_s = np.concatenate([self.histories[backend].works_s(shape) for backend in backends])
+        served = self.stretch.served[rows]
+        return shape._replace(service_s=float(works_s[served].sum() / self.costs[rows][served].sum()))
+
+    def sizes(self, curves: dict[int, Curve]) -> Floats:
+        """What each request's size was, under these curves. One that failed gets its class's."""
+        sizes = self.costs.copy()
+        for backend, curve in curves.items():
+            history = self.histories[backend]
+            sizes[history.rows] = history.works_s(curve) / curve.service_s
+        return np.where(self.stretch.served, sizes, self.costs)
+
+    def counts_at(self, moments: Floats) -> Ints:
+        """[moment, backend]: the requests there just before."""
+        return np.stack([np.append(0, h.counts)[np.searchsorted(h.times, moments)] for h in self.histories], 1)
+
+    def classes(self) -> list[tuple[str, int, float]]:
+        """Name, requests and cost, commonest first."""
+        costs = {kind.name: float(cost) for kind, cost in zip(self.classed, self.costs, strict=True)}
+        return [(name, count, costs[name]) for name, count in Counter(kind.name for kind in self.classed).most_common()]
+
+
+def _lessons(stretch: Stretch) -> Iterator[slice]:
+    longest = max(_LESSON, _LESSON_EACH * len(stretch.backends))
+    begin = 0
+    while begin < len(stretch.at):
+        end = begin + int(min(max(_FIRST_LESSON, _GROWTH * begin), longest))
+        yield slice(begin, end)
+        begin = end
+
+
+def learn(stretch: Stretch) -> Learned:
+    learner, classes = Learner(), Classes()
+    histories = [_History(stretch, rows) for rows in stretch.rows]
+    kinds: list[RequestClass] = []
+    keys = np.zeros(len(stretch.at), np.intp)
+    for rows in progress.track("learning", list(_lessons(stretch))):
+        kinds += map(classes.of, stretch.names[rows])
+        keys[rows] = [kind.key for kind in kinds[rows]]
+        classes.update()
+        until = stretch.at[rows.stop] if rows.stop < len(stretch.at) else np.inf
+        findings = learner.learn(Lesson([each.evidence(key, until, keys) for key, each in enumerate(histories)]))
+    costs = np.array([findings.costs.get(key, 1.0) for key in keys.tolist()])
+    return Learned(stretch, findings.fits, kinds, costs / costs.mean(), histories)

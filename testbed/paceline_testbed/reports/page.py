@@ -1,0 +1,57 @@
+"""One HTML file that needs nothing else. All text is escaped here."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from matplotlib.figure import Figure
+
+from paceline_dispatcher.admin.server import page_file
+
+
+def paragraph(text: str, soft: bool = False) -> str:
+    return ('<p class="soft">' if soft else "<p>") + escape(text).replace("\n", "<br>") + "</p>"
+
+
+def section(title: str, *parts: str) -> str:
+    return f"<section><h2>{escape(title)}</h2>{''.join(parts)}</section>"
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]], ends_in_text: bool = False) -> str:
+    head = "".join(f"<th>{escape(name)}" for name in columns)
+    body = "\n".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows)
+    opening = '<table class="results">' if ends_in_text else "<table>"
+    return f'<div class="scroll">{opening}<thead><tr>{head}</thead>\n<tbody>{body}</tbody></table></div>'
+
+
+def figures(drawn: Iterable[tuple[str, Figure | None]]) -> str:
+    """From each one's description and figure."""
+    parts = []
+    for text, figure in drawn:
+        if figure:
+            picture = io.BytesIO()
+            with warnings.catch_warnings(action="ignore"):  # a name may use letters that the font lacks
+                figure.savefig(picture, format="svg")
+            source = base64.b64encode(picture.getvalue()).decode()
+            parts.append(f'<figure><img alt="{escape(text)}" src="data:image/svg+xml;base64,{source}"></figure>\n')
+    return f'<section class="figures">{"".join(parts)}</section>' if parts else ""
+
+
+def whole(title: str, *parts: str) -> str:
+    body = "\n".join(parts)
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<link rel="icon" href="data:,">
+<title>{escape(title)}</title>
+<style>{page_file("style.css")}</style>
+<main>
+<h1>{escape(title)}</h1>
+{body}
+</main>
+</html>
+"""

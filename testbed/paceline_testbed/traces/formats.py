@@ -1,0 +1,172 @@
+"""The access logs of balancers other than nginx, each by its own documented fields."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+from pydantic_core import from_json
+
+from paceline_planner import units
+from paceline_testbed.traces.entries import NAN, Entry, Format, any_time, common_time, iso_time, record_of
+
+CADDY_LINE = "header_down X-Upstream {upstream_hostport}"
+_MS, _NS = 1e-3, 1e-9
+_LONGEST_S = 1e5  # a duration of Caddy's above this is in nanoseconds
+
+_HAPROXY = re.compile(
+    r"\[(\d\d/\w{3}/[\d:.]{17})\] \S+ (([^ /]+)/\S+) (-?\d+)/(-?\d+)/(-?\d+)/-?\d+/\+?(\d+) (-?\d+) \S+ \S+ \S+ "
+    r'(\S)\S{3} [^"]*"([^"?]*)'
+)
+_HAPROXY_TCP = re.compile(r"\[(\d\d/\w{3}/[\d:.]{17})\] \S+ \S+/\S+ -?\d+/-?\d+/\+?\d+ ")
+# Istio's has more fields after the flags, and after the backend.
+_ENVOY = re.compile(
+    r'\[(\d{4}-[^]]{16,30})\] "([^"]*)" (\d+) \S+ (?:\S+ \S+ "[^"]*" )?\d+ \d+ (\d+) \S+ '
+    r'"[^"]*" ".*?" "[^"]*" "([^"]*)" "([^"]*)"'
+)
+_AWS = r'(\d{4}-\S{16,30}Z) (\S+) \S+:\d+ (\S+) ([-\d.]+) ([-\d.]+) ([-\d.]+) (\S+) \S+ \d+ \d+ "([^"]*)"'
+_APPLICATION = re.compile(rf'(?:https?|h2|grpcs|wss?) {_AWS}(?:.*?" \S+ \S+ \S+:targetgroup/([^/ ]+))?')
+_CLASSIC = re.compile(_AWS)
+_TRAEFIK_COMMON = re.compile(r'\[([^]]{26})\] "([^"]*)" (\S+) \S+ ".*" \d+ "([^"]*)" "([^"]*)" (\d+)ms\s*$')
+_NAMES_BACKEND = re.compile(r"(x.)?(upstream|backend)(.?(addr|address|host|hostport|server))?", re.I)
+
+
+def _fields(match: re.Match[str] | None) -> tuple[Any, ...]:
+    if match is None:
+        raise ValueError
+    return match.groups("")
+
+
+def _haproxy(line: str) -> Entry:
+    """The timers are TR/Tw/Tc/Tr/Ta, in milliseconds, and -1 where the request did not get that far."""
+    time, server, pool, reading, queued, connecting, whole, status, ending, request = _fields(_HAPROXY.search(line))
+    response_s = int(whole) * _MS
+    if connecting == "-1" or server[-1] == ">":  # such as <NOSRV> and <STATS>
+        return common_time(time), response_s, 0.0, 0.0, NAN, 0, "", pool, request
+    queued_s = int(queued) * _MS
+    sent_s = queued_s + (int(reading) + int(connecting)) * _MS
+    code = int(status) if ending == "-" else 0
+    return common_time(time), response_s, sent_s, queued_s, response_s - sent_s, code, server, pool, request
+
+
+def _haproxy_tcp(line: str) -> Entry:
+    return common_time(_fields(_HAPROXY_TCP.search(line))[0]), NAN, 0.0, 0.0, NAN, 0, "", "", ""
+
+
+def _whole(at: float, response_s: float, status: int, backend: str | None, site: str | None, request: str) -> Entry:
+    """For a log with one duration."""
+    return at, response_s, 0.0, 0.0, response_s, status, "" if backend == "-" else backend or "", site or "", request
+
+
+def _envoy(line: str) -> Entry:
+    time, request, status, duration, host, backend = _fields(_ENVOY.search(line))
+    return _whole(iso_time(time), int(duration) * _MS, int(status), backend, host, request)
+
+
+def _envoy_json(line: str) -> Entry:
+    record = from_json(record_of(line))
+    request = f"{record.get('method')} {record.get('path') or record.get('x-envoy-origin-path')}"
+    at, duration_s = iso_time(record["start_time"]), float(record["duration"]) * _MS
+    status = int(record["response_code"])
+    return _whole(at, duration_s, status, record.get("upstream_host"), record.get("upstream_cluster"), request)
+
+
+def _aws(match: re.Match[str] | None) -> Entry:
+    """A duration is -1 if the backend was not reached, or did not answer."""
+    time, balancer, backend, before, at_backend, after, status, request, *group = _fields(match)
+    sent_s, backend_s = max(float(before), 0.0), max(float(at_backend), 0.0)
+    response_s = sent_s + backend_s + max(float(after), 0.0)
+    code = int(status) if at_backend != "-1" and status not in ("-", "460") else 0
+    pool = "".join(group) or balancer
+    return iso_time(time), response_s, sent_s, 0.0, backend_s, code, "" if backend == "-" else backend, pool, request
+
+
+@lru_cache(256)
+def _backend_key(keys: tuple[str, ...]) -> str | None:
+    return next(filter(_NAMES_BACKEND.fullmatch, keys), None)
+
+
+def _caddy(line: str) -> Entry | None:
+    record = from_json(record_of(line))
+    if not record.get("logger", "").startswith("http.log.access"):
+        _require_message(record)
+        return None
+    request, duration = record["request"], record["duration"]
+    duration_s = units.seconds(duration) if isinstance(duration, str) else duration
+    headers = record.get("resp_headers") or {}
+    key = _backend_key(tuple(record))
+    backend = record[key] if key else headers.get(_backend_key(tuple(headers)), [""])[-1]
+    duration_s *= _NS if duration_s > _LONGEST_S else 1.0
+    target = f"{request['method']} {request['uri']}"
+    return _whole(any_time(record["ts"]), duration_s, record["status"], backend, request.get("host"), target)
+
+
+def _require_message(record: dict[str, Any]) -> None:
+    """As the program writes when it starts, or has trouble."""
+    if "level" not in record:
+        raise ValueError
+
+
+def _traefik(line: str) -> Entry | None:
+    record = from_json(record_of(line))
+    start = record.get("StartUTC") or record.get("StartLocal")
+    if start is None:
+        _require_message(record)
+        return None
+    response_s = record["Duration"] * _NS
+    backend_s = min(record.get("OriginDuration", 0) * _NS or response_s, response_s)
+    request = f"{record.get('RequestMethod')} {record.get('RequestPath')}"
+    status, backend = record.get("DownstreamStatus", 200), record.get("ServiceAddr", "")
+    pool = record.get("ServiceName", "")
+    return iso_time(start), response_s, response_s - backend_s, 0.0, backend_s, status, backend, pool, request
+
+
+def _traefik_common(line: str) -> Entry:
+    time, request, status, router, backend, duration = _fields(_TRAEFIK_COMMON.search(line))
+    return _whole(common_time(time), int(duration) * _MS, int(status), backend, router, request)
+
+
+def _paceline(line: str) -> Entry:
+    """`backend_s` is null where the request may have waited at its backend."""
+    record = from_json(record_of(line))
+    response_s = record["response_s"]
+    backend_s = min(record.get("backend_s") or response_s, response_s)
+    queued_s = response_s - backend_s
+    status = 0 if record["error"] else record["status"]
+    request = f"{record.get('method')} {record.get('target')}"
+    backend = record.get("backend") or ""
+    return iso_time(record["time"]), response_s, queued_s, queued_s, backend_s, status, backend, "", request
+
+
+_HAPROXY_ADVICE = "Add this to HAProxy's defaults section, with `mode http`:\n  option httplog"
+_ENVOY_ADVICE = 'Use Envoy\'s default format, or add this to its json_format:\n  upstream_host: "%UPSTREAM_HOST%"'
+_AWS_ADVICE = "Take the log of a balancer that forwards to instances or addresses."
+_CADDY_ADVICE = (
+    f"Add this inside Caddy's reverse_proxy block:\n  {CADDY_LINE}\n"
+    "From Caddy 2.8, this line in the site block does the same without telling clients:\n"
+    "  log_append upstream {http.reverse_proxy.upstream.hostport}"
+)
+_TRAEFIK_ADVICE = "Start Traefik with:\n  --accesslog.format=json --accesslog.fields.defaultmode=keep"
+
+PACELINE = Format("paceline", _paceline, "time", False, "response_s", "Take a log from while its backends were up.")
+FORMATS = (
+    Format("haproxy", _haproxy, "%tr", False, "%Ta", _HAPROXY_ADVICE, True),
+    Format("haproxy", _haproxy_tcp, "%t", False, None, _HAPROXY_ADVICE),
+    Format("envoy", _envoy, "%START_TIME%", False, "%DURATION%", _ENVOY_ADVICE),
+    Format("envoy", _envoy_json, "start_time", False, "duration", _ENVOY_ADVICE, True),
+    Format(
+        "aws-alb",
+        lambda line: _aws(_APPLICATION.search(line)),
+        "time",
+        True,
+        "target_processing_time",
+        _AWS_ADVICE,
+        True,
+    ),
+    Format(
+        "aws-elb", lambda line: _aws(_CLASSIC.search(line)), "time", False, "backend_processing_time", _AWS_ADVICE, True
+    ),
+    Format("caddy", _caddy, "ts", True, "duration", _CADDY_ADVICE),
+    Format("traefik", _traefik, "StartUTC", False, "Duration", _TRAEFIK_ADVICE, True),
+    Format("traefik", _traefik_common, "timestamp", False, "duration", _TRAEFIK_ADVICE, True),
+    PACELINE,
+)
