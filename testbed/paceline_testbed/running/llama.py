@@ -1,20 +1,21 @@
-"""Real llama.cpp servers on loopback, with a model small enough for a laptop. Running one needs the `llama` extra."""
+"""Real llama.cpp servers on loopback, with a model small enough for a laptop.
+
+Running one needs `llama-server` on the PATH, and the `llama` extra to convert the model.
+"""
 
 import asyncio
 import json
 import os
 import re
-import signal
 import subprocess
-import sys
 import tempfile
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import aiohttp
 
-from paceline_testbed.running.processes import Processes, python
+from paceline_testbed.running.processes import Processes, StartError, free_port, program
 
 Quantisation = Literal["F32", "Q8_0"]
 
@@ -43,12 +44,32 @@ class Server:
 
 async def start(processes: Processes, settings: Settings) -> Server:
     """Returns once the model is loaded."""
-    model = await asyncio.to_thread(model_file, settings.quantisation)
-    child = processes.start(python("paceline_testbed.running.llama", model))
-    assert child.stdin
-    child.stdin.write(json.dumps(asdict(settings)).encode() + b"\n")  # keeps the key off the command line
-    child.stdin.flush()
-    return Server(child, await processes.announcement(child))
+    if not (binary := program("llama-server")):
+        raise StartError("llama-server is not on PATH; conda-forge has it in the package llama.cpp")
+    port = free_port()
+    options = {
+        "model": await asyncio.to_thread(model_file, settings.quantisation),
+        "alias": settings.alias,
+        "host": "127.0.0.1",
+        "port": port,
+        "parallel": settings.slots,
+        "ctx-size": _CONTEXT_TOKENS * settings.slots,  # divided among the slots
+        "cache-ram": _CACHE_MB,
+        "threads": settings.threads,
+    }
+    words = [word for name, value in options.items() for word in (f"--{name}", value)]
+    key = {"LLAMA_API_KEY": settings.api_key} if settings.api_key else {}  # keeps it off the command line
+    child = processes.start([binary, *words, *["--metrics"] * settings.metrics], key)
+    url = f"http://127.0.0.1:{port}"
+    await processes.listening(child, port)
+    while await _loading(url):
+        await asyncio.sleep(0.05)
+    return Server(child, url)
+
+
+async def _loading(url: str) -> bool:
+    async with aiohttp.request("GET", f"{url}/health") as reply:
+        return reply.status == 503
 
 
 async def tokens_made(url: str) -> float:
@@ -132,27 +153,3 @@ def _add_weights(writer: Any, config: dict[str, Any], quantisation: Quantisation
         is_multiplied = is_matrix and name != "position_embd.weight"
         kind = gguf.GGMLQuantizationType[quantisation if is_multiplied else "F32"]
         writer.add_tensor(name, gguf.quantize(tensor, kind), raw_dtype=kind)
-
-
-def _serve(model: str, settings: Settings) -> None:
-    import xllamacpp
-
-    params = xllamacpp.CommonParams()
-    params.model.path = model
-    params.model_alias = {settings.alias}
-    params.hostnames = ["127.0.0.1"]
-    params.port = 0
-    params.n_parallel = settings.slots
-    params.n_ctx = _CONTEXT_TOKENS * settings.slots  # divided among the slots
-    params.cache_ram_mib = _CACHE_MB
-    params.cpuparams.n_threads = settings.threads
-    params.cpuparams_batch.n_threads = settings.threads
-    params.endpoint_metrics = settings.metrics
-    params.api_keys = [settings.api_key] if settings.api_key else []
-    server = xllamacpp.Server(params)
-    print(json.dumps(server.listening_address), flush=True)
-    signal.pause()
-
-
-if __name__ == "__main__":
-    _serve(sys.argv[1], Settings(**json.loads(sys.stdin.readline())))
