@@ -158,7 +158,7 @@ class Request:
             raw = _DROPPED[trusted].sub(b"", _without(raw, named) if named else raw)
         if old:
             raw = raw.replace(b" HTTP/1.0\r\n", b" HTTP/1.1\r\n", 1)
-        self.head = raw[:-2] + added + peer + b"\r\n"
+        self.head = b"".join((raw[:-2], added, peer, b"\r\n"))
 
 
 class Reply:

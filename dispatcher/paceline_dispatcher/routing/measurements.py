@@ -1,7 +1,7 @@
 """Response times as the dispatcher sees them: totals since the start, and a recent window."""
 
 from bisect import bisect_right
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 
 # Upper bounds of the histogram, from a millisecond to minutes.
@@ -23,7 +23,7 @@ class Measurements:
         self.pending: dict[str, list[float]] = {"fast": [], "slow": []}  # the request path only appends here
         self.buckets = [0] * len(BUCKETS_S)  # cumulative
         self.count, self.total_s = 0, 0.0
-        self.replies: Counter[int] = Counter()  # by the status's first digit
+        self.replies = defaultdict[int, int](int)  # by the status's first digit
         self._folds: deque[tuple[float, str, int, float, list[float]]] = deque()
 
     def fold(self, now: float) -> None:

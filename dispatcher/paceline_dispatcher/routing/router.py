@@ -1,7 +1,6 @@
 """From a job to a lease on a backend. The relay, the plugins and simulated time all drive this."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping
 from random import Random
 
@@ -48,7 +47,7 @@ class Router:
         self.traffic = Traffic(clock())
         self.max_waiting = 10_000
         self.no_backend_s = 5.0
-        self.decisions = Counter(dict.fromkeys(BRANCHES, 0))
+        self.decisions = dict.fromkeys(BRANCHES, 0)
         self.holding = False
         self.probes = False  # whether any backend answers probes, as of the last `arrange`
         self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or conduct
