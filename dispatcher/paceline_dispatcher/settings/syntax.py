@@ -16,6 +16,11 @@ _KEY_PARTS = 128  # more than a host's name can have, as the search also looks i
 _KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 _DEEP_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{_KEY_PARTS}}}")
 _LONG_NUMBER = re.compile(rf"[\d_]{{{limits.DIGITS + 1}}}")
+_OTHER_FORMATS = (
+    (r"\s*```", "delete the lines of backticks, which are Markdown's"),
+    (r"---|\s*[\w-]+:(\s|$)", "that looks like YAML: write key = value, and [[name]] above each entry of a list"),
+    (r'\{\s*("[^"]*"\s*:|$)', "that looks like JSON: write key = value, one to a line, without the braces"),
+)
 
 
 def _at(text: str, found: re.Match[str] | None) -> str:
@@ -26,7 +31,11 @@ def _at(text: str, found: re.Match[str] | None) -> str:
 def _hint(text: str, message: str) -> str:
     """The parser says where it stopped, but not that what stands there is invisible, or only looks right."""
     place = re.search(r"line (\d+), column (\d+)", message)
-    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    for pattern, hint in _OTHER_FORMATS:
+        if re.match(pattern, line):
+            return f"; {hint}"
+    found = line[int(place[2]) - 1 :][:1] if place else ""
     name = unicodedata.name(found, "control character").lower() if found else ""
     if found and (not found.isprintable() or not (found.isascii() or found.isalnum())):
         fix = "use straight quotes" if "quotation" in name else "delete it, or type a plain one in its place"
