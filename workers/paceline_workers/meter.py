@@ -1,107 +1,108 @@
-"""Counts for one server, shared by its processes through a small memory-mapped file.
+"""The counts of one server.
 
-A probe reaches whichever process accepts it, and has to be answered for all of them. Each process has its own row of
-requests in flight, so that the requests of one that was killed can be written off.
+A probe reaches whichever process accepts it, and has to be answered for all of them, so they share their counts where
+they can. Each has its own count of requests in flight, so that the requests of one that was killed can be written off.
 """
 
-import atexit
 import contextlib
-import fcntl
-import hashlib
-import mmap
+import logging
+import multiprocessing
 import os
-import stat
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from paceline_workers.report import LoadReport
 
-_ARRIVALS, _COMPLETIONS, _IN_FLIGHT, _BUSY_NS, _CHANGED_NS, _ROWS, _FIRST_ROW = range(7)  # then (pid, in flight) pairs
-_BYTES = 64 * 1024
+if TYPE_CHECKING:
+    from paceline_workers.sharing import SharedMemory
+
+log = logging.getLogger("paceline")
+
+_ARRIVALS, _COMPLETIONS, _BUSY_S, _CHANGED_AT, _SEATS_USED, _FIRST_SEAT = range(6)  # doubles, which cannot overflow
+_SEATS = 4096  # processes of one server
+_BYTES = 8 * (_FIRST_SEAT + _SEATS)
+_ADDRESSES = 64  # each keeps a file open, and behind proxy middleware a client's header can name a new one
 
 
-def _alive(pid: int) -> bool:
+def _share(address: str) -> "SharedMemory":
     try:
-        os.kill(pid, 0)
-    except OSError:
-        return False
-    return True
-
-
-def _folder() -> Path:
-    folder = Path(tempfile.gettempdir(), f"paceline-{os.getuid()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    if found.st_uid != os.getuid() or not stat.S_ISDIR(found.st_mode) or found.st_mode & 0o077:
-        raise PermissionError(f"{folder} must be a folder that only this user can open; remove it or set TMPDIR")
-    return folder
+        from paceline_workers.sharing import SharedMemory
+    except ImportError:
+        raise OSError("this system has no fcntl") from None
+    return SharedMemory(address, _BYTES, _SEATS)
 
 
 class Meter:
-    """Processes with the same parent that listen on the same address are one server."""
+    """One process's hold on the counts. Get it from `meter_at`."""
 
-    def __init__(self, address: object, slots: int | None) -> None:
-        self._slots = slots
-        self._pid = os.getpid()
-        self._lock = threading.Lock()
-        self._path = _folder() / hashlib.sha256(f"{os.getppid()} {address}".encode()).hexdigest()[:24]
-        self._fd = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
-        os.ftruncate(self._fd, _BYTES)
-        self._cells = memoryview(mmap.mmap(self._fd, _BYTES)).cast("q")
-        with self._locked() as cells:
-            self._write_off_dead()
-            self._row = next((row for row in self._rows() if not _alive(cells[row])), self._rows().stop)
-            if self._row == self._rows().stop:
-                cells[_ROWS] += 1
-            cells[self._row] = self._pid
-        atexit.register(self._leave)
+    def __init__(self, address: str, lock: threading.RLock, has_siblings: bool) -> None:
+        self._lock = lock
+        self._shared: SharedMemory | None = None
+        self._sees_all = True
+        try:
+            self._shared = _share(address)
+        except OSError as error:
+            if has_siblings or multiprocessing.parent_process():
+                self._sees_all = False
+                log.warning("the load report counts only this process, as it cannot share with others: %s", error)
+        self._cells = memoryview(self._shared.memory if self._shared else bytearray(_BYTES)).cast("d")
+        self._seat = self._shared.seat if self._shared else 0
+        with self._shared.locked() if self._shared else contextlib.nullcontext():
+            self._cells[_SEATS_USED] = max(self._cells[_SEATS_USED], self._seat + 1)
+            self._in_flight()[self._seat] = 0
 
-    def _rows(self) -> range:
-        return range(_FIRST_ROW, _FIRST_ROW + 2 * self._cells[_ROWS], 2)
+    def _in_flight(self) -> "memoryview[float]":
+        """By seat."""
+        return self._cells[_FIRST_SEAT : _FIRST_SEAT + int(self._cells[_SEATS_USED])]
 
     @contextlib.contextmanager
-    def _locked(self) -> Iterator[memoryview]:
-        with self._lock:
-            fcntl.flock(self._fd, fcntl.LOCK_EX)
-            try:
-                cells = self._cells
-                now = time.monotonic_ns()
-                cells[_BUSY_NS] += min(cells[_IN_FLIGHT], self._slots or 0) * max(0, now - cells[_CHANGED_NS])
-                cells[_CHANGED_NS] = now
-                yield cells
-            finally:
-                fcntl.flock(self._fd, fcntl.LOCK_UN)
+    def _up_to_date(self, slots: int | None) -> Iterator[None]:
+        with self._lock, self._shared.locked() if self._shared else contextlib.nullcontext():
+            now = time.monotonic()
+            in_service = min(sum(self._in_flight()), slots or 0)
+            self._cells[_BUSY_S] += in_service * max(0, now - self._cells[_CHANGED_AT])
+            self._cells[_CHANGED_AT] = now
+            yield
 
-    def _write_off_dead(self) -> None:
-        cells = self._cells
-        for row in self._rows():
-            if cells[row + 1] and not _alive(cells[row]):
-                cells[_IN_FLIGHT] -= cells[row + 1]
-                cells[row + 1] = 0
+    def begin(self, slots: int | None) -> None:
+        with self._up_to_date(slots):
+            self._cells[_ARRIVALS] += 1
+            self._in_flight()[self._seat] += 1
 
-    def _leave(self) -> None:
-        if os.getpid() == self._pid:
-            with self._locked() as cells:
-                if not any(_alive(cells[row]) for row in self._rows() if row != self._row):
-                    self._path.unlink(missing_ok=True)
+    def end(self, slots: int | None) -> None:
+        with self._up_to_date(slots):
+            self._cells[_COMPLETIONS] += 1
+            self._in_flight()[self._seat] -= 1
 
-    def _count(self, counter: int, step: int) -> None:
-        with self._locked() as cells:
-            cells[counter] += 1
-            cells[_IN_FLIGHT] += step
-            cells[self._row + 1] += step
+    def report(self, slots: int | None) -> LoadReport:
+        with self._up_to_date(slots):
+            in_flight = self._in_flight()
+            for seat, count in enumerate(in_flight):
+                if count and seat != self._seat and self._shared and self._shared.is_empty(seat):
+                    in_flight[seat] = 0
+            report = LoadReport(int(sum(in_flight)), slots)
+            if self._sees_all:  # totals that jumped from one process's to another's would look like other senders
+                report.arrivals = int(self._cells[_ARRIVALS])
+                report.completions = int(self._cells[_COMPLETIONS])
+                report.busy_seconds = self._cells[_BUSY_S] if slots else None  # or waiting would look like service
+            return report
 
-    def begin(self) -> None:
-        self._count(_ARRIVALS, 1)
 
-    def end(self) -> None:
-        self._count(_COMPLETIONS, -1)
+# By process id, as a fork starts afresh. A process's meters have one lock, so that it never waits for one file while it
+# holds another, which the kernel can take for a deadlock. It is re-entrant, as a collected reply may end its request.
+_open: dict[int, tuple[threading.RLock, dict[str, Meter]]] = {}
 
-    def report(self) -> LoadReport:
-        with self._locked() as cells:
-            self._write_off_dead()
-            busy_s = cells[_BUSY_NS] / 1e9 if self._slots else None  # without slots, waiting looks like service
-            return LoadReport(cells[_IN_FLIGHT], self._slots, cells[_ARRIVALS], cells[_COMPLETIONS], busy_s)
+
+def meter_at(address: object, has_siblings: bool = False) -> Meter:
+    """Opens it at a process's first request: only then is the process past forking, and its address known."""
+    lock, meters = _open.setdefault(os.getpid(), (threading.RLock(), {}))
+    key = str(address)
+    if key not in meters:
+        with lock:
+            if len(meters) >= _ADDRESSES and key not in meters:
+                key = "any other"
+            if key not in meters:
+                meters[key] = Meter(key, lock, has_siblings)
+    return meters[key]
