@@ -1,14 +1,18 @@
-"""Balancing inside an aiohttp client, with no proxy in between."""
+"""Balancing inside an aiohttp client, with no proxy in between.
 
+aiohttp has no public way to change a request's TLS context or a reply's headers, or to see its queue for connections.
+"""
+
+import asyncio
 from typing import Self
 
 import aiohttp
+from multidict import CIMultiDictProxy
 from yarl import URL
 
 from paceline_dispatcher.planning.driver import NoBackend
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import FAILED, SERVED, of_status
-from paceline_plugins.client import Attempt, Client
+from paceline_dispatcher.routing.backend import Backend, Endpoint
+from paceline_plugins.client import REDIRECTS, Attempt, Client
 
 
 class PacelineMiddleware(Client):
@@ -27,25 +31,20 @@ class PacelineMiddleware(Client):
         tried: list[Backend] = []
         if url.host != self.host:
             return await handler(request)
+        kind = self.classify(request.method, url.raw_path.encode())
         own_host = request.headers.get("Host") != url.host_port_subcomponent
+        if self.backend_tls and request.ssl is True:
+            request._ssl = self.backend_tls
         while True:
             try:
-                attempt = await self.attempt(tried)
+                attempt = await self.attempt(tried, kind)
             except NoBackend as error:
                 raise aiohttp.ClientConnectionError(str(error)) from None
-            at = attempt.endpoint
             try:
-                scheme = "https" if at.tls else "http"
-                request.url = URL(f"{scheme}://{at.address}{at.prefix}{url.raw_path_qs}", encoded=True)
-                request.server_hostname = at.server_name if at.tls else None
-                if not own_host:
-                    request.headers["Host"] = at.authority
-                return _holding(await handler(request), attempt)
+                _address(request, attempt.endpoint, own_host)
+                return _holding(await _send(request, handler, self.config.timeouts.connect), attempt, url)
             except (aiohttp.ClientError, OSError) as error:
-                unsent = isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
-                if type(error) is TimeoutError:  # the caller's limit on the whole request
-                    attempt.given_up()
-                if not attempt.failed(error, connected=not unsent):
+                if not _failed(attempt, error):
                     raise
                 tried.append(attempt.backend)
             except BaseException as error:
@@ -55,17 +54,72 @@ class PacelineMiddleware(Client):
                 request.url = url
 
 
-def _holding(response: aiohttp.ClientResponse, attempt: Attempt) -> aiohttp.ClientResponse:
+def _address(request: aiohttp.ClientRequest, at: Endpoint, own_host: bool) -> None:
+    scheme = "https" if at.tls else "http"
+    request.url = URL(f"{scheme}://{at.address}{at.prefix}{request.url.raw_path_qs}", encoded=True)
+    request.server_hostname = at.server_name if at.tls else None
+    if not own_host:
+        request.headers["Host"] = at.authority
+
+
+async def _send(
+    request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType, connect_s: float
+) -> aiohttp.ClientResponse:
+    """With a limit on connecting, or a backend that drops packets would use up the caller's whole time."""
+    loop = asyncio.get_running_loop()
+    limit = asyncio.timeout(None)
+    earlier = request.response  # aiohttp makes a new one as it sends
+    timer: asyncio.TimerHandle
+
+    def check() -> None:
+        nonlocal timer
+        if request.response is not earlier:
+            return
+        connector = request.session.connector
+        if connector and any(connector._waiters.values()):  # the wait may be for the session's own limit
+            timer = loop.call_later(connect_s, check)
+        else:
+            limit.reschedule(loop.time())
+
+    timer = loop.call_later(connect_s, check)
+    try:
+        async with limit:
+            return await handler(request)
+    except TimeoutError as error:
+        if limit.expired() and request.response is earlier:
+            raise aiohttp.ConnectionTimeoutError(f"connecting to {request.url.origin()} timed out") from error
+        raise
+    finally:
+        timer.cancel()
+
+
+def _failed(attempt: Attempt, error: BaseException) -> bool:
+    """Ends the attempt. Returns whether another backend should be tried."""
+    if isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
+        return attempt.failed(error, connected=False)
+    if isinstance(error, TimeoutError):  # one of the caller's limits
+        attempt.given_up()
+    elif type(error) is aiohttp.ClientConnectionError:  # the caller's body raised, or it closed the reply
+        attempt.end()
+    else:
+        attempt.failed(error, connected=True)
+    return False
+
+
+def _holding(response: aiohttp.ClientResponse, attempt: Attempt, asked: URL) -> aiohttp.ClientResponse:
     """aiohttp gives up the connection when the reply has arrived whole, or is closed."""
-    attempt.answered()
+    attempt.answered(response.status)
+    if response.status in REDIRECTS and "Location" in response.headers:
+        headers = response.headers.copy()
+        headers["Location"] = attempt.redirect(headers["Location"], str(asked))
+        response._headers = response._cache["headers"] = CIMultiDictProxy(headers)
 
     def end() -> None:
-        outcome = of_status(response.status)
-        if response.content.is_eof() or outcome is not SERVED:
-            attempt.outcome = outcome
-        elif isinstance(response.content.exception(), aiohttp.ClientPayloadError):
-            attempt.outcome = FAILED
-        attempt.end()
+        error = response.content.exception()
+        if isinstance(error, aiohttp.ClientPayloadError | aiohttp.ClientOSError):
+            attempt.failed(error, connected=True)
+        else:
+            attempt.closed(whole=response.content.is_eof())
 
     if response.connection is None:
         end()

@@ -1,23 +1,29 @@
 """What the Python clients share: a balancer in the caller's own process."""
 
 import asyncio
+import copy
 from collections.abc import Iterable
 from time import monotonic
-from typing import Any
+from typing import Any, Self
+
+from yarl import URL
 
 from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass, name_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.load import ENDED
-from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, UNANSWERED
+from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, UNANSWERED, of_status
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 
+REDIRECTS = (301, 302, 303, 307, 308)
+
 
 class Attempt:
-    """One request at one backend. Set `outcome` as it becomes known, and `end` when the reply is closed."""
+    """One request at one backend. It ends as the relay's would: the first call that ends it decides the outcome."""
 
     def __init__(self, balancer: Balancer, lease: Lease, began_at: float) -> None:
         self.backend = lease.backend
@@ -26,9 +32,23 @@ class Attempt:
         self._measurements = balancer.live.measurements
         self._began_at = began_at
         self._lease = lease
+        self._status = 0
 
-    def answered(self) -> None:
+    def answered(self, status: int = 200) -> None:
+        """The reply's headers have come."""
+        self._status = status
         self.backend.load.answer(monotonic())
+        if status == 101:
+            self._lease.tunnel()
+
+    def closed(self, whole: bool) -> None:
+        """End because the reply has all come, or the caller wants no more of it."""
+        outcome = of_status(self._status)
+        if whole or outcome is not SERVED:
+            self.outcome = outcome
+            self.end()
+        else:
+            self._lease.release(ABANDONED, cut_off=True)
 
     def failed(self, error: BaseException, connected: bool) -> bool:
         """End with an error of the network. Returns whether another backend should be tried."""
@@ -37,9 +57,12 @@ class Attempt:
         return not connected and not our_fault(error)
 
     def given_up(self) -> None:
-        """End because the caller stopped waiting for a reply."""
-        self._lease.orphan()
-        self._lease.release(UNANSWERED, cut_off=True)
+        """End because the caller stopped waiting, which may be the doing of either."""
+        if self._status:
+            self.closed(whole=False)
+        elif self._lease.stage is not ENDED:
+            self._lease.orphan()
+            self._lease.release(UNANSWERED, cut_off=True)
 
     def interrupted(self, error: BaseException) -> None:
         """End with an error that is not the network's."""
@@ -49,9 +72,30 @@ class Attempt:
             self.end()
 
     def end(self) -> None:
-        if self.outcome is SERVED and self._lease.stage is not ENDED:
-            self._measurements.pending[self.backend.place.speed_class].append(monotonic() - self._began_at)
-        self._lease.release(self.outcome)
+        lease = self._lease
+        if self.outcome is SERVED and lease.stage is not ENDED and self._status != 101:
+            response_s = monotonic() - self._began_at
+            lease.kind.answered(response_s)
+            if not lease.free:
+                self._measurements.pending[self.backend.place.speed_class].append(response_s)
+        lease.release(self.outcome)
+
+    def redirect(self, location: str, asked: str) -> str:
+        """A redirect to this backend itself, as one to the host that was `asked` for. Any other stays as it is."""
+        at = self.endpoint
+        scheme = "https" if at.tls else "http"
+        own = [URL(f"{scheme}://{host}") for host in (at.authority, at.address)]
+        try:
+            target = URL(location, encoded=True)
+            is_own = any((target.raw_host or "", target.port) == (url.raw_host, url.port) for url in own)
+        except ValueError:
+            return location
+        leads_here = is_own and target.scheme in (scheme, "") if target.absolute else location.startswith("/")
+        if not (leads_here and f"{target.raw_path}/".startswith(f"{at.prefix}/")):
+            return location
+        fragment = f"#{target.raw_fragment}" if target.raw_fragment else ""
+        path = target.raw_path_qs.removeprefix(at.prefix).removeprefix("/")
+        return f"{URL(asked).origin()}/{path}{fragment}" if target.absolute or at.prefix else location
 
 
 class Client:
@@ -71,25 +115,37 @@ class Client:
     ) -> None:
         lists = ([urls] if isinstance(urls, str) else urls for urls in (fast, slow, backends))
         self.host = host.lower()
-        loaded = config.load(None, settings | {"backends": config.backend_entries(*lists)})
+        self.config = loaded = config.load(None, settings | {"backends": config.backend_entries(*lists)})
         if any(backend.url.startswith("unix:") for backend in loaded.backends):
             raise InputError("a client cannot balance over unix sockets; use paceline serve")
         if loaded.api:
             raise InputError("a client cannot route by model (api); use paceline serve")
+        self.backend_tls = loaded.tls.for_backends() if loaded.tls.backend_ca else None
         self._balancer = Balancer(loaded)
         self._starting: asyncio.Task[None] | None = None
+
+    def anew(self) -> Self:
+        """With the same settings, and a balancer that has yet to start."""
+        fresh = copy.copy(self)
+        fresh._balancer = Balancer(self.config)
+        fresh._starting = None
+        return fresh
 
     def status(self) -> dict[str, Any]:
         """The same document as a dispatcher's `/status`."""
         return status(self._balancer.live)
 
-    async def attempt(self, tried: list[Backend]) -> Attempt:
+    def classify(self, method: str, target: bytes) -> RequestClass:
+        """Once for each request, however many attempts it takes."""
+        return self._balancer.router.classes.of(name_of(method.encode(), target))
+
+    async def attempt(self, tried: list[Backend], kind: RequestClass = UNKNOWN) -> Attempt:
         """Raises NoBackend when every backend has been tried."""
         began_at = monotonic()
         if self._starting is None:
             self._starting = asyncio.create_task(self._balancer.start())
         await asyncio.shield(self._starting)
-        return Attempt(self._balancer, await self._balancer.acquire(tried), began_at)
+        return Attempt(self._balancer, await self._balancer.acquire(tried, kind), began_at)
 
     async def aclose(self) -> None:
         starting, self._starting = self._starting, None

@@ -1,17 +1,19 @@
 """A Ray Serve request router for replicas of unequal speed. Ray marks custom routers as alpha."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
 from ray.exceptions import RayError
-from ray.serve.request_router import PendingRequest, ReplicaID, ReplicaResult, RequestRouter, RunningReplica
+from ray.serve.request_router import FIFOMixin, PendingRequest, ReplicaID, ReplicaResult, RequestRouter, RunningReplica
 
 from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
 from paceline_dispatcher.planning.live import TICK_S
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED
 from paceline_dispatcher.settings import tomlfile
@@ -92,20 +94,28 @@ class _Replicas(Driver):
 
 @dataclass
 class _Choice:
-    lease: Lease
-    finished: int  # of our requests to that replica, when this one was routed
+    """For one call, from when Ray first asks until a replica accepts it."""
+
+    request: PendingRequest
+    kind: RequestClass
+    lease: Lease | None = None
+    finished: int = 0  # of our requests to that replica, when this one was routed
     tried: list[Backend] = field(default_factory=list)
 
 
-class PacelineRouter(RequestRouter):  # type: ignore[misc]
-    """`request_router_kwargs` are keys of the dispatcher's configuration, such as `policy` or `slots`."""
+class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
+    """`request_router_kwargs` are keys of the dispatcher's configuration, such as `policy` or `slots`.
+
+    Calls made while a replica serves one request all have that request's id, so here a call is known by its metadata.
+    """
 
     def initialize_state(self, **settings: Any) -> None:
         config = tomlfile.validate(Config, settings)
         if config.api:
             raise InputError("this router cannot route by model (api); use paceline serve")
         self._fleet = _Replicas(config)
-        self._unsent: dict[str, _Choice] = {}
+        self._unsent: dict[int, _Choice] = {}  # by the identity of the call's metadata
+        self._accepted: Counter[tuple[ReplicaID, str]] = Counter()  # calls under way, by replica and request id
 
     def update_replicas(self, replicas: list[RunningReplica]) -> None:
         super().update_replicas(replicas)
@@ -120,25 +130,37 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
     ) -> list[list[RunningReplica]]:
         if pending_request is None:
             return [candidate_replicas]
-        key = pending_request.metadata.internal_request_id
-        tried = []
-        if refused := self._unsent.pop(key, None):  # Ray asks again when our choice is at max_ongoing_requests
-            refused.lease.release(ABANDONED)
-            tried = [*refused.tried, refused.lease.backend]
+        metadata = pending_request.metadata
+        choice = self._unsent.get(id(metadata))
+        if choice is None:
+            kind = self._fleet.router.classes.of(metadata.call_method)
+            choice = self._unsent[id(metadata)] = _Choice(pending_request, kind)
+        elif choice.lease:  # Ray asks again when our choice is at max_ongoing_requests
+            choice.lease.release(ABANDONED)
+            choice.tried.append(choice.lease.backend)
+            choice.lease = None
+        pending_request.future.add_done_callback(lambda future: self._drop(choice) if future.cancelled() else None)
         try:
-            lease = await self._fleet.acquire(tried)
+            choice.lease = lease = await self._fleet.acquire(choice.tried, choice.kind)
         except NoBackend:  # all are full: leave it to Ray, which backs off and takes the first that has room
+            choice.tried.clear()
             pending_request.routing_context.should_backoff = True
             return [candidate_replicas]
-        self._unsent[key] = _Choice(lease, lease.backend.load.finished, tried)
-        pending_request.future.add_done_callback(lambda future: self._drop(key) if future.cancelled() else None)
+        choice.finished = lease.backend.load.finished
+        if pending_request.future.done():
+            self._drop(choice)
         return [[replica] if (replica := self._fleet.replicas.get(lease.backend)) else []]
+
+    def _get_pending_request_matching_metadata(self, request_metadata: object = None) -> PendingRequest | None:
+        """`FIFOMixin` would otherwise give the replica to the oldest call, not to the one it was chosen for."""
+        choice = self._unsent.get(id(request_metadata))
+        return choice.request if choice and not choice.request.future.done() else None
 
     def on_new_queue_len_info(self, replica_id: ReplicaID, queue_len: int) -> None:
         """Every accepted request brings its replica's count, which shows whether other routers are sending."""
         super().on_new_queue_len_info(replica_id, queue_len)
         backend = self._fleet.backends.get(replica_id)
-        marks = [choice.finished for choice in self._unsent.values() if choice.lease.backend is backend]
+        marks = [each.finished for each in self._unsent.values() if each.lease and each.lease.backend is backend]
         if backend and marks and backend.reporting.probed:
             own = backend.load.sent - min(marks)
             self._fleet.live.decider.reported(backend, LoadReport(queue_len), own, min(marks), probed=True)
@@ -146,23 +168,37 @@ class PacelineRouter(RequestRouter):  # type: ignore[misc]
     def on_request_routed(
         self, pending_request: PendingRequest, replica_id: ReplicaID, result: ReplicaResult | None
     ) -> None:
-        choice = self._unsent.pop(pending_request.metadata.internal_request_id, None)
+        choice = self._unsent.pop(id(pending_request.metadata), None)
+        if choice is None:
+            return
+        if result is None:  # the caller sends it, and we will not hear of its end
+            return self._drop(choice)
+        self._accepted[replica_id, pending_request.metadata.internal_request_id] += 1
 
         def finished(value: object) -> None:
             cancelled = "Cancelled" in type(value).__name__
             outcome = ABANDONED if cancelled else FAILED if isinstance(value, Exception) else SERVED
-            if choice:
+            if choice.lease:
                 self._event_loop.call_soon_threadsafe(choice.lease.release, outcome)
 
-        if result is not None:
-            result.add_done_callback(finished)
-        elif choice:  # the caller sends it, and we will not hear of its end
-            choice.lease.release(ABANDONED)
+        result.add_done_callback(finished)
 
     def on_request_completed(self, replica_id: ReplicaID, internal_request_id: str) -> None:
-        self._drop(internal_request_id)
+        """Ray does not say which call. Only one more than were accepted can be a call that never was."""
+        key = replica_id, internal_request_id
+        if key in self._accepted:
+            self._accepted[key] -= 1
+            if not self._accepted[key]:
+                del self._accepted[key]
+            return
+        for choice in self._unsent.values():
+            future = choice.request.future
+            sent_there = future.done() and not future.cancelled() and future.result().replica_id == replica_id
+            if sent_there and choice.request.metadata.internal_request_id == internal_request_id:
+                return self._drop(choice)
 
-    def _drop(self, key: str) -> None:
-        """Release the lease of a request that ended before its replica accepted it."""
-        if choice := self._unsent.pop(key, None):
+    def _drop(self, choice: _Choice) -> None:
+        """Forget a call that ended before its replica accepted it."""
+        self._unsent.pop(id(choice.request.metadata), None)
+        if choice.lease:
             self._event_loop.call_soon_threadsafe(choice.lease.release, ABANDONED)

@@ -5,6 +5,7 @@ import json
 import signal
 import socket
 import subprocess
+import sys
 
 import httpx
 import pytest
@@ -14,7 +15,7 @@ from paceline_planner import InputError
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import free_port, python
 from paceline_testbed.traces import reading as traces
-from support import example, get, need, serve, status_when, until
+from support import alone, example, get, need, serve, status_when, until
 from support.sockets import HOLD, Gate, request
 
 
@@ -76,7 +77,7 @@ async def test_a_name_stands_for_all_its_addresses_and_is_followed(rig, monkeypa
 
     def resolve(name, port, **_):
         if not hosts:
-            raise socket.gaierror("no such name")
+            raise socket.gaierror(socket.EAI_AGAIN, "no answer")
         return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (host, port)) for host in hosts]
 
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
@@ -89,6 +90,40 @@ async def test_a_name_stands_for_all_its_addresses_and_is_followed(rig, monkeypa
     await dispatcher.balancer.configure()
     await rig.statuses(10)
     assert len(third.heads) == 10
+
+
+NAME_SERVER = """
+import asyncio, struct
+from paceline_dispatcher.balancer import Balancer
+from paceline_dispatcher.settings import config
+
+class Server(asyncio.DatagramProtocol):
+    def connection_made(self, transport):
+        self.transport = transport
+
+    def datagram_received(self, query, client):
+        question = query[12 : query.index(0, 12) + 5]
+        found = self.says == "address" and question[-3] == 1
+        record = struct.pack("!3HIH4B", 0xC00C, 1, 1, 0, 4, 127, 0, 0, 2) * found
+        flags = 0x8580 | {"SERVFAIL": 2, "NXDOMAIN": 3}.get(self.says, 0)
+        self.transport.sendto(query[:2] + struct.pack("!5H", flags, 1, found, 0, 0) + question + record, client)
+
+async def main():
+    _, server = await asyncio.get_running_loop().create_datagram_endpoint(Server, ("127.0.0.1", 53))
+    balancer = Balancer(config.load(None, {"backends": [{"url": "fleet.test:9"}]}))
+    for server.says in ("address", "SERVFAIL", "NXDOMAIN", "address", "nothing"):
+        await balancer.configure()
+        print(len(balancer.router.backends), end=" ")
+
+asyncio.run(main())
+"""
+
+
+def test_addresses_outlast_a_name_servers_failure_but_not_its_word_that_there_are_none(processes):
+    """The system's own resolver asks a name server of ours."""
+    resolver = processes.file("nameserver 127.0.0.1\n")
+    script = f"mount --bind {resolver} /etc/resolv.conf && {sys.executable} {processes.file(NAME_SERVER)}"
+    assert subprocess.check_output(alone(script), timeout=60).split() == b"1 1 0 1 0".split()
 
 
 async def test_the_access_log_is_json_and_replays_as_a_trace(rig, tmp_path):

@@ -1,24 +1,26 @@
+"""The Lua module's rules, and the two commands."""
+
 import asyncio
-import contextlib
-import csv
-import os
 import random
-import shutil
 import signal
 from collections import Counter
-from importlib.resources import files
 
 import pytest
 from pytest import approx
 
+from paceline_dispatcher.routing.backend import Endpoint
 from paceline_dispatcher.routing.ejection import mirror_health
-from paceline_planner import Fleet, Plan
-from paceline_plugins.haproxy.sidecar import command
-from paceline_testbed.running.processes import free_port, python
-from support import example, get, need, paceline, serve, status_when, until
+from paceline_dispatcher.settings import config
+from paceline_dispatcher.settings.config import Health, Limits, Timeouts
+from paceline_planner import Curve, Fleet, Plan
+from paceline_planner.curve import cost_s
+from paceline_plugins.haproxy.configuration import for_plugin, whole
+from paceline_plugins.haproxy.runtime import command
+from paceline_plugins.haproxy.steering import Orders, Server, encode
+from support import get, need, paceline, serve, status_when, until
+from support.haproxy import MODULE, RUN, HAProxy, names, names_when_idle, start_haproxy
 from support.simulated import World
 
-MODULE = files("paceline_plugins.haproxy") / "paceline.lua"
 # try POLICY D_FAST D_SLOW P_FAST P_SLOW SLOTS LOADS: the first four servers are fast, and a load of x is down.
 HARNESS = """
 core.register_cli({"try"}, "", function(applet, _, policy, d_fast, d_slow, p_fast, p_slow, slots, loads)
@@ -33,26 +35,41 @@ core.register_cli({"try"}, "", function(applet, _, policy, d_fast, d_slow, p_fas
   for i = 1, 4000 do picks[i] = Paceline.choose(plan, fast, slow, load, up).n end
   applet:send(table.concat(picks))
 end)
+
+-- hold SERVICE_S/SLOTS/DRAG/LOAD,...: the server that is named, of some without a known limit, quickest first.
+core.register_cli({"hold"}, "", function(applet, _, list)
+  local tiers = {}
+  for service_s, slots, drag, load in list:gmatch("([^/,]+)/(%d+)/([^/]+)/(%d+)") do
+    local server = {n = #tiers, service_s = service_s + 0, slots = slots + 0, drag = drag + 0, load = load + 0}
+    server.rests_to, server.threshold = math.huge, 0
+    table.insert(tiers, {server, turn = 0})
+  end
+  applet:send(tostring(Paceline.hold(tiers, function(_, s) return s.load end, function() return true end).n))
+end)
 """
 
 
-async def start_haproxy(processes, text, socket):
-    socket.unlink(missing_ok=True)
-    child = processes.start([need("haproxy"), "-db", "-f", processes.file(text)])
-
-    async def answers():
-        assert child.poll() is None, processes.log(child)
-        with contextlib.suppress(OSError):  # the socket exists before it listens
-            return await command(str(socket), "show info")
-
-    await until(answers)
-    return child
-
-
-async def test_the_lua_rule_is_the_python_rule(processes):
-    socket, rng = processes.folder / "socket", random.Random(1)
+@pytest.fixture
+async def socket(processes):
+    """That of an HAProxy with the harness."""
+    socket = processes.folder / "socket"
     lines = f"lua-load {MODULE}\nlua-load {processes.file(HARNESS)}\nstats socket {socket} level admin"
     await start_haproxy(processes, f"global\n{lines}\nlisten unused\nbind {processes.folder}/unused\n", socket)
+    return socket
+
+
+async def test_the_lua_hold_costs_a_request_as_python_does(socket):
+    rng = random.Random(1)
+    for _ in range(200):
+        curves = sorted(Curve(rng.uniform(1, 4), rng.randint(1, 8), rng.choice([0, 0.05, 0.4, 1])) for _ in range(4))
+        servers = [(curve.service_s, curve.knee, curve.drag, rng.randint(0, 12)) for curve in curves]
+        costs_s = [cost_s(*server, 2.0) for server in servers]
+        named = await command(str(socket), "hold " + ",".join(map(encode, servers)))
+        assert int(named) == costs_s.index(min(costs_s))
+
+
+async def test_the_lua_rule_is_the_python_rule(socket):
+    rng = random.Random(1)
     for case in range(60):
         d = [(2, 2), (1, 3), (3, 1), (0, 0), (2, 0), (0, 2)][case % 6]
         plan, slots = Plan(rng.choice(["jiq", "jsq"]), *d, *rng.choices([0, 0.3, 0.8, 1], k=2)), rng.choice([1, 2])
@@ -71,31 +88,13 @@ async def test_the_lua_rule_is_the_python_rule(processes):
         assert [picks.count(str(n)) for n in range(9)] == approx([expected[b] for b in world.backends], abs=180)
 
 
-async def names(url, count, size=0):
-    return Counter([(await get(f"{url}/?size={size}"))["worker"] for _ in range(count)])
-
-
-async def names_when_idle(url, socket, count, size=0):
-    """HAProxy may count a request for a moment after its reply, so each waits until it counts none."""
-
-    async def idle():
-        rows = csv.DictReader((await command(str(socket), "show stat -1 4 -1")).strip().splitlines())
-        return all(row["scur"] == "0" for row in rows)
-
-    served = Counter()
-    for _ in range(count):
-        await until(idle)
-        served += await names(url, 1, size)
-    return served
-
-
 async def test_run_routes_plans_reloads_and_stops(rig, processes):
     need("haproxy")
     fast, slow = await rig.worker(0.02, name="fast"), await rig.worker(0.1, name="slow")
     file = processes.file(
         f'[[backends]]\nurl = "{fast.url}"\nclass = "fast"\n[[backends]]\nurl = "{slow.url}"\nclass = "slow"'
     )
-    child, url, admin = await serve(processes, "--config", file, "--model=mean-field", command=("haproxy", "run"))
+    child, url, admin = await serve(processes, "--config", file, "--model=mean-field", command=RUN)
     socket = next(processes.folder.glob("*/runtime.sock"))
     assert await names_when_idle(url, socket, 20, size=1) == {"fast": 20}
     await asyncio.gather(*(names(url, 15, size=1) for _ in range(4)))
@@ -121,22 +120,12 @@ async def test_run_routes_plans_reloads_and_stops(rig, processes):
     assert "ALERT" not in processes.log(child)
 
 
-@pytest.fixture
-def patient_lua(monkeypatch, tmp_path):
-    """Children get a copy of the plugin that waits for its probes, since a late answer counts as a busy server."""
-    copy = shutil.copytree(files("paceline_plugins"), tmp_path / "paceline_plugins")
-    lua, start = copy / "haproxy/paceline.lua", "local fleets, staged"
-    assert start in lua.read_text()
-    lua.write_text(lua.read_text().replace(start, f"PROBE_S = 30\n{start}"))
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-
-
-@pytest.mark.usefixtures("patient_lua")
 async def test_probes_see_other_senders_and_a_stopped_server_is_skipped(rig, processes):
     need("haproxy")
     busy, idle = await rig.worker(name="busy"), await rig.worker(name="idle")
     long = asyncio.create_task(get(f"{busy.url}/?size=100000", "POST"))
-    _, url, admin = await serve(processes, "--fast", busy.url, "--fast", idle.url, command=("haproxy", "run"))
+    patient = processes.file("[timeouts]\nprobe = 30")  # a late answer counts as a busy server
+    _, url, admin = await serve(processes, "--config", patient, "--fast", busy.url, "--fast", idle.url, command=RUN)
     seen = await status_when(admin, lambda status: all(backend["probed"] for backend in status["backends"]))
     # The sidecar tells HAProxy what it has seen before it reads the next reports.
     await status_when(admin, lambda status: status["probes"]["answered"] > seen["probes"]["answered"])
@@ -149,57 +138,65 @@ async def test_probes_see_other_senders_and_a_stopped_server_is_skipped(rig, pro
         task.cancel()
 
 
-def documented(processes, fast, slow):
-    """The configuration in the docs, with its socket and URL."""
-    socket, port = processes.folder / "socket", free_port()
-    text, url = example("docs/integrations.md", "lua-load"), f"http://127.0.0.1:{port}"
-    for old, new in {"/path/to/paceline.lua": MODULE, "/run/haproxy/admin.sock": socket, "8080": port}.items():
-        text = text.replace(old, str(new))
-    text = text.replace("127.0.0.1:9001", fast.url[7:]).replace("127.0.0.1:9002", slow.url[7:])
-    return text, socket, url
-
-
 async def test_decisions_made_ahead_at_a_high_rate_follow_the_rule_and_count_once(rig, processes):
     fast, slow = await rig.worker(0.01, name="fast"), await rig.worker(0.01, name="slow")
-    text, socket, url = documented(processes, fast, slow)
-    haproxy = await start_haproxy(processes, text, socket)
-    await command(str(socket), "paceline servers app 0 fast1/fast/1/0/0//1,slow1/slow/1/0/0//1")
-    plan = "paceline plan app jsq 2 2 1 0 1 10"  # p_slow 0, and ten decisions at a time
-    await command(str(socket), plan)
-    served = sum(await asyncio.gather(*(names(url, 2) for _ in range(30))), Counter())
-    lines = [line.split() for line in (await command(str(socket), plan)).splitlines()]
+    haproxy = await HAProxy(processes, fast, slow).start()
+    await haproxy.ask(f"paceline servers app 0 {encode(Server('fast1'))},{encode(Server('slow1', 'slow', 1))}")
+    orders = Orders("jsq", 2, 2, p_fast=1, p_slow=0, safe_p_fast=1, probe_s=1, sticky=0, time_every=10, run=0)
+    await haproxy.ask(f"paceline plan app {encode(orders)}")
+    served = sum(await asyncio.gather(*(names(haproxy.url, 2) for _ in range(30))), Counter())
+    lines = [line.split() for line in (await haproxy.ask(f"paceline plan app {encode(orders)}")).splitlines()]
     decisions = {line[1]: int(line[2]) for line in lines if line[:1] == ["decisions"]}
     assert (sum(decisions.values()), served["slow"]) == (60, decisions.get("idle_slow", 0))
-    assert "ALERT" not in processes.log(haproxy)
+    assert "ALERT" not in processes.log(haproxy.process)
 
 
 async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, processes):
     fast, slow = await rig.worker(0.05, name="fast"), await rig.worker(0.05, name="slow")
-    text, socket, url = documented(processes, fast, slow)
-    printed = paceline("haproxy attach --backend app --print --socket", socket).stdout.replace("'", "")
-    assert {line for line in printed.strip().splitlines() if not line.startswith("#")} <= set(text.splitlines())
-    haproxy = await start_haproxy(processes, text, socket)
-    assert set(await names(url, 10)) == {"fast", "slow"}
-    flags = ("--socket", socket, "--p-slow=0", "--p-fast=1", "--admin=0", "--json")
-    sidecar = processes.start(python("paceline", "haproxy", "attach", *flags))
-    await processes.announcement(sidecar)
+    haproxy = HAProxy(processes, fast, slow)
+    printed = paceline("haproxy attach --backend app --print --socket", haproxy.socket).stdout.replace("'", "")
+    assert {line for line in printed.strip().splitlines() if not line.startswith("#")} <= set(haproxy.text.splitlines())
+    await haproxy.start()
+    assert set(await names(haproxy.url, 10)) == {"fast", "slow"}
+    await haproxy.attach("--p-slow=0", "--p-fast=1")
 
     async def uses_slow():
-        return "slow" in sum(await asyncio.gather(*(names(url, 1, size=1) for _ in range(4))), Counter())
+        return "slow" in sum(await asyncio.gather(*(names(haproxy.url, 1, size=1) for _ in range(4))), Counter())
 
     async def has_plan():
         return not await uses_slow()
 
     await until(has_plan)
-    haproxy.kill()
-    haproxy.wait()
-    await start_haproxy(processes, text, socket)
+    haproxy.process.kill()
+    haproxy.process.wait()
+    await haproxy.start()
     await until(has_plan)
-    sidecar.kill()
+    haproxy.sidecar.kill()
     await until(uses_slow)
-    assert await names_when_idle(url, socket, 10) == {"fast": 10}
+    assert await names_when_idle(haproxy.url, haproxy.socket, 10) == {"fast": 10}
 
 
-@pytest.mark.parametrize("arguments", ["run --backend a:1 --policy hold", "attach --backend a;b --print"])
+@pytest.mark.parametrize("arguments", ["run --backend 127.0.0.1:1 --policy sed", "attach --backend a;b --print"])
 def test_what_haproxy_cannot_do_is_refused(arguments):
     assert paceline("haproxy", arguments).returncode == 2
+
+
+# Each key that `run` takes, with a value that differs from the default.
+SETTINGS = {
+    "timeouts": dict.fromkeys(Timeouts.model_fields, 77),
+    "limits": dict.fromkeys(Limits.model_fields, 7777),
+    "health": dict.fromkeys(Health.model_fields, 17) | {"path": "/up"},
+}
+THE_SIDECARS = {"timeouts.probe", "limits.report_bytes", "health.resolve_interval"}
+
+
+@pytest.mark.parametrize(("table", "key"), [(table, key) for table in SETTINGS for key in SETTINGS[table]])
+def test_run_passes_a_setting_on_or_names_it_in_a_warning(caplog, table, key):
+    def written(**settings):
+        loaded = for_plugin(config.load(None, {"backends": [{"url": "127.0.0.1:1"}], **settings}))
+        return whole(loaded, {Endpoint("http://127.0.0.1:1", "127.0.0.1", 1): loaded.backends[0]}, "s", "h", 3)
+
+    plain = written()
+    assert not caplog.text
+    passed_on = written(**{table: {key: SETTINGS[table][key]}}) != plain
+    assert passed_on or f"{table}.{key}" in caplog.text or f"{table}.{key}" in THE_SIDECARS

@@ -27,6 +27,14 @@ def need(name):
     return program(name) or missing(name)
 
 
+def alone(script):
+    """The command for a shell script with its own mounts and processes, and a network that has only loopback."""
+    unshare = [need("unshare"), "--map-root-user", "--net", "--pid", "--mount-proc", "--kill-child"]
+    if subprocess.run([*unshare, "true"]).returncode:
+        missing("a network namespace")
+    return [*unshare, "sh", "-c", f"{need('ip')} link set lo up && {script}"]
+
+
 async def until(condition, limit_s=30):
     """The condition's first true value."""
     deadline = time.monotonic() + limit_s

@@ -1,6 +1,7 @@
 """`/metrics`, computed when scraped so that requests pay nothing for it. A figure that is not known is NaN."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -77,6 +78,13 @@ def _family(name: str, text: str, labels: list[str], rows: Iterable[tuple[list[s
     return family
 
 
+def _labelled(backends: list[dict[str, Any]]) -> list[tuple[list[str], dict[str, Any]]]:
+    """Each with its url and address. Servers of an HAProxy can share both, and are then told apart by name."""
+    sharing = Counter((b["url"], b["address"]) for b in backends)
+    urls = [b["url"] if sharing[b["url"], b["address"]] == 1 else f"{b['url']}#{b['name']}" for b in backends]
+    return [([url, b["address"]], b) for url, b in zip(urls, backends, strict=True)]
+
+
 def _of_models(rows: list[dict[str, Any]]) -> Iterator[Metric]:
     labels = ["url", "address", "model"]
     labelled = [([row[label] for label in labels], row) for row in rows]
@@ -106,12 +114,13 @@ class Metrics(Collector):
             yield _family(name, text, [], [([], now[key])])
         for key, (name, text) in _BY_CLASS.items():
             yield _family(name, text, ["class"], (([c], figures[key]) for c, figures in now["classes"].items()))
+        backends = _labelled(now["backends"])
         for key, (name, text) in _BY_BACKEND.items():
-            yield _family(name, text, ["url", "address"], (([b["url"], b["address"]], b[key]) for b in now["backends"]))
+            yield _family(name, text, ["url", "address"], ((labels, b[key]) for labels, b in backends))
         for key, (name, text) in _RANGES.items():
             ends = (
-                ([b["url"], b["address"], end], value)
-                for b in now["backends"]
+                ([*labels, end], value)
+                for labels, b in backends
                 for end, value in zip(("low", "high"), b[key] or (None, None), strict=True)
             )
             yield _family(name, text, ["url", "address", "end"], ends)

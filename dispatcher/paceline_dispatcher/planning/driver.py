@@ -9,12 +9,12 @@ from time import monotonic
 
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.classes import UNKNOWN
+from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     ABANDONED,
 )
-from paceline_dispatcher.routing.queue import ORDINARY, Job, Need
+from paceline_dispatcher.routing.queue import Job, Need, need_of
 from paceline_dispatcher.settings.config import Config
 
 log = logging.getLogger("paceline")
@@ -27,11 +27,11 @@ class NoBackend(ConnectionError):
 class _Awaited:
     """A job for `await`."""
 
-    kind = UNKNOWN
     saves_s = 0.0
 
-    def __init__(self, need: Need) -> None:
+    def __init__(self, need: Need, kind: RequestClass) -> None:
         self.need = need
+        self.kind = kind
         self.future: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
 
     def granted(self, lease: Lease) -> None:
@@ -74,12 +74,12 @@ class Driver:
         if backends := self.router.submit(job):
             self.gather(backends, lambda: self.router.decide(job))
 
-    async def acquire(self, tried: Collection[Backend] = ()) -> Lease:
+    async def acquire(self, tried: Collection[Backend] = (), kind: RequestClass = UNKNOWN) -> Lease:
         """A lease, which the caller must release. Raises NoBackend."""
-        need = ORDINARY
+        need = need_of(kind)
         for backend, times in Counter(tried).items():
             need = need.after(backend, times > 1)
-        job = _Awaited(need)
+        job = _Awaited(need, kind)
         self.submit(job)
         try:
             async with asyncio.timeout(self.config.timeouts.waiting):

@@ -64,17 +64,18 @@ class Classes:
         self._slow_s = _SLOW_S
         self.by_name = {OTHER: self._other}
         self.health_path = ""
+        self.frees = True  # whether a class can be free
 
-    def of(self, name: str, likely_free: bool = False) -> RequestClass:
-        """Counts one request."""
+    def of(self, name: str, likely_free: bool = False, requests: int = 1) -> RequestClass:
+        """Counts the requests."""
         found = self.by_name.get(name)
         if found is None:
             found = self._other
             if len(self.by_name) < _MOST:
                 likely_free |= bool(_LIKELY_FREE.fullmatch(name)) or name == f"GET {self.health_path}"
-                found = self.by_name[name] = RequestClass(name, likely_free)
-        found.requests += 1
-        found.recent += 1
+                found = self.by_name[name] = RequestClass(name, likely_free and self.frees)
+        found.requests += requests
+        found.recent += requests
         return found
 
     def served_free(self, kind: RequestClass, took_s: float, now: float) -> None:
@@ -102,7 +103,7 @@ class Classes:
             kind.cost = costs.get(kind.key, kind.cost if kind.free else 1.0)
             kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
         work_s = unit_s * sum(share * cost**2 for share, cost in self.mix() or [(1.0, 1.0)])
-        nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S))
+        nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S)) if self.frees else 0.0
         self._slow_s = max(_SLOW_S, _LITTLE * work_s)
         for kind in self.by_name.values():
             kind.free |= kind.cost < lanes.CHEAP and kind.cost * unit_s < nothing_s and now > kind.barred_until

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 
-from paceline_dispatcher.routing.backend import Backend, Tally
-from paceline_dispatcher.routing.classes import UNKNOWN
+from paceline_dispatcher.routing.backend import Backend, Span, Tally
 from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, rest_count
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
@@ -57,15 +56,25 @@ class Estimates:
                 estimate.doubtful.clear()
 
     @staticmethod
-    def mirror(backend: Backend, served: int = 0, failed: int = 0, service_s: float | None = None) -> None:
+    def mirror(backend: Backend, served: int = 0, failed: int = 0) -> None:
         """Take the word of a proxy that holds the leases itself."""
         estimate = backend.estimate
         estimate.finished += served
         estimate.tally.served += served
         estimate.tally.untimed += failed
-        estimate.tally.mirrored = True
-        if service_s is not None and len(estimate.tally.spans) < _KEPT:
-            estimate.tally.spans.append((0, 0, UNKNOWN.key, service_s))
+
+    @staticmethod
+    def mirror_span(backend: Backend, span: Span) -> None:
+        """One of that proxy's requests, on the trail."""
+        backend.estimate.tally.spans.append(span)
+
+    @staticmethod
+    def mirror_time(backend: Backend, kind: int, service_s: float | None) -> None:
+        """One of its requests that left no trail. It has a service time if it found a free slot."""
+        tally = backend.estimate.tally
+        tally.mirrored = True
+        if service_s is not None and len(tally.spans) < _KEPT:
+            tally.spans.append((0, 0, kind, service_s))
 
     @staticmethod
     def reported(backend: Backend, report: LoadReport) -> None:

@@ -176,3 +176,12 @@ class Load:
         self.working = in_flight
         self.finished = self.sent - in_flight
         self._recount()
+
+    def mirror_change(self, at: float, count: int, begun: int | None = None) -> int:
+        """Put a change of that proxy's count on the trail, with the class of any request that it began."""
+        self._trail.times.append(at)
+        self._trail.counts.append(count)
+        self.last_change += 1
+        if begun is not None:
+            self._open[self.last_change] = begun
+        return self.last_change

@@ -71,9 +71,14 @@ class Queue:
     def __init__(self) -> None:
         self._lanes: dict[Need, Lane] = {}
         self.jobs: dict[Job, Lane] = {}
+        self._mirrored = 0
 
     def __len__(self) -> int:
-        return len(self.jobs)
+        return len(self.jobs) + self._mirrored
+
+    def mirror(self, waiting: int) -> None:
+        """Take the count of a proxy that has the queue itself."""
+        self._mirrored = waiting
 
     def __contains__(self, job: Job) -> bool:
         return job in self.jobs

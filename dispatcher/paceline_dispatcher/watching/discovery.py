@@ -10,6 +10,9 @@ from paceline_dispatcher.routing.backend import Endpoint
 
 log = logging.getLogger("paceline")
 
+# The name server's word that there is no address, as for a headless Service with no ready pod. Not a failed lookup.
+_NO_ADDRESS = (socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME))
+
 
 async def _accepts(host: str, port: int) -> bool:
     try:
@@ -43,10 +46,14 @@ class Discovery:
             async with asyncio.timeout(5):
                 found = await asyncio.to_thread(socket.getaddrinfo, name, port, type=socket.SOCK_STREAM)
         except OSError as error:
-            if url not in self._failing:
-                log.warning("cannot resolve %s (%s); keeping its %d known addresses", name, error, len(before))
+            gone = isinstance(error, socket.gaierror) and error.errno in _NO_ADDRESS
+            kept = [] if gone else before
+            if url not in self._failing or kept != before:
+                log.warning(
+                    "cannot resolve %s (%s); keeping %d of its %d addresses", name, error, len(kept), len(before)
+                )
             self._failing.add(url)
-            return before
+            return kept
         self._failing.discard(url)
         # A machine with an IPv4 and an IPv6 address is one backend, so only one family is used: one that answers.
         hosts = sorted({str(entry[4][0]) for entry in found})

@@ -11,7 +11,7 @@ from paceline_planner.plan import Goal, Plan, Policy, Search
 
 # A learned limit delays a request by at most this many of the slowest service times. At loads that a fleet can carry
 # few wait so long, so the simulator leaves this out.
-_OVERDUE = 3.0
+OVERDUE = 3.0
 _WAIT_WEIGHT = 2.0  # a request that queues at a backend delays about as much as it is delayed
 _CROWDED = 3.0  # times its service time
 
@@ -46,7 +46,7 @@ class Hold(Policy):
             for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
                 if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
                     return backend
-            overdue_at = since + _OVERDUE * max(cost, 1.0) * pool.tiers[-1].group.service_s if passable else math.inf
+            overdue_at = since + OVERDUE * max(cost, 1.0) * pool.tiers[-1].group.service_s if passable else math.inf
             if now < overdue_at:
                 return overdue_at
         return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT))

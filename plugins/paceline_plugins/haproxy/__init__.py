@@ -1,1 +1,1 @@
-"""JIQ and JSQ inside stock HAProxy: a Lua module chooses, and a sidecar plans."""
+"""Paceline inside stock HAProxy: a Lua module chooses, HAProxy queues, and a sidecar learns and plans."""

@@ -1,24 +1,31 @@
 """HAProxy configuration: the lines that a user adds, and the whole file for `haproxy run`."""
 
+import logging
 import re
 import ssl
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
 from paceline_dispatcher.routing.backend import Endpoint
-from paceline_dispatcher.settings.config import BackendConfig, Config
+from paceline_dispatcher.settings.config import BackendConfig, Config, Timeouts
 from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import InputError
 from paceline_workers import LOAD_PATH
 
+log = logging.getLogger("paceline")
+
 BACKEND = "fleet"
+_POLICIES = ("auto", "hold", "jiq", "jsq")  # that the Lua module has
+_RECHECK_S = 0.5  # after a failed check, as in the dispatcher
+_FORWARDED = "'(?i)^(forwarded$|x[-_]forwarded[-_])'"  # the headers that only a trusted proxy may set
 
 
 def for_plugin(config: Config) -> Config:
-    """The Lua module has the paper's two policies, so auto means jsq."""
-    goal = config.goal().settled(analytic=True)
-    if not (goal.rule and goal.rule.analysed):
-        raise InputError(f"inside HAProxy the policy is jiq or jsq; for {config.policy}, use paceline serve")
+    """Refuses what HAProxy would get wrong, and warns of what it does in its own way."""
+    if config.goal().policy not in _POLICIES:
+        raise InputError(
+            f"inside HAProxy the policy is auto, hold, jiq or jsq; for {config.policy}, use paceline serve"
+        )
     unsupported = {
         "routing by model (api)": config.api,
         "access_log": config.access_log,
@@ -31,7 +38,21 @@ def for_plugin(config: Config) -> Config:
     for name, value in unsupported.items():
         if value:
             raise InputError(f"{name} is not available here; use paceline serve, or attach to an HAProxy of your own")
-    return config.model_copy(update={"policy": goal.policy})
+    for difference in _differences(config):
+        log.warning(difference)
+    return config
+
+
+def _differences(config: Config) -> Iterator[str]:
+    """Settings that were given, and that HAProxy does not follow to the letter."""
+    ignored = [f"limits.{key}" for key in sorted(config.limits.model_fields_set - {"report_bytes"})]
+    ignored += [f"health.{key}" for key in ("back_off", "longest_back_off") if key in config.health.model_fields_set]
+    if ignored:
+        yield f"HAProxy has its own limits, retries and return to service, and ignores {', '.join(ignored)}"
+    if config.timeouts.idle != config.timeouts.reply_header:
+        yield "HAProxy has one limit on a backend's silence: the longer of timeouts.idle and timeouts.reply_header"
+    if config.load_source == "probe" and any(backend.url.startswith("https:") for backend in config.backends):
+        yield "HAProxy cannot probe over TLS, and ignores load_source for https backends"
 
 
 def _quoted(text: object) -> str:
@@ -42,17 +63,26 @@ def _quoted(text: object) -> str:
 
 def _global_lines(socket: str) -> str:
     module = files("paceline_plugins.haproxy").joinpath("paceline.lua")
-    return f"  lua-load {_quoted(module)}\n  stats socket {_quoted(socket)} mode 600 level admin\n"
+    return (
+        # From 3.2, loading any Lua without this brings a warning. The value is the default, so other scripts are safe.
+        "  .if version_atleast(3.2)\n    tune.lua.bool-sample-conversion pre-3.1-bug\n  .endif\n"
+        f"  lua-load {_quoted(module)}\n  stats socket {_quoted(socket)} mode 600 level admin\n"
+    )
 
 
-def _backend_lines(name: str) -> str:
+def _ms(duration_s: float) -> int:
+    return max(1, min(round(duration_s * 1000), 2**31 - 1))
+
+
+def _backend_lines(name: str, waiting_s: float) -> str:
     if not re.fullmatch(r"[\w.:-]+", name, re.ASCII):
         raise InputError(f"{name!r} is not the name of an HAProxy backend")
     return (
-        "  balance leastconn\n"
+        f"  balance leastconn\n  option redispatch 1\n  timeout queue {_ms(waiting_s)}ms\n"
         f"  http-request set-var(txn.paceline) date(0,ms),lua.paceline({name})\n"
         f"  http-request set-var(txn.paceline) lua.paceline_count({name}) if {{ var(txn.paceline) -m str ? }}\n"
         f"  http-request lua.paceline_probe {name} if {{ var(txn.paceline) -m str ? }}\n"
+        "  http-response set-var-fmt(txn.paceline_queued) %Tw if { var(txn.paceline_timed) -m found }\n"
         f"  http-response set-var(txn.paceline) lua.paceline_done({name}) if {{ var(txn.paceline_timed) -m found }}\n"
         "  use-server %[var(txn.paceline)] if TRUE\n"
     )
@@ -61,43 +91,61 @@ def _backend_lines(name: str) -> str:
 def lines_to_add(socket: str, backend: str) -> str:
     return (
         "# Add these lines to HAProxy's configuration, and reload it.\n"
+        "# If it sets timeout queue or tune.lua.bool-sample-conversion already, keep your own.\n"
         "# Servers whose names begin with fast or slow are taken to be so; the speed of others is learned.\n"
-        f"global\n{_global_lines(socket)}backend {backend}\n{_backend_lines(backend)}"
+        f"global\n{_global_lines(socket)}backend {backend}\n{_backend_lines(backend, Timeouts().waiting)}"
     )
 
 
 def server_name(endpoint: Endpoint, entry: BackendConfig) -> str:
-    return f"{entry.label or 'server'}-{re.sub(r'[^0-9a-z.:]', '', endpoint.address)}-{endpoint.server_name}".replace(
-        "%", ""
-    )
+    address = re.sub(r"[^0-9a-z.:]", "", endpoint.address)
+    return f"{entry.label or 'server'}-{address}-{endpoint.server_name.replace('%', '')}"
 
 
-def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str, listener_fd: int) -> str:
+def hosts_map(servers: Mapping[Endpoint, BackendConfig]) -> str:
+    """The Host of each server's health check, which HAProxy sets only for a whole section."""
+    return "".join(f"{server_name(endpoint, entry)} {endpoint.authority}\n" for endpoint, entry in servers.items())
+
+
+def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str, hosts: str, listener_fd: int) -> str:
+    """`hosts` is the file that holds `hosts_map`."""
+
     def ms(duration_s: float) -> str:
-        return f"{max(1, min(round(duration_s * 1000), 2**31 - 1))}ms"
+        return f"{_ms(duration_s)}ms"
 
     def server(endpoint: Endpoint, entry: BackendConfig) -> str:
-        checks = f"check inter {ms(config.health.interval)} fall 2"
-        line = f"  server {server_name(endpoint, entry)} {endpoint.address} {checks}"
+        line = f"  server {server_name(endpoint, entry)} {endpoint.address}"
         if endpoint.tls:
-            authorities = config.tls.backend_ca or ssl.get_default_verify_paths().cafile
+            authorities = config.tls.backend_ca or ssl.get_default_verify_paths().cafile or "@system-ca"
             name = endpoint.server_name
-            line += f" ssl verify required ca-file {_quoted(authorities)} sni str({name}) verifyhost {name}"
+            line += f" ssl verify required ca-file {_quoted(authorities)} verifyhost {name}"
+            line += f" sni str({name}) check-sni {name}"
         return line + (" disabled\n" if entry.drain else "\n")
 
     times = config.timeouts
+    health = config.health
+    recheck = ms(min(health.interval, _RECHECK_S))
+    checks = f"check inter {ms(health.interval)} fastinter {recheck} downinter {recheck} fall 2 rise 1"
+    slow_start = f" slowstart {ms(health.slow_start)}" if health.slow_start else ""
+    host = _quoted(f"%[srv_name,map({hosts})]")
+    check_path = (
+        f"  option httpchk\n  http-check send meth GET uri {_quoted(health.path)} ver HTTP/1.1 hdr Host {host}\n"
+    )
+    no_backend = f"  http-request lua.paceline_wait {BACKEND} {_ms(times.no_backend)} if {{ nbsrv({BACKEND}) eq 0 }}\n"
     untrusted = f" unless {{ src {' '.join(config.trusted_proxies)} }}" if config.trusted_proxies else ""
     return (
         f"global\n{_global_lines(socket)}  nbthread 1\n  hard-stop-after {ms(times.drain)}\n"
-        f"defaults\n  mode http\n  timeout connect {ms(times.connect)}\n"
+        f"defaults\n  mode http\n  timeout connect {ms(times.connect)}\n  timeout check {ms(times.connect)}\n"
         f"  timeout http-request {ms(times.request_header)}\n"
         f"  timeout client {ms(times.idle)}\n  timeout server {ms(max(times.idle, times.reply_header))}\n"
         f"  timeout http-keep-alive {ms(times.keep_alive)}\n  timeout tunnel {ms(times.websocket_idle)}\n"
-        "  retries 3\n  option redispatch 1\n  option forwardfor\n  http-reuse safe\n"
+        "  retries 3\n  option forwardfor\n  http-reuse safe\n"
         f"listen {BACKEND}\n  bind fd@{listener_fd}\n"
         f"  http-request deny deny_status 404 if {{ path {LOAD_PATH} }}\n"
-        f"  http-request del-header x-forwarded- -m beg{untrusted}\n"
-        + _backend_lines(BACKEND)
-        + (f"  option httpchk GET {_quoted(config.health.path)}\n" if config.health.path else "")
+        f"  http-request del-header {_FORWARDED} -m reg{untrusted}\n"
+        + (no_backend if times.no_backend else "")
+        + _backend_lines(BACKEND, times.waiting)
+        + (check_path if health.path else "")
+        + f"  default-server {checks}{slow_start}\n"
         + "".join(server(*pair) for pair in servers.items())
     )

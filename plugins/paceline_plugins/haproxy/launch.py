@@ -23,6 +23,15 @@ from paceline_plugins.haproxy.sidecar import Sidecar
 
 log = logging.getLogger("paceline")
 Ready = Callable[[Address | None, Address, bool], None]
+# SIGINT would make HAProxy drop its requests, so we tell it to stop instead. It stays in our process group, where
+# whoever kills the group finds it. But 3.2 heeds even an ignored SIGINT, so it leaves a group that Ctrl-C can reach.
+_IGNORING_SIGINT = ("/bin/sh", "-c", 'trap "" INT; exec "$@"', "sh")
+
+
+def _gets_ctrl_c() -> bool:
+    with contextlib.suppress(OSError), open("/dev/tty", "rb", buffering=0) as terminal:
+        return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    return False
 
 
 @contextlib.asynccontextmanager
@@ -56,9 +65,11 @@ class _HAProxy:
             raise InputError("haproxy is not installed; version 2.6 or later, with Lua, is needed")
         self._program = program
         self._file = folder / "haproxy.cfg"
+        self._hosts = folder / "hosts.map"
         self._socket = str(folder / "runtime.sock")
         self.sidecar = Sidecar(config, self._socket, configuration.BACKEND)
         self.process: asyncio.subprocess.Process | None = None
+        self._replaced: list[asyncio.subprocess.Process] = []  # these may still be finishing requests
         self._discovery = Discovery()
         self._text = ""
 
@@ -70,31 +81,45 @@ class _HAProxy:
     async def configure(self, config: Config) -> None:
         """Start a new HAProxy if the file has changed. It tells the old one to finish its requests and exit."""
         servers = {e: entry for entry in config.backends for e in await self._discovery.endpoints(entry.url, True)}
-        text = configuration.whole(config, servers, self._socket, self._listener.fileno())
+        text = configuration.whole(config, servers, self._socket, str(self._hosts), self._listener.fileno())
         if text != self._text:
             self._file.write_text(text)
+            self._hosts.write_text(configuration.hosts_map(servers))
             await self._start()
         self._text = text
-        self.sidecar.entries = {configuration.server_name(*pair): pair for pair in servers.items()}
-        self.sidecar.config = self.sidecar.live.decider.settings = config
+        self.sidecar.configure(config, {configuration.server_name(*pair): pair for pair in servers.items()})
 
     async def _start(self) -> None:
         Path(self._socket).unlink(missing_ok=True)
         replaces = ["-sf", str(self.process.pid)] if self.process else []
+        command = (*_IGNORING_SIGINT, self._program, "-db", "-f", str(self._file), *replaces)
         process = await asyncio.create_subprocess_exec(
-            self._program, "-db", "-f", self._file, *replaces, pass_fds=[self._listener.fileno()], stdout=2
+            *command, pass_fds=[self._listener.fileno()], stdout=2, start_new_session=_gets_ctrl_c()
         )
         while not Path(self._socket).exists():
             if process.returncode is not None:
                 raise ChildProcessError("HAProxy did not start; its own message is above")
             await asyncio.sleep(0.02)
+        self._replaced = self._running()
         self.process = process
 
+    def _running(self) -> list[asyncio.subprocess.Process]:
+        return [process for process in (*self._replaced, self.process) if process and process.returncode is None]
+
+    def _signal(self, number: int) -> None:
+        for process in self._running():
+            with contextlib.suppress(ProcessLookupError):
+                process.send_signal(number)
+
     async def stop(self) -> None:
+        """Lets requests finish, unless another SIGTERM or SIGINT comes."""
         self._listener.close()
-        if self.process and self.process.returncode is None:
-            self.process.send_signal(signal.SIGUSR1)  # finish, then exit
-            await self.process.wait()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self._signal, signal.SIGTERM)
+        self._signal(signal.SIGUSR1)
+        log.info("draining")
+        for process in self._running():
+            await process.wait()
 
 
 async def run(load: Callable[[], Config], ready: Ready) -> None:

@@ -1,7 +1,6 @@
 """Mirrors HAProxy's counts and timings into the live planner, and pushes its plan back, twice a second."""
 
 import asyncio
-import csv
 import logging
 from collections.abc import Mapping
 from time import monotonic
@@ -10,78 +9,94 @@ from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.classes import name_of
 from paceline_dispatcher.routing.ejection import mirror_health
-from paceline_dispatcher.settings.addresses import parse_address
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
 from paceline_planner import InputError
+from paceline_plugins.haproxy import runtime
+from paceline_plugins.haproxy.runtime import Row, Section, command
+from paceline_plugins.haproxy.steering import Orders, Steering, encode
+from paceline_plugins.haproxy.trails import Timing, Trails
 from paceline_workers.report import LOAD_PATH, LoadReport
 
 log = logging.getLogger("paceline")
 
-_TIMED_PER_S = 500  # beyond this rate, HAProxy times only every nth request
-_PER_COMMAND = 50
+_TIMED_PER_S = 500  # beyond this rate, HAProxy times every nth request, and now and then a run of them for the trails
+_RUN, _RUN_EACH = 200, 20  # requests in a run, and more for each at work, so that its two ends count for little
+_RUNS_PER_S = 250  # requests
+_PER_COMMAND = 30  # servers, which with the longest names fill most of HAProxy's buffer
 _REPORTS_PER_TICK = 100
 _ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
-
-
-async def command(socket: str, line: str) -> str:
-    async with asyncio.timeout(5):
-        is_path = "/" in socket or ":" not in socket
-        reader, writer = await (
-            asyncio.open_unix_connection(socket) if is_path else asyncio.open_connection(*parse_address(socket))
-        )
-        try:
-            writer.write(line.encode() + b"\n")
-            return (await reader.read()).decode(errors="replace")
-        finally:
-            writer.close()
+_NO_MODULE = "this version of the Lua module is not loaded; add the lines above and reload HAProxy"
+_STICKY = "sessions are sticky, so HAProxy chooses the servers, by Paceline's weights and limits"
+_OLD_LINES = "HAProxy's configuration lacks some of the lines above, so limits are not learned"
+_UNSEEN = "many requests go on after their reply's headers or get no reply, so limits are not learned"
 
 
 class Sidecar:
     def __init__(self, config: Config, socket: str, backend: str | None) -> None:
         self.config = config
         self.live = LivePlanner(config)
+        self.live.router.classes.frees = False  # HAProxy counts every request
         self._socket = socket
         self._backend = backend
         # By server name, when we wrote the configuration.
-        self.entries: Mapping[str, tuple[Endpoint, BackendConfig]] = {}
+        self._entries: Mapping[str, tuple[Endpoint, BackendConfig]] = {}
         self._connections = Connections(config)
+        self._steering = Steering(self.live.router)
+        self._trails = Trails()
+        self._section = Section("", [], 0, False)
         self._servers: dict[str, Backend] = {}
         self._totals: dict[str, int] = {}
-        self._limited: set[str] = set()
         self._ask_at: dict[Backend, float] = {}
-        self._time_every = 1
+        self._has_module = False
+        self._tells_waits = True  # whether timings say how long a request was in HAProxy's queue
+        self._run_at = 0.0
+        self._notices: set[str] = set()
 
-    async def _rows(self) -> list[dict[str, str]]:
-        text = await command(self._socket, "show stat -1 4 -1")
-        if not text.startswith("# pxname"):
-            raise ConnectionError(f"it answered {text[:80]!r}")
-        rows = list(csv.DictReader(text[2:].strip().split("\n")))
-        names = sorted({row["pxname"] for row in rows})
-        if self._backend not in names:
-            if self._backend or len(names) != 1:
-                raise InputError(
-                    f"choose a backend with --backend; HAProxy has servers in: {', '.join(names) or 'none'}"
-                )
-            self._backend = names[0]
-        return [row for row in rows if row["pxname"] == self._backend]
+    def configure(self, config: Config, entries: Mapping[str, tuple[Endpoint, BackendConfig]]) -> None:
+        if config is not self.config:
+            self._connections.configure(config)
+        self.config = config
+        self._entries = entries
+
+    @property
+    def _learns_limits(self) -> bool:
+        return self._tells_waits and self._trails.whole
+
+    def _settle_policy(self) -> None:
+        """Auto is hold while HAProxy's counts and timings are the whole truth, and otherwise jsq."""
+        config, decider = self.config, self.live.decider
+        probing = config.load_source == "probe" or (config.d, config.d_fast, config.d_slow) != (None, None, None)
+        alone = self._learns_limits and not (probing or self.live.router.traffic.shared)
+        goal = config.goal().settled(alone=alone, analytic=not alone)
+        settings = config.model_copy(update={"policy": goal.policy})
+        if settings != decider.settings:
+            decider.settings = settings
+            decider.review()
 
     async def mirror(self) -> None:
         """HAProxy holds the leases, so here the counts are copies."""
-        rows = await self._rows()
-        self._limited = {row["svname"] for row in rows if row["slim"]}
+        section = await runtime.section(self._socket, self._backend)
+        limits = await runtime.own_limits(self._socket, section)
+        rows = section.servers
+        self._section = section
+        self._backend = section.name
+        self._has_module = limits is not None
         self._servers = {row["svname"]: self._mirror(row) for row in rows}
-        settings = {self._servers[row["svname"]]: self._settings(row) for row in rows}
+        self.live.router.waiting.mirror(section.queued + sum(int(row["qcur"]) for row in rows))
+        self._settle_policy()
+        settings = {self._servers[row["svname"]]: self._settings(row, limits or {}) for row in rows}
         if settings != {backend: backend.settings for backend in self.live.router.backends}:
             self.live.decider.take_backends(settings)
 
-    def _mirror(self, row: dict[str, str]) -> Backend:
+    def _mirror(self, row: Row) -> Backend:
         name = row["svname"]
         router = self.live.router
         host, _, port = row.get("addr", "").rpartition(":")
-        if name in self.entries:
-            endpoint = self.entries[name][0]
+        if name in self._entries:
+            endpoint = self._entries[name][0]
         elif port.isdecimal():
             endpoint = Endpoint(f"http://{row['addr']}", host.strip("[]"), int(port))
         else:
@@ -101,14 +116,17 @@ class Sidecar:
         router.traffic.counted(sent, monotonic())
         return backend
 
-    def _settings(self, row: dict[str, str]) -> Settings:
+    def _settings(self, row: Row, limits: Mapping[str, int]) -> Settings:
         name = row["svname"]
-        entry = self.entries[name][1] if name in self.entries else None
+        entry = self._entries[name][1] if name in self._entries else None
+        slots = (entry and entry.slots) or self.config.slots
+        if limit := limits.get(name):
+            slots = min(limit, slots or self._servers[name].reporting.slots or limit)
         return Settings(
             label=name[:4].lower() if name[:4].lower() in ("fast", "slow") else None,
             name=(entry and entry.name) or name,
-            slots=(entry and entry.slots) or self.config.slots or int(row["slim"] or 0) or None,
-            draining=row["status"].startswith(("MAINT", "DRAIN", "NOLB")) or row["bck"] == "1" or row["weight"] == "0",
+            slots=slots,
+            draining=row["status"].startswith(("MAINT", "DRAIN", "NOLB")) or row["bck"] == "1" or row["uweight"] == "0",
         )
 
     async def _report(self, backend: Backend) -> LoadReport | None:
@@ -140,40 +158,68 @@ class Sidecar:
                 probed = (self.config.load_source == "probe" or router.traffic.shared) and not backend.endpoint.tls
                 self.live.decider.reported(backend, report, backend.load.sent - finished, finished, probed)
 
-    async def push(self) -> None:
+    def _orders(self, sticky: bool, run: int) -> Orders:
         router = self.live.router
-        # Those that are down are listed too: the Lua module skips them, and must have them if they return without us.
-        listed = [
-            f"{name}/{b.place.speed_class}/{b.place.slots}/{name in self._limited:d}/{b in router.estimates.trials:d}/"
-            f"{b.endpoint.address.rpartition(':')[0] if b.reporting.probed else ''}/{b.endpoint.port}"
-            for name, b in self._servers.items()
-            if not b.settings.draining
-        ]
-        for offset in range(0, len(listed) or 1, _PER_COMMAND):
-            servers = ",".join(listed[offset : offset + _PER_COMMAND]) or "-"
-            await command(self._socket, f"paceline servers {self._backend} {offset} {servers}")
-        plan = router.plan
-        fleet = router.pool.fleet
-        every = self._time_every
-        self._time_every = 1 + int(router.traffic.rate_per_s / _TIMED_PER_S)
+        plan, fleet = router.plan, router.pool.fleet
+        time_every = 1 + int(router.traffic.rate_per_s / _TIMED_PER_S)
+        runs = time_every > 1 and monotonic() > self._run_at
+        if runs:
+            self._run_at = monotonic() + run / _RUNS_PER_S
         safe_p_fast = fleet.fast_share(plan.k_fast) if fleet else 1.0
-        words = (plan.policy, plan.d_fast, plan.d_slow, plan.p_fast, plan.p_slow, safe_p_fast, self._time_every)
-        answer = await command(self._socket, f"paceline plan {self._backend} {' '.join(map(str, words))}")
-        if not answer.startswith("planned"):
-            raise ConnectionError("the Lua module is not loaded; add the lines above and reload HAProxy")
-        for kind, name, *values in (line.split() for line in answer.split("\n")[1:] if line):
-            if kind == "decisions":
-                router.decisions[name] += int(values[0])
-            elif name in self._servers:
-                self._timed(self._servers[name], values[0] == "1", int(values[1]), float(values[2]), every)
+        rule = plan.policy, plan.d_fast, plan.d_slow, plan.p_fast, plan.p_slow
+        return Orders(*rule, safe_p_fast, self.config.timeouts.probe, int(sticky), time_every, run * runs)
 
-    def _timed(self, backend: Backend, was_idle: bool, status: int, time_s: float, stands_for: int) -> None:
-        self.live.measurements.replies[status // 100] += stands_for
-        if status >= 400:
-            return self.live.router.estimates.mirror(backend, failed=1)
-        self.live.measurements.pending[backend.place.speed_class] += [time_s] * stands_for
-        if was_idle:
-            self.live.router.estimates.mirror(backend, service_s=time_s)
+    async def push(self) -> None:
+        if not self._has_module:
+            raise ConnectionError(_NO_MODULE)
+        sticky = self._section.has_cookie or await runtime.has_stick_rules(self._socket)
+        longest_wait_s = self.config.timeouts.waiting / 2  # a learned limit must not make a request time out
+        servers = self._steering.servers(self._servers, self._section, longest_wait_s, self._learns_limits, sticky)
+        run = _RUN + _RUN_EACH * sum(backend.load.working for backend in self._servers.values())
+        orders = self._orders(sticky, run)
+        for offset in range(0, len(servers) or 1, _PER_COMMAND):
+            listed = ",".join(map(encode, servers[offset : offset + _PER_COMMAND]))
+            await command(self._socket, f"paceline servers {self._backend} {offset} {listed}")
+        first, *lines = (await command(self._socket, f"paceline plan {self._backend} {encode(orders)}")).split("\n")
+        if not first.startswith("planned "):
+            raise ConnectionError(_NO_MODULE)
+        for kind, name, *values in map(str.split, filter(None, lines)):
+            if kind == "decisions":
+                self.live.router.decisions[name] += int(values[0])
+            elif name in self._servers:
+                self._timed(name, *values)
+        self._trails.follow(set(self._servers.values()), float(first.split()[1]), run)
+        self._notify({_STICKY: sticky, _OLD_LINES: not self._tells_waits, _UNSEEN: not self._trails.whole})
+
+    def _notify(self, notices: Mapping[str, bool]) -> None:
+        for notice, applies in notices.items():
+            if applies and notice not in self._notices:
+                self._notices.add(notice)
+                log.info(notice)
+
+    def _timed(self, name: str, *values: str) -> None:
+        status, ended, count, queued_ms, found_idle, arrived, requests, request = values
+        live, backend = self.live, self._servers[name]
+        method, _, path = request.encode().partition(b",")
+        stands_for, ended_at = int(requests), float(ended)
+        response_s = max(ended_at - float(arrived), 1e-6)
+        kind = live.router.classes.of(name_of(method, path), requests=stands_for)
+        served = int(status) < 400
+        live.measurements.replies[int(status) // 100] += stands_for
+        if served:
+            kind.answered(response_s)
+            live.measurements.pending[backend.place.speed_class] += [response_s] * stands_for
+        else:
+            live.router.estimates.mirror(backend, failed=1)
+        self._tells_waits = queued_ms != "-"
+        if self._tells_waits and stands_for == 1:
+            # The wait is cut to whole milliseconds. Rounding it up keeps a request from overlapping the one before it.
+            waited_s = (int(queued_ms) + 1) / 1000 if int(queued_ms) > 0 else 0.0
+            began_at = ended_at - max(response_s - waited_s, 1e-6)
+            self._trails.add(backend, Timing(began_at, ended_at, int(count), kind.key, served, found_idle == name))
+        if not self._learns_limits:
+            idle_s = response_s if served and found_idle == name else None
+            live.router.estimates.mirror_time(backend, kind.key, idle_s)
 
     async def run(self) -> None:
         """Goes on through reloads and restarts of HAProxy. Each push is complete, so a new process needs only one."""

@@ -14,7 +14,7 @@ _MODULES = {
     "computing": ("solvers", "large_trace", "large_fleets"),
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
-    "curves": ("curves", "curves_changes", "envoy_curves"),
+    "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
     "classes": ("classes",),
     "chats": ("chats",),
     "replay": ("replay_accuracy", "large_log"),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from paceline_testbed.benchmarks.cases import TOLD, Case, Outcome, best_told, race_all
 from paceline_testbed.benchmarks.common import interval, print_table
-from paceline_testbed.scenarios.contenders import PICKER, UNTOLD
+from paceline_testbed.scenarios.contenders import PICKER, PLUGIN, UNTOLD
 from paceline_testbed.scenarios.scenario import Event, load
 
 FLEETS = ("one-at-a-time", "pools", "more-cores", "small-quick", "batching")
@@ -94,6 +94,14 @@ def curves(*seeds: str) -> None:
     _print_times(outcomes, names)
     _print_against_told(outcomes)
     _print_against_untold(outcomes)
+
+
+def plugin_curves(*seeds: str) -> None:
+    """The same for HAProxy with the plugin."""
+    names = (PLUGIN, *TOLD)
+    outcomes = race_all([_steady(fleet, 0.8, names) for fleet in ("pools", "more-cores")], seeds or "123")
+    _print_times(outcomes, names)
+    _print_against_told(outcomes, PLUGIN)
 
 
 def curves_changes(*seeds: str) -> None:

@@ -41,9 +41,7 @@ def _parse(name: str) -> tuple[dict[str, Any], bool]:
         one_of("option", option, ("p99", "unlabelled", "local"))
     for digits in re.findall(r"\d+", policy):
         limits.at_most("probes", float(digits), limits.PROBES)
-    settings: dict[str, Any] = {"policy": "jsq" if policy == PLUGIN else policy}
-    if policy == PICKER:
-        settings = {"policy": "auto"}
+    settings: dict[str, Any] = {"policy": "auto" if policy in (PLUGIN, PICKER) else policy}
     if sampled := re.fullmatch(rf"({_SAMPLING})-?\((\d+),(\d+)\)", policy):
         settings = {"policy": sampled[1], "d_fast": int(sampled[2]), "d_slow": int(sampled[3])}
     try:

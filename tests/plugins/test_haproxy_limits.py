@@ -1,0 +1,94 @@
+"""Learned curves as HAProxy's weights and `maxconn`."""
+
+import asyncio
+
+from support import ROOT, get, status_when, until
+from support.haproxy import HAProxy, column, names, shows
+from support.sockets import OK, Gate
+
+
+class Pool:
+    """A script with so many workers. With `batch` set, it answers only once it holds that many requests."""
+
+    def __init__(self, size):
+        self._workers = asyncio.Semaphore(size)
+        self.batch = None
+
+    async def __call__(self, wire):
+        if self.batch:
+            await self.batch.wait()
+        else:
+            async with self._workers:
+                await asyncio.sleep(0.04)
+        wire.send(OK)
+
+
+async def learn(haproxy, *limits):
+    async def learned():
+        for count in (1, 3, 6, 14, 10):
+            await asyncio.gather(*(get(haproxy.url) for _ in range(count)))
+        return await column(haproxy.socket, "slim") == list(limits)
+
+    await until(learned, 150)
+
+
+async def test_limits_and_weights_are_learned_never_block_and_are_given_back(rig, processes):
+    pools = Pool(4), Pool(2)
+    origins = [await rig.origin(pool) for pool in pools]
+    haproxy = await HAProxy(processes, *origins, options=("weight 7", "weight 9 maxconn 50")).start()
+    await haproxy.attach()
+    await learn(haproxy, "4", "2")
+    large, small = map(int, await column(haproxy.socket, "uweight"))
+    assert small < large == 100
+
+    pools[0].batch = pools[1].batch = asyncio.Barrier(20)
+    assert await asyncio.wait_for(asyncio.gather(*(get(haproxy.url) for _ in range(20))), 60) == ["ok"] * 20
+
+    haproxy.sidecar.kill()
+    await shows(haproxy.socket, "slim", "", "50")
+    await shows(haproxy.socket, "uweight", "7", "9")
+
+
+async def test_the_users_lower_maxconn_stands_and_haproxy_queues(rig, processes):
+    gate = Gate()
+    origins = [await rig.origin(gate) for _ in range(2)]
+    haproxy = await HAProxy(processes, *origins, options=("maxconn 2", "maxconn 9")).start()
+    await haproxy.attach("--slots=4")
+    await shows(haproxy.socket, "slim", "2", "4")
+    held = asyncio.gather(*(get(f"{haproxy.url}/hold") for _ in range(10)))
+    status = await status_when(haproxy.admin, lambda status: status["waiting"] == 4 and gate.held >= 6)
+    assert ([backend["slots"] for backend in status["backends"]], gate.held) == ([2, 4], 6)
+
+    haproxy.sidecar.kill()  # the next one must not take the last one's limit for the user's
+    await haproxy.attach("--slots=6")
+    await shows(haproxy.socket, "slim", "2", "6")
+    await haproxy.ask("set maxconn server app/slow1 3")
+    await status_when(haproxy.admin, lambda status: status["backends"][1]["slots"] == 3)
+    assert await column(haproxy.socket, "slim") == ["2", "3"]
+    gate.opened.set()
+    assert await held == ["ok"] * 10
+
+
+async def test_queued_requests_go_on_when_the_sidecar_dies(rig, processes):
+    gate = Gate()
+    haproxy = await HAProxy(processes, await rig.origin(gate), await rig.origin(gate)).start()
+    await haproxy.attach("--slots=1")
+    held = asyncio.gather(*(get(f"{haproxy.url}/hold") for _ in range(10)))
+    await status_when(haproxy.admin, lambda status: status["waiting"])
+    haproxy.sidecar.kill()
+    await until(lambda: gate.held == 10)
+    gate.opened.set()
+    assert await held == ["ok"] * 10
+
+
+async def test_the_lines_of_the_first_release_still_route(rig, processes):
+    """They do not tell a wait in HAProxy's queue from service, so no limit is learned."""
+    haproxy = HAProxy(processes, await rig.worker(name="fast"), await rig.worker(name="slow"))
+    released = (ROOT / "tests/released/stored/haproxy.cfg").read_text().splitlines()
+    lines = haproxy.text.splitlines(keepends=True)
+    haproxy.text = "".join(line for line in lines if "txn.paceline" not in line or line.rstrip() in released)
+    await (await haproxy.start()).attach()
+    await names(haproxy.url, 20)
+    await status_when(haproxy.admin, lambda status: (status["policy"], status["measured_requests"]) == ("jsq", 20))
+    await shows(haproxy.socket, "slim", "", "")
+    assert "limits are not learned" in processes.log(haproxy.sidecar)
