@@ -18,10 +18,10 @@ from aiohttp import web
 from paceline_dispatcher.http.bodies import LAST_CHUNK, chunk
 from paceline_plugins.envoy import configuration
 from paceline_plugins.envoy.launch import OwnEnvoy
-from paceline_plugins.envoy.picker import Picker, grpc
+from paceline_plugins.envoy.picker import Picker
 from paceline_testbed.running.processes import free_port, python
 from support import ROOT, command_line, descendants, get, need, paceline, result_of, serve, status_when, until
-from support.envoy import GrpcServer, as_gateway, attached, hint_from_header, start_envoy
+from support.envoy import GrpcServer, as_gateway, attached, grpc, hint_from_header, start_envoy
 from support.inference import Server, post
 from support.sockets import CHUNKED, HOLD, OK, Gate, reply, request, silent, then_close
 
@@ -111,6 +111,24 @@ async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, proces
     assert (await waiter.read()).body == b"paceline: no backend came free in time\n"
     holder.reset()  # at the backend
     await rig.settled()
+
+
+@pytest.mark.parametrize("edit", [hint_from_header, as_gateway])
+async def test_large_bodies_pass_both_ways_after_a_wait_in_the_queue(rig, processes, edit):
+    body, gate = os.urandom(20_000_000), Gate()
+    origin = await rig.origin(gate)
+    dispatcher = await rig.dispatcher(origin, front=Picker, slots=1)
+    envoy = await attached(processes, dispatcher, edit)
+    holder, uploader = await rig.client(envoy), await rig.client(envoy)
+    holder.send(HOLD)
+    await until(lambda: gate.held)
+    uploader.send(request(b"PUT", b"/", body=body))
+    await until(lambda: dispatcher.router.waiting)
+    origin.script = reply(200, body)
+    gate.opened.set()
+    assert (await uploader.read()).body == origin.bodies[-1] == body
+    await rig.settled()
+    assert column(dispatcher, "requests") == [2]
 
 
 async def test_silent_streams_slow_uploads_and_websockets_give_up_their_slot(rig):
@@ -491,7 +509,7 @@ async def test_mistakes_are_named(rig, processes):
     runs = await asyncio.gather(*(asyncio.to_thread(paceline, f"envoy {words} --admin 0") for words in mistakes))
     for done, message in zip(runs, mistakes.values(), strict=True):
         assert (done.returncode, message in done.stderr) == (2, True), done.stderr
-    hidden = "import sys; sys.modules['grpc'] = None; from paceline.main import main; main()"
+    hidden = "import sys; sys.modules['h2'] = None; from paceline.main import main; main()"
     child = processes.start([python("")[0], "-c", hidden, "envoy", "run"])
     assert await asyncio.to_thread(child.wait) == 2
     assert "needs the extra `envoy`" in processes.log(child)

@@ -2,13 +2,17 @@
 
 import asyncio
 import contextlib
+import os
 from types import SimpleNamespace
 
+# gRPC reads this on loading. Its handlers would only hold up the start of the learning and planning processes.
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+
+import grpc
 import yaml
 
 from paceline_dispatcher.settings.addresses import Address
 from paceline_plugins.envoy import configuration
-from paceline_plugins.envoy.picker import grpc
 from paceline_testbed.running.processes import free_port
 from support import need
 

@@ -36,6 +36,7 @@ class Picking(NamedTuple):
     shared: Shared
     endpoints: Endpoints
     api: Api | None
+    calls: set["Call"]  # that Envoy has not closed
 
 
 def _head(first_line: bytes, headers: dict[bytes, bytes]) -> bytes:
@@ -49,7 +50,8 @@ class Call:
     _modes: protocol.Modes  # from the first event on
 
     def __init__(self, picking: Picking, send: Callable[[bytes], None]) -> None:
-        self._shared, self._endpoints, self._api = picking
+        self._shared, self._endpoints, self._api, self._calls = picking
+        self._calls.add(self)
         self._send = send
         self.phase = GATHERING
         self.kind = UNKNOWN
@@ -72,7 +74,8 @@ class Call:
     def congested(self) -> bool:
         return self.phase is WAITING and self._held_bytes > _HELD_BYTES
 
-    def receive(self, event: Event) -> None:
+    def receive(self, message: bytes) -> None:
+        event = Event(message)
         if not self._begun:
             self._begun = True
             self._modes = event.modes()
@@ -276,6 +279,7 @@ class Call:
 
     def close(self) -> None:
         """Envoy has no more to say of it."""
+        self._calls.discard(self)
         if self.phase is TUNNEL:
             self._end(SERVED, None)
         elif self.phase is REPLYING:

@@ -7,6 +7,7 @@ import logging
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sysconfig
 import tempfile
@@ -22,7 +23,7 @@ from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_plugins.envoy import configuration
-from paceline_plugins.envoy.picker import Picker, check_free
+from paceline_plugins.envoy.picker import Picker
 
 log = logging.getLogger("paceline")
 Ready = Callable[[Address, Address, bool], None]
@@ -54,6 +55,13 @@ def _program() -> str:
     return found
 
 
+def _free(address: Address) -> Address:
+    """Raises the OSError that Envoy would bury in its log. Returns the address with its host resolved."""
+    family, *_, found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+    with socket.create_server(found[:2], family=family):
+        return Address(str(found[0]), address.port)
+
+
 class OwnEnvoy:
     """A picker on loopback, behind an Envoy that is started, reconfigured and drained with it."""
 
@@ -79,7 +87,7 @@ class OwnEnvoy:
             new.replace(self._folder / f"{kind}.json")  # Envoy notices only a move
 
     async def start(self, address: Address) -> Address:
-        self._address = check_free(address)
+        self._address = _free(address)
         async with contextlib.AsyncExitStack() as stack:
             self._folder = folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="paceline-")))
             self._picker_address = await self.picker.start(Address("127.0.0.1", 0))
