@@ -20,6 +20,7 @@ from paceline_plugins.haproxy.steering import Orders, Server, encode
 from support import get, need, paceline, serve, status_when, until
 from support.haproxy import MODULE, RUN, HAProxy, names, names_when_idle, start_haproxy
 from support.simulated import World
+from support.sockets import Gate
 
 # try POLICY D_FAST D_SLOW P_FAST P_SLOW SLOTS LOADS: the first four servers are fast, and a load of x is down.
 HARNESS = """
@@ -44,7 +45,7 @@ core.register_cli({"hold"}, "", function(applet, _, list)
     server.rests_to, server.threshold = math.huge, 0
     table.insert(tiers, {server, turn = 0})
   end
-  applet:send(tostring(Paceline.hold(tiers, function(_, s) return s.load end, function() return true end).n))
+  applet:send(tostring(Paceline.hold(tiers, function(_, s) return s.load end, function() return true end, {}).n))
 end)
 """
 
@@ -149,6 +150,21 @@ async def test_decisions_made_ahead_at_a_high_rate_follow_the_rule_and_count_onc
     decisions = {line[1]: int(line[2]) for line in lines if line[:1] == ["decisions"]}
     assert (sum(decisions.values()), served["slow"]) == (60, decisions.get("idle_slow", 0))
     assert "ALERT" not in processes.log(haproxy.process)
+
+
+async def test_decisions_made_ahead_by_hold_count_each_other(rig, processes):
+    gate = Gate()
+    origins = [await rig.origin(gate) for _ in range(2)]
+    haproxy = await HAProxy(processes, *origins).start()
+    servers = Server("fast1", slots=3, limited=1), Server("slow1", "slow", 1, slots=20, limited=1, service_s=2)
+    await haproxy.ask(f"paceline servers app 0 {','.join(map(encode, servers))}")
+    orders = Orders("hold", 0, 0, p_fast=1, p_slow=1, safe_p_fast=1, probe_s=1, sticky=0, time_every=10, run=0)
+    await haproxy.ask(f"paceline plan app {encode(orders)}")
+    held = asyncio.gather(*(get(f"{haproxy.url}/hold") for _ in range(15)))
+    await until(lambda: gate.held == 15)
+    gate.opened.set()
+    await held
+    assert [len(origin.heads) for origin in origins] == [3, 12]
 
 
 async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, processes):

@@ -46,6 +46,7 @@ class LivePlanner:
         self.solver = Process[Question, Answer]("paceline_dispatcher.planning.solver")
         self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
+        self.proxy_is_busy = False  # one in another process, whose load our event loop does not show
         self._due = asyncio.Event()
 
     def tick(self) -> None:
@@ -75,7 +76,7 @@ class LivePlanner:
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
                 if lesson.has_news and (findings := await self._ask(self.learner, lesson)):
                     self.decider.learned(findings)
-                    share = _BUSY_SHARE if lag_s > _BUSY_S else _LEARNING_SHARE
+                    share = _BUSY_SHARE if lag_s > _BUSY_S or self.proxy_is_busy else _LEARNING_SHARE
                     pause_s *= max(1.0, findings.took_s / share / TICK_S)
                 await asyncio.sleep(pause_s)
         finally:

@@ -4,8 +4,9 @@
 
 local random, huge, min, max = math.random, math.huge, math.min, math.max
 local EXPIRY_S = 3  -- without a push, before the sidecar counts as gone
-local KEEP_MS = 3  -- for decisions made ahead
+local AHEAD, KEEP_MS = 64, 3  -- the most decisions made ahead, and how long they keep
 local TIMINGS = 5000  -- kept between two pushes
+local PACED, PACED_S = 32, 0.04  -- a sample that has so many timings in less than this time is thinned
 local LOOKED_AT = 16  -- servers of one tier, for one request
 local WAIT_WEIGHT, CROWDED = 2, 3  -- as in hold.py
 local NO_LIMIT = 1000000
@@ -69,8 +70,8 @@ local function cost_s(server, count)
   return server.service_s * (slowing + WAIT_WEIGHT * (count - below) * (1 + drag * (knee - 1)) / knee)
 end
 
--- The least loaded server of a tier, its count, and how many requests the tier has past its knee. Equals take turns.
-local function least(tier, load, up, context)
+-- Notes a tier's least loaded server, and how many requests the tier has past its knee. Equals take turns.
+local function read(tier, load, up, context)
   local best, lowest, past, size, turn = nil, huge, 0, #tier, tier.turn
   for i = turn, turn + (size < LOOKED_AT and size or LOOKED_AT) - 1 do
     local server = tier[i % size + 1]
@@ -84,29 +85,33 @@ local function least(tier, load, up, context)
       end
     end
   end
-  return best, lowest, past
+  tier.read_for, tier.least, tier.past = context, best, past
+  tier.cost_s, tier.has_slot = best and cost_s(best, lowest), best and lowest < best.slots
 end
 
 -- The free slot of lowest cost. With none it returns nothing, and the request waits in the backend's queue.
 -- That queue takes any slot that comes free, so a request that should wait for a quicker server waits at one.
+-- Decisions with one `context` share a reading of each tier, until that tier gets a request.
 function Paceline.hold(tiers, load, up, context)
-  local free, free_count, free_s, full, full_s, waiting, gated = nil, 0, huge, nil, huge, 1, false
+  local free, free_s, full, full_s, waiting, gated = nil, huge, nil, huge, 1, false
   for i = 1, #tiers do
-    if tiers[i][1].service_s > free_s then break end
-    local server, count, past = least(tiers[i], load, up, context)
-    local cost = server and cost_s(server, count)
-    if server and server.limited and count >= server.slots then
-      waiting = waiting + past
+    local tier = tiers[i]
+    if tier[1].service_s > free_s then break end
+    if tier.read_for ~= context then read(tier, load, up, context) end
+    local server, cost = tier.least, tier.cost_s
+    if server and server.limited and not tier.has_slot then
+      waiting = waiting + tier.past
       if cost < full_s then full, full_s = server, cost end
     elseif server and cost < free_s then
       gated = not free and waiting <= server.threshold
-      free, free_count, free_s = server, count, cost
+      free, free_s = tier, cost
     end
   end
   if not free then return nil, "busy_fast" end
-  local crowded = not free.limited and free_s >= CROWDED * free.service_s
+  local server = free.least
+  local crowded = not server.limited and free_s >= CROWDED * server.service_s
   if (gated or crowded) and full_s < free_s then return full, full.busy end
-  return free, free_count < free.slots and free.idle or free.busy
+  return server, free.has_slot and server.idle or server.busy
 end
 
 -- A server that the rule would pass over, but which needs this request to show what it can do.
@@ -149,13 +154,21 @@ local function decide(fleet, load, up, context)
   elseif not server then
     server, branch = Paceline.choose(plan, fleet.fast, fleet.slow, load, up, context)
   end
-  if server then server.count = server.count + 1 end
+  if server then server.count, server.equals.read_for = server.count + 1, nil end
   return server, branch
 end
 
 local function record(fleet, branch)
   fleet.untimed = fleet.untimed + 1
   if branch then fleet.decisions[branch] = (fleet.decisions[branch] or 0) + 1 end
+end
+
+-- A burst does not wait for the sidecar to see its rate. The next plan undoes this.
+local function pace(fleet, now)
+  fleet.sampled = fleet.sampled + 1
+  if fleet.sampled % PACED > 0 then return end
+  if now < fleet.paced_at + PACED_S then fleet.plan.time_every = 2 * fleet.plan.time_every end
+  fleet.paced_at = now
 end
 
 local function route(txn, fleet, load, up)
@@ -165,7 +178,9 @@ local function route(txn, fleet, load, up)
   if fleet.untimed >= fleet.plan.time_every or fleet.run > 0 then
     local idle = server and branch ~= "busy_fast" and branch ~= "busy_slow" and server.reach == 0
     local request = (txn.f:method() .. "," .. (txn.f:path() or "/")):sub(1, 300):gsub("[^!-~]", "_")
-    txn:set_var("txn.paceline_timed", string.format("%s %.6f %d %s", idle and name or "-", now_s(), fleet.untimed, request))
+    local now = now_s()
+    txn:set_var("txn.paceline_timed", string.format("%s %.6f %d %s", idle and name or "-", now, fleet.untimed, request))
+    if fleet.untimed > 1 then pace(fleet, now) end
     fleet.untimed, fleet.run = 0, fleet.run - 1
   end
   return name
@@ -201,8 +216,8 @@ core.register_fetches("paceline_count", function(txn, backend)
   end
   local name = route(txn, fleet, copied_count, copied_up)
   fleet.taken, fleet.decided = 0, 0
-  for i = 1, time_every - 1 - fleet.untimed do
-    local server, branch = decide(fleet, copied_count, copied_up)
+  for i = 1, min(AHEAD, time_every - 1 - fleet.untimed) do
+    local server, branch = decide(fleet, copied_count, copied_up, fetches)
     fleet.names[i], fleet.branches[i], fleet.decided = server and server.name or "-", branch, i
   end
   return name
@@ -334,7 +349,8 @@ local function arrange(fleet, servers)
   local lists, tiers, trials, by_name, probing = {fast = {}, slow = {}}, {}, {}, {}, false
   for i, server in ipairs(servers) do
     if i == 1 or server.tier ~= servers[i - 1].tier then table.insert(tiers, {turn = random(NO_LIMIT)}) end
-    table.insert(tiers[#tiers], server)
+    server.equals = tiers[#tiers]
+    table.insert(server.equals, server)
     table.insert(lists[server.class], server)
     if server.trials > 0 then table.insert(trials, server) end
     by_name[server.name] = server
@@ -370,7 +386,9 @@ command("plan", function(backend, text)
   local plan, servers = parse(text, PLAN), staged[backend] or {}
   plan.jsq, plan.holds, plan.sticky = plan.policy == "jsq", plan.policy == "hold", plan.sticky == 1
   steer_all(backend, servers)
-  local fleet = fleets[backend] or {decisions = {}, timings = {}, untimed = 0, run = 0, names = {}, branches = {}, taken = 0}
+  local fleet = fleets[backend] or {
+    decisions = {}, timings = {}, untimed = 0, run = 0, sampled = 0, paced_at = 0, names = {}, branches = {}, taken = 0,
+  }
   local lines, decisions = fleet.timings, fleet.decisions
   fleet.plan, fleet.run, fleet.pushed_at, fleet.decisions, fleet.timings = plan, max(fleet.run, plan.run), now_s(), {}, {}
   arrange(fleet, servers)

@@ -24,7 +24,8 @@ log = logging.getLogger("paceline")
 
 _TIMED_PER_S = 500  # beyond this rate, HAProxy times every nth request, and now and then a run of them for the trails
 _RUN, _RUN_EACH = 200, 20  # requests in a run, and more for each at work, so that its two ends count for little
-_RUNS_PER_S = 250  # requests
+_SAMPLED_PER_RUN = 2  # timings between two runs, for each request of a run
+_BUSY_PER_S = 5000  # requests, which take a fifth of a core in HAProxy
 _PER_COMMAND = 30  # servers, which with the longest names fill most of HAProxy's buffer
 _REPORTS_PER_TICK = 100
 _ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
@@ -52,7 +53,7 @@ class Sidecar:
         self._ask_at: dict[Backend, float] = {}
         self._has_module = False
         self._tells_waits = True  # whether timings say how long a request was in HAProxy's queue
-        self._run_at = 0.0
+        self._until_run = 0  # sampled timings
         self._notices: set[str] = set()
 
     def configure(self, config: Config, entries: Mapping[str, tuple[Endpoint, BackendConfig]]) -> None:
@@ -86,6 +87,7 @@ class Sidecar:
         self._has_module = limits is not None
         self._servers = {row["svname"]: self._mirror(row) for row in rows}
         self.live.router.waiting.mirror(section.queued + sum(int(row["qcur"]) for row in rows))
+        self.live.proxy_is_busy = self.live.router.traffic.rate_per_s > _BUSY_PER_S
         self._settle_policy()
         settings = {self._servers[row["svname"]]: self._settings(row, limits or {}) for row in rows}
         if settings != {backend: backend.settings for backend in self.live.router.backends}:
@@ -162,9 +164,9 @@ class Sidecar:
         router = self.live.router
         plan, fleet = router.plan, router.pool.fleet
         time_every = 1 + int(router.traffic.rate_per_s / _TIMED_PER_S)
-        runs = time_every > 1 and monotonic() > self._run_at
+        runs = time_every > 1 and self._until_run <= 0
         if runs:
-            self._run_at = monotonic() + run / _RUNS_PER_S
+            self._until_run = _SAMPLED_PER_RUN * run
         safe_p_fast = fleet.fast_share(plan.k_fast) if fleet else 1.0
         rule = plan.policy, plan.d_fast, plan.d_slow, plan.p_fast, plan.p_slow
         return Orders(*rule, safe_p_fast, self.config.timeouts.probe, int(sticky), time_every, run * runs)
@@ -211,6 +213,7 @@ class Sidecar:
             live.measurements.pending[backend.place.speed_class] += [response_s] * stands_for
         else:
             live.router.estimates.mirror(backend, failed=1)
+        self._until_run -= stands_for > 1
         self._tells_waits = queued_ms != "-"
         if self._tells_waits and stands_for == 1:
             # The wait is cut to whole milliseconds. Rounding it up keeps a request from overlapping the one before it.
