@@ -24,7 +24,7 @@ from paceline_testbed.scenarios.conversations import conversations
 _OURS = "paceline"
 _NAMES = (_OURS, *TOLD, *routers.ROUTERS)
 _API = ("--api", "openai")
-_LOAD = 0.5  # if every conversation stayed on its server. One that moves has its prompt computed again
+_LOAD = 0.7  # if every conversation stayed on its server. One that moves has its prompt computed again
 _TIMING_S = 5.0
 _LEARNING_S = 25.0
 _TURN_S = 15.0  # in which conversations start; they end a few seconds later
@@ -149,7 +149,7 @@ async def chats(*seeds: str) -> None:
 
         await turn(_OURS, _LEARNING_S, 0)
         order = list(urls)
-        for seed in seeds or "12":
+        for seed in seeds or "1234":
             rounds.append({name: await turn(name, _TURN_S, int(seed)) for name in order})
             order.reverse()  # a drift in this machine's speed favours none
     times = ["Mean, ms", "First token, ms", "Paceline's mean over it", "Paceline's first token over it"]
