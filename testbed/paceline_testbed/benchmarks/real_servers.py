@@ -25,12 +25,12 @@ from paceline_testbed.scenarios.scenario import Scenario
 _NAMES = ("auto", *TOLD)
 _POOLS = (2, 2, 4, 12)  # gunicorn workers
 _POOL_LOAD = 0.8
-_POOL_REQUESTS = 2000  # to learn from, and as many again to measure
+_LEARNING = 2000  # requests. On gunicorn, as many again are measured
 _BOOT_S = 2.0  # gunicorn forks its workers one by one, after it has begun to listen
 _LLAMA_LOAD = 0.7  # lower, as the generator and the balancer take their time from the same cores
-_LLAMA_LEARNING_S = 30.0
-_LLAMA_TURN_S = 14.0
-_LLAMA_SETTLE_S = 1.0
+_LLAMA_ROUNDS = 3  # for each seed. Turns are short, so that the machine's speed changes little within a round
+_LLAMA_TURN_S = 6.0
+_LLAMA_SETTLE_S = 0.5
 _LLAMA_TIMING_S = 5.0
 _TOKENS = 3  # in a request of size 1
 
@@ -77,7 +77,7 @@ async def _gunicorn(seed: int) -> Figures:
             clusters.append(await _balancer(processes, name, servers))
         await asyncio.sleep(_BOOT_S)
         rate_per_s = _POOL_LOAD * sum(_POOLS) / gunicorn.SERVICE_S
-        half_s = _POOL_REQUESTS / rate_per_s
+        half_s = _LEARNING / rate_per_s
         figures = await _send(_work(rate_per_s, half_s, half_s, seed), clusters)
     progress(json.dumps({"case": "gunicorn", "seed": seed, **figures}))
     return figures
@@ -114,9 +114,9 @@ async def _llama(seeds: Sequence[int]) -> list[Figures]:
         progress(json.dumps({"case": "llama.cpp", "service_s": [server.curve.service_s for server in servers]}))
         rate_per_s = _LLAMA_LOAD * sum(server.curve.capacity_per_s for server in servers)
         clusters = [await _balancer(processes, name, servers, "/v1/completions") for name in _NAMES]
-        await _send(_work(rate_per_s, 0.0, _LLAMA_LEARNING_S, 0), clusters[:1], _completion)
+        await _send(_work(rate_per_s, 0.0, _LEARNING / rate_per_s, 0), clusters[:1], _completion)
         runs = []
-        for seed in seeds:
+        for seed in (_LLAMA_ROUNDS * seed + n for seed in seeds for n in range(_LLAMA_ROUNDS)):
             work = _work(rate_per_s, _LLAMA_SETTLE_S, _LLAMA_TURN_S, seed)
             figures: Figures = {}
             for cluster in clusters:
