@@ -52,7 +52,7 @@ def haproxy_configuration(balance: str, port: int, servers: Sequence[Server], ch
         "global\n  nbthread 1\n  maxconn 4000\n"
         "defaults\n  mode http\n  timeout connect 5s\n  timeout client 300s\n  timeout server 300s\n"
         "  timeout queue 300s\n  retries 3\n  option redispatch 1\n"
-        + ("  http-reuse always\n" if reuse else "  option http-server-close\n")
+        + ("  http-reuse always\n" if reuse else "  option http-server-close\n  option http-no-delay\n")
         + ("  retry-on conn-failure empty-response\n" if checks else "")
         + f"listen fleet\n  bind 127.0.0.1:{port}\n  balance {'random(2)' if balance == 'random' else balance}\n"
         + "\n".join(lines)
@@ -137,7 +137,8 @@ async def start(
 ) -> tuple[int, int]:
     """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change.
 
-    Without `reuse`, HAProxy opens a connection to a server for each request. `log` is a file for the access log.
+    Without `reuse`, HAProxy is set for streams: it opens a connection to a server for each request, and passes each
+    piece on at once. `log` is a file for the access log.
     """
     port = free_port()
     if peer == "traefik":
