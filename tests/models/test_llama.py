@@ -10,7 +10,7 @@ import openai
 import pytest
 
 from paceline_testbed.running import llama
-from support import get, serve, status_when
+from support import get, need, serve, status_when
 
 CLIENTS, TOKENS = 6, 2
 CHAT = {
@@ -21,6 +21,11 @@ CHAT = {
     "stream": True,
     "stream_options": {"include_usage": True},
 }
+
+
+@pytest.fixture(autouse=True)
+def installed():
+    need("llama-server")
 
 
 async def chat(session, url):
