@@ -87,6 +87,9 @@ FORMS = [
     ("nginx", written.nginx),
     ("nginx", lambda r: f'{combined(r)} "203.0.113.9" {r.took_s:.3f} {r.took_s:.3f} {r.backend} {ended(r)}'),
     ("nginx", lambda r: f'{combined(r)} rt={r.took_s:.3f} uct="0.001" urt="{r.took_s:.3f}" up={r.backend} {ended(r)}'),
+    ("nginx", lambda r: f"{combined(r)} {r.backend} 0.001 {r.took_s:.3f} 0.002 {ended(r)}"),
+    ("nginx", lambda r: f"{combined(r)} {r.took_s:.3f} 0.001 0.002 {r.took_s:.3f} {r.backend} {ended(r)}"),
+    ("nginx", lambda r: f'{combined(r)}rt={r.took_s:.3f} ua="{r.backend}" msec={ended(r)}'),
     ("nginx", nginx_json),
     ("ingress-nginx", lambda r: f"{written.ingress(r)} {ended(r)}"),
     ("haproxy", haproxy),
@@ -125,7 +128,7 @@ def read(tmp_path):
 
 def assert_is_the_three_requests(log):
     assert log.at.tolist() == approx([0, 0.125, 0.375], abs=1e-5)
-    assert log.response_s.tolist() == approx([1.5, 0.125, 0.25])
+    assert log.response_s.tolist() == log.backend_s.tolist() == approx([1.5, 0.125, 0.25])
     assert [log.backends[number].removeprefix("web/") for number in log.backend] == [
         "10.0.0.1:80",
         "10.0.0.2:80",
@@ -168,6 +171,16 @@ def test_files_read_alike_however_they_were_kept(read, files):
 def test_any_nginx_format_is_read_from_its_string(read, log_format):
     lines = [f"{r.backend}|{ended(r)}|GET {r.path}|{r.took_s:.3f}s|a b" for r in REQUESTS]
     assert_is_the_three_requests(read(lines, log_format=log_format))
+
+
+@pytest.mark.parametrize("odd", ["/", "/a\nb"])
+def test_numbers_fold_into_one_class_but_versions_do_not(read, odd):
+    paths = (odd, "/v1/items/7/parts/88", "/v1/items/9/parts/1", "/v2/items/7")
+    log = read([caddy(REQUESTS[0]._replace(path=path)) for path in paths])
+    assert [log.names[number] for number in log.name[1:]] == [
+        *["GET /v1/items/{id}/parts/{id}"] * 2,
+        "GET /v2/items/{id}",
+    ]
 
 
 def test_a_retry_counts_at_the_backend_that_answered(read):
@@ -252,7 +265,7 @@ def test_a_missing_field_gets_the_line_to_add(read, form, advice):
         ([TEXT], "$msec|$status", "no line .* fits --log-format"),
         ([TEXT], "combined", "has no time"),
         ([TEXT], "$msec " * 1000, "limit of 4,000 characters"),
-        ([TEXT + "x" * 3_000_000], None, "line 4: .* limit of 1,048,576 characters"),
+        ([TEXT + "x" * 18_000_000], None, "line 4: .* limit of 16,777,216 characters"),
     ],
     ids=lambda value: "" if isinstance(value, list) else str(value)[:30],
 )

@@ -9,6 +9,7 @@ from pytest import approx
 from paceline_planner import InputError
 from paceline_testbed.traces import reading as traces
 from support import result_of
+from support.logs import Request, combined
 
 OFFSETS, SIZES = [0, 0.5, 2.25, 13 * 3600], [1200, 44.5, 7, 3]
 MOMENTS = [datetime(2023, 11, 12, 23, 59, 59) + timedelta(seconds=s) for s in OFFSETS]
@@ -98,6 +99,7 @@ def test_variants_read_as_the_clean_file(read, variant):
         ('{"time": 1}\n{"time": 2\n', "line 2.*JSON"),
         ("```json\n" + JSON_LINES, "line 1.*JSON"),
         ('{"time": 1, "size": 1}\n{"time": 2}\n', "line 2: it has no 'size'"),
+        (json.dumps([{"ts": 1, "size": 612, "resp_headers": {}}] * 2, indent=1), "line 2: this is Caddy's log"),
         ("", "empty"),
         (HEADER, "0 rows"),
         (b"\x1f\x8b\x08\x00\x00abcdefgh", "gzip file that is damaged"),
@@ -143,14 +145,16 @@ def test_the_unit_in_a_columns_name_counts(read, name, unit_s):
     assert read(f"{name},size\n0,1\n1500,1\n4000,1\n").arrivals_s.tolist() == approx([0, 1500 * unit_s, 4000 * unit_s])
 
 
-@pytest.mark.parametrize("form", [int, lambda at: datetime.fromtimestamp(int(at))])
+@pytest.mark.parametrize(
+    "form", [int, lambda at: datetime.fromtimestamp(int(at)), lambda at: combined(Request(at, 0, "", "/", 1))]
+)
 def test_whole_seconds_are_spread_and_said_to_be(read, form):
     times = 1.8e9 + np.cumsum(np.random.default_rng(1).exponential(0.01, 5000))
     trace = read("time\n" + "\n".join(str(form(at)) for at in times))
     gaps_s = np.diff(trace.arrivals_s)
     assert (gaps_s.mean(), gaps_s.std()) == approx((0.01, 0.01), rel=0.06)  # as for Poisson arrivals
     assert np.abs(trace.arrivals_s - (times - times[0])).max() < 1
-    assert "spread within each second" in trace.notes[0]
+    assert "spread within each second" in " ".join(trace.notes)
 
 
 @pytest.mark.parametrize("time", ["1", "1.5"])
@@ -174,12 +178,19 @@ def test_a_spreadsheets_dates_are_dates_or_the_doubt_is_named(read):
         read("time,size\n" + rows)
 
 
-def test_k6_has_one_row_for_each_request(read):
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("metric_name,timestamp,metric_value,check", "{0},{1},{2},"),
+        ("Metric Value;Timestamp;Metric Name", "{2};{1};{0}"),
+    ],
+)
+def test_k6_has_one_row_for_each_request(read, header, row):
     metrics = ("http_reqs", "http_req_duration", "http_req_blocked", "data_sent", "iterations")
     rows = [
-        f"{name},{1800000000000 + end},{ms}," for end, ms in ((300, 200), (400, 50), (900, 900)) for name in metrics
+        row.format(name, 1800000000000 + end, ms) for end, ms in ((300, 200), (400, 50), (900, 900)) for name in metrics
     ]
-    trace = read("\n".join(["metric_name,timestamp,metric_value,check", *rows]))
+    trace = read("\n".join([header, *rows]))
     assert (trace.arrivals_s.tolist(), trace.sizes.tolist()) == (approx([0, 0.1, 0.35]), [900, 200, 50])
     assert (trace.summary.format, +trace.summary.skipped) == ("k6", {"of other metrics": 12})
 
@@ -199,8 +210,13 @@ def test_a_row_may_begin_like_a_comment(read):
 
 
 def test_a_long_json_array_is_read_across_pieces(read):
-    rows = [{"time": number / 4, "size": number, "text": "x" * 200} for number in range(12_000)]
+    rows = [{"time": number / 4, "size": number, "text": "x" * 4000} for number in range(12_000)]
     assert read(json.dumps(rows, indent=1)).sizes.tolist() == list(range(12_000))
+
+
+@pytest.mark.parametrize(("header", "row"), [("time,size,prompt\n", "%d,5,%s\n"), ("", '{"t":%d,"size":5,"p":"%s"}\n')])
+def test_a_row_may_hold_a_long_prompt(read, header, row):
+    assert read(header + "".join(row % (at, "x" * 3_000_000) for at in range(3))).sizes.tolist() == [5, 5, 5]
 
 
 def test_a_table_that_only_mentions_an_upstream_stays_a_table(read):

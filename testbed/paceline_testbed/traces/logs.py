@@ -27,6 +27,7 @@ _LONGEST_S = 1e7  # a duration above this is damage
 _UPGRADED = 101
 _UNANSWERED = (429, 499)  # besides 0 and 5xx
 _ORIGIN = re.compile(r"\w+://[^/]*")
+_QUERY, _NUMBERED = re.compile(r"\?[^\n]*"), re.compile(r"/[0-9]+(?=[/ \n])")
 _COLUMNS = {
     "at": "d", "response_s": "f", "sent_s": "f", "queued_s": "f", "backend_s": "f",
     "failed": "B", "backend": "H", "site": "H", "name": "H", "line": "I",
@@ -95,6 +96,12 @@ class _Classes(dict[str, int]):
         name = name_of(method.encode("latin-1", "replace"), target.encode("latin-1", "replace"))
         self[request] = number = self.numbers[name]
         return number
+
+
+def _plainer(requests: Sequence[str]) -> Sequence[str]:
+    """Of the same classes, without queries and numbers, so that most are known by heart. All at once is far quicker."""
+    plain = _NUMBERED.sub("/0", _QUERY.sub("", "\n".join(requests))).split("\n")
+    return plain if len(plain) == len(requests) else requests
 
 
 class _File(NamedTuple):
@@ -189,10 +196,8 @@ class Reader:
         *timings, backends, sites, requests = zip(*entries, strict=True)
         try:
             numbers = np.array(timings, np.float64)
-            names = [
-                np.fromiter(map(table.__getitem__, values), np.uint16, len(entries))
-                for table, values in ((self._backends, backends), (self._sites, sites), (self._classes, requests))
-            ]
+            texts = (self._backends, backends), (self._sites, sites), (self._classes, _plainer(requests))
+            names = [np.fromiter(map(table.__getitem__, values), np.uint16, len(entries)) for table, values in texts]
         except UNREADABLE:  # JSON with a value of the wrong kind
             half = len(entries) // 2
             if not half:
@@ -232,7 +237,8 @@ class Reader:
         ends = np.cumsum([file.rows.stop - file.rows.start for file in self._files])
         return f"{self._files[int(np.searchsorted(ends, row, 'right'))].name}, line {lines[row]}"
 
-    def finish(self) -> Log:
+    def finish(self, at_random: bool = False) -> Log:
+        """Whole seconds are spread evenly, which is nearest to each true time, or `at_random`, as arrivals bunch."""
         if not (self._found and self._files):
             raise InputError("the log has no requests")
         found, summary = self._found.format, self._summary
@@ -252,7 +258,7 @@ class Reader:
         del columns["line"]
         whole_seconds = not np.any(at % 1)
         if whole_seconds:
-            timeline.space(at)
+            (timeline.spread if at_random else timeline.space)(at)
             summary.notes.append("Times are in whole seconds, so requests were spread within each second.")
         if found.marks_end:
             at -= np.nan_to_num(columns["response_s"])

@@ -67,7 +67,7 @@ _SHAPES = {
 }
 _LOOSE = ("request", "http_user_agent")
 _VARIABLE = re.compile(r"\$\{?(\w+)\}?")
-_TOKEN = re.compile(r' +(?:([\w@-]+)[=:])?(?:"([^"]*)"|\[([^]]*)\]|(' + _listed("[^ ,]+") + "))")
+_TOKEN = re.compile(r'(?: +|^)(?:([\w@-]+)[=:])?(?:"([^"]*)"|\[([^]]*)\]|(' + _listed("[^ ,]+") + "))")
 _ADDRESS = re.compile(r"(?:[\w.-]+|\[[\w:.]+\]):\d+|unix:/\S+")
 _SECONDS = re.compile(r"\d{1,5}\.\d{3}")
 _SINCE_1970 = re.compile(r"\d{10}\.\d{3}")
@@ -92,7 +92,8 @@ def _entry(fields: Sequence[Any]) -> Entry:
     code = 200 if not status else 0 if status[-1] == "-" else int(status[-3:])
     if method and " " not in request:
         request = f"{method} {request}"
-    return any_time(time), response_s, sent_s, 0.0, backend_s, code, backend, site, request
+    at = float(time) if time[10:11] == "." else any_time(time)  # $msec, the quick way
+    return at, response_s, sent_s, 0.0, backend_s, code, backend, site, request
 
 
 def _chosen(variables: Sequence[str]) -> list[str | None]:
@@ -163,22 +164,31 @@ def given(text: str) -> Format:
     return _of_template(text)
 
 
+def _bare_durations(fields: Sequence[tuple[str, str]]) -> dict[int, str]:
+    """The variables of those without keys, by place. A much shorter one is a part, such as the time to connect."""
+    bare = {place: float(value) for place, (key, value) in enumerate(fields) if not key and _SECONDS.fullmatch(value)}
+    whole = [place for place, seconds in bare.items() if 2 * seconds >= max(bare.values())]
+    return {whole[-1]: "upstream_response_time", whole[0]: "request_time"} if whole else {}
+
+
 def _with_tail(head: str, tail: str) -> str:
     """Fields after a known start are told by their keys, or else by how their values look."""
+    tokens = list(_TOKEN.finditer(tail))
+    fields = [((each[1] or "").lower(), _BETWEEN_TRIES.split(each[each.lastindex or 0])[-1]) for each in tokens]
+    durations = _bare_durations(fields)
     template = head
     end = 0
-    for token in _TOKEN.finditer(tail):
+    for place, (token, (key, value)) in enumerate(zip(tokens, fields, strict=True)):
         assert token.lastindex
-        key, value = (token[1] or "").lower(), _BETWEEN_TRIES.split(token[token.lastindex])[-1]
+        name = durations.get(place)
         if _SINCE_1970.fullmatch(value):
-            names = ["msec"]
+            name = "msec"
         elif _ADDRESS.fullmatch(value) and not key.startswith(("x", "client", "remote", "h", "s")):
-            names = ["upstream_addr"]
-        elif _SECONDS.fullmatch(value):
-            names = [_BY_KEY.get(key, "upstream_other")] if key else ["request_time", "upstream_response_time"]
-        else:
-            names = []
-        name = next((name for name in names if name not in _VARIABLE.findall(template)), "upstream_other")
+            name = "upstream_addr"
+        elif key and _SECONDS.fullmatch(value):
+            name = _BY_KEY.get(key)
+        if name is None or name in _VARIABLE.findall(template):
+            name = "upstream_other"
         template += tail[end : token.start(token.lastindex)] + f"${{{name}}}"
         end = token.end(token.lastindex)
     return template + tail[end:].rstrip()

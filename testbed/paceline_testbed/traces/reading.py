@@ -142,7 +142,7 @@ def read(
     if given or (found and not (own or time_column or size_column)):
         reader = logs.Reader(given)
         reader.take(chain([first], pieces), source.name)
-        trace = _of_log(reader.finish())
+        trace = _of_log(reader.finish(at_random=True))
         if trace.summary.rows < 2:
             raise InputError(f"{source.name} has 1 request; a trace needs at least 2")
     else:

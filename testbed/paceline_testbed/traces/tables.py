@@ -12,14 +12,15 @@ from paceline_planner import InputError
 from paceline_planner.errors import suggest
 from paceline_testbed.traces.cells import TIME_NAME, fold, is_time
 from paceline_testbed.traces.summary import Summary
-from paceline_testbed.traces.text import PIECE, blocks
+from paceline_testbed.traces.text import LONGEST, PIECE, blocks
 
 _SIZE = re.compile(r"size")
 _TITLE_LINES = 50
 _NO_SIZE = ("null", "none", "-")
 _PASSED = "comments and repeated headers"
-_K6 = ["metric_name", "timestamp", "metric_value"]
+_K6_NAME, _K6_VALUE = "metricname", "metricvalue"
 _K6_DURATION, _K6_COUNT = "http_req_duration", "http_reqs"
+_LOG_KEYS = {"resp_headers": "Caddy", "StartUTC": "Traefik"}  # their `size` and `time` are not what a trace means
 _IS_JSON = re.compile(r"(\s*(#|//|```).*\n)*\s*\[?\s*\{")
 _BETWEEN_OBJECTS = re.compile(r"[\s,\[\]\ufeff\x1a]*")
 
@@ -93,16 +94,18 @@ def _header(start: list[str], time_column: str | None, size_column: str | None) 
     return best[2], best[3]
 
 
-def _k6_metric(names: list[str], start: list[str], out: Columns) -> str | None:
-    """k6 writes a dozen rows for each request, as it ends. Returns the metric whose rows stand for requests."""
-    if list(map(str.lower, names[:3])) != _K6:
+def _k6_metric(names: list[str], start: list[str], out: Columns) -> tuple[int, str] | None:
+    """k6 writes a dozen rows for each request, as it ends. Returns the column and the metric that mark requests."""
+    folded = list(map(fold, names))
+    if _K6_NAME not in folded or _K6_VALUE not in folded:
         return None
+    column = folded.index(_K6_NAME)
     out.summary.format = "k6"
     if not any(_K6_DURATION in line for line in start):
-        return _K6_COUNT
-    out.size_wanted = out.size_wanted or names[2]
-    out.summary.time_marks = "end" if fold(out.size_wanted) == fold(names[2]) else "start"
-    return _K6_DURATION
+        return column, _K6_COUNT
+    out.size_wanted = out.size_wanted or _K6_VALUE
+    out.summary.time_marks = "end" if fold(out.size_wanted) == _K6_VALUE else "start"
+    return column, _K6_DURATION
 
 
 def _csv(lines: Iterator[str], out: Columns) -> None:
@@ -123,7 +126,7 @@ def _csv(lines: Iterator[str], out: Columns) -> None:
     time_at = names.index(summary.time_column)
     size_at = names.index(summary.size_column or summary.time_column)
     width = len(names)
-    last = max(time_at, size_at)
+    last = max(time_at, size_at, metric[0] if metric else 0)
     header = fold(summary.time_column)
     try:
         for row in reader:
@@ -138,7 +141,7 @@ def _csv(lines: Iterator[str], out: Columns) -> None:
                     continue
             if len(row) != width and (len(row) <= last or any(cell.strip() for cell in row[width:])):
                 raise BadLine(line, f"it has {len(row)} cells and the header has {width}")
-            if metric and row[0].strip() != metric:
+            if metric and row[metric[0]].strip() != metric[1]:
                 summary.skipped["of other metrics"] += 1
             else:
                 out.add(time, row[size_at].strip(), line)
@@ -154,8 +157,8 @@ def _objects(pieces: Iterator[str], summary: Summary) -> Iterator[tuple[int, obj
     line = 1
     more = True
     while True:
-        if more and len(text) - at < PIECE:
-            piece = next(pieces, "")
+        if more and len(text) - at < LONGEST:
+            piece = "".join(islice(pieces, LONGEST // PIECE))
             more = bool(piece)
             line += text.count("\n", counted, at)
             text = text[at:] + piece
@@ -168,7 +171,7 @@ def _objects(pieces: Iterator[str], summary: Summary) -> Iterator[tuple[int, obj
         counted = at
         if at == len(text) and not more:
             return
-        if more and len(text) - at < PIECE:
+        if more and len(text) - at < LONGEST:
             continue
         if text.startswith(("#", "//"), at):
             summary.skipped[_PASSED] += 1
@@ -177,7 +180,7 @@ def _objects(pieces: Iterator[str], summary: Summary) -> Iterator[tuple[int, obj
         try:
             value, at = decode(text, at)
         except (ValueError, RecursionError):
-            raise BadLine(line, f"it does not begin a whole JSON object of at most {PIECE:,} characters") from None
+            raise BadLine(line, f"it does not begin a whole JSON object of at most {LONGEST:,} characters") from None
         yield line, value
 
 
@@ -188,6 +191,8 @@ def _json(pieces: Iterator[str], out: Columns) -> None:
         try:
             if not isinstance(row, dict):
                 raise InputError("it is not a JSON object; write one for each request")
+            if not out.time_wanted and not out.size_wanted and (keys := _LOG_KEYS.keys() & row.keys()):
+                raise InputError(f"this is {_LOG_KEYS[keys.pop()]}'s log, rewritten; give it with one object on a line")
             if not summary.time_column:
                 _choose(list(row), out)
             wanted = summary.time_column, summary.size_column or summary.time_column
@@ -202,7 +207,7 @@ def _json(pieces: Iterator[str], out: Columns) -> None:
 
 def read(first: str, rest: Iterator[str], name: str, time_column: str | None, size_column: str | None) -> Columns:
     """From the pieces of a text. Column names match in any letter case."""
-    csv.field_size_limit(PIECE)
+    csv.field_size_limit(LONGEST)
     out = Columns(time_column, size_column)
     pieces = chain([first], rest)
     try:

@@ -13,7 +13,8 @@ from pathlib import Path
 from paceline_dispatcher.settings.textfile import encoding_of
 from paceline_planner import InputError, progress
 
-PIECE = 1 << 20  # characters at a time, which is also the longest line that is sure to be read
+PIECE = 1 << 20  # characters at a time
+LONGEST = 16 * PIECE  # line or JSON object. A trace may hold whole prompts
 _STANDARD_INPUT = Path("-")
 _GZIP = b"\x1f\x8b"
 _OTHER_PACKINGS = {b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"PK\x03\x04": "zip or Excel"}
@@ -80,7 +81,7 @@ def blocks(pieces: Iterable[str], name: str) -> Iterator[list[str]]:
         count += len(lines)
         if lines:
             yield lines
-        if len(rest) > PIECE:
-            raise InputError(f"{name}, line {count + 1}: it is longer than the limit of {PIECE:,} characters")
+        if len(rest) > LONGEST:
+            raise InputError(f"{name}, line {count + 1}: it is longer than the limit of {LONGEST:,} characters")
     if rest:
         yield [rest]

@@ -12,7 +12,7 @@ _MANY = 100  # rows. With fewer, a pause of under a day is no sign of a mistake
 _LOOKED_AT = 100_000  # evenly spaced rows that stand for all
 
 
-def spread(times: Floats, step_s: float) -> None:
+def spread(times: Floats, step_s: float = 1.0) -> None:
     """Moves each run of equal times to random moments within its step, in the same order. Poisson arrivals stay so."""
     runs = np.zeros(len(times))
     np.cumsum(times[1:] != times[:-1], out=runs[1:])
