@@ -57,6 +57,21 @@ def test_the_check_the_promise_and_the_capacity_are_near_the_truth(name):
     assert len(result["backends"]) == fleet.count
 
 
+@pytest.mark.parametrize(
+    ("name", "rule", "kept"),
+    [("small-quick", "leastconn", slice(500, 3500)), ("one-at-a-time", "roundrobin", slice(None))],
+)
+def test_the_ends_of_a_log_and_backends_that_are_always_full_do_not_mislead(name, rule, kept):
+    fleet = load(name).fleet()
+    requests = served(fleet, 0.7, 4000, rule, seed=2)[kept]
+    assert described(requests)["mean_response_s"] == approx(true_mean_s(fleet, 0.7, requests), rel=0.15)
+
+
+def test_a_gain_is_not_denied_where_the_log_hides_a_curve():
+    fleet = load("batching").fleet()
+    assert described(served(fleet, 0.9))["verdict"] in ("gain", "unsure")
+
+
 def test_changes_are_near_what_they_would_really_do():
     requests = served(POOLS, 0.6)
     changes = {change["change"]: change for change in described(requests)["changes"]}
@@ -176,7 +191,7 @@ def test_text_stays_text_and_clients_and_queries_stay_out(tmp_path):
     assert "600 requests" in done.stdout and "[2J[bold]$x^$" in done.stdout
     page = (tmp_path / "report.html").read_text()
     pictures = [base64.b64decode(each).decode() for each in re.findall(r"base64,([^\"]+)", page)]
-    assert len(pictures) == 4
+    assert len(pictures) == 4 and not any("mathdefault" in each for each in pictures)
     assert "&lt;script&gt;alert(1)" in page and "unix:/&lt;b&gt;" in page
     assert not re.search(r"<script|<b>|https?://", page)
     for text in (done.stdout, page, *pictures):

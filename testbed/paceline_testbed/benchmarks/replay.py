@@ -82,7 +82,7 @@ def _all_recorded(seeds: Sequence[str]) -> list[_Run]:
 
 
 def replay_accuracy(*seeds: str) -> None:
-    _print_accuracy(_all_recorded(seeds or "123"))
+    _print_accuracy(_all_recorded(seeds or "456"))
 
 
 @lru_cache(64)

@@ -1,5 +1,6 @@
 """The dispatcher's learner, told of a stretch of a log as if it were happening."""
 
+import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,9 @@ from paceline_testbed.traces.cells import Floats
 # Requests in a lesson. The first ones are short, as costs are only allowed for once they have been learned.
 _FIRST_LESSON, _GROWTH, _LESSON, _LESSON_EACH = 20, 0.2, 150, 4
 _SUSTAINED_S = 5.0  # long against an error of under a second
-_SHOWN = 8  # completions that a backend had time for at some count, before it is credited with that many at once
+# Time for _SHOWN / n completions at n or more earns a backend a knee of n, since one too many is an error of 1 / n.
+_SHOWN = 48
+_TIMED = 30  # completions that it had time for at low counts, which tell its rate there from half that
 _LEAST_SHARE = 0.02  # of its work if shared, for a request that ended before the curve lets it begin
 
 
@@ -33,7 +36,7 @@ class _History:
         self.counts = np.cumsum(np.where(order < len(rows), -1, 1))
         self.ended, self.began = np.split(np.argsort(order), 2)  # each request's changes
         self._served = stretch.served[rows]
-        self._told = 0
+        self._told = int(np.searchsorted(self.times, stretch.whole[0]))
 
     def evidence(self, key: int, until: float, kinds: Ints) -> Evidence:
         first, end = self._told, int(np.searchsorted(self.times, until))
@@ -84,20 +87,26 @@ class Learned:
             alike[fit.curve].append(backend)
         return {self.fits[backends[0]]: backends for backends in alike.values()}
 
-    def shown_knee(self, fit: Fit, backends: list[int]) -> int:
-        """The learned knee, or as far towards it as these backends were seen to go."""
+    def seen(self, fit: Fit, backends: list[int]) -> tuple[int, int]:
+        """The fewest and the most requests at once that these backends held for long enough to tell."""
         histories = [self.histories[backend] for backend in backends]
         if self.stretch.blurred:
-            held = round(statistics.median(history.sustained() for history in histories))
-        elif fit.limited:
-            held = fit.curve.knee
-        else:
-            counts = np.concatenate([history.counts[:-1] for history in histories])
-            at_count_s = np.bincount(counts, np.concatenate([np.diff(history.times) for history in histories]))
-            at_least_s = np.cumsum(at_count_s[::-1])[::-1].tolist()
-            shown = (count for count, time_s in enumerate(at_least_s) if time_s * fit.curve.rate_per_s(count) > _SHOWN)
-            held = max(shown, default=1)
-        return max(1, min(fit.curve.knee, held))
+            return 1, round(statistics.median(history.sustained() for history in histories))
+        counts = np.concatenate([history.counts[:-1] for history in histories])
+        lasted_s = np.concatenate([np.diff(history.times.clip(*self.stretch.whole)) for history in histories])
+        at_count_s = np.bincount(counts, lasted_s)
+        finished = at_count_s * [fit.curve.rate_per_s(count) for count in range(len(at_count_s))]
+        shown = np.cumsum(finished[::-1])[::-1] * np.arange(len(finished)) > _SHOWN
+        return int(np.argmax(np.cumsum(finished) > _TIMED)), int(np.flatnonzero(shown).max(initial=1))
+
+    def shown_knee(self, fit: Fit, backends: list[int]) -> int:
+        """The learned knee, held to what these backends were seen to do. A dispatcher would try the rest."""
+        knee = fit.curve.knee
+        fewest, most = self.seen(fit, backends)
+        if knee < min(fewest, fit.curve.threads):
+            # They were always full, so one quick core looks like several slower ones. Take the middle.
+            return max(2, math.isqrt(knee * fewest))
+        return knee if fit.limited and not self.stretch.blurred else max(1, min(knee, most))
 
     def timed(self, shape: Curve, backends: list[int]) -> Curve:
         """With the service time that this shape implies over the whole stretch. The learner favours the latest."""
@@ -126,9 +135,11 @@ class Learned:
 
 def _lessons(stretch: Stretch) -> Iterator[slice]:
     longest = max(_LESSON, _LESSON_EACH * len(stretch.backends))
+    first, last = np.searchsorted(stretch.at, stretch.whole).tolist()
     begin = 0
-    while begin < len(stretch.at):
-        end = begin + int(min(max(_FIRST_LESSON, _GROWTH * begin), longest))
+    end = first
+    while end < last:
+        end = min(end + int(min(max(_FIRST_LESSON, _GROWTH * (end - first)), longest)), last)
         yield slice(begin, end)
         begin = end
 
@@ -138,11 +149,13 @@ def learn(stretch: Stretch) -> Learned:
     histories = [_History(stretch, rows) for rows in stretch.rows]
     kinds: list[RequestClass] = []
     keys = np.zeros(len(stretch.at), np.intp)
+    findings = learner.learn(Lesson([]))
     for rows in progress.track("learning", list(_lessons(stretch))):
         kinds += map(classes.of, stretch.names[rows])
         keys[rows] = [kind.key for kind in kinds[rows]]
         classes.update()
-        until = stretch.at[rows.stop] if rows.stop < len(stretch.at) else np.inf
+        until = stretch.at[rows.stop]
         findings = learner.learn(Lesson([each.evidence(key, until, keys) for key, each in enumerate(histories)]))
-    costs = np.array([findings.costs.get(key, 1.0) for key in keys.tolist()])
+    kinds += map(classes.of, stretch.names[len(kinds) :])
+    costs = np.array([findings.costs.get(kind.key, 1.0) for kind in kinds])
     return Learned(stretch, findings.fits, kinds, costs / costs.mean(), histories)

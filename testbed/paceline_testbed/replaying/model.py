@@ -27,11 +27,12 @@ def _shown_curves(learned: Learned) -> dict[int, Curve]:
     return curves
 
 
-def _drawn_knee(fit: Fit, shown: int, rng: np.random.Generator) -> int:
+def _drawn_knee(fit: Fit, shown: int, least_held: int, rng: np.random.Generator) -> int:
     """Another that the log allows."""
     fewest, most = fit.concurrency
     fewest = min(fewest, shown)
-    most = max(shown, min(most or _UNSEEN * shown, _UNSEEN * shown))
+    furthest = _UNSEEN * max(shown, least_held)
+    most = max(shown, min(most or furthest, furthest))
     return max(1, round(rng.triangular(fewest - 0.5, shown, most + 0.5)))
 
 
@@ -64,7 +65,8 @@ class Model:
         """With other curves that the log allows. Backends of one kind stay alike."""
         curves: dict[int, Curve] = {}
         for fit, backends in learned.kinds.items():
-            knee = _drawn_knee(fit, self.curves[backends[0]].knee, rng)
+            least_held, _ = learned.seen(fit, backends)
+            knee = _drawn_knee(fit, self.curves[backends[0]].knee, least_held, rng)
             curve = learned.timed(fit.curve._replace(knee=knee), backends)
             error = self.error(fit) * rng.standard_normal()
             curves |= dict.fromkeys(backends, curve._replace(service_s=curve.service_s * math.exp(error)))

@@ -19,6 +19,7 @@ _SHORTEST_S = 2e-4  # most logs count in milliseconds, and so have durations of 
 _UNBLURRED_S = 2.0  # requests that take this long overlap much the same, wherever in their second they ended
 _MISSED = 30  # requests that a backend would have had, before it is taken to have been away
 _MOST_PHASES = 20
+_EDGE, _MOST_EDGE = 50, 0.125  # requests at each end that show how long it reaches in, and the most of all, as a share
 
 Ints = NDArray[np.intp]
 
@@ -42,6 +43,13 @@ class Stretch:
     def rate_per_s(self) -> float:
         """As most requests met it, which a pause does not change."""
         return float(np.median(_rates_per_s(self.at, _PEAK)))
+
+    @cached_property
+    def whole(self) -> tuple[float, float]:
+        """The times between which it has every request that was at a backend. A log is cut out of running traffic."""
+        earliest, latest = np.quantile(self.at, (_MOST_EDGE, 1 - _MOST_EDGE))
+        last = np.argsort(self.ended_at)[-_EDGE:]
+        return float(min(self.ended_at[:_EDGE].max(), earliest)), float(max(self.at[last].min(), latest))
 
     @cached_property
     def rows(self) -> list[Ints]:
@@ -89,7 +97,7 @@ def _stretch(log: Log, rows: slice) -> Stretch:
         np.nan_to_num(column[rows].astype(np.float64)).clip(0)
         for column in (log.response_s, log.sent_s, log.queued_s, log.backend_s)
     )
-    backend_s = np.maximum(backend_s, _SHORTEST_S)
+    backend_s = np.minimum(backend_s, response_s).clip(_SHORTEST_S)  # nginx rounds the two differently
     means_s = np.bincount(local, backend_s) / np.bincount(local)
     return Stretch(
         at=at,

@@ -6,6 +6,7 @@ from paceline_planner.units import show
 from paceline_testbed.replaying.replay import FEWEST, FEWEST_EACH, Forecast, Replay
 
 _WORTHWHILE = 0.05  # of the logged mean
+_POSSIBLE = 0.2  # of the logged mean: a gain this large at the end of the range is not ruled out
 _TRUSTED = 0.2  # of the logged mean: how far the check may miss it
 _UNREAD = 0.2  # of the requests: with more lines unread, the counts at the backends are too low
 _SHORTEST_S = 0.003  # Paceline learns no limits below this, and its own hop begins to count
@@ -60,10 +61,12 @@ def verdict(replay: Replay) -> Verdict:
         return Verdict("unsure", f"Paceline may take the mean {change}, but this log gives only rough figures. {doubt}")
     # A gain has to show against the simulated logged routing too, or it may be only the model's error.
     enough_s = (1 - _WORTHWHILE) * min(logged_s, forecast.check.mean_s)
-    if forecast.paceline.mean_s >= enough_s:
+    gains = forecast.paceline.mean_s < enough_s
+    if not gains and forecast.low.mean_s > (1 - _POSSIBLE) * logged_s:
         return Verdict("no_gain", f"There is nothing to gain at this traffic: Paceline would take the mean {change}.")
-    if forecast.high.mean_s >= logged_s:
-        return Verdict("unsure", f"The log cannot tell for sure: Paceline may take the mean {change}, or gain nothing.")
+    if not gains or forecast.high.mean_s >= logged_s:
+        between = f"from {show(logged_s)} to between {show(forecast.low.mean_s)} and {show(forecast.high.mean_s)}"
+        return Verdict("unsure", f"The log cannot tell whether there is a gain: Paceline may take the mean {between}.")
     gain, least, most = (1 - times.mean_s / logged_s for times in (forecast.paceline, forecast.high, forecast.low))
     cut = f"{gain:.0%} ({least:.0%} to {most:.0%})"
     return Verdict("gain", f"Paceline would cut the mean response time by {cut}, {change}.")

@@ -25,6 +25,8 @@ def tails(replay: Replay, forecast: Forecast) -> Figure:
         axes.plot(factor * np.quantile(forecast.responses_s[key], 1 - _TAIL), _TAIL, style, color=colour, label=label)
     axes.set(title="Response times", xlabel=f"response time ({unit})", ylabel="share that took longer", yscale="log")
     axes.set_xlim(0)
+    axes.yaxis.set_major_formatter(lambda share, _: f"{share:.0%}")
+    axes.yaxis.set_tick_params(which="minor", labelleft=False)
     axes.legend()
     return figure
 
