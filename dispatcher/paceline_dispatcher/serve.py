@@ -16,7 +16,7 @@ from paceline_dispatcher.http.relay import Relay
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
-from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.addresses import Address, leads_to
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 
@@ -30,6 +30,12 @@ async def listen(flag: str, start: Callable[[Address], Awaitable[Address]], addr
         raise InputError(
             f"cannot listen on {address} ({error.strerror or error}); choose another with {flag}"
         ) from None
+
+
+def warn_of_loops(config: Config, address: Address) -> None:
+    for backend in config.backends:
+        if leads_to(backend.url, address):
+            log.warning("backend %s is Paceline's own address; correct it, or change --listen", backend.url)
 
 
 class Front(Protocol):
@@ -72,6 +78,7 @@ class Dispatcher:
                 await self._api.start()
             self.address = await listen("--listen", self.relay.start, self.config.listen)
             stack.push_async_callback(lambda: self.relay.close(self.config.timeouts.drain))
+            warn_of_loops(self.config, self.address)
             self.admin_address = await listen("--admin", self._admin.start, self.config.admin)
             self._stack = stack.pop_all()
         return self

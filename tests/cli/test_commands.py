@@ -7,6 +7,7 @@ import zipfile
 import pytest
 from pytest import approx
 
+from paceline_testbed.running.processes import free_port
 from support import ROOT, paceline, result_of
 
 PAPER = "--k-fast 4 --k-slow 16 --ratio 5"
@@ -85,6 +86,19 @@ def test_a_port_in_use_is_named():
             f"serve --backend 127.0.0.1:{taken.getsockname()[1]} --listen 0 --admin {taken.getsockname()[1]}"
         )
     assert (done.returncode, "choose another with --admin" in done.stderr) == (2, True)
+
+
+def test_a_port_alone_is_not_taken_for_a_backends_host(tmp_path):
+    (tmp_path / "c.toml").write_text('[[backends]]\nurl = "9001"')
+    done = paceline("check", tmp_path / "c.toml")
+    assert (done.returncode, "write it like 127.0.0.1:9001" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(("host", "warned"), [("127.0.0.1", True), ("localhost", True), ("127.0.0.2", False)])
+async def test_a_backend_at_our_own_address_is_named(rig, caplog, host, warned):
+    port = free_port()
+    await rig.dispatcher(f"{host}:{port}", listen=port)
+    assert (f"{host}:{port} is Paceline's own address" in caplog.text) == warned
 
 
 def test_check(tmp_path):

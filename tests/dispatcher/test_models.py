@@ -147,6 +147,12 @@ async def test_a_server_that_wants_the_clients_key_gets_what_no_other_has(rig, c
     assert json.loads(await get(f"{dispatcher.url}/v1/models", **keyed))["data"][0]["id"] == "a"
 
 
+async def test_a_url_that_ends_in_v1_is_named_as_the_mistake(rig, caplog):
+    server = await Server("A", "a").start(rig)
+    await rig.dispatcher(f"{server.url}/v1", api="openai")
+    assert "leave /v1 off its URL" in caplog.text
+
+
 async def test_ollamas_tags_lists_routes_and_errors(rig):
     cold, warm = Server("cold", "m:latest", "n:7b", loaded=[]), Server("warm", "m:latest", loaded=["m:latest"])
     dispatcher = await fleet(rig, Server("llama", "n:7b", "x"), cold, warm)
@@ -287,7 +293,7 @@ async def test_only_serve_has_an_api(rig):
     url = "http://127.0.0.1:1"
     with pytest.raises(InputError, match="need api"):
         rig.config(backends=[{"url": url, "models": ["a"]}])
-    with pytest.raises(InputError, match=r"api.*use paceline serve"):
+    with pytest.raises(InputError, match=r"api.*use paceline serve$"):
         for_plugin(rig.config(url, api="openai"))
     with pytest.raises(InputError, match=r"api.*use paceline serve"):
         PacelineMiddleware([url], api="openai")

@@ -132,6 +132,8 @@ class Listing:
             return
         if not (pages or backend.settings.models):
             advice = "give it `models`, or its key in `headers`"
+            if backend.endpoint.prefix.endswith("/v1"):
+                advice = "leave /v1 off its URL, since requests bring their own"
             log.warning("%s does not list its models; %s", backend.endpoint.address, advice)
         source.pages = pages
         self._compile()

@@ -35,6 +35,16 @@ def is_unix(url: str) -> bool:
     return bool(re.match(r"\s*unix:(?!\d+(/|$))", url, re.I))  # unix:80 is a host and port
 
 
+def leads_to(url: str, listener: Address) -> bool:
+    """Whether a canonical URL names that listener of this machine's, as far as can be told without a lookup."""
+    if is_unix(url):
+        return False
+    parts = urlsplit(url)
+    loopback = {"0.0.0.0": "127.0.0.1", "::": "::1", "localhost": "127.0.0.1"}
+    host = parts.hostname or ""
+    return parts.port == listener.port and loopback.get(host, host) == loopback.get(listener.host, listener.host)
+
+
 def _unix_url(text: str) -> str:
     path = re.sub(r"^/+", "/", text[len("unix:") :])
     if not path.startswith("/") or path.endswith("/") or not path.isprintable():
@@ -59,6 +69,8 @@ def parse_url(value: str) -> str:
         host = ""
     if not _HOST.fullmatch(host) or port == 0 or re.search(r"[\s#]", text):
         raise InputError(f"{value!r} is not a backend URL; write it like http://10.0.0.5:9000")
+    if host.isdecimal() and port is None:  # the resolver would take 9001 for 0.0.35.41
+        raise InputError(f"{value!r} is a port without a host; write it like 127.0.0.1:{host}")
     if parts.scheme not in ("http", "https"):
         raise InputError(f"{value!r} must start with http://, https:// or unix:")
     prefix = parts.path.rstrip("/")

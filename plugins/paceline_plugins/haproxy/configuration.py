@@ -37,7 +37,8 @@ def for_plugin(config: Config) -> Config:
     }
     for name, value in unsupported.items():
         if value:
-            raise InputError(f"{name} is not available here; use paceline serve, or attach to an HAProxy of your own")
+            or_own = ", or attach to one of your own" if name in ("access_log", "tls.certificate") else ""
+            raise InputError(f"{name} is not available with HAProxy; use paceline serve{or_own}")
     for difference in _differences(config):
         log.warning(difference)
     return config

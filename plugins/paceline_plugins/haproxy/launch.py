@@ -13,7 +13,7 @@ from pathlib import Path
 
 from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.planning.driver import keep_running
-from paceline_dispatcher.serve import listen, signals
+from paceline_dispatcher.serve import listen, signals, warn_of_loops
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.watching.discovery import Discovery
@@ -129,6 +129,7 @@ async def run(load: Callable[[], Config], ready: Ready) -> None:
     with tempfile.TemporaryDirectory(prefix="paceline-") as folder:
         haproxy = _HAProxy(Path(folder), config)
         address = await listen("--listen", haproxy.bind, config.listen)
+        warn_of_loops(config, address)
         try:
             await haproxy.configure(config)
             await haproxy.sidecar.mirror()
