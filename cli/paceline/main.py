@@ -19,7 +19,7 @@ for command in (
     replaying.replay, emulating.demo, serving.serve, serving.worker, planning.plan, planning.simulate,
     emulating.emulate, planning.reproduce, serving.check,
 ):  # fmt: skip
-    app.command()(grouped(command))
+    app.command(short_help=command.__doc__)(grouped(command))  # or the list would cut it short
 app.add_typer(haproxy, name="haproxy")
 haproxy.command("run")(grouped(serving.haproxy_run))
 haproxy.command("attach")(grouped(serving.haproxy_attach))

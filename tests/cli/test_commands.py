@@ -101,6 +101,10 @@ async def test_a_backend_at_our_own_address_is_named(rig, caplog, host, warned):
     assert (f"{host}:{port} is Paceline's own address" in caplog.text) == warned
 
 
+def test_the_list_of_commands_has_whole_sentences():
+    assert "show what Paceline would do for it." in " ".join(paceline("--help").stdout.split())
+
+
 def test_check(tmp_path):
     (tmp_path / "c.toml").write_text('version = 1\n[[backends]]\nurl = "a:1"')
     assert result_of("check", tmp_path / "c.toml")["backends"][0]["url"] == "http://a:1"
