@@ -154,6 +154,7 @@ def test_each_format_is_read_by_its_own_times_and_units(read, name, form, prefix
         *([TEXT.replace("\n", end)] for end in ("\r\n", "\r", "\n\n", "  \n")),
         [TEXT.replace("Jan", "JAN")],
         [gzip.compress(TEXT.encode())],
+        *([pack(bytes(100_000) + TEXT.encode())] for pack in (bytes, gzip.compress)),
         [LINES[2:], gzip.compress(LINES[0].encode()), "", LINES[1:2]],
     ],
 )

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from paceline_dispatcher.settings.textfile import encoding_of
 from paceline_planner import InputError, progress
@@ -17,6 +18,7 @@ PIECE = 1 << 20  # characters at a time
 LONGEST = 16 * PIECE  # line or JSON object. A trace may hold whole prompts
 _STANDARD_INPUT = Path("-")
 _GZIP = b"\x1f\x8b"
+_HOLE = bytes(8)  # logrotate's copytruncate can leave zeros where the older lines were
 _OTHER_PACKINGS = {b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"PK\x03\x04": "zip or Excel"}
 _START = 1024  # bytes that tell the encoding
 _FORETELLING = 8  # pieces, after which the length of the whole file can be told from them
@@ -29,6 +31,11 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error("paceline-cp1252", _as_windows_text)
+
+
+def _skip_zeros(binary: "io.BufferedReader[Any]") -> None:
+    while (ahead := binary.peek(PIECE)).startswith(b"\0"):
+        binary.read(len(ahead) - len(ahead.lstrip(b"\0")))
 
 
 class Source:
@@ -54,6 +61,8 @@ class Source:
         task = stack.enter_context(progress.task(f"reading {self.name}", size or None))
         packed = raw.peek(_START).startswith(_GZIP)
         binary = io.BufferedReader(gzip.GzipFile(fileobj=raw)) if packed else raw
+        if size and binary.peek(_START).startswith(_HOLE):
+            _skip_zeros(binary)
         start = binary.peek(_START)[:_START]
         for mark, packing in _OTHER_PACKINGS.items():
             if start.startswith(mark):
