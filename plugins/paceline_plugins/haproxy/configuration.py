@@ -127,6 +127,8 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
     health = config.health
     recheck = ms(min(health.interval, _RECHECK_S))
     checks = f"check inter {ms(health.interval)} fastinter {recheck} downinter {recheck} fall 2 rise 1"
+    # Out at the first refused connection. Otherwise leastconn, which likes empty servers, retries at other dead ones.
+    checks += " observe layer4 error-limit 1 on-error mark-down"
     slow_start = f" slowstart {ms(health.slow_start)}" if health.slow_start else ""
     host = _quoted(f"%[srv_name,map({hosts})]")
     check_path = (

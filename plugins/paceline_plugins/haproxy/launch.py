@@ -96,12 +96,17 @@ class _HAProxy:
         process = await asyncio.create_subprocess_exec(
             *command, pass_fds=[self._listener.fileno()], stdout=2, start_new_session=_gets_ctrl_c()
         )
-        while not Path(self._socket).exists():
+        while not self._listens():
             if process.returncode is not None:
                 raise ChildProcessError("HAProxy did not start; its own message is above")
             await asyncio.sleep(0.02)
         self._replaced = self._running()
         self.process = process
+
+    def _listens(self) -> bool:
+        """The socket's file is there a moment before it takes connections."""
+        with socket.socket(socket.AF_UNIX) as probe:
+            return probe.connect_ex(self._socket) == 0
 
     def _running(self) -> list[asyncio.subprocess.Process]:
         return [process for process in (*self._replaced, self.process) if process and process.returncode is None]
