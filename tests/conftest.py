@@ -2,6 +2,7 @@ import asyncio
 import contextlib
 import gc
 import os
+import signal
 import subprocess
 from types import SimpleNamespace
 
@@ -36,6 +37,14 @@ def ordinary_priority():
             patch.setattr(os, name, lambda *_: None)
         patch.setenv("PYTHONPATH", str(ROOT / "tests/support/site"), prepend=os.pathsep)
         yield
+
+
+@pytest.fixture(autouse=True)
+def foreground():
+    """Children heed SIGINT even if this is a background job: they inherit an ignored signal, but not a handled one."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -141,7 +141,8 @@ async def test_ctrl_c_on_run_lets_requests_finish(rig, processes, request):
     gate.opened.set()
     assert await held == "ok"
     await until(lambda: terminal.poll() is not None)
-    assert (terminal.returncode, [command_line(pid) for pid in started]) == (0, ["", ""])
+    assert len(started) >= 2  # a child that was just forked has its parent's command line too
+    assert (terminal.returncode, {command_line(pid) for pid in started}) == (0, {""})
 
 
 async def test_run_waits_for_a_backend_for_no_backend_and_brings_it_in_slowly(rig, processes):

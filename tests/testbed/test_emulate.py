@@ -94,15 +94,6 @@ def test_peers_get_the_same_requests_and_survive_events(tmp_path):
     assert result["failures"] == 0
 
 
-@pytest.fixture
-def foreground():
-    """Children heed SIGINT even if this is a background job: they inherit an ignored signal, but not a handled one."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.usefixtures("foreground")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 async def test_an_interrupted_run_keeps_its_records_and_leaves_no_process(processes, number):
     records = processes.folder / "run/requests.csv"

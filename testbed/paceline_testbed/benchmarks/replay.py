@@ -41,12 +41,13 @@ class _Run(NamedTuple):
 def _recorded(fleet: str, seed: int, writer: str) -> _Run:
     duration_s = (_LEARNING + _LOGGED) / (_LOAD * load(fleet).fleet().capacity_per_s)
     scenario = load(fleet, {"stages": [{"duration": duration_s, "load": _LOAD}], "warm_up": 0, "seed": seed})
+    (live,) = contenders(scenario, ["auto"])
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "access.log")
-        records = asyncio.run(record(scenario, writer, log, contenders(scenario, ["auto"])))
+        records = asyncio.run(record(scenario, writer, log, [live]))
         lines = log.read_text().splitlines(keepends=True)
     progress(f"{fleet}, {writer}: {sum(bool(each.error) for each in records)} failed")
-    return _Run(fleet, lines, [each.response_s for each in sorted(records) if each.contender == "auto"])
+    return _Run(fleet, lines, [each.response_s for each in sorted(records) if each.contender == live.name])
 
 
 def _ratios(run: _Run, requests: slice) -> tuple[float, float, float, bool]:
