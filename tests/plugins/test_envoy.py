@@ -103,8 +103,9 @@ async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, proces
     holder, waiter = await rig.client(envoy), await rig.client(envoy)
     holder.send(HOLD)
     await until(lambda: gate.held)
-    waiter.send(request())
+    waiter.send(request(b"POST", body=b"ab")[:-1])
     await until(lambda: dispatcher.router.waiting)
+    waiter.send(b"b")
     surplus = await ask(rig, envoy, request())
     assert (surplus.status, surplus.header(b"retry-after")) == (503, [b"1"])
     assert surplus.body == b"paceline: too many requests are waiting\n"

@@ -26,7 +26,7 @@ from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
 
-_HELD_BYTES = 1 << 20  # of a body that comes while its request is in the queue. Then reading pauses
+_HELD_BYTES = 1 << 20  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
 _TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade")  # for choosing a backend
 
 
@@ -130,7 +130,8 @@ class Call:
             self._send(event.passed(self._modes))
         elif not decides:
             self._held.append(event.passed(self._modes))
-            self._held_bytes += len(event.body)
+            self._held_bytes += len(self._held[-1])
+            self._hold()  # each piece sets Envoy's timer back to the short limit
         if self._intake:
             self._intake.add(event.body)
             self._gathered()

@@ -190,6 +190,8 @@ def _ext_proc(config: Config) -> Json:
         message_timeout=_duration(_MODEL_ANSWER_S if config.api else _ANSWER_S),
         max_message_timeout=_duration(protocol.LONGEST_HOLD_S),
         allow_mode_override=True,
+        # Saves a round trip at each reply, but rules out the override by which a request's model is read.
+        send_body_without_waiting_for_header_response=not config.api,
         allow_content_length_header=True,  # or every body would go on in chunks, which some servers cannot read
         processing_mode={
             "request_body_mode": "STREAMED",
