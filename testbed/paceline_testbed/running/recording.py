@@ -25,6 +25,12 @@ _FLUSHED_S = 30.0
 _LOOK_S = 0.05
 
 
+def _requests_in(log: Path) -> int:
+    """HAProxy also logs the empty connection by which we saw that it had started."""
+    text = log.read_bytes()
+    return text.count(b"\n") - text.count(b"<BADREQ>")
+
+
 async def record(scenario: Scenario, program: str, log: Path, beside: Sequence[Contender] = ()) -> list[Record]:
     """Those `beside` it get the same requests, on their own copies of the fleet. Returns what the clients saw."""
     records: list[Record] = []
@@ -34,6 +40,6 @@ async def record(scenario: Scenario, program: str, log: Path, beside: Sequence[C
         clusters = [await cluster.start(processes, scenario, each, 1, -1.0, log) for each in contenders]
         await Generator(work, scenario.speedup, scenario.seed, records.append).run(clusters)
         deadline = time.monotonic() + _FLUSHED_S
-        while log.read_bytes().count(b"\n") < len(work.due_s) and time.monotonic() < deadline:
+        while _requests_in(log) < len(work.due_s) and time.monotonic() < deadline:
             await asyncio.sleep(_LOOK_S)
     return records
