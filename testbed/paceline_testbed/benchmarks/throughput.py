@@ -39,7 +39,7 @@ def _processor_us(pid: int) -> float:
 
 
 async def _origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
-    ports = list({free_port() for _ in range(2 * count)})[:count]
+    ports = [free_port() for _ in range(count)]
     report = """return 200 '{"in_flight": 0}';""" if reports else "return 404;"
     listens = "".join(f"listen 127.0.0.1:{port};" for port in ports)
     http = f"server {{ {listens} location = /paceline/load {{ {report} }} location / {{ return 200 'ok'; }} }}"

@@ -11,7 +11,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -30,17 +29,11 @@ def program(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(places))
 
 
-_given: deque[int] = deque(maxlen=2000)
-
-
 def free_port() -> int:
-    """One that was not given out lately, as its taker may have yet to listen."""
-    while True:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = int(probe.getsockname()[1])
-        if port not in _given:
-            _given.append(port)
-            return port
+    """It is left in TIME_WAIT, so that the kernel gives it to no other process while its taker has yet to listen."""
+    with socket.create_server(("127.0.0.1", 0)) as probe, socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()
+        return int(probe.getsockname()[1])
 
 
 def python(module: str, *arguments: object) -> list[str]:
