@@ -93,7 +93,10 @@ async def test_a_backend_is_busy_until_its_reply_ends_and_requests_queue_meanwhi
     ]
 
 
-async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, processes):
+@pytest.mark.parametrize(
+    ("first", "later"), [(request(), b""), (request(b"POST", body=b"ab")[:-1], b"b")], ids=["no body", "late body"]
+)
+async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, processes, first, later):
     gate = Gate()
     settings = {"slots": 1, "timeouts": {"waiting": 4}, "limits": {"waiting": 1}}
     dispatcher = await rig.dispatcher(await rig.origin(gate), front=Picker, **settings)
@@ -103,9 +106,9 @@ async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, proces
     holder, waiter = await rig.client(envoy), await rig.client(envoy)
     holder.send(HOLD)
     await until(lambda: gate.held)
-    waiter.send(request(b"POST", body=b"ab")[:-1])
+    waiter.send(first)
     await until(lambda: dispatcher.router.waiting)
-    waiter.send(b"b")
+    waiter.send(later)
     surplus = await ask(rig, envoy, request())
     assert (surplus.status, surplus.header(b"retry-after")) == (503, [b"1"])
     assert surplus.body == b"paceline: too many requests are waiting\n"

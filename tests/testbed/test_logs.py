@@ -14,7 +14,7 @@ from paceline_testbed.running.recording import WRITERS, record
 from paceline_testbed.scenarios.scenario import load
 from paceline_testbed.traces import logs, nginx, reading
 from support import logs as written
-from support import need, until
+from support import need
 from support.logs import Request, combined, stamp
 
 STORED = Path(__file__).with_name("logs")  # by the real programs, on the same requests, with `recording.record`
@@ -325,8 +325,9 @@ async def test_a_real_balancer_writes_a_log_that_replay_reads(tmp_path, program)
     workers = [{"count": 2, "service_time": "20ms", "slots": 2}]
     scenario = load("pools", {"workers": workers, "stages": [{"duration": 0.4, "rate": 100}], "warm_up": 0})
     records = await record(scenario, program, tmp_path / "log")
-    await until(lambda: np.count_nonzero(logs.read([tmp_path / "log"]).backend) == len(records))
-    result = replay(logs.read([tmp_path / "log"]))
+    log = logs.read([tmp_path / "log"])
+    assert np.count_nonzero(log.backend) == len(records)
+    result = replay(log)
     assert (result.log.summary.format, result.log.summary.rows, result.failed) == (program, 40, 0)
     assert sorted(backend.requests for backend in result.backends) == sorted(
         np.unique([each.worker for each in records], return_counts=True)[1]
