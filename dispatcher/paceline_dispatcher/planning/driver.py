@@ -5,7 +5,6 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
-from time import monotonic
 
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
@@ -63,6 +62,7 @@ class Driver:
         self.router.wake_at = self._wake_at
         self.router.on_change = self._changed
         self._wakes_at = math.inf
+        self._timer: asyncio.TimerHandle | None = None
         self._out: set[Backend] = set()
         self._accused: set[Backend] = set()
 
@@ -93,13 +93,17 @@ class Driver:
             raise
 
     def _wake_at(self, at: float) -> None:
-        def wake() -> None:
-            self._wakes_at = math.inf
-            self.router.pump()
+        """There is one timer. Each pump asks anew for the next time that matters, so only the earliest is kept."""
+        if at >= self._wakes_at:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._wakes_at = at
+        self._timer = asyncio.get_running_loop().call_later(max(at - self.router.clock(), 0.001), self._wake)
 
-        if at < self._wakes_at:
-            self._wakes_at = at
-            asyncio.get_running_loop().call_later(max(at - monotonic(), 0.001), wake)
+    def _wake(self) -> None:
+        self._wakes_at = math.inf
+        self.router.pump()
 
     def _changed(self, backend: Backend) -> None:
         address = backend.endpoint.address
