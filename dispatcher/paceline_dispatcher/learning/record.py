@@ -38,7 +38,7 @@ class Record:
         self._times = np.zeros(0)
         self._counts = np.zeros(0, np.int64)
         self._last_size = 1.0
-        self._unfinished_s: Floats | float = 0.0  # by shape, at the last lesson
+        self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last lesson
 
     def _follow(self, trail: Trail) -> None:
         kept = min(len(self._times), _CHANGES_KEPT) if trail.first == self._first + len(self._times) else 0
@@ -96,16 +96,19 @@ class Record:
             if sizes:
                 counted = [counts for _, counts in sizes]
                 work_s, log_pace = work_s[counted], log_pace[counted]
-            before_s = self._unfinished_s
-            self._unfinished_s = self._unfinished(evidence, budget, costs)
-            done_s = np.maximum(work_s.sum(0) + self._unfinished_s - before_s, 0.1 * work_s.sum(0))
+            done_s = np.maximum(work_s.sum(0) + self._more_unfinished(evidence, budget, costs), 0.1 * work_s.sum(0))
             self._add(len(work_s), np.stack([work_s.sum(0), np.log(work_s).sum(0), log_pace.sum(0), done_s]), noise)
         return sizes if self._measured else []
 
-    def _unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
-        """Where many finish in one lesson, the few that have not make no difference."""
+    def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
+        """Since the last lesson. Where so many finish that they are sampled, the others make no difference."""
+        before_s = self._unfinished_s
+        self._unfinished_s = self._unfinished(evidence, costs) if len(evidence.spans) < budget else None
+        return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s
+
+    def _unfinished(self, evidence: Evidence, costs: Costs) -> Floats | float:
         begun = sorted((began - self._first, kind) for began, kind in evidence.trail.open if began >= self._first)
-        if not (begun and len(evidence.spans) < budget and begun[-1][0] < len(self._times)):
+        if not (begun and begun[-1][0] < len(self._times)):
             return 0.0
         sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]
         first = sample[0][0]
