@@ -9,7 +9,7 @@ groups:
         annotations:
           summary: Latency on {{ $labels.instance }} is far from the prediction, though the model's assumptions hold.
       - alert: PacelineNearCapacity
-        expr: paceline_load_ratio > 0.9 unless paceline_capacity_at_least == 1
+        expr: (paceline_load_ratio > 0.9 unless paceline_capacity_at_least == 1) or paceline_overloaded == 1
         for: 5m
         annotations:
           summary: The fleet behind {{ $labels.instance }} is above 90% of its capacity.

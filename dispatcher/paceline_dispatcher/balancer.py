@@ -8,7 +8,7 @@ from time import monotonic
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.planning.driver import Driver, keep_running
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings, State
-from paceline_dispatcher.routing.ejection import Ejection, await_check
+from paceline_dispatcher.routing.ejection import await_check
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching.checks import HealthChecks
 from paceline_dispatcher.watching.discovery import Discovery
@@ -69,14 +69,9 @@ class Balancer(Driver):
             self.connections.expire(monotonic(), set(self.router.pool.wanted))
 
     def _take(self, config: Config) -> None:
-        self.config = self._checks.config = self.live.decider.settings = config
+        self.take_settings(config)
+        self._checks.config = config
         self.connections.configure(config)
-        self.router.max_waiting = config.limits.waiting
-        self.router.classes.health_path = config.health.path or ""
-        self.router.no_backend_s = config.timeouts.no_backend
-        self.router.ejection = Ejection(
-            config.health.back_off, config.health.longest_back_off, config.health.slow_start
-        )
 
     def _backends(self, wanted: dict[Endpoint, BackendConfig]) -> dict[Backend, Settings]:
         known = {backend.endpoint: backend for backend in self.router.backends}

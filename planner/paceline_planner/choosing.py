@@ -21,11 +21,19 @@ class Candidate(Protocol):
 
     @property
     def limited(self) -> bool:
-        """Whether its slots are known. If not, they are a guess, and nothing waits for one."""
+        """Whether its slots are known. If not, they are a guess."""
+
+    @property
+    def open(self) -> bool:
+        """Whether it is below its limit, if it has one."""
+
+    @property
+    def takes_ahead(self) -> bool:
+        """Whether it is just at its limit, and the user did not set that."""
 
     @property
     def capped(self) -> bool:
-        """Whether it is at a limit that was configured or reported. A learned one may be passed."""
+        """Whether it is at a limit that was configured or reported."""
 
     def fullness(self, more: int = 0) -> float:
         """Its requests for each slot, after this many more."""

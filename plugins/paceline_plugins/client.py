@@ -11,11 +11,12 @@ from yarl import URL
 from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
+from paceline_dispatcher.http.identity import client_of
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass, name_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.load import ENDED
-from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, UNANSWERED, of_status
+from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, of_status
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 
@@ -37,9 +38,7 @@ class Attempt:
     def answered(self, status: int = 200) -> None:
         """The reply's headers have come."""
         self._status = status
-        self.backend.load.answer(monotonic())
-        if status == 101:
-            self._lease.tunnel()
+        self._lease.answered(status, monotonic())
 
     def closed(self, whole: bool) -> None:
         """End because the reply has all come, or the caller wants no more of it."""
@@ -62,7 +61,7 @@ class Attempt:
             self.closed(whole=False)
         elif self._lease.stage is not ENDED:
             self._lease.orphan()
-            self._lease.release(UNANSWERED, cut_off=True)
+            self._lease.release(ABANDONED, cut_off=True)
 
     def interrupted(self, error: BaseException) -> None:
         """End with an error that is not the network's."""
@@ -139,13 +138,14 @@ class Client:
         """Once for each request, however many attempts it takes."""
         return self._balancer.router.classes.of(name_of(method.encode(), target))
 
-    async def attempt(self, tried: list[Backend], kind: RequestClass = UNKNOWN) -> Attempt:
-        """Raises NoBackend when every backend has been tried."""
+    async def attempt(self, tried: list[Backend], kind: RequestClass = UNKNOWN, authorization: str = "") -> Attempt:
+        """Raises NoBackend when every backend has been tried. Requests take turns by their `authorization`."""
         began_at = monotonic()
         if self._starting is None:
             self._starting = asyncio.create_task(self._balancer.start())
         await asyncio.shield(self._starting)
-        return Attempt(self._balancer, await self._balancer.acquire(tried, kind), began_at)
+        lease = await self._balancer.acquire(tried, kind, client_of(authorization))
+        return Attempt(self._balancer, lease, began_at)
 
     async def aclose(self) -> None:
         starting, self._starting = self._starting, None

@@ -125,7 +125,7 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
         tried: list[Backend] = []
         while True:
             try:
-                attempt = await self.attempt(tried, kind)
+                attempt = await self.attempt(tried, kind, request.headers.get("Authorization", ""))
             except NoBackend as error:
                 raise httpx.ConnectError(str(error), request=request) from None
             try:
@@ -179,7 +179,8 @@ class PacelineSyncTransport(httpx.BaseTransport):
         tried: list[Backend] = []
         while True:
             try:
-                attempt = background.wait_for(client.attempt(tried, kind), unwanted=Attempt.end)
+                asking = client.attempt(tried, kind, request.headers.get("Authorization", ""))
+                attempt = background.wait_for(asking, unwanted=Attempt.end)
             except NoBackend as error:
                 raise httpx.ConnectError(str(error), request=request) from None
             try:

@@ -117,6 +117,12 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
         self._unsent: dict[int, _Choice] = {}  # by the identity of the call's metadata
         self._accepted: Counter[tuple[ReplicaID, str]] = Counter()  # calls under way, by replica and request id
 
+    @property
+    def max_num_routing_tasks(self) -> int:
+        """Ray shows a router only a few calls at a time. Those in our queue do not count, so that it can order all."""
+        admission = self._fleet.router.admission
+        return min(int(super().max_num_routing_tasks) + len(admission.queue), admission.max_waiting)
+
     def update_replicas(self, replicas: list[RunningReplica]) -> None:
         super().update_replicas(replicas)
         self._event_loop.call_soon_threadsafe(lambda: self._fleet.update(list(self.curr_replicas.values())))
@@ -140,6 +146,7 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
             choice.tried.append(choice.lease.backend)
             choice.lease = None
         pending_request.future.add_done_callback(lambda future: self._drop(choice) if future.cancelled() else None)
+        self._event_loop.call_soon(self._maybe_start_routing_tasks)  # by then this call may be in our queue
         try:
             choice.lease = lease = await self._fleet.acquire(choice.tried, choice.kind)
         except NoBackend:  # all are full: leave it to Ray, which backs off and takes the first that has room

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from paceline_dispatcher.routing.classes import Classes, RequestClass, name_of
-from paceline_dispatcher.routing.queue import ORDINARY, need_of
+from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_planner import Fleet, Goal, Group, Plan, Sizes, System, lanes
 from paceline_planner.simulator import simulate
 from support import until

@@ -15,6 +15,7 @@ WRITERS = {
     "reporting": "traffic.py",
     "estimate": "estimates.py",
     "place": "pool.py",
+    "limit": "limits.py",
 }
 
 

@@ -11,8 +11,8 @@ from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import SERVED
-from paceline_dispatcher.routing.queue import need_of
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan, Sizes
@@ -55,7 +55,7 @@ class Dispatcher:
 
     def __init__(self, clock, servers, seed, slots=None, **settings):
         self.router = Router(Plan(), lambda: clock.now, random.Random(f"router {seed}"))
-        self.router.wake_at = lambda when: clock.once(when, self.router.pump)
+        self.router.admission.wake_at = lambda when: clock.once(when, self.router.pump)
         self.decider = Decider(PolicySettings(**settings), self.router, Estimator(self.router))
         self.servers = {Backend(Endpoint("", "", n)): server for n, server in enumerate(servers)}
         self.decider.take_backends(dict.fromkeys(self.servers, Settings(slots=slots)))

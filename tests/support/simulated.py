@@ -9,16 +9,16 @@ from types import SimpleNamespace
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import UNKNOWN
 from paceline_dispatcher.routing.evidence import Fit
+from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.outcome import (
     SERVED,
 )
-from paceline_dispatcher.routing.queue import ORDINARY, need_of
 from paceline_dispatcher.routing.router import Router
 from paceline_planner import Curve
 
 
 class Ticket:
-    need, kind, saves_s = ORDINARY, UNKNOWN, 0.0
+    need, kind, saves_s, client = ORDINARY, UNKNOWN, 0.0, None
 
     def __init__(self, granted):
         self.granted = granted
@@ -54,7 +54,8 @@ class World(Clock):
         super().__init__()
         self._traffic = random.Random(seed)
         self.router = Router(plan, lambda: self.now, random.Random(seed + 1))
-        self.router.wake_at, self.router.max_waiting = lambda when: self.once(when, self.router.pump), 1 << 30
+        self.router.admission.wake_at = lambda when: self.once(when, self.router.pump)
+        self.router.admission.max_waiting = 1 << 30
         self.true_s, self._free_at = {}, {}
         for group in fleet.groups:
             for _ in range(group.count):

@@ -31,6 +31,11 @@ _OVERALL = {
     "capacity_per_s": ("capacity_rate", "Requests a second that the fleet can carry."),
     "capacity_at_least": ("capacity_at_least", "1 when some limit is not known, so the capacity may be higher."),
     "waiting": ("waiting_requests", "Requests held in the dispatcher."),
+    "overloaded": ("overloaded", "1 while more is asked of the fleet than it can do."),
+    "overloaded_since": ("overloaded_since_timestamp_seconds", "When the present overload began."),
+    "longest_wait_s": ("longest_wait_seconds", "For how long the oldest request in the dispatcher has waited."),
+    "clients_left": ("clients_left_total", "Requests whose clients hung up before the reply began."),
+    "refused": ("refusals_total", "Requests refused because too many waited, or for too long."),
 }
 _BY_CLASS = {
     "service_s": ("class_service_seconds", "Estimated mean service time."),
@@ -110,6 +115,9 @@ class Metrics(Collector):
         yield SummaryMetricFamily(
             "paceline_probe_seconds", "Time to fetch a load report.", probing.answers, probing.total_s
         )
+        overload = self._live.router.admission.overload
+        text = "Time in the dispatcher's queue, of the requests that went to a backend."
+        yield SummaryMetricFamily("paceline_wait_seconds", text, overload.sent, overload.waited_s)
         for key, (name, text) in _OVERALL.items():
             yield _family(name, text, [], [([], now[key])])
         for key, (name, text) in _BY_CLASS.items():

@@ -1,12 +1,13 @@
 """The `/status` document, which the metrics and the dashboard are also made from."""
 
 from collections.abc import Callable
-from time import monotonic
+from time import time
 from typing import Any
 
 from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
+from paceline_dispatcher.routing.admission import Admission
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes
 from paceline_planner import Prediction
@@ -30,13 +31,33 @@ def _reason(live: LivePlanner) -> str:
         why = "Probing was asked for" if decider.settings.load_source == "probe" else "Others may be sending too"
     else:
         why = "No load reports arrive"
-    unlimited = " Nothing waits for a backend that has shown no limit." * (router.holding and not router.pool.limited)
+    unlimited = " Nothing waits until a backend shows a limit." * (router.holding and not router.admission.has_limits)
     return f"{why}, so {plan.rule.explain(plan, fleet)}.{unlimited}"
 
 
 def _capacity_per_s(live: LivePlanner) -> float | None:
     """The least that it can be, where some backend's limit is not known."""
     return sum(backend.capacity_per_s or 0.0 for backend in live.router.pool.members) or None
+
+
+def _load(live: LivePlanner, capacity_per_s: float | None) -> float | None:
+    """Clients that wait for each reply send no more than is served, so there only the queue shows a full fleet."""
+    overloaded = live.router.admission.overload.since is not None
+    return capacity_per_s and max(live.router.traffic.rate_per_s / capacity_per_s, float(overloaded))
+
+
+def _admission(admission: Admission, now: float) -> dict[str, Any]:
+    overload = admission.overload
+    lasted_s = None if overload.since is None else now - overload.since
+    return {
+        "overloaded": lasted_s is not None,
+        "overloaded_since": lasted_s and round(time() - lasted_s, 1),
+        "waiting": len(admission.queue),
+        "longest_wait_s": admission.longest_wait_s(now),
+        "mean_wait_s": overload.mean_wait_s,
+        "clients_left": overload.clients_left,
+        "refused": overload.refused,
+    }
 
 
 def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) -> dict[str, str]:
@@ -56,6 +77,8 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
             f"Overload: {system.rate_per_s:.4g} requests a second arrive, "
             f"and the fleet can carry {system.fleet.capacity_per_s:.4g}."
         )
+    if live.router.admission.overload.since is not None:
+        found.setdefault("overload", "Overload: the fleet is full, and requests wait for their turn.")
     if prediction and not prediction.stable:
         found["unstable"] = "Queues grow without limit under this plan at this load."
     elif prediction and live.decider.answer and not live.decider.answer.finite:
@@ -145,7 +168,7 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
     }
     caveats = _caveats(live, recent.requests, answer.prediction)
     capacity_per_s = _capacity_per_s(live)
-    now = monotonic()
+    now = router.clock()
     return {
         "policy": router.plan.policy,
         "configured_policy": live.decider.settings.policy,
@@ -156,10 +179,10 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
         "arrival_rate": router.traffic.rate_per_s,
         "capacity_per_s": capacity_per_s,
         "capacity_at_least": not router.pool.limited,
-        "load": capacity_per_s and router.traffic.rate_per_s / capacity_per_s,
+        "load": _load(live, capacity_per_s),
         "size_cv2": live.router.estimates.sizes.cv2,
         "other_senders": router.traffic.shared,
-        "waiting": len(router.waiting),
+        **_admission(router.admission, now),
         "measured_requests": recent.requests,
         "measured_mean_s": recent.mean_s,
         "measured_p50_s": recent.p50_s,

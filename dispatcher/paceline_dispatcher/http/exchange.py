@@ -8,7 +8,7 @@ from typing import Protocol
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
-from paceline_dispatcher.http.heads import CHUNKED, Reply, Request
+from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events
 from paceline_dispatcher.http.leftover import Leftover
 from paceline_dispatcher.http.phases import CONNECTING, ENDED, GATHERING, NEXT, REPLYING, SENT, TUNNEL, WAITING, Phase
 from paceline_dispatcher.http.shared import Shared
@@ -16,9 +16,9 @@ from paceline_dispatcher.http.spool import Spool
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import RequestClass, name_of
+from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
-from paceline_dispatcher.routing.queue import LASTING, need_of
 
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
 # A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
@@ -73,7 +73,7 @@ class Exchange:
         self._opening: asyncio.Task[Upstream] | None = None
         self._body: Spool | None = None
         self.kind = kind or shared.classes.of(name_of(request.method, request.target))
-        self.need = LASTING if request.lasting else need_of(self.kind)
+        self.need = need_of(self.kind, request.lasting)
         self.saves_s = 0.0
         self.phase = GATHERING
         self.upstream: Upstream | None = None
@@ -147,7 +147,7 @@ class Exchange:
 
     def abandon(self, status: int = 499, reason: str = "the client left") -> None:
         """End for a reason that is not the backend's."""
-        self._shared.cancel(self)
+        self._shared.cancel(self, client_left=status == 499)
         upstream = self.upstream
         if upstream and self.phase is SENT and status == 499 and self._all_sent:
             self.upstream = None
@@ -163,11 +163,8 @@ class Exchange:
         if phase is TUNNEL:
             if quiet_s > limits.websocket_idle:
                 self.abandon(408, "the WebSocket was silent for too long")
-        elif phase is WAITING:
-            if quiet_s > limits.waiting:
-                self.abandon(503, "no backend came free in time")
-        elif phase is CONNECTING:
-            pass  # connecting has a timer of its own
+        elif phase is WAITING or phase is CONNECTING:
+            pass  # each has a timer of its own
         elif self._client.congested or (self.upload and not (self.congested or awaits_continue)):
             self._await_client(now, quiet_s)
         elif quiet_s > (limits.idle if phase is REPLYING else limits.reply_header):
@@ -185,6 +182,10 @@ class Exchange:
             self._submit()
 
     # From the router.
+
+    @property
+    def client(self) -> int:
+        return self._shared.client_of(self._request.head)
 
     def granted(self, lease: Lease) -> None:
         self._enter(CONNECTING)
@@ -254,7 +255,7 @@ class Exchange:
         self._enter(REPLYING)
         self._status = reply.status
         self._worked_at = now = monotonic()
-        self._lease.backend.load.answer(now)
+        self._lease.answered(reply.status, now, self._request.lasting and has_events(reply.head))
         if self._body and not self._body.unread:
             self._body.clear()
         head = reply.head
@@ -281,8 +282,7 @@ class Exchange:
             self._status = 101
             self._keep_alive = False
             self.upload = Body()
-            self._lease.backend.load.answer(monotonic())
-            self._lease.tunnel()
+            self._lease.answered(101, monotonic())
             self._pass_on(reply.head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n" + data, False, monotonic())
             self._client.advance()
         else:

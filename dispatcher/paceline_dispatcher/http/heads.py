@@ -37,6 +37,7 @@ _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 _IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
 _ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
 _WANTS_EVENTS = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
+_EVENTS = re.compile(rb"\r\ncontent-type:[ \t]*text/event-stream", re.I)
 _REMEMBERED_BYTES = 1024
 _PERCENT = ord("%")
 
@@ -198,6 +199,10 @@ _recent_reply = lru_cache(256)(Reply)
 def read_reply(raw: bytes, to_head: bool) -> Reply:
     """At rates where parsing counts, many replies within a second have the same head."""
     return _recent_reply(raw, to_head) if len(raw) <= _REMEMBERED_BYTES else Reply(raw, to_head)
+
+
+def has_events(reply_head: bytes) -> bool:
+    return _EVENTS.search(reply_head) is not None
 
 
 def own_reply(status: int, content_type: str, body: bytes, request: bytes, close: bool) -> bytes:

@@ -7,7 +7,7 @@ from paceline_dispatcher.http.heads import Reply
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import ABANDONED, UNANSWERED, Outcome
+from paceline_dispatcher.routing.outcome import ABANDONED
 
 _PROMPT_S = 0.25  # a backend that closes this soon did so because we had, and may well work on
 _MOST = 64  # connections kept for this at one backend
@@ -24,26 +24,26 @@ class Leftover:
         self._began_at = now
         backend = lease.backend
         left_s = lease.sent_at + 1.05 * hung_after_s(backend) - now if backend.load.leftovers < _MOST else 0.0
-        self._timer = asyncio.get_running_loop().call_later(max(left_s, 0.0), self._end, UNANSWERED, True)
+        self._timer = asyncio.get_running_loop().call_later(max(left_s, 0.0), self._end, True)
         upstream.hang_up(self)
         lease.orphan()
 
-    def _end(self, outcome: Outcome, cut_off: bool) -> None:
+    def _end(self, cut_off: bool) -> None:
         self._timer.cancel()
         self._upstream.finish(False)
-        self._lease.release(outcome, cut_off)
+        self._lease.release(ABANDONED, cut_off)
 
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
         if reply.status >= 200 or reply.status == 101:
-            self._lease.backend.load.answer(monotonic())
-            self._end(ABANDONED, not done)
+            self._lease.answered(reply.status, monotonic())
+            self._end(not done)
 
     def received(self, data: bytes, done: bool) -> None:
         """The head has already ended it."""
 
     def broke(self, reason: str, how: Break) -> None:
         may_work_on = monotonic() - self._began_at < _PROMPT_S or self._lease.backend.reporting.reports
-        self._end(ABANDONED, may_work_on and how is not Break.UNRECEIVED)
+        self._end(may_work_on and how is not Break.UNRECEIVED)
 
     def regulate(self) -> None:
         """There is nothing more to send."""

@@ -65,5 +65,6 @@ class Relay:
         while True:
             await asyncio.sleep(_SWEEP_S * max(1, len(self.clients) / _SWEPT_AT_ONCE))
             now = monotonic()
-            for client in list(self.clients):
+            waiting = self.shared.waiting.jobs  # the queue keeps its own time
+            for client in [client for client in self.clients if client.exchange not in waiting]:
                 client.check_time(now)

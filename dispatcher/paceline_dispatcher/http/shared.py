@@ -1,11 +1,11 @@
 """What all of the relay's requests share: the router, the backends' connections, the limits and the records."""
 
-import ipaddress
 from time import monotonic
 
 from paceline_dispatcher.http.access_log import AccessLog
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.heads import Request
+from paceline_dispatcher.http.identity import Proxies
 from paceline_dispatcher.http.spool import Disk
 from paceline_dispatcher.planning.driver import Driver
 from paceline_dispatcher.routing.lease import Lease
@@ -37,16 +37,15 @@ class Shared:
         log = AccessLog(config.access_log, self._counts) if config.access_log else None
         self.close()
         self._log = log
-        self._trusted = [ipaddress.ip_network(network) for network in config.trusted_proxies]
+        proxies = Proxies(config.trusted_proxies)
+        self.trusts = proxies.trusts
+        self.client_of = proxies.client_of
         self.limits = config.limits
         self.timeouts = config.timeouts
 
     def close(self, wait_s: float = 0.0) -> None:
         if self._log:
             self._log.close(wait_s)
-
-    def trusts(self, host: str) -> bool:
-        return bool(self._trusted) and host != "unknown" and any(ipaddress.ip_address(host) in n for n in self._trusted)
 
     def may_retry(self, attempts: int) -> bool:
         """Requests earn retries, so that a failing fleet is not also sent a multiple of its load."""

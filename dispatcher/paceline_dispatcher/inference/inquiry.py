@@ -16,8 +16,8 @@ from paceline_dispatcher.inference.reading import Asked
 from paceline_dispatcher.inference.tokens import Speed, Stream
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes, RequestClass, name_of
+from paceline_dispatcher.routing.job import Need, need_of
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.queue import LASTING, Need, need_of
 
 _STREAMED = re.compile(rb"\r\ncontent-type:[^\r]*(?:event-stream|ndjson)", re.I)
 _NO_PROMPT_CACHE = re.compile(r"embed|rerank|tokenize")
@@ -132,7 +132,7 @@ class Inquiry:
         name = class_name(name_of(request.method, request.target), holders.model, asked, cached_bytes)
         likely_free = self._reads_only or request.method == b"OPTIONS" or self._path == "/api/show"
         kind = self._classes.of(name, likely_free)
-        need = (LASTING if request.lasting else need_of(kind))._replace(among=holders.every or None)
+        need = need_of(kind, request.lasting)._replace(among=holders.every or None)
         need = placing.narrowed(need, holders, kind.cost)
         prefer, saves_s = placing.preferred(need, self._prefixes, self._listing.catalogue, asked.model)
         return Placement(kind, need._replace(prefer=prefer), saves_s)

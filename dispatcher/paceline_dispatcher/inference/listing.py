@@ -90,7 +90,7 @@ class Listing:
         """Ask until `found`, or until all have answered anew. One never heard from gets as long as `no_backend`."""
         began_at = monotonic()
         while not found():
-            left_s = began_at + max(self._router.no_backend_s, _GAP_S + _PATIENCE_S) - monotonic()
+            left_s = began_at + max(self._router.admission.no_backend_s, _GAP_S + _PATIENCE_S) - monotonic()
             owing = [b for b, source in self._sources.items() if self._owes(b, source, began_at)]
             if left_s <= 0 or not owing:
                 return

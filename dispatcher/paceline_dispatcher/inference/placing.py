@@ -7,7 +7,7 @@ from paceline_dispatcher.inference.conversations import Conversations, Prefix
 from paceline_dispatcher.inference.reading import Asked
 from paceline_dispatcher.inference.tokens import Speed
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.queue import Need
+from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.router import Router
 
 _PROMPT_BYTES = (250, 1000, 4000, 16_000, 64_000)

@@ -104,6 +104,7 @@ class Decider:
     def review(self) -> None:
         """After any change: if the plan was made for another fleet or mode, replace it at once with a safe one."""
         router = self._router
+        router.auto = self.settings.goal().rule is None
         router.arrange()
         goal, fleet = self._goal(), router.pool.fleet
         if fleet is None:

@@ -4,16 +4,18 @@ import asyncio
 import logging
 import math
 from collections import Counter
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Hashable
+from time import monotonic
 
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass
+from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.routing.job import Job, Need, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     ABANDONED,
 )
-from paceline_dispatcher.routing.queue import Job, Need, need_of
 from paceline_dispatcher.settings.config import Config
 
 log = logging.getLogger("paceline")
@@ -28,7 +30,8 @@ class _Awaited:
 
     saves_s = 0.0
 
-    def __init__(self, need: Need, kind: RequestClass) -> None:
+    def __init__(self, need: Need, kind: RequestClass, client: Hashable) -> None:
+        self.client = client
         self.need = need
         self.kind = kind
         self.future: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
@@ -55,16 +58,26 @@ async def keep_running(job: Callable[[], Awaitable[None]]) -> None:
 
 
 class Driver:
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.live = LivePlanner(config)
+    def __init__(self, config: Config, clock: Callable[[], float] = monotonic) -> None:
+        self.live = LivePlanner(config, clock)
         self.router = self.live.router
-        self.router.wake_at = self._wake_at
+        self.take_settings(config)
+        self.router.admission.wake_at = self._wake_at
         self.router.on_change = self._changed
         self._wakes_at = math.inf
         self._timer: asyncio.TimerHandle | None = None
         self._out: set[Backend] = set()
         self._accused: set[Backend] = set()
+
+    def take_settings(self, config: Config) -> None:
+        """All but the backends."""
+        self.config = self.live.decider.settings = config
+        router, health = self.router, config.health
+        router.admission.max_waiting = config.limits.waiting
+        router.admission.waiting_s = config.timeouts.waiting
+        router.admission.no_backend_s = config.timeouts.no_backend
+        router.classes.health_path = health.path or ""
+        router.ejection = Ejection(health.back_off, health.longest_back_off, health.slow_start)
 
     def gather(self, backends: list[Backend], then: Callable[[], None]) -> None:
         """Bring these backends' load up to date, within a deadline, and call `then`."""
@@ -74,22 +87,21 @@ class Driver:
         if backends := self.router.submit(job):
             self.gather(backends, lambda: self.router.decide(job))
 
-    async def acquire(self, tried: Collection[Backend] = (), kind: RequestClass = UNKNOWN) -> Lease:
+    async def acquire(
+        self, tried: Collection[Backend] = (), kind: RequestClass = UNKNOWN, client: Hashable = None
+    ) -> Lease:
         """A lease, which the caller must release. Raises NoBackend."""
         need = need_of(kind)
         for backend, times in Counter(tried).items():
             need = need.after(backend, times > 1)
-        job = _Awaited(need, kind)
+        job = _Awaited(need, kind, client)
         self.submit(job)
         try:
-            async with asyncio.timeout(self.config.timeouts.waiting):
-                return await job.future
-        except (asyncio.CancelledError, TimeoutError) as error:
-            self.router.cancel(job)
+            return await job.future
+        except asyncio.CancelledError:
+            self.router.cancel(job, client_left=True)
             if job.future.done() and not job.future.cancelled() and not job.future.exception():
                 job.future.result().release(ABANDONED)
-            if isinstance(error, TimeoutError):
-                raise NoBackend("no backend came free in time") from None
             raise
 
     def _wake_at(self, at: float) -> None:

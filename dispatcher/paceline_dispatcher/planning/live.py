@@ -5,6 +5,7 @@ import logging
 import random
 import statistics
 from collections import Counter, deque
+from collections.abc import Callable
 from time import monotonic
 
 from paceline_dispatcher.planning.decider import Decider
@@ -25,19 +26,19 @@ _BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for ea
 _TURNS = 5
 
 
-async def _lag_s() -> float:
+async def _lag_s(clock: Callable[[], float]) -> float:
     """How long a turn of the event loop takes just now."""
     turns_s = []
     for _ in range(_TURNS):
-        began_at = monotonic()
+        began_at = clock()
         await asyncio.sleep(0)
-        turns_s.append(monotonic() - began_at)
+        turns_s.append(clock() - began_at)
     return statistics.median(turns_s)
 
 
 class LivePlanner:
-    def __init__(self, settings: PolicySettings) -> None:
-        self.router = Router(Plan(), monotonic, random.Random())
+    def __init__(self, settings: PolicySettings, clock: Callable[[], float] = monotonic) -> None:
+        self.router = Router(Plan(), clock, random.Random())
         self.estimator = Estimator(self.router)
         self.decider = Decider(settings, self.router, self.estimator)
         self.measurements = self.estimator.measurements
@@ -51,7 +52,7 @@ class LivePlanner:
 
     def tick(self) -> None:
         self.decider.tick()
-        now, answer = monotonic(), self.decider.answer
+        now, answer = self.router.clock(), self.decider.answer
         every_other = not self.history or now > self.history[-1][0] + 1.5 * TICK_S
         if every_other:
             predicted_s = answer.prediction.mean_s if answer and answer.prediction else None
@@ -71,7 +72,7 @@ class LivePlanner:
         try:
             await self._ask(self.learner, Lesson([]))  # so that it is loaded before the first requests end
             while True:
-                lag_s = await _lag_s()
+                lag_s = await _lag_s(self.router.clock)
                 lesson = self.decider.lesson()._replace(lag_s=lag_s)
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
                 if lesson.has_news and (findings := await self._ask(self.learner, lesson)):

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.evidence import Fit
 from paceline_dispatcher.routing.load import Load
 from paceline_dispatcher.routing.tier import Tier
@@ -66,7 +68,6 @@ class Health:
 
     state: State = State.HEALTHY
     problem: str = ""
-    failure_share: float = 0.0
     failed_checks: int = 0
     ejections: int = 0
     ejected_until: float = -math.inf
@@ -75,6 +76,9 @@ class Health:
     give_ups: int = 0  # clients that left unanswered since its last reply
     silent_s: float = 0.0  # the time for which any of those was waiting
     silent_until: float = -math.inf
+    silent: bool = False  # it has requests that should have been answered by now
+    alive_at: float = -math.inf  # when it last answered a check that was made because of that
+    mute: bool = False  # it has not answered even such a check
 
 
 @dataclass(slots=True)
@@ -85,8 +89,9 @@ class Conduct:
     best_s: float = math.inf  # the shortest mean service time it has had
     solid: int = 0  # replies that looked like work
     solid_s: float = 0.0  # their total time
-    streak: int = 0  # hollow replies in a row
-    solid_before: int = 0  # the fleet's count of solid replies when the streak began
+    streak: Counter[RequestClass] = field(default_factory=Counter)  # odd replies in a row
+    odds: float = 0.0  # their log: that it is broken
+    compared: dict[RequestClass, tuple[int, int]] = field(default_factory=dict)  # their counts when it was suspected
     doubted: bool = False  # its latest times may not be those of real work
     suspect: bool = False
     accused: bool = False
@@ -150,6 +155,16 @@ class Place:
     cap: float = math.inf  # slots that were configured or reported
 
 
+@dataclass(slots=True)
+class Limit:
+    """How many of our requests it may have. Written by `limits`."""
+
+    most: float = math.inf
+    ceiling: float = math.inf  # that not even a test of the limit passes
+    done: float = 0.0  # `Load.done`, as last seen
+    done_per_s: float = 0.0
+
+
 @dataclass(slots=True, eq=False)
 class Backend:
     endpoint: Endpoint
@@ -160,6 +175,7 @@ class Backend:
     reporting: Reporting = field(default_factory=Reporting)
     estimate: Estimate = field(default_factory=Estimate)
     place: Place = field(default_factory=Place)
+    limit: Limit = field(default_factory=Limit)
 
     @property
     def healthy(self) -> bool:
@@ -197,11 +213,16 @@ class Backend:
 
     @property
     def open(self) -> bool:
-        return self.load.total < self.place.slots or not self.place.limited
+        load = self.load
+        return load.working + load.departed < self.limit.most
+
+    @property
+    def takes_ahead(self) -> bool:
+        return self.limited and self.load.ours == self.limit.most and self.limit.most != self.settings.slots
 
     @property
     def capped(self) -> bool:
-        return self.load.total >= self.place.cap
+        return self.load.ours >= self.place.cap
 
     def cost(self, wait_weight: float = 1.0) -> float:
         """The last factor prefers the emptier of two that are otherwise equal."""

@@ -1,6 +1,7 @@
 """Request classes: requests of one method and path, with identifiers folded. There is a fixed number at most."""
 
 import itertools
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from functools import lru_cache
 from paceline_planner import lanes
 
 OTHER = "other"
-_MOST = 64
+MOST_CLASSES = 64
 _EVICTED = 16  # of the rarest, at each update that finds the table full
 _RARE = 0.005  # of requests. A commoner class is never evicted
 _LONGEST_NAME = 160
@@ -24,6 +25,8 @@ _NOTHING, _LITTLE, _LITTLE_S = 0.01, 0.1, 0.003
 # A free request that takes this long was work after all, or sat behind some. Three in a row end the privilege.
 _SLOW_S, _SLOW_WEIGHT, _SLOW_SHARE = 0.05, 0.15, 0.35
 _BARRED_S = 60.0
+_LARGEST_KEPT = 0.998  # about five minutes, since large requests are rare
+_JUDGED = 100  # replies behind a share of odd ones
 
 
 @lru_cache(1024)
@@ -49,6 +52,23 @@ class RequestClass:
     timed_s: float = 0.0
     slow_share: float = 0.0  # of its requests while it was free
     barred_until: float = 0.0
+    unworked: float = 0.0  # of the recent requests, those that ended in an error without much work
+    streams: bool | None = None  # whether asking for a stream gets one. None until any reply has come
+    answered_at: float = -math.inf
+    largest: float = 0.0  # request of late, in its backend's service times
+    replies: int = 0  # of backends that are not suspects, and the odd ones among them
+    odd_replies: int = 0
+    odd_share: float = 0.0  # without streaks that are still going on, as those may be a backend's fault
+    judged: int = 0
+    has_worked: bool = False
+
+    def judge(self, odd: bool, count: int = 1) -> None:
+        self.judged += count
+        self.has_worked |= not odd
+        self.odd_share += min(1.0, count / min(self.judged, _JUDGED)) * (odd - self.odd_share)
+
+    def always_odd(self) -> None:
+        self.judge(True, _JUDGED)
 
     def answered(self, response_s: float) -> None:
         self.timed += 1
@@ -71,7 +91,7 @@ class Classes:
         found = self.by_name.get(name)
         if found is None:
             found = self._other
-            if len(self.by_name) < _MOST:
+            if len(self.by_name) < MOST_CLASSES:
                 likely_free |= bool(_LIKELY_FREE.fullmatch(name)) or name == f"GET {self.health_path}"
                 found = self.by_name[name] = RequestClass(name, likely_free and self.frees)
         found.requests += requests
@@ -87,7 +107,7 @@ class Classes:
 
     def update(self) -> None:
         classes = self.by_name.values()
-        if len(classes) >= _MOST:
+        if len(classes) >= MOST_CLASSES:
             rare = _RARE * sum(kind.recent for kind in classes)
             for kind in sorted(classes, key=lambda kind: kind.recent)[:_EVICTED]:
                 if kind is not self._other and kind.recent <= max(rare, 1):
@@ -96,6 +116,10 @@ class Classes:
             kind.recent *= _KEPT
             kind.timed *= _KEPT
             kind.timed_s *= _KEPT
+            kind.unworked *= _KEPT
+            kind.largest *= _LARGEST_KEPT
+            if kind.has_worked:  # or a backend that stayed broken after a shared fault could keep all the requests
+                kind.odd_share *= _KEPT
 
     def take(self, costs: Mapping[int, float], unit_s: float, now: float) -> None:
         """`unit_s` is the fleet's time for the mean request."""
@@ -110,9 +134,10 @@ class Classes:
 
     def mix(self) -> tuple[tuple[float, float], ...]:
         """The share and cost of each class that takes slots, for the planner. Empty if all are alike."""
-        working = [kind for kind in self.by_name.values() if kind.recent and not kind.free]
-        if all(kind.cost == 1 for kind in working):
+        slotted = (kind for kind in self.by_name.values() if not kind.free)
+        working = [(kind.recent - kind.unworked, kind.cost) for kind in slotted if kind.recent > kind.unworked]
+        if all(cost == 1 for _, cost in working):
             return ()
-        requests = sum(kind.recent for kind in working)
-        mean = sum(kind.recent * kind.cost for kind in working) / requests
-        return tuple((kind.recent / requests, kind.cost / mean) for kind in working)
+        requests = sum(recent for recent, _ in working)
+        mean = sum(recent * cost for recent, cost in working) / requests
+        return tuple((recent / requests, cost / mean) for recent, cost in working)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.load import WORKING, Sent
 from paceline_dispatcher.routing.outcome import (
     DECLINED,
     FAILED,
@@ -12,15 +14,29 @@ from paceline_dispatcher.routing.outcome import (
     Outcome,
 )
 
-_WEIGHT = 0.15  # of the newest request in `failure_share`: five failures in a row take it past a half
 _FORGIVEN_AFTER_S = 60.0
-_GIVE_UPS = 3  # one or two clients may be impatient, or have asked for something long
+_WITNESSES = 3  # requests without a reply. One or two may just be long, or have impatient clients
+_USUAL_TIMES = 10
+_LARGER = 3  # times the largest request of late, which one alone may be
+_SILENT_S = 1.0  # from here on it is asked whether it is alive
 
 
-def hung_after_s(backend: Backend, give_ups: int = 1) -> float:
+def hung_after_s(backend: Backend, sure: bool = False) -> float:
     """The silence that load and large requests do not explain: many usual service times, and longer than a pause."""
     usual_s = backend.estimate.service_s
-    return max(1.0, 10 * usual_s) if give_ups >= _GIVE_UPS else max(6.0, 20 * usual_s)
+    return max(2.0, _USUAL_TIMES * usual_s) if sure else max(6.0, 2 * _USUAL_TIMES * usual_s)
+
+
+def _explained_s(backend: Backend, kind: RequestClass, count: int) -> float:
+    """The silence that this many requests of a class may cause, after the work that was there before them."""
+    largest = _LARGER * kind.largest / min(count, backend.concurrency or 1)
+    backlog_s = backend.load.backlog / backend.place.curve.capacity_per_s
+    return max(backend.estimate.service_s * max(_USUAL_TIMES * kind.cost, largest), 2 * backlog_s)
+
+
+def _tells(sent: Sent, backend: Backend) -> bool:
+    """Whether like requests have been answered elsewhere while this one had no reply."""
+    return sent.kind.answered_at > max(sent.sent_at, backend.load.answered_at)
 
 
 def _others(backend: Backend, fleet: Sequence[Backend]) -> list[Backend]:
@@ -39,38 +55,60 @@ class Ejection:
     slow_start_s: float = 10.0
 
     def record(self, backend: Backend, outcome: Outcome, fleet: Sequence[Backend], now: float) -> bool:
-        health = backend.health
+        """`suspicion` must have heard of it first."""
         if outcome <= DECLINED:
-            health.failure_share *= 1 - _WEIGHT
-            health.succeeded_at = now
+            backend.health.succeeded_at = now
         elif outcome is UNREACHABLE:
             return self._eject(backend, State.DOWN, "it cannot be reached", now)
         elif outcome is UNTRUSTED:
             return self._eject(backend, State.FAILING, "TLS with it fails", now)
-        elif outcome is FAILED:
-            health.failure_share += _WEIGHT * (1 - health.failure_share)
-            if backend.healthy and health.failure_share > 0.5:
-                # When the others fail too, the cause is the requests or a shared dependency. Ejecting makes that worse.
-                shares = sorted(b.health.failure_share for b in _others(backend, fleet))
-                if shares and shares[(len(shares) - 1) // 2] < 0.25:
-                    return self._eject(backend, State.FAILING, "most of its recent requests failed", now)
+        elif outcome is FAILED and backend.conduct.accused and _others(backend, fleet):
+            return self._eject(backend, State.FAILING, "it fails requests that succeed elsewhere", now)
         return False
 
-    def unanswered(self, backend: Backend, sent_at: float, gave_up: bool, fleet: Sequence[Backend], now: float) -> bool:
-        """A request has had no reply since `sent_at`. Its client `gave_up` just now, or did so earlier."""
+    def watch(self, backend: Backend, fleet: Sequence[Backend], now: float) -> bool:
+        """Look at the requests that it has yet to answer."""
+        health, awaited = backend.health, backend.load.awaited()
+        telling = [sent for sent in awaited if _tells(sent, backend)]
+        health.mute &= backend.load.answered_at < health.silent_until
+        health.silent = False
+        if not telling or len(awaited) - len(telling) >= (backend.concurrency or 1):  # the others may be filling it
+            return False
+        return self._silent(backend, telling, fleet, now)
+
+    def gave_up(self, backend: Backend, sent: Sent, fleet: Sequence[Backend], now: float) -> bool:
+        """The client of this request has left without a reply."""
+        if not _tells(sent, backend):
+            return False
+        changed = self._silent(backend, [sent], fleet, now)
+        backend.health.give_ups += 1
+        return changed
+
+    def _silent(self, backend: Backend, telling: list[Sent], fleet: Sequence[Backend], now: float) -> bool:
         health, answered_at = backend.health, backend.load.answered_at
         if answered_at > health.silent_until:
             health.give_ups = 0
             health.silent_s = 0.0
-        health.give_ups += gave_up
-        health.silent_s += now - max(sent_at, answered_at, health.silent_until)
+        health.silent_s += now - max(min(sent.sent_at for sent in telling), answered_at, health.silent_until)
         health.silent_until = now
-        sent_before_ejection = sent_at < health.ejected_until
-        if sent_before_ejection or not backend.healthy or health.silent_s < hung_after_s(backend, health.give_ups):
+        health.silent = health.silent_s > _SILENT_S
+        witnesses = health.give_ups + sum(sent.stage is WORKING for sent in telling)
+        alive = health.alive_at > now - health.silent_s
+        signs = (witnesses >= _WITNESSES) + (1 if health.mute else -alive)
+        if signs < 0 or not backend.healthy:
             return False
-        since = now - health.silent_s
-        another_answers = any(b.load.answered_at > max(since, b.health.silent_until) for b in _others(backend, fleet))
-        return another_answers and self._eject(backend, State.FAILING, "it has stopped answering", now)
+        hung_s = hung_after_s(backend, sure=signs > 0 and not backend.estimate.guessed)
+        explained_s = min(_explained_s(backend, sent.kind, max(1, witnesses)) for sent in telling)
+        if health.silent_s < max(hung_s, explained_s) or not _others(backend, fleet):
+            return False
+        return self._eject(backend, State.FAILING, "it has stopped answering", now)
+
+    @staticmethod
+    def asked(backend: Backend, answered: bool, now: float) -> None:
+        """Whether a silent backend has answered a request of our own that needs no work."""
+        backend.health.mute = not answered
+        if answered:
+            backend.health.alive_at = now
 
     def checked(self, backend: Backend, problem: str | None, now: float, reached: bool = True) -> bool:
         """An active check passed (no problem) or failed. Only a check brings a backend back."""
@@ -83,11 +121,11 @@ class Ejection:
             state = State.FAILING if reached else State.DOWN
             return health.failed_checks >= 2 and self._eject(backend, state, problem, now)
         health.failed_checks = 0
-        if backend.healthy or (health.state is State.FAILING and now < health.ejected_until):
+        if backend.healthy or health.mute or (health.state is State.FAILING and now < health.ejected_until):
             return False
         if health.state is not State.UNCHECKED:
             health.warm_at = now + self.slow_start_s
-        # `failure_share` and the silence are kept, so one more failure ejects it again.
+        # The silence is kept, so one more request without a reply ejects it again.
         health.state = State.HEALTHY
         health.problem = ""
         return True

@@ -102,8 +102,8 @@ class Estimates:
             return found
         found.timed_s = [(service_s, kind) for _, _, kind, service_s in tally.spans if service_s]
         # Counters cannot tell quick failures from quick work, so they are set aside around errors and hollow replies.
-        few_errors = tally.untimed <= 0.1 * tally.served and backend.health.failure_share < 0.1
-        if backend.healthy and few_errors and not (backend.conduct.doubted and backend.conduct.streak > 2):
+        few_errors = tally.untimed <= 0.1 * tally.served
+        if backend.healthy and few_errors and backend.conduct.streak.total() <= 2:
             found.counted = tally.counted_s, tally.counted
         return found
 

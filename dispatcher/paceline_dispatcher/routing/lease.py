@@ -30,6 +30,7 @@ class Lessor(Protocol):
 class Lease:
     __slots__ = (
         "_lessor",
+        "asks_stream",
         "backend",
         "began",
         "free",
@@ -47,7 +48,7 @@ class Lease:
         self._lessor = lessor
         self.backend = backend
         self.kind = kind
-        self.lasting = lasting
+        self.lasting = self.asks_stream = lasting
         self.free = free
         self.stage = WORKING
         self.sent_at = now
@@ -57,6 +58,7 @@ class Lease:
         if load.total < place.slots:
             self.started_at = now
         self.began: int | None = load.begin(kind.key, now)  # for the learner, as long as it is plain work
+        load.unanswered[self] = None
         if lasting or free:
             load.last(lasting)
             self._move(PARKED)
@@ -75,11 +77,38 @@ class Lease:
         estimate = self.backend.estimate
         return round(self.service_s / estimate.service_s, 6) if self.service_s and estimate.known else None
 
+    def worked(self, now: float) -> float:
+        """The share of a request that an error counts as: it is load only for as long as it took."""
+        return min(1.0, (now - self.sent_at) / self.backend.estimate.service_s)
+
     def sent(self, now: float) -> None:
         """Time spent connecting or waiting for the client's upload is not the backend's."""
         self.sent_at = now
         if self.started_at is not None:
             self.started_at = now
+
+    def answered(self, status: int, now: float, events: bool = False) -> None:
+        """The reply has begun. `events` says that it is an event stream, and matters only if one was asked for."""
+        self._heard(status < 400, now)
+        streams = events or status == 101
+        if self.kind.streams is None or (self.asks_stream and status < 300):
+            self.kind.streams = streams
+        if self.asks_stream and streams != self.lasting:
+            self.lasting = streams
+            self.backend.load.last(1 if streams else -1)
+            self.park() if streams else self.resume()
+        if status == 101:
+            self._move(SOCKET)
+            self._lessor.pump()
+
+    def _heard(self, served: bool, now: float) -> None:
+        load, kind = self.backend.load, self.kind
+        load.unanswered.pop(self, None)
+        load.answer(kind.cost if served else self.worked(now), now)
+        kind.answered_at = now
+        size = (now - self.sent_at) / self.backend.estimate.service_s
+        if size > kind.largest and self.started_at is not None and self.sent_at > self.backend.health.ejected_until:
+            kind.largest = size
 
     def joined(self, sent_at: float) -> None:
         """The work has been under way since some time after `sent_at`, and so cannot be timed."""
@@ -96,9 +125,6 @@ class Lease:
         """Take a slot again, free or not: the work is under way."""
         if self.stage is PARKED and not self.free:
             self._move(WORKING)
-
-    def tunnel(self) -> None:
-        self._move(SOCKET)
 
     def orphan(self) -> None:
         """The client has given up waiting for a reply. The backend may well work on."""
@@ -123,6 +149,9 @@ class Lease:
         load = backend.load
         now = self._lessor.clock()
         self.stage = ENDED
+        if outcome is SERVED and self in load.unanswered:  # its host sees no more than the end
+            self._heard(True, now)
+        load.unanswered.pop(self, None)
         if self.began is not None:
             load.close(self.began)
         if stage is WORKING:

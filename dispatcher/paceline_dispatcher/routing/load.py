@@ -2,7 +2,9 @@
 
 import math
 from enum import IntEnum
+from typing import Protocol
 
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.evidence import Trail
 
 # Many servers close a departed client's connection and work on. Without a load report the end of that cannot be seen,
@@ -26,11 +28,19 @@ class Stage(IntEnum):
 WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 
 
+class Sent(Protocol):
+    """A lease."""
+
+    stage: Stage
+    kind: RequestClass
+    sent_at: float
+
+
 class Load:
     __slots__ = (
-        "_doubted_until", "_left", "_marking", "_open", "_parked", "_trail", "answered_at", "checking", "checks",
-        "departed", "departures", "finished", "last_change", "lasting", "others", "rank", "released_at",
-        "rest_ends_at", "rests_to", "sent", "total", "working",
+        "_doubted_until", "_left", "_marking", "_open", "_parked", "_trail", "answered_at", "backlog", "checking",
+        "checks", "departed", "departures", "done", "finished", "last_change", "lasting", "others", "rank",
+        "released_at", "rest_ends_at", "rests_to", "sent", "total", "unanswered", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -54,13 +64,25 @@ class Load:
         self._open: dict[int, int] = {}
         self.rests_to = 0  # if not 0, it seems very busy until it is down to this many
         self.rest_ends_at = -math.inf
+        self.unanswered: dict[Sent, None] = {}  # leases whose reply has yet to begin
         self.answered_at = -math.inf
+        self.done = 0.0  # replies, in mean requests
+        self.backlog = 0  # requests at work when it last answered
         self.released_at = -math.inf
 
     @property
     def in_flight(self) -> int:
         """Requests whose clients are waiting for them."""
         return self.working - self._left + self._parked
+
+    @property
+    def ours(self) -> int:
+        """What counts against its limit."""
+        return self.working + self.departed
+
+    def awaited(self) -> list[Sent]:
+        """Requests that take a slot and have had no reply."""
+        return [sent for sent in self.unanswered if sent.stage <= LEFTOVER]
 
     @property
     def leftovers(self) -> int:
@@ -137,8 +159,10 @@ class Load:
     def last(self, step: int) -> None:
         self.lasting += step
 
-    def answer(self, now: float) -> None:
+    def answer(self, work: float, now: float) -> None:
         self.answered_at = now
+        self.done += work
+        self.backlog = self.working
 
     def depart(self, reports: bool, now: float) -> None:
         """We closed the connection of a request that was not finished."""

@@ -7,13 +7,12 @@ class Outcome(IntEnum):
     SERVED = auto()  # the only outcome that says anything about speed
     DECLINED = auto()  # the backend works, but did not do the job: a 4xx
     ABANDONED = auto()  # not the backend's doing: the client left, or we ran out of something
-    UNANSWERED = auto()  # the client gave up waiting for a reply, which may be the doing of either
     FAILED = auto()  # a 5xx, a broken reply or a timeout
     UNTRUSTED = auto()  # something listens there, but TLS with it fails
     UNREACHABLE = auto()
 
 
-SERVED, DECLINED, ABANDONED, UNANSWERED, FAILED, UNTRUSTED, UNREACHABLE = Outcome  # quicker than attributes
+SERVED, DECLINED, ABANDONED, FAILED, UNTRUSTED, UNREACHABLE = Outcome  # quicker than attributes
 
 
 def of_status(status: int) -> Outcome:

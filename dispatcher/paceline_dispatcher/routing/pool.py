@@ -30,6 +30,12 @@ def _place(backend: Backend, plan: Plan) -> None:
     place.cap = given or math.inf
 
 
+def _for_waiting(plan: Plan) -> Plan:
+    """Under `sed`, a request that a limit keeps here turns to a slower backend at the queue length at which it would
+    have done so at once."""
+    return plan if plan.rule.holds else Plan("hold", patience=1 / max(plan.wait_weight, 1.0))
+
+
 class Pool:
     """Built anew whenever membership, health, speeds or the plan change."""
 
@@ -50,7 +56,7 @@ class Pool:
         if self.suspects:
             by_capacity = sum(map(_capacity_per_s, self.suspects)) / sum(map(_capacity_per_s, healthy))
             self.suspect_share = min(by_capacity, len(self.suspects) / len(healthy))
-        self._plan = plan
+        self._plan = _for_waiting(plan)
         self._parts: dict[frozenset[Backend], Part] = {}
         self._arrange(plan)
 
@@ -64,7 +70,7 @@ class Pool:
         self.tiers = [Tier(Group.of(len(alike[key]), *key[:2]), alike[key]) for key in keys]
         self.fleet = Fleet(tuple(tier.group for tier in self.tiers)) if keys else None
         self.unit_s = self.fleet.unit_s if self.fleet else 0.0
-        self.gates = plan.gates(self.fleet) if self.fleet else []
+        self.gates = self._plan.gates(self.fleet) if self.fleet else []
         self.fast: list[Backend] = []
         self.slow: list[Backend] = []
         fast_groups = self.fleet.fast_groups(plan.k_fast) if self.fleet else []

@@ -1,76 +1,27 @@
-"""Requests that wait in the dispatcher, in one lane for each set of needs, so that a stuck one blocks no other."""
+"""Requests that wait in the dispatcher, in one lane for each set of needs, so that a stuck one blocks no other.
 
+Nothing here takes longer when more requests or clients wait.
+"""
+
+import math
 from collections import OrderedDict
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from collections.abc import Hashable
 
-from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.job import Job, Need
+from paceline_dispatcher.routing.lane import Client, Lane, Turn
+from paceline_dispatcher.routing.patience import Patience
 from paceline_planner import lanes
-
-
-class Need(NamedTuple):
-    """Which backends may serve a job, and how it is to be placed."""
-
-    avoid: frozenset[Backend] = frozenset()
-    among: frozenset[Backend] | None = None  # None allows any
-    prefer: Backend | None = None  # for as long as `Job.saves_s` makes up for the wait
-    cost: float = 1.0  # one of `lanes.COSTS`
-    free: bool = False  # it costs a backend next to nothing, and takes no slot
-    retry: bool = False
-    lasting: bool = False  # a WebSocket or an event stream, which takes no slot
-
-    def allows(self, backend: Backend) -> bool:
-        return backend not in self.avoid and (self.among is None or backend in self.among)
-
-    def after(self, backend: Backend, again: bool) -> "Need":
-        """Once it has failed there, perhaps `again`. A backend that is down gets a second chance when it is back."""
-        forgiven = backend.health.state is State.DOWN and not again
-        return self._replace(avoid=self.avoid if forgiven else self.avoid | {backend}, prefer=None, retry=True)
-
-
-ORDINARY, LASTING = Need(), Need(lasting=True)
-_FREE = Need(free=True)
-_BY_COST = {cost: Need(cost=cost) for cost in lanes.COSTS}
-
-
-def need_of(kind: RequestClass) -> Need:
-    return _FREE if kind.free else _BY_COST[kind.lane_cost]
-
-
-class Job(Protocol):
-    """A request that wants a backend. It gets exactly one of the two calls, unless it is cancelled first."""
-
-    @property
-    def need(self) -> Need: ...
-
-    @property
-    def kind(self) -> RequestClass: ...
-
-    @property
-    def saves_s(self) -> float:
-        """How much quicker its preferred backend is, for what that has cached."""
-
-    def granted(self, lease: Lease) -> None: ...
-
-    def refused(self, reason: str, tried_all: bool = False) -> None: ...
-
-
-@dataclass(slots=True)
-class Lane:
-    need: Need
-    jobs: OrderedDict[Job, float] = field(default_factory=OrderedDict)  # and since when each has waited
-    stranded_at: float | None = None  # since when there has been no backend for it at all
-
-    def head(self) -> tuple[Job, float]:
-        return next(iter(self.jobs.items()))
 
 
 class Queue:
     def __init__(self) -> None:
+        self.jobs: OrderedDict[Job, tuple[Lane, Client]] = OrderedDict()  # oldest first
         self._lanes: dict[Need, Lane] = {}
-        self.jobs: dict[Job, Lane] = {}
+        self._clients: dict[Hashable, Client] = {}
+        self._crowd = Patience()  # each client counts once, so that one alone decides nothing for the others
+        self._largest = Client(None, 0.0)  # as of the last job that came
+        self._served = Client(None, 0.0)  # that had the last turn
         self._mirrored = 0
 
     def __len__(self) -> int:
@@ -87,21 +38,62 @@ class Queue:
     def stranded(self) -> bool:
         return any(lane.stranded_at is not None for lane in self._lanes.values())
 
-    def add(self, job: Job, need: Need, now: float) -> None:
-        lane = self._lanes.get(need)
-        if lane is None:
-            lane = self._lanes[need] = Lane(need)
-        lane.jobs[job] = now
-        self.jobs[job] = lane
+    def oldest(self) -> tuple[Job, float]:
+        """And since when it has waited."""
+        job, (lane, _) = next(iter(self.jobs.items()))
+        return job, lane.jobs[job]
 
-    def remove(self, job: Job) -> bool:
-        lane = self.jobs.pop(job, None)
-        if lane is None:
-            return False
-        del lane.jobs[job]
+    def add(self, job: Job, need: Need, now: float) -> None:
+        key = job.client
+        lane = self._lanes.get(need) or self._lanes.setdefault(need, Lane(need))
+        client = self._clients.get(key) or self._clients.setdefault(key, Client(key, now))
+        lane.add(job, client, now)
+        if not client.waiting:  # it goes before the one that has just had a turn
+            self._to_back(self._served, math.nextafter(now, math.inf))
+        self.jobs[job] = lane, client
+        client.waiting += 1
+        if client.waiting > self._largest.waiting:
+            self._largest = client
+
+    def remove(self, job: Job) -> tuple[Client, float]:
+        """Returns whose it was, and since when it has waited."""
+        lane, client = self.jobs.pop(job)
+        since = lane.remove(job, client)
+        client.waiting -= 1
+        if not client.waiting:
+            del self._clients[client.key]
         if not lane.jobs:
             del self._lanes[lane.need]
-        return True
+        return client, since
+
+    def take(self, turn: Turn, now: float) -> None:
+        """Its job is being sent."""
+        client, _ = self.remove(turn.job)
+        client.patience.stayed()
+        self._served = client
+        self._to_back(client, now)
+        if not (client.waiting or client.has_left):
+            self._crowd.stayed()
+
+    @staticmethod
+    def _to_back(client: Client, now: float) -> None:
+        client.turn_at = now
+        for lane in client.lanes:
+            lane.had_turn(client)
+
+    def left(self, client: Client, waited_s: float, now: float) -> None:
+        """It has hung up on a request that was waiting, or had been."""
+        client.patience.left(waited_s, now)
+        if not client.has_left:
+            client.has_left = True
+            self._crowd.left(waited_s, now)
+
+    def surplus(self, newest: Job) -> Job:
+        """The job that has least right to a place: the newest of the client that has most."""
+        if self.jobs[newest][1].waiting >= self._largest.waiting:
+            return newest
+        longest = max(self._largest.lanes.values(), key=len)
+        return next(reversed(longest))
 
     def waiting_for(self, backend: Backend) -> int:
         return sum(len(lane.jobs) for need, lane in self._lanes.items() if need.prefer is backend)
@@ -114,9 +106,23 @@ class Queue:
             if other.cost >= lanes.CHEAP and other.among == need.among
         )
 
-    def in_order(self, unit_s: float) -> list[Lane]:
-        """The order in which lanes get to choose: retries first, then by when their oldest job is due."""
-        found = list(self._lanes.values())
-        if len(found) > 1:
-            found.sort(key=lambda lane: (not lane.need.retry, lanes.due_at(lane.head()[1], lane.need.cost, unit_s)))
-        return found
+    def turns(self, unit_s: float, now: float) -> list[Turn]:
+        """Each lane's next job, in the order in which they get to choose: retries first, and late ones last.
+
+        Between those, the client whose turn is due goes first, and of its jobs the one that is due.
+        """
+        found = [lane.next(self._crowd, now) for lane in self._lanes.values()]
+        if len(found) == 1:
+            return found
+        client_due_at: dict[Client, float] = {}
+        for lane, client, *_ in found:
+            due_at = lanes.due_at(client.turn_at, lane.need.cost, unit_s)
+            client_due_at[client] = min(due_at, client_due_at.get(client, math.inf))
+
+        def order(turn: Turn) -> tuple[bool, bool, float, bool, float]:
+            need = turn.lane.need
+            since = -turn.since if turn.overtakes else turn.since  # newest first holds between lanes too
+            job_due_at = lanes.due_at(since, need.cost, unit_s)
+            return not need.retry, turn.late, client_due_at[turn.client], turn.overtakes, job_due_at
+
+        return sorted(found, key=order)

@@ -4,25 +4,26 @@ import math
 from collections.abc import Callable, Mapping
 from random import Random
 
+from paceline_dispatcher.routing.admission import Admission, Choice
 from paceline_dispatcher.routing.backend import Backend, Settings
-from paceline_dispatcher.routing.classes import Classes
+from paceline_dispatcher.routing.classes import Classes, RequestClass
 from paceline_dispatcher.routing.ejection import Ejection
 from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.evidence import Findings, Lesson
+from paceline_dispatcher.routing.job import Job, Need
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     DECLINED,
     FAILED,
     SERVED,
-    UNANSWERED,
     Outcome,
 )
 from paceline_dispatcher.routing.pool import Part, Pool
-from paceline_dispatcher.routing.queue import Job, Lane, Need, Queue
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Plan
 from paceline_planner.choosing import Sample
+from paceline_planner.policies.hold import Hold
 from paceline_workers.report import LoadReport
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
@@ -30,6 +31,7 @@ _BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "b
 _PATIENCE = 2.0  # times what a preferred backend saves: a wait that long was misjudged
 _HIGHEST_LOAD = 0.85  # that counts against leaving one: beyond it the estimate of the load is too coarse
 _REPLIED = (SERVED, DECLINED, FAILED)
+_HOLD = Hold()
 
 
 class Router:
@@ -39,23 +41,24 @@ class Router:
         self.plan = plan
         self.backends: list[Backend] = []
         self.pool = Pool([], plan)
-        self.waiting = Queue()
+        self.admission = Admission(self)
+        self.waiting = self.admission.queue
+        self.pump = self.admission.pump
         self.ejection = Ejection()
         self.suspicion = Suspicion()
         self.classes = Classes()
         self.estimates = Estimates()
         self.traffic = Traffic(clock())
-        self.max_waiting = 10_000
-        self.no_backend_s = 5.0
         self.decisions = dict.fromkeys(BRANCHES, 0)
+        self.auto = False  # whether the plan is auto's choice, and so keeps to limits whatever its policy
         self.holding = False
         self.probes = False  # whether any backend answers probes, as of the last `arrange`
         self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or conduct
-        self.wake_at: Callable[[float], None] = lambda at: None  # asks the driver to call `pump` then
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
-        self._suspects_due = 0.0
+        self._suspects_turn = False
+        self._scout: Lease | None = None
         self._rule = plan.rule
-        self._pumping = self._waits = False
+        self._limiting = self._waits = False
 
     # The fleet and the plan.
 
@@ -71,7 +74,9 @@ class Router:
         self.pool = Pool(self.backends, plan, self.pool)
         self._rule = plan.rule
         self.holding = plan.rule.holds
-        self._waits = self.holding and any(backend.limited for backend in self.pool.members)
+        self.admission.arrange(self.backends, self.holding)
+        self._limiting = self.holding or self.auto
+        self._waits = self.holding and self.admission.has_limits
         self.probes = any(backend.reporting.probed for backend in self.backends)
         if self.holding:
             for backend in self.backends:
@@ -80,6 +85,8 @@ class Router:
         self.pump()
 
     def changed(self, backend: Backend) -> None:
+        if backend.conduct.accused and not backend.healthy:  # when it is back, it gets a new trial
+            self.suspicion.try_again(backend)
         self.on_change(backend)
         self.arrange()
 
@@ -91,6 +98,9 @@ class Router:
         self.estimates.update(self.backends, self.traffic, now, by_label, len(self.waiting))
         for backend in self.backends:
             backend.load.age(now)
+            if self.ejection.watch(backend, self.backends, now):
+                self.changed(backend)
+        self.admission.update(self.traffic.rate_per_s, now)
 
     def lesson(self, by_label: bool, delay_s: float) -> Lesson:
         return Lesson([self.estimates.evidence(b, self.traffic.shared) for b in self.backends], by_label, delay_s)
@@ -142,17 +152,23 @@ class Router:
             self.traffic.arrived(now)
         if need.prefer and not self._worth_waiting(job, need.prefer):
             need = need._replace(prefer=None)
-        if need.retry or need.lasting or need.free or need.prefer or not pool.members:
-            self._enqueue(job, need, now)
-        elif (self.estimates.trials or self.estimates.stretched or self.pool.suspects) and (trial := self._trial(need)):
-            self._grant(job, trial, "trial", now)
-        elif not self._waits:
-            return self._pick(job, pool, now)
-        elif not self.waiting.jobs and isinstance(found := self._rule.held(pool, 1, need.cost, now, now), Backend):
-            self._grant(job, found, None, now)
+        ordinary = not (need.retry or need.lasting or need.free or need.prefer)
+        if not (ordinary and pool.members) or (self.waiting.jobs and self._limiting):
+            self.admission.wait(job, need, now)
+        elif trial := self._trial(need):
+            job.granted(self.lease(job, (trial, "trial"), now))
+        elif self._waits:
+            self._send(job, self._rule.held(pool, 1, need.cost, now, now), now)
         else:
-            self._enqueue(job, need, now)
+            return self._pick(job, pool, now)
         return None
+
+    def _send(self, job: Job, found: Backend | float, now: float) -> None:
+        """To the backend that the rule has found, if that has room and is still in service."""
+        if isinstance(found, Backend) and found.place.tier and (found.open or not self._limiting):
+            job.granted(self.lease(job, (found, None), now))
+        else:
+            self.admission.wait(job, job.need._replace(prefer=None), now)
 
     def _worth_waiting(self, job: Job, preferred: Backend) -> bool:
         """Whether what the preferred backend saves makes up for its being slower, or busier, than any other."""
@@ -180,7 +196,7 @@ class Router:
                 self._probing[job] = self.plan, found
                 return probes
             found = self._rule.choose(self.plan, found)
-        self._grant(job, found, None, now)
+        self._send(job, found, now)
         return None
 
     def _worth_probing(self, sample: Sample[Backend]) -> list[Backend]:
@@ -192,134 +208,124 @@ class Router:
         return [b for b in backends if b.reporting.probed]
 
     def decide(self, job: Job) -> None:
-        if job not in self._probing:
-            return
-        plan, sample = self._probing.pop(job)
-        backend = plan.rule.choose(plan, sample)
-        if backend.place.tier is None:  # it left service while we were probing
-            self._enqueue(job, job.need._replace(prefer=None), self.clock())
-        else:
-            self._grant(job, backend, None, self.clock())
+        if job in self._probing:
+            plan, sample = self._probing.pop(job)
+            self._send(job, plan.rule.choose(plan, sample), self.clock())
 
-    def cancel(self, job: Job) -> None:
+    def cancel(self, job: Job, client_left: bool = False) -> None:
         self._probing.pop(job, None)
-        if self.waiting.remove(job):
-            self.pump()
+        self.admission.cancel(job, client_left)
 
     def _trial(self, need: Need) -> Backend | None:
         """A backend that the rules would pass over, but which needs requests to show what it can do."""
-        if suspects := list(filter(need.allows, self.pool.suspects)):
-            self._suspects_due += self.pool.suspect_share
-            if self._suspects_due >= 1:
-                self._suspects_due -= 1
-                suspect = min(suspects, key=lambda b: (b.load.total, b.load.released_at))
-                return suspect if suspect.open else None
+        if self._suspects_turn and (suspects := [b for b in self.pool.suspects if b.open and need.allows(b)]):
+            return min(suspects, key=lambda b: (b.load.total, b.load.released_at))
+        if not (self.estimates.trials or self.estimates.stretched):
+            return None
         # A cheap request tells as much as a costly one. But backends with a model of their own may get no cheap ones.
         if need.cost > 1 and len(self.pool.within(need.among).members) == len(self.pool.members):
             return None
         return self.estimates.trial(need.allows, self.pool.tiers)
 
-    def _enqueue(self, job: Job, need: Need, now: float) -> None:
-        self.waiting.add(job, need, now)
-        self.pump()
-        if len(self.waiting) > self.max_waiting and self.waiting.remove(job):
-            job.refused("too many requests are waiting")
+    # For admission.
 
-    def pump(self) -> None:
-        """Send on every waiting job that may go now."""
-        if self._pumping or not self.waiting.jobs:  # a grant can fail at once and come back here
-            return
-        self._pumping = True
-        try:
-            while any(map(self._advance, self.waiting.in_order(self.pool.unit_s))):
-                pass
-        finally:
-            self._pumping = False
-
-    def _advance(self, lane: Lane) -> bool:
-        """Grant or refuse the lane's oldest job, if that can be done now."""
-        job, since = lane.head()
-        now = self.clock()
-        found = self._place(job, lane.need, since, now)
-        if found is None:
-            return self._strand(lane, now)
-        lane.stranded_at = None
-        if not isinstance(found, Backend):
-            if found < math.inf:
-                self.wake_at(found)
-            return False
-        self.waiting.remove(job)
-        self._grant(job, found, "diverted" if lane.need.retry else None, now)
-        return True
-
-    def _place(self, job: Job, need: Need, since: float, now: float) -> Backend | float | None:
-        """A backend, or when to ask again, or None if there is none that may serve it."""
+    def choose(self, job: Job, need: Need, since: float, now: float) -> Choice | float | None:
+        """A backend with room, or when to ask again, or None if there is none that may serve the job."""
         if need.prefer and need.prefer.place.tier:
             gives_up_at = since + _PATIENCE * self._redoing_s(job)
-            if need.prefer.open or not self.holding or self.estimates.stretches(need.prefer):
-                return need.prefer
+            if self._has_room(need.prefer) or self.estimates.stretches(need.prefer):
+                return need.prefer, None
             if now < gives_up_at:
                 return gives_up_at
         pool = self.pool.within(need.among)
-        slotless = need.lasting or need.free
-        if self.holding and pool.members and not (need.retry or slotless):
-            # A full queue counts as past every threshold: better a slow backend than a refusal.
-            full = len(self.waiting) >= self.max_waiting
-            return self._rule.held(pool, self.waiting.rivals(need), need.cost, -math.inf if full else since, now)
+        lasting = need.asks_stream and bool(job.kind.streams)
+        if self._limiting and pool.members and not (need.retry or need.free or lasting):
+            if trial := self._trial(need):
+                return trial, "trial"
+            rule = self._rule if self.holding else _HOLD
+            found = rule.held(pool, self.waiting.rivals(need), need.cost, since, now)
+            if isinstance(found, Backend):
+                return found, None
+            return found if found < math.inf else self._past_limits(job, need)
         if not (candidates := self.pool.candidates(need.allows)):
             return None
-        if need.lasting:
-            everyone = list(filter(need.allows, pool.members)) or candidates
-            return min(everyone, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))
+        branch = "diverted" if need.retry else None
+        if lasting:
+            return self._for_stream(need, candidates), branch
         if need.free:
-            return min(candidates, key=lambda b: (not b.open, b.cost()))
-        open_now = [b for b in candidates if not (b.capped and self.holding)]
-        return min(open_now, key=Backend.cost) if open_now else math.inf
+            return min(candidates, key=lambda b: (not b.open, b.cost())), branch
+        if with_room := list(filter(self._has_room, candidates)):
+            return min(with_room, key=Backend.cost), branch
+        return self._past_limits(job, need)
 
-    def _strand(self, lane: Lane, now: float) -> bool:
-        """No backend that may serve this lane can be reached. Its jobs wait a while for one to come."""
-        job, since = lane.head()
-        if lane.stranded_at is None:
-            lane.stranded_at = now
-        tried_all = bool(lane.need.avoid) and not any(map(lane.need.allows, self.pool.wanted))
-        deadline = max(since, lane.stranded_at) + self.no_backend_s
-        if now < deadline and not tried_all:
-            self.wake_at(deadline)
-            return False
-        self.waiting.remove(job)
-        job.refused("no backend could serve the request" if tried_all else "no backend is available", tried_all)
-        return True
+    def _has_room(self, backend: Backend) -> bool:
+        return backend.open or not self._limiting
 
-    def _grant(self, job: Job, backend: Backend, branch: str | None, now: float) -> None:
+    def _for_stream(self, need: Need, candidates: list[Backend]) -> Backend:
+        everyone = list(filter(need.allows, self.pool.members)) or candidates
+        return min(everyone, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))
+
+    def _past_limits(self, job: Job, need: Need) -> Choice | float:
+        """Only to find something out: whether a limit is true, or whether a new class gets the streams it asks for."""
+        scouting = self._scout is not None and self._scout in self._scout.backend.load.unanswered
+        if need.asks_stream and job.kind.streams is None and not scouting:
+            return self._for_stream(need, self.pool.candidates(need.allows)), "trial"
+        backend = self.admission.doubts.with_room(need.allows)
+        return (backend, "trial") if backend else math.inf
+
+    def lease(self, job: Job, choice: Choice, now: float) -> Lease:
         need = job.need
+        backend, branch = choice
+        lasting = need.asks_stream and bool(job.kind.streams)
         if (
             now < backend.health.warm_at
-            and not (need.lasting or need.prefer)
+            and not (lasting or need.prefer)
             and self.rng.random() > self.ejection.warmth(backend, now)
         ):
             others = self.pool.candidates(lambda b: b is not backend and b.place.tier is not None and need.allows(b))
-            if open_now := [b for b in others if b.open or not self.holding]:
-                backend = min(open_now, key=Backend.cost)
+            if with_room := list(filter(self._has_room, others)):
+                backend = min(with_room, key=Backend.cost)
                 branch = "diverted"
+        # The lot for the next request is drawn now, so that it cannot depend on what that asks for.
+        self._suspects_turn = bool(self.pool.suspects) and self.rng.random() < self.pool.suspect_share
         self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
-        job.granted(Lease(self, backend, job.kind, need.lasting, need.free, now))
+        self.admission.sent()
+        lease = Lease(self, backend, job.kind, lasting, need.free, now)
+        if need.asks_stream:
+            lease.asks_stream = True
+            if job.kind.streams is None and branch == "trial":
+                self._scout = lease
+        return lease
 
     # What leases tell.
 
     def gave_up(self, lease: Lease) -> None:
-        if self.ejection.unanswered(lease.backend, lease.sent_at, True, self.backends, self.clock()):
+        now = self.clock()
+        self.admission.gave_up(lease, now)
+        if self.ejection.gave_up(lease.backend, lease, self.backends, now):
             self.changed(lease.backend)
 
+    def broke_off(self, backend: Backend, kind: RequestClass) -> None:
+        """Word that a reply was cut short by its backend, after its lease has ended."""
+        changed = self.suspicion.record(backend, kind, FAILED, 0.0, self.backends)
+        if changed | self.ejection.record(backend, FAILED, self.backends, self.clock()):
+            self.changed(backend)
+
     def released(self, lease: Lease, outcome: Outcome, now: float) -> None:
-        backend, fleet = lease.backend, self.backends
-        changed = self.ejection.record(backend, outcome, fleet, now)
-        if outcome is UNANSWERED:
-            changed |= self.ejection.unanswered(backend, lease.sent_at, False, fleet, now)
-        elif lease.free:
-            self.classes.served_free(lease.kind, now - lease.sent_at, now)
-        elif outcome in _REPLIED and not lease.lasting:
-            changed |= self.suspicion.record(backend, outcome, (now - lease.sent_at) / lease.kind.cost, fleet)
+        backend, kind, fleet = lease.backend, lease.kind, self.backends
+        took_s = now - lease.sent_at
+        changed = False
+        if lease.free and outcome is not FAILED:
+            self.classes.served_free(kind, took_s, now)
+        elif outcome is FAILED or (outcome in _REPLIED and not lease.lasting):
+            changed = self.suspicion.record(backend, kind, outcome, took_s / kind.cost, fleet)
+        if outcome in (DECLINED, FAILED) and not lease.free:
+            unworked = 1 - lease.worked(now)
+            kind.unworked += unworked
+            self.traffic.unworked(unworked)
+        changed |= self.ejection.record(backend, outcome, fleet, now)
         self.estimates.record(lease, outcome)
+        self.admission.released(lease)
         if changed:
             self.changed(backend)
         elif self.waiting.jobs:

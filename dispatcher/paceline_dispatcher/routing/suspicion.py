@@ -1,17 +1,20 @@
-"""Finding backends that are quick because they are broken, whatever status they answer with.
+"""Finding backends that are broken, whether they answer with errors or with nothing much, far too soon.
 
-A reply is hollow if it is an error, or far quicker than both this backend at its best and the others. Some requests
-are cheap everywhere, so only a streak that the fleet's share of hollow replies does not explain makes a suspect.
+Both are called odd replies. Some requests get them everywhere, so blame takes two steps. A backend that gives more odd
+replies than their request classes explain becomes a suspect, and gets only its share of requests, drawn at random. It
+is accused once those fare worse than like requests do elsewhere meanwhile. No client can choose which of its requests
+are drawn, so no pattern of requests gets a sound backend accused.
+
+Both steps add up the log of the odds that half of the replies which should be sound are odd.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.outcome import (
-    SERVED,
-    Outcome,
-)
+from paceline_dispatcher.routing.backend import Backend, Conduct
+from paceline_dispatcher.routing.classes import MOST_CLASSES, RequestClass
+from paceline_dispatcher.routing.outcome import SERVED, Outcome
 
 _HOLLOW = 8  # times quicker than usual
 _SOLID = 2.5  # times the hollow limit. Replies in between prove nothing, as a pause can delay a hollow one that much
@@ -19,61 +22,94 @@ _SOLID = 2.5  # times the hollow limit. Replies in between prove nothing, as a p
 # is this many times quicker than they are, and takes no longer than a server needs to turn a request away.
 _IMPLAUSIBLE, _AT_ONCE_S = 30, 0.004
 _RESOLUTION_S = 0.001  # shorter times are mostly the network and the scheduler
-_CHANCE = 1e-5  # of a streak that makes a suspect: nine in a row where hollow replies are rare
-_LEAST_SHARE, _MOST_SHARE = 0.25, 0.9  # of hollow replies: the least that is assumed, and the most that tells anything
-_WEIGHT = 0.01  # of one reply in that share
-_CONFIRMING = 5  # replies, of the suspect and of the others, before it is accused
+_SUSPECT, _ACCUSED = math.log(1e5), math.log(1e3)
+_SOUND = math.log(0.5)
+# The least shares of errors and of hollow replies that are assumed, so that 5 or 11 in a row make a suspect.
+_ERRORS, _QUICK = 0.03, 0.2
+_USUAL = 0.9  # of a class's replies. If that many are odd, they are how it is
+
+
+def _odds(expected_share: float) -> float:
+    return math.log((1 + expected_share) / 2 / expected_share)
 
 
 class Suspicion:
     def __init__(self) -> None:
-        self._share = 0.0  # of hollow replies, without streaks that are still going on
-        self._solid = 0
+        self._fleet = RequestClass("")  # all classes together, which stands for one that is new
 
-    def record(self, backend: Backend, outcome: Outcome, took_s: float, fleet: Sequence[Backend]) -> bool:
+    def record(
+        self, backend: Backend, kind: RequestClass, outcome: Outcome, took_s: float, fleet: Sequence[Backend]
+    ) -> bool:
         """A reply, or a failure. Returns whether the backend's standing changed."""
         conduct = backend.conduct
-        if outcome is not SERVED or took_s < conduct.hollow_s:
-            return self._hollow(backend, fleet)
-        if conduct.streak and took_s < _SOLID * conduct.hollow_s:
+        odd = outcome is not SERVED or took_s < conduct.hollow_s
+        if not odd and conduct.doubted and took_s < _SOLID * conduct.hollow_s:
             return False
-        self._solid += 1
-        conduct.solid += 1
-        conduct.solid_s += took_s
-        self._share *= 1 - _WEIGHT
-        if not conduct.streak:
-            return False
-        if not conduct.accused:
-            self._share = 1 - (1 - self._share) * (1 - _WEIGHT) ** conduct.streak
-        return self._clear(backend)
-
-    def _hollow(self, backend: Backend, fleet: Sequence[Backend]) -> bool:
-        conduct = backend.conduct
-        if not conduct.streak:
-            conduct.solid_before = self._solid
-        conduct.streak += 1
-        conduct.doubted = self._share < _MOST_SHARE
-        share = max(self._share, _LEAST_SHARE)
-        if conduct.accused or not conduct.doubted or share**conduct.streak > _CHANCE:
-            return False
+        if not conduct.suspect:
+            kind.replies += 1
+            kind.odd_replies += odd
+        if not odd:
+            return self._sound(conduct, kind, took_s)
+        if kind in conduct.streak or len(conduct.streak) < MOST_CLASSES:
+            conduct.streak[kind] += 1
+        expected_share = kind.odd_share if kind.judged else self._fleet.odd_share
+        if outcome is SERVED:
+            conduct.doubted = expected_share < _USUAL
         if conduct.suspect:
-            others_work = self._solid - conduct.solid_before >= _CONFIRMING
-            conduct.accused = others_work and share ** (conduct.streak - _CONFIRMING) <= _CHANCE
-            return conduct.accused
-        conduct.suspect = True
+            return self._compare(conduct, kind)
+        conduct.odds += _odds(max(expected_share, _QUICK if outcome is SERVED else _ERRORS))
+        if conduct.odds < _SUSPECT:
+            return False
+        self.try_again(backend)
         if all(b.conduct.suspect for b in fleet if b.healthy and not b.settings.draining):  # so it is the requests
-            self._share = 1.0
             for other in fleet:
-                self._clear(other)
+                for each in other.conduct.streak:
+                    each.always_odd()
+                self._clear(other.conduct)
         return True
 
     @staticmethod
-    def _clear(backend: Backend) -> bool:
+    def try_again(backend: Backend) -> None:
+        """Start the comparison."""
         conduct = backend.conduct
-        was_suspect = conduct.suspect
-        conduct.streak = 0
+        conduct.suspect = True
+        conduct.accused = False
+        conduct.odds = 0.0
+        conduct.compared = {kind: (kind.replies, kind.odd_replies) for kind in conduct.streak}
+
+    def _sound(self, conduct: Conduct, kind: RequestClass, took_s: float) -> bool:
+        if conduct.streak:
+            for each, count in conduct.streak.items() if not conduct.accused else ():
+                each.judge(True, count)
+                self._fleet.judge(True, count)
+            conduct.streak.clear()
+        kind.judge(False)
+        self._fleet.judge(False)
+        conduct.doubted = False
+        conduct.solid += 1
+        conduct.solid_s += took_s
+        if conduct.odds:
+            conduct.odds = max(0.0, conduct.odds + _SOUND)
+        return conduct.suspect and (conduct.accused or not conduct.odds) and self._clear(conduct)
+
+    @staticmethod
+    def _compare(conduct: Conduct, kind: RequestClass) -> bool:
+        if conduct.accused or (kind not in conduct.compared and len(conduct.compared) >= MOST_CLASSES):
+            return False
+        replies_before, odd_before = conduct.compared.setdefault(kind, (kind.replies, kind.odd_replies))
+        replies, odd = kind.replies - replies_before, kind.odd_replies - odd_before
+        if replies > odd:
+            conduct.odds += _odds((odd + 1) / (replies + 2))
+        conduct.accused = conduct.odds >= _ACCUSED
+        return conduct.accused
+
+    @staticmethod
+    def _clear(conduct: Conduct) -> bool:
+        conduct.streak.clear()
+        conduct.compared.clear()
+        conduct.odds = 0.0
         conduct.doubted = conduct.suspect = conduct.accused = False
-        return was_suspect
+        return True
 
     @staticmethod
     def update(fleet: Sequence[Backend]) -> None:

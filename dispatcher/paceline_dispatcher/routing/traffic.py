@@ -23,6 +23,7 @@ class Traffic:
         self._updated_at = now
         self._shared_at = -math.inf
         self._counted = self._foreign = self._requests_when_shared = 0
+        self._unworked = 0.0
         self._gaps, self._gap_s, self._gap_s2 = 0, 0.0, 0.0
         self._recent: deque[tuple[float, ...]] = deque()
 
@@ -42,6 +43,10 @@ class Traffic:
             self._gaps += 1
             self._gap_s += gap
             self._gap_s2 += gap * gap
+
+    def unworked(self, share: float) -> None:
+        """This share of a request that has arrived turned out to be no load."""
+        self._unworked += share
 
     def counted(self, requests: int, now: float) -> None:
         """Arrivals that another proxy saw one by one."""
@@ -92,6 +97,8 @@ class Traffic:
         if self._foreign and foreign > _STRAY_SHARE * ours:
             self._mark_shared(now)
         self.shared = now < self._shared_at + _MEMORY_S
-        self.window.add(elapsed_s, own + self._foreign, min(max(self.gap_cv2, 1.0), 3.0))
+        unworked = min(int(self._unworked), own)
+        self._unworked -= unworked
+        self.window.add(elapsed_s, own - unworked + self._foreign, min(max(self.gap_cv2, 1.0), 3.0))
         self._counted, self._updated_at = self.requests, now
         self._foreign, self._gaps, self._gap_s, self._gap_s2 = 0, 0, 0.0, 0.0

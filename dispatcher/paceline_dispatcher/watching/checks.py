@@ -8,8 +8,10 @@ from paceline_dispatcher.http.blame import our_fault
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.config import Config
+from paceline_workers.report import LOAD_PATH
 
 _AT_ONCE = 64
 _AGAIN_S = 0.5  # after a failed check
@@ -47,7 +49,7 @@ class HealthChecks:
             return True
         if now < health.ejected_until and not backend.healthy:
             return False
-        if not backend.healthy or health.failed_checks:
+        if not backend.healthy or health.failed_checks or health.silent:
             return now > checked_at + min(settings.interval, _AGAIN_S)
         # A served request proves more than a connection does. A health path may know more than either.
         return now > max(checked_at, 0.0 if settings.path else health.succeeded_at) + settings.interval
@@ -57,6 +59,8 @@ class HealthChecks:
         problem = None
         reached = True
         try:
+            if backend.health.silent or backend.health.mute:
+                await self._ask_if_alive(backend)
             if path := self.config.health.path:
                 if (status := await self._get(backend, path)) >= 400:
                     problem = f"its health check answered {status}"
@@ -76,6 +80,18 @@ class HealthChecks:
             self._under_way.discard(backend)
         if self._router.ejection.checked(backend, problem, monotonic(), reached):
             self._router.changed(backend)
+
+    async def _ask_if_alive(self, backend: Backend) -> None:
+        """A frozen process still accepts connections. Any reply to the request for its load report will do, as will
+        a closed connection."""
+        if self.config.load_source == "local":
+            return
+        answered = True
+        try:
+            await fetch(self._connections, backend, LOAD_PATH, _PAGE_BYTES, hung_after_s(backend, sure=True))
+        except OSError as error:
+            answered = not isinstance(error, TimeoutError)
+        self._router.ejection.asked(backend, answered, monotonic())
 
     async def _get(self, backend: Backend, path: str) -> int:
         """The backend may count the check as a request, and it must not be taken for another sender's."""

@@ -9,11 +9,7 @@ from paceline_planner.fleet import Fleet
 from paceline_planner.lanes import CHEAP
 from paceline_planner.plan import Goal, Plan, Policy, Search
 
-# A learned limit delays a request by at most this many of the slowest service times. At loads that a fleet can carry
-# few wait so long, so the simulator leaves this out.
-OVERDUE = 3.0
 _WAIT_WEIGHT = 2.0  # a request that queues at a backend delays about as much as it is delayed
-_CROWDED = 3.0  # times its service time
 
 
 class Hold(Policy):
@@ -29,27 +25,21 @@ class Hold(Policy):
     def held(self, pool: Pool[B], waiting: float, cost: float, since: float, now: float) -> B | float:
         """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
         best = None
-        lowest = wake_at = alone_s = math.inf
+        lowest = wake_at = math.inf
         for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
             if tier.group.service_s > lowest:
                 break
             backend = tier.least()
-            if (backend.idle or not backend.limited) and (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
+            if backend.open and (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
                 gated = best is None and cost >= CHEAP and waiting <= threshold
                 wake_at = since + tier.group.service_s * cost if gated else -math.inf
                 best, lowest = backend, cost_s
-                alone_s = tier.group.service_s
-        if best is not None and (best.limited or lowest < _CROWDED * alone_s):
+        if best is not None:
             return best if now >= wake_at else wake_at
-        passable = [backend for tier in pool.tiers if not (backend := tier.least()).capped]
-        if best is None:  # otherwise it has shown no limit, but is slowing down, and a queue elsewhere may be better
-            for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
-                if waiting > ahead_at and (backend := tier.least()).fullness() == 1:
-                    return backend
-            overdue_at = since + OVERDUE * max(cost, 1.0) * pool.tiers[-1].group.service_s if passable else math.inf
-            if now < overdue_at:
-                return overdue_at
-        return min(passable, key=lambda backend: backend.cost(_WAIT_WEIGHT))
+        for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
+            if waiting > ahead_at and (backend := tier.least()).takes_ahead:
+                return backend
+        return math.inf
 
     def probes(self, plan: Plan) -> bool:
         return False

@@ -19,9 +19,9 @@ from paceline_dispatcher.inference.intake import Intake
 from paceline_dispatcher.inference.reading import Asked
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import UNKNOWN, name_of
+from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, UNANSWERED, Outcome, of_status
-from paceline_dispatcher.routing.queue import LASTING, ORDINARY, need_of
+from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
@@ -45,6 +45,13 @@ def _head(first_line: bytes, headers: dict[bytes, bytes]) -> bytes:
     return b"%b\r\nHost: envoy\r\n%b\r\n" % (first_line, lines)
 
 
+def _identifying(headers: dict[bytes, bytes], peer: bytes) -> bytes:
+    """The lines that say whose request it is, as the relay would have written them."""
+    forwarded_for = headers.get(b"x-forwarded-for", peer)
+    authorization = headers.get(b"authorization", b"")
+    return b"\r\nAuthorization: %b\r\nX-Forwarded-For: %b, %b" % (authorization, forwarded_for, peer)
+
+
 class Call:
     _request: heads.Request  # unless it ended at its first event
     _modes: protocol.Modes  # from the first event on
@@ -59,6 +66,7 @@ class Call:
         self.saves_s = 0.0
         self._began_at = self._worked_at = monotonic()
         self._peer = b"unknown"
+        self.client = 0
         self._within: frozenset[Backend] | None = None
         self._inquiry: Inquiry | None = None
         self._intake: Intake | None = None  # while the body is being read for its model
@@ -107,6 +115,7 @@ class Call:
             self.phase = ENDED
             self._shared.rejected(self._peer, error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
+        self.client = self._shared.client_of(_identifying(headers, self._peer))
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
         self._inquiry = self._api.inquiry(request, self._began_at) if self._api else None
@@ -165,7 +174,7 @@ class Call:
         among = self._within
         if self._api and (manager := self._api.manager()) and (among is None or manager <= among):
             among = manager
-        self._follow(Placement(kind, (LASTING if request.lasting else need_of(kind))._replace(among=among), 0.0))
+        self._follow(Placement(kind, need_of(kind, request.lasting)._replace(among=among), 0.0))
 
     def _follow(self, verdict: Verdict) -> None:
         if isinstance(verdict, Placement):
@@ -222,12 +231,11 @@ class Call:
             return self._end(outcomes.of_own_reply(details, lease), details, cut_off="per_try_timeout" in details)
         self.phase = REPLYING
         self._worked_at = now = monotonic()
-        lease.backend.load.answer(now)
+        lease.answered(self._status, now, self._request.lasting and heads.has_events(_head(b"", headers)))
         if self._inquiry:
             self._inquiry.replied(lease, self._status, _head(b"", headers), chunked=False)
         if self._status == 101:
             self.phase = TUNNEL
-            lease.tunnel()
         elif event.ends or self._modes.response == protocol.UNSEEN:
             self._end(of_status(self._status), None)
 
@@ -265,10 +273,7 @@ class Call:
     # Endings.
 
     def check_time(self, now: float) -> None:
-        quiet_s = now - self._worked_at
-        if self.phase is WAITING and quiet_s > self._shared.timeouts.waiting:
-            self._refuse(503, "no backend came free in time")
-        elif self._lease and self._at_rest(self._lease, quiet_s):
+        if self._lease and self._at_rest(self._lease, now - self._worked_at):
             self._lease.park()
 
     def _at_rest(self, lease: Lease, quiet_s: float) -> bool:
@@ -283,20 +288,21 @@ class Call:
         self._calls.discard(self)
         if self.phase is TUNNEL:
             self._end(SERVED, None)
-        elif self.phase is REPLYING:
+        elif self._lease and self.phase is REPLYING:
+            self._endpoints.cut_off(self._lease)
             self._end(ABANDONED, "the reply did not reach its end", cut_off=True)
         elif self._begun and self.phase is not ENDED:
             self._status = 499
             unanswered = self._lease is not None and not self._uploading
             if self._lease and unanswered:
                 self._lease.orphan()
-            self._end(UNANSWERED if unanswered else ABANDONED, "the client left", cut_off=unanswered)
+            self._end(ABANDONED, "the client left", cut_off=unanswered)
 
     def _end(self, outcome: Outcome, problem: str | None, cut_off: bool = False) -> None:
         if self.phase is ENDED:
             return
         self.phase = ENDED
-        self._shared.cancel(self)
+        self._shared.cancel(self, client_left=self._status == 499)
         if self._intake:
             self._intake.close()
             self._intake = None

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from itertools import cycle, islice
 
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass
+from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import FAILED
-from paceline_dispatcher.routing.queue import Need
 from paceline_dispatcher.routing.router import Router
 
 
@@ -15,11 +15,13 @@ class Endpoints:
         self._router = router
         self._fleet: list[Backend] = []
         self._by_address: dict[str, Backend] = {}
+        self._cut_off: dict[Backend, RequestClass] = {}  # the last reply there that did not reach its end
 
     def _find(self, address: str) -> Backend | None:
         if self._fleet is not self._router.backends:
             self._fleet = self._router.backends
             self._by_address = {backend.endpoint.address: backend for backend in reversed(self._fleet)}
+            self._cut_off = {b: self._cut_off[b] for b in self._fleet if b in self._cut_off}
         return self._by_address.get(address)
 
     def among(self, addresses: Iterable[str]) -> frozenset[Backend]:
@@ -39,12 +41,14 @@ class Endpoints:
         if (backend := self._find(address)) is None:
             return None
         moved = Lease(self._router, backend, lease.kind, lease.lasting, lease.free, self._router.clock())
+        moved.asks_stream = lease.asks_stream
         moved.joined(lease.sent_at)
         return moved
 
+    def cut_off(self, lease: Lease) -> None:
+        self._cut_off[lease.backend] = lease.kind
+
     def broke_off(self, address: str) -> None:
         """Its lease has ended blamelessly, since to the picker this looks like a client that left."""
-        router = self._router
-        backend = self._find(address)
-        if backend and router.ejection.record(backend, FAILED, router.backends, router.clock()):
-            router.changed(backend)
+        if backend := self._find(address):
+            self._router.broke_off(backend, self._cut_off.get(backend, UNKNOWN))

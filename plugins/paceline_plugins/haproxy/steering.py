@@ -8,9 +8,9 @@ from typing import NamedTuple
 from paceline_dispatcher.planning.live import TICK_S
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.router import Router
-from paceline_planner.policies.hold import OVERDUE
 from paceline_plugins.haproxy.runtime import Section
 
+_OVERDUE = 3.0  # of the slowest service times, for which a learned limit may delay a request
 _TOP_WEIGHT = 100  # of HAProxy's 256
 _STRETCH_SHARE = 0.04  # of requests, that may be sent past a knee to see whether it is higher
 _MOST_STRETCHED = 8
@@ -80,7 +80,7 @@ class Steering:
     def _overdue(self, backends: Mapping[str, Backend], section: Section, longest_wait_s: float) -> dict[Backend, int]:
         """Requests that a learned limit has delayed for long enough, shared out over the servers that have one."""
         pool, now = self._router.pool, self._router.clock()
-        wait_s = min(OVERDUE * pool.tiers[-1].group.service_s, longest_wait_s) if pool.tiers else 0.0
+        wait_s = min(_OVERDUE * pool.tiers[-1].group.service_s, longest_wait_s) if pool.tiers else 0.0
         shared = self._shared.overdue(section.queued, sum(b.load.sent for b in backends.values()), now, wait_s)
         passable = {b: b.place.curve.capacity_per_s for b in pool.members if b.load.working < b.place.cap}
         capacity_per_s = sum(passable.values())

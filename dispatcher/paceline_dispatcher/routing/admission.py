@@ -1,0 +1,169 @@
+"""Who waits, who goes next and who is refused. This file must not know how a backend is chosen.
+
+Excess waits here and not at a backend, because here it can still be reordered, sent elsewhere or dropped for free.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from paceline_dispatcher.routing import limits
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.doubts import Doubts
+from paceline_dispatcher.routing.job import Job, Need
+from paceline_dispatcher.routing.lane import Client, Lane, Turn
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.overload import Overload
+from paceline_dispatcher.routing.patience import Patience
+from paceline_dispatcher.routing.pool import Pool
+from paceline_dispatcher.routing.queue import Queue
+
+Choice = tuple[Backend, str | None]  # and the branch that it counts as, unless that is the rule's own
+
+_STANDING = 3.0  # service times. A fleet that keeps up seldom lets a request wait so long
+_SURPLUS = 1.1  # times the capacity, which the estimate of the load seldom reaches by chance
+
+
+class Chooser(Protocol):
+    pool: Pool
+    clock: Callable[[], float]
+
+    def choose(self, job: Job, need: Need, since: float, now: float) -> Choice | float | None:
+        """A backend with room, or when to ask again, or None if there is none that may serve the job."""
+
+    def lease(self, job: Job, choice: Choice, now: float) -> Lease: ...
+
+
+class Admission:
+    def __init__(self, chooser: Chooser) -> None:
+        self.queue = Queue()
+        self.doubts = Doubts()
+        self.has_limits = False
+        self.overload = Overload()
+        self.max_waiting = 10_000
+        self.waiting_s = math.inf  # the longest wait for a slot
+        self.no_backend_s = 5.0
+        self.wake_at: Callable[[float], None] = lambda at: None  # asks the driver to call `pump` then
+        self._chooser = chooser
+        self._pumping = False
+        self._updated_at = -math.inf
+        self._leavers = Patience()  # of all requests
+        self._waited: dict[Lease, tuple[Client, float]] = {}  # for leases that came from the queue, until they end
+
+    @property
+    def full(self) -> bool:
+        return len(self.queue) >= self.max_waiting
+
+    def longest_wait_s(self, now: float) -> float:
+        return now - self.queue.oldest()[1] if self.queue.jobs else 0.0
+
+    def arrange(self, backends: Sequence[Backend], holds: bool) -> None:
+        """Set the limits for the pool as it now is."""
+        patience_s = self._leavers.usual_s if self._leavers.leaving(self._chooser.clock()) else None
+        self.has_limits = limits.arrange(backends, holds, bool(self.queue.jobs), patience_s)
+
+    def update(self, rate_per_s: float, now: float) -> None:
+        """Follow the passing of time. Under a policy that sends at once, only the arrival rate shows an overload."""
+        pool, waited_s = self._chooser.pool, self.longest_wait_s(now)
+        for backend in pool.members:
+            limits.measure(backend, now - self._updated_at)
+        self._updated_at = now
+        standing = waited_s > _STANDING * pool.unit_s and not self.queue.stranded
+        self.doubts.update(pool.members, standing, now)
+        too_many = pool.fleet is not None and pool.limited and rate_per_s > _SURPLUS * pool.fleet.capacity_per_s
+        self.overload.update(standing or (too_many and any(not b.idle for b in pool.members)), now)
+
+    def wait(self, job: Job, need: Need, now: float) -> None:
+        self.queue.add(job, need, now)
+        self.pump()
+        if len(self.queue) > self.max_waiting and job in self.queue:
+            self._refuse(self.queue.surplus(job), "too many requests are waiting")
+
+    def cancel(self, job: Job, client_left: bool) -> None:
+        if job not in self.queue:
+            return
+        client, since = self.queue.remove(job)
+        if client_left:
+            self.overload.clients_left += 1
+            self._left(client, since, self._chooser.clock())
+        self.pump()
+
+    def sent(self) -> None:
+        self.overload.sent += 1
+        self._leavers.stayed()
+
+    def gave_up(self, lease: Lease, now: float) -> None:
+        """Its client has left while a backend had the request."""
+        self.overload.clients_left += 1
+        if lease in self._waited:
+            self._left(*self._waited[lease], now)
+        else:
+            self._leavers.left(now - lease.sent_at, now)
+
+    def _left(self, client: Client, since: float, now: float) -> None:
+        self._leavers.left(now - since, now)
+        self.queue.left(client, now - since, now)
+
+    def released(self, lease: Lease) -> None:
+        self._waited.pop(lease, None)
+
+    def pump(self) -> None:
+        """Send on or refuse every waiting job that is due for either."""
+        if self._pumping:  # a grant can fail at once and come back here
+            return
+        self._pumping = True
+        try:
+            while self.queue.jobs and self._step(self._chooser.clock()):
+                pass
+        finally:
+            self._pumping = False
+
+    def _step(self, now: float) -> bool:
+        oldest, since = self.queue.oldest()
+        if now >= since + self.waiting_s:
+            self._refuse(oldest, "no backend came free in time")
+            return True
+        for turn in self.queue.turns(self._chooser.pool.unit_s, now):
+            if self._advance(turn, now):
+                return True
+        self._wake(since + self.waiting_s)
+        return False
+
+    def _wake(self, at: float) -> None:
+        if at < math.inf:
+            self.wake_at(at)
+
+    def _advance(self, turn: Turn, now: float) -> bool:
+        lane = turn.lane
+        # A full queue counts as past every threshold: better a slow backend than a refusal.
+        found = self._chooser.choose(turn.job, lane.need, -math.inf if self.full else turn.since, now)
+        if found is None:
+            return self._strand(lane, now)
+        lane.stranded_at = None
+        if not isinstance(found, tuple):
+            self._wake(found)
+            return False
+        self.queue.take(turn, now)
+        self.overload.waited_s += now - turn.since
+        lease = self._chooser.lease(turn.job, found, now)
+        self._waited[lease] = turn.client, turn.since
+        turn.job.granted(lease)
+        return True
+
+    def _strand(self, lane: Lane, now: float) -> bool:
+        """No backend that may serve this lane can be reached. Its jobs wait a while for one to come."""
+        job, since = next(iter(lane.jobs.items()))
+        if lane.stranded_at is None:
+            lane.stranded_at = now
+        tried_all = bool(lane.need.avoid) and not any(map(lane.need.allows, self._chooser.pool.wanted))
+        deadline = max(since, lane.stranded_at) + self.no_backend_s
+        if now < deadline and not tried_all:
+            self.wake_at(deadline)
+            return False
+        self._refuse(job, "no backend could serve the request" if tried_all else "no backend is available", tried_all)
+        return True
+
+    def _refuse(self, job: Job, reason: str, tried_all: bool = False) -> None:
+        self.queue.remove(job)
+        self.overload.refused += not tried_all
+        job.refused(reason, tried_all)

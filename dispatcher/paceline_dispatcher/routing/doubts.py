@@ -1,0 +1,62 @@
+"""Passing a learned limit to find out whether it is true, which matters only while it keeps requests waiting.
+
+A backend that has grown, or whose requests only wait, shows that only when it is given more. How many more never
+depends on the length of the queue.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from paceline_dispatcher.routing.backend import Backend
+
+_ROUND, _ROUND_S = 5.0, 2.0  # a test lasts this many of the slowest service times, and at least this long
+_ROUNDS = 3  # each backend is tested in one of them, and again for as long as it finishes more than it should
+_TESTED = 1.5  # times its knee
+_LONG = 10.0  # usual times. A request that has had no reply for so long may only be waiting, as a long poll does
+_NO_ANSWERS = 3  # more requests for each long one while no backend answers at all, and there is nothing to lose
+
+
+def _long_requests(backend: Backend, now: float) -> int:
+    long_s = _LONG * backend.estimate.service_s
+    return sum(now - sent.sent_at > long_s * max(1.0, sent.kind.cost) for sent in backend.load.awaited())
+
+
+class Doubts:
+    def __init__(self) -> None:
+        self._room: dict[Backend, float] = {}  # where it is above the limit
+        self._tested: dict[Backend, float] = {}  # and what each had done at the start of the round
+        self._round = 0
+        self._round_at = -math.inf
+
+    def update(self, members: Sequence[Backend], kept_waiting: bool, now: float) -> None:
+        doubted = [b for b in members if b.limit.most < b.limit.ceiling] if kept_waiting else []
+        slowest_s = max((b.estimate.service_s for b in doubted), default=0.0)
+        if now >= self._round_at + max(_ROUND_S, _ROUND * slowest_s):
+            self._next_round([b for b in doubted if b.limited], now)
+        silent_s = now - max((b.load.answered_at for b in members), default=0.0)
+        self._room = {}
+        for backend in doubted:
+            each = _NO_ANSWERS if silent_s > _LONG * backend.estimate.service_s else 1
+            room = backend.limit.most + each * _long_requests(backend, now)
+            if backend in self._tested:
+                room = max(room, math.ceil(_TESTED * backend.place.slots))
+            if room > backend.limit.most:
+                self._room[backend] = min(room, backend.limit.ceiling)
+
+    def _next_round(self, backends: Sequence[Backend], now: float) -> None:
+        before, self._tested = self._tested, {}
+        for number, backend in enumerate(backends, self._round):
+            expected = backend.place.curve.capacity_per_s * (now - self._round_at)
+            did_more = backend in before and backend.load.done - before[backend] > expected + math.sqrt(expected)
+            if did_more or number % _ROUNDS == 0:
+                self._tested[backend] = backend.load.done
+        if backends:
+            self._round += 1
+            self._round_at = now
+
+    def with_room(self, allowed: Callable[[Backend], bool]) -> Backend | None:
+        """For a request that finds every backend at its limit."""
+        for backend, room in self._room.items():
+            if backend.load.ours < room and backend.place.tier and allowed(backend):
+                return backend
+        return None

@@ -1,0 +1,119 @@
+"""Simulated clients, and the record of what became of their requests."""
+
+import asyncio
+import math
+import random
+from dataclasses import dataclass, field
+
+LEFT = 499
+
+
+def now():
+    return asyncio.get_running_loop().time()
+
+
+@dataclass(eq=False)
+class Request:
+    size: float
+    name: str = "GET /"
+    client: object = None
+    status: int = 200  # that a sound backend gives it
+    began_at: float = field(default_factory=now)
+    sent_at: float | None = None
+    server: object = None
+    ended_at: float | None = None
+    status_seen: int = 0
+    ended: asyncio.Future = field(default_factory=asyncio.Future)
+
+    def sent(self, server):
+        assert self.server is None, "it was sent twice"
+        self.sent_at = now()
+        self.server = server
+
+    def end(self, status):
+        assert not self.status_seen, "it ended twice"
+        self.ended_at = now()
+        self.status_seen = status
+        self.ended.set_result(None)
+
+    @property
+    def response_s(self):
+        return self.ended_at - self.began_at
+
+
+class Clients:
+    """Each request waits for `patience_s`, which may be a range, and is tried again `retries` times.
+
+    `kinds` has a share, a name and a mean size for each kind of request. `client` names the sender of each.
+    """
+
+    def __init__(
+        self, balancer, seed, patience_s=None, retries=0, kinds=((1, "GET /", 1),), cv2=1.0, client=None, status=200
+    ):
+        self.requests = []
+        self.last_tries = []  # each with when its first try began
+        self._balancer = balancer
+        self._rng = random.Random(f"clients {seed}")
+        self._patience_s = patience_s if isinstance(patience_s, tuple | None) else (patience_s, patience_s)
+        self._retries = retries
+        self._kinds = kinds
+        self._spread = math.sqrt(math.log1p(cv2))
+        self._client = client or (lambda: self)
+        self._status = status
+        self._tasks = set()
+
+    def _draw(self):
+        _, name, mean = self._rng.choices(self._kinds, [share for share, _, _ in self._kinds])[0]
+        size = mean * self._rng.lognormvariate(-(self._spread**2) / 2, self._spread)
+        return size, name, self._patience_s and self._rng.uniform(*self._patience_s)
+
+    async def _ask(self, size, name, patience_s):
+        began_at, client = now(), self._client()
+        for _ in range(1 + self._retries):
+            request = Request(size, name, client, self._status)
+            self.requests.append(request)
+            hang_up = self._balancer.send(request)
+            await asyncio.wait([request.ended], timeout=patience_s)
+            if not request.status_seen:
+                request.end(LEFT)
+                hang_up()
+            if request.status_seen < LEFT:
+                break
+        self.last_tries.append((began_at, request))
+
+    def start(self, count=1):
+        for _ in range(count):
+            task = asyncio.create_task(self._ask(*self._draw()))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+
+    async def arrive(self, rate_per_s, for_s):
+        """At random times, whatever became of the others."""
+        until = now() + for_s
+        while now() + (gap_s := self._rng.expovariate(rate_per_s)) < until:
+            await asyncio.sleep(gap_s)
+            self.start()
+        await asyncio.sleep(until - now())
+
+    async def loop(self, users, for_s):
+        """Each user waits for its reply, and asks again."""
+        until = now() + for_s
+
+        async def user():
+            while now() < until:
+                await self._ask(*self._draw())
+
+        await asyncio.gather(*(user() for _ in range(users)))
+
+    async def finish(self):
+        await asyncio.gather(*self._tasks)
+
+    def goodput_per_s(self, start, end):
+        return sum(r.status_seen == 200 and start <= r.ended_at < end for r in self.requests) / (end - start)
+
+    def share_served(self, start=0.0):
+        outcomes = [request.status_seen == 200 for began_at, request in self.last_tries if began_at >= start]
+        return sum(outcomes) / len(outcomes)
+
+    def times_s(self, start=0.0, end=math.inf):
+        return sorted(r.response_s for r in self.requests if r.status_seen == 200 and start <= r.began_at < end)
