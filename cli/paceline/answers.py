@@ -30,6 +30,9 @@ class Answers:
             raise InputError(f"the mean-field model and the heuristic cover jiq and jsq, not {self._goal.policy}")
         if heuristic and scenario.has_drag:
             raise InputError("the heuristic rests on the mean-field model, which does not cover drag")
+        left_out = scenario.left_out_of_models()
+        self.parts += left_out
+        self._notes = {"notes": left_out} if left_out else {}
         work = workload.build(scenario) if scenario.trace else None
         self._source = work.describe() if work else {}
         self.parts += work.notes if work else []
@@ -110,7 +113,7 @@ class Answers:
         solved = [(system, *self._solve(system)) for system in progress.track("stages", self._systems)]
         stages = [self._describe(*each) for each in solved]
         self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
-        self.result |= self._source
+        self.result |= self._source | self._notes
         self._table(solved, stages)
         if message := self._warning():
             self.result["message"] = message

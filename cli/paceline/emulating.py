@@ -33,7 +33,8 @@ def _now(run: "Run") -> list[list[str]]:
             if plan["p_slow"] is not None:
                 bar = "█" * round(10 * plan["p_slow"])
                 text += f", p_fast {plan['p_fast']:.2f}, p_slow {plan['p_slow']:.2f} {bar:░<10}"
-            times = [show(t and t * speedup) for t in (status["measured_mean_s"], status["predicted_mean_s"])]
+            predicted_s = None if run.scenario.clients_react else status["predicted_mean_s"]
+            times = [show(t and t * speedup) for t in (status["measured_mean_s"], predicted_s)]
             rows.append([cluster.name, f"{status['arrival_rate'] / speedup:.1f}", *times, text])
     return rows
 
@@ -79,6 +80,9 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
         print_json(run.describe() | {"report": str(page)})
     else:
         print_table(report.COLUMNS, report.rows(run))
+        if scenario.clients_react:
+            out.print()
+            print_table(report.GOODPUT_COLUMNS, report.goodput_rows(run))
         if scenario.speedup != 1:
             out.print(f"Times are the scenario's; the run's clock went at {scenario.speedup:.3g} times that speed.")
         for result in run.judged:

@@ -115,12 +115,21 @@ async def _drive(run: Run, started: Sequence[Cluster], show: Callable[[Run], Non
         await asyncio.wait(helpers)
 
 
+def _rate_per_s(scenario: Scenario, span: workload.Span) -> float:
+    """For users, the most that the fleet could serve them."""
+    if not (span.users and scenario.workers):
+        return span.rate_per_s
+    fleet = scenario.fleet(span.start_s)
+    return min(fleet.capacity_per_s, span.users / min(group.service_s for group in fleet.groups))
+
+
 async def _race(
     run: Run, contenders: list[Contender], show: Callable[[Run], None], at_once: int | None, told_at_s: float
 ) -> None:
     """Contenders run side by side, so that they meet the same noise, as many at a time as this machine allows."""
     scenario = run.scenario
-    peak_per_s = max(span.rate_per_s for span in run.work.spans) * scenario.speedup
+    attempts = 1 + scenario.clients.retries
+    peak_per_s = max(_rate_per_s(scenario, span) for span in run.work.spans) * attempts * scenario.speedup
     computes = any(group.duty for group in scenario.workers)
     room = 1 if computes else max(1, int(_RATE_PER_CORE * min(os.cpu_count() or 1, 4) / peak_per_s))
     workers = len(scenario.machines())
@@ -157,9 +166,11 @@ def _check_cluster(scenario: Scenario) -> None:
 
 def _check_length(scenario: Scenario, work: workload.Workload, contenders: int) -> None:
     advice = "shorten the run, or use simulate"
-    days = (work.spans[-1].end_s - min(work.due_s[0], 0.0)) / scenario.speedup / timedelta(days=1).total_seconds()
+    days = (work.spans[-1].end_s - min(work.first_s, 0.0)) / scenario.speedup / timedelta(days=1).total_seconds()
     limits.at_most("days on the wall clock, with the warm-up", days, limits.EMULATED_DAYS, advice)
-    limits.at_most("requests to record, over all contenders", len(work.due_s) * contenders, limits.HELD, advice)
+    by_users = sum(_rate_per_s(scenario, stage) * (stage.end_s - stage.start_s) for stage in work.user_stages)
+    requests = len(work.due_s) + round(by_users)
+    limits.at_most("requests to record, over all contenders", requests * contenders, limits.HELD, advice)
     simulation.check_size(scenario, work)
 
 
@@ -171,10 +182,12 @@ def emulate(
     predict: bool = True,
     at_once: int | None = None,
     told_at_s: float = -1.0,
+    only: str | None = None,
 ) -> Run:
     """With `target`, only send the load, to balancers that are already running. Ctrl-C keeps what was measured.
 
     `at_once` sets how many contenders run side by side. Peers are told the fleet as it is at `told_at_s`.
+    With `only`, the other contenders are left out, even Paceline.
     """
     raise_file_limit()
     if not target:
@@ -185,7 +198,7 @@ def emulate(
         if scenario.events or scenario.compare:
             raise InputError("events and comparisons need workers of our own, so they cannot be used with --url")
         clock.run(_reachable(target))
-    contenders = [] if target else _available(scenario, notes)
+    contenders = [] if target else [each for each in _available(scenario, notes) if only in (None, each.name)]
     _check_length(scenario, work, len(contenders) or 1)
     run = Run(scenario, work, Recorder(scenario, folder), notes)
 

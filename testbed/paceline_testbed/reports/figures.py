@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from paceline_testbed.emulate import Run
 from paceline_testbed.reports.charts import COLOURS, panels, time_unit
+from paceline_testbed.results.goodput import replied_at_s
 from paceline_testbed.running.records import Record
 from paceline_testbed.scenarios.scenario import fleet_of
 from paceline_testbed.traces.cells import Floats
@@ -82,7 +83,7 @@ def queue_lengths(run: Run) -> Figure | None:
     steady = [stage for stage, span in zip(result.stages, run.work.spans, strict=False) if span.steady]
     stage = (steady or result.stages)[-1]
     records = run.recorder.records[result.name]
-    if not (result.plan and run.scenario.workers):
+    if not (result.plan and run.scenario.workers) or run.scenario.clients_react:  # no record has what they left behind
         return None
     machines = run.scenario.machines(stage.start_s)
     if not {record.worker for record in records} & {machine.name for machine in machines}:
@@ -121,7 +122,7 @@ def over_time(run: Run) -> Figure | None:
         sent = counts / np.diff(edges)
     else:
         edges = np.array([at_s[0], *(step.end_s for step in run.work.steps)])
-        sent = np.array([step.rate_per_s for step in run.work.steps])
+        sent = np.array([np.nan if step.users else step.rate_per_s for step in run.work.steps])
     rates.stairs(sent, edges, baseline=None, color=COLOURS[8], label="sent")
     rates.plot(at_s, [status["arrival_rate"] / run.scenario.speedup for status in statuses], label="estimated")
     rates.set(title=f"Arrival rate and plan under {name}", ylabel="requests/s", ylim=(0, None))
@@ -133,6 +134,22 @@ def over_time(run: Run) -> Figure | None:
     for axes in (rates, plans):
         if axes.lines:
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def goodput_over_time(run: Run) -> Figure | None:
+    if not run.scenario.clients_react:
+        return None
+    figure, (axes,) = panels()
+    edges = np.linspace(0, run.work.spans[-1].end_s, 31)
+    for result in run.results:
+        replies = np.histogram(replied_at_s(run.recorder.records[result.name]), edges)[0]
+        axes.stairs(replies / np.diff(edges), edges, baseline=None, linewidth=1.5, label=result.name)
+    if run.scenario.workers:
+        capacities = [run.scenario.fleet(at_s).capacity_per_s for at_s in edges[:-1]]
+        axes.stairs(capacities, edges, baseline=None, color=COLOURS[8], linestyle="--", label="capacity")
+    axes.set(title="Goodput", xlabel="seconds after the warm-up", ylabel="replies/s", ylim=(0, None))
+    axes.legend()
     return figure
 
 
@@ -155,6 +172,7 @@ def comparison(run: Run) -> Figure | None:
 
 
 FIGURES = {
+    "Replies that reached a waiting client, over time": goodput_over_time,
     "Mean and p99 response time of each contender": comparison,
     "Mean response time against load": against_load,
     "The distribution of response times": distributions,

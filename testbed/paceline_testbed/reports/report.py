@@ -9,9 +9,16 @@ from paceline_testbed.reports import page
 from paceline_testbed.reports.figures import FIGURES
 from paceline_testbed.results.analysis import Figures
 from paceline_testbed.results.classes import ClassFigures
+from paceline_testbed.results.goodput import Goodput
+from paceline_testbed.scenarios.clients import Clients
 from paceline_testbed.scenarios.scenario import Workers
 
 COLUMNS = ("Contender", "Load", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Failed", "Plan")
+GOODPUT_COLUMNS = ("Contender", "Stage", "Goodput/s", "Over capacity", "Served", "Left", "Refused", "Retries")
+_GOODPUT = (
+    "Goodput counts the replies that reached a waiting client during the stage. The other columns concern the requests "
+    "that began in it. Left and Refused say how the last attempt ended: the client hung up, or got a 5xx or 429."
+)
 _METHOD = (
     "Measured times run from when a request was due, without the warm-up; ± is the 95% interval by batch means. "
     "Predicted is the long-run mean for this fleet and plan. Simulated replays this run's own requests. "
@@ -52,6 +59,35 @@ def rows(run: Run) -> list[list[str]]:
     return table
 
 
+def _goodput_row(name: str, stage: str, found: Goodput) -> list[str]:
+    shares = (found.goodput_per_s, ".1f"), (found.goodput_over_capacity, ".2f"), (found.served_share, ".1%")
+    counts = found.left, found.refused, found.retries
+    shown = ["–" if value is None else format(value, form) for value, form in shares]
+    return [name, stage, *shown, *(f"{count:,}" for count in counts)]
+
+
+def goodput_rows(run: Run) -> list[list[str]]:
+    """What the clients got, for the report and the terminal: a row for each stage, and one for the whole run."""
+    table = []
+    for result in run.results:
+        for stage, span in zip(result.stages, run.work.spans, strict=False):
+            level = f"{span.users:,} users" if span.users else f"{span.rate_per_s:.4g}/s"
+            table.append(_goodput_row(result.name, f"{level} from {stage.start_s:g} s", stage.goodput))
+        if len(result.stages) > 1:
+            table.append(_goodput_row(result.name, "whole run", result.whole.goodput))
+    return table
+
+
+def _goodput_section(run: Run) -> str:
+    table = page.table(GOODPUT_COLUMNS, goodput_rows(run))
+    return page.section("What the clients got", table, page.paragraph(_GOODPUT, soft=True))
+
+
+def _about_clients(clients: Clients) -> list[str]:
+    facts = ["clients wait " + " to ".join(map(show, sorted(set(clients.timeout))))] if clients.timeout else []
+    return facts + ([f"clients try up to {1 + clients.retries} times"] if clients.retries else [])
+
+
 def _describe(workers: Workers) -> str:
     parts = [
         f"{workers.count} × {workers.name or workers.label or 'worker'} at {show(workers.service_time)}",
@@ -69,7 +105,8 @@ def write(run: Run) -> Path:
     facts = [
         fleet,
         f"{scenario.dispatchers} dispatcher" + "s" * (scenario.dispatchers > 1),
-        f"{len(run.work.due_s):,} requests",
+        "" if scenario.has_users else f"{len(run.work.due_s):,} requests",
+        *_about_clients(scenario.clients),
         f"seed {scenario.seed}",
     ]
     facts.append(f"sizes: {run.work.distribution.kind}, cv² {run.work.distribution.cv2:.2g}")
@@ -84,6 +121,7 @@ def write(run: Run) -> Path:
         page.paragraph(scenario.description),
         page.paragraph(" · ".join(filter(None, facts)), soft=True),
         page.section("Did theory hold?", verdicts, *(page.paragraph(remark, soft=True) for remark in remarks)),
+        _goodput_section(run) if scenario.clients_react else "",
         page.section(
             "Theory, simulation and measurement",
             page.table(COLUMNS, rows(run), ends_in_text=True),

@@ -1,6 +1,7 @@
 """From a run's records to measured figures beside predicted ones, and a verdict."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from paceline_planner.intervals import keeps_growing
 from paceline_planner.plan import POLICIES
 from paceline_planner.units import show
 from paceline_testbed.results.classes import ClassFigures, by_class, entry, long_run
+from paceline_testbed.results.goodput import Goodput, goodput
 from paceline_testbed.results.simulation import batch_interval_s, replay
-from paceline_testbed.running.records import Record
+from paceline_testbed.running.records import INTERRUPTED, NOT_SENT, Record
 from paceline_testbed.scenarios.scenario import Scenario
 from paceline_testbed.scenarios.workload import Span, Workload
 from paceline_testbed.traces.cells import Floats
@@ -45,11 +47,13 @@ class Figures:
     published_mean_s: float | None = None  # the mean of what the live dispatcher predicted
     published_capacity_per_s: float | None = None  # and of the capacity that it believed in
     request_classes: list[ClassFigures] = field(default_factory=list)
+    goodput: Goodput = field(default_factory=Goodput)
 
     def describe(self) -> dict[str, Any]:
         described = asdict(self)
         classes = described.pop("request_classes")
-        return described | entry(classes)
+        delivered: dict[str, Any] = described.pop("goodput")
+        return described | delivered | entry(classes)
 
 
 @dataclass
@@ -94,7 +98,7 @@ def _plan_in_use(statuses: list[Status], start_s: float, end_s: float) -> Plan:
 
 
 def _measure(work: Workload, records: list[Record], start_s: float, end_s: float) -> tuple[Figures, Floats]:
-    inside = [record for record in records if start_s <= record.due_s < end_s and record.error != "interrupted"]
+    inside = [record for record in records if start_s <= record.due_s < end_s and record.error != INTERRUPTED]
     times = np.array([record.response_s for record in inside if not record.error])
     figures = Figures(start_s, end_s, measured_requests=len(times), failures=len(inside) - len(times))
     if len(times):
@@ -102,7 +106,8 @@ def _measure(work: Workload, records: list[Record], start_s: float, end_s: float
         figures.interval_s = batch_interval_s(times)
         figures.p50_response_s, figures.p99_response_s = np.quantile(times, (0.5, 0.99)).tolist()
     if work.mix:
-        classes = work.classes[[record.request for record in inside if not record.error]]
+        indices = {kind.name: index for index, kind in enumerate(work.mix)}
+        classes = np.array([indices[record.request_class] for record in inside if not record.error], np.int64)
         failed = Counter(record.request_class for record in inside if record.error)
         figures.request_classes = [
             kind | {"failures": failed[kind["name"]]} | dict.fromkeys(_MODELLED)
@@ -117,7 +122,7 @@ def _predict_classes(figures: Figures, modelled: list[ClassFigures], *mean_keys:
         kind["predicted_p99_s"] = model["p99_response_s"]
 
 
-def _weighted(values: list[float | None], weights: list[int]) -> float | None:
+def _weighted(values: list[float | None], weights: Sequence[float]) -> float | None:
     known = [value for value in values if value]
     return float(np.average(known, weights=weights)) if len(known) == len(values) and any(weights) else None
 
@@ -202,6 +207,11 @@ def _verdict(result: Result, growing: bool) -> str:
     return f"Theory did not hold: {found}. The likely reason is {reason}."
 
 
+def _verdict_on_clients(whole: Figures) -> str:
+    found = f"{whole.goodput.served_share or 0:.1%} of requests were served, and {whole.goodput.left:,} clients left."
+    return f"{found} There is no prediction for clients that hang up, try again or wait for each reply."
+
+
 def _published(statuses: list[Status], figures: Figures, key: str, factor: float) -> float | None:
     values = [s[key] for s in statuses if figures.start_s <= s["at_s"] < figures.end_s and s.get(key)]
     return float(np.mean(values)) * factor if values else None
@@ -213,7 +223,7 @@ def _hops_s(records: list[Record]) -> float:
         [
             r.response_s - r.lag_s - (r.waiting_s or 0.0) - (r.service_s or 0.0) - (r.late_s or 0.0)
             for r in records
-            if r.worker
+            if r.worker and r.attempts == 1
         ]
     )
     outside = outside[outside > 0]
@@ -240,11 +250,35 @@ def _added_s(served: list[Record], may_hold: bool, hops_s: float) -> float:
     return float(np.mean([record.lag_s + (record.late_s or 0.0) for record in served])) + hops_s
 
 
+def _end_s(work: Workload, records: list[Record]) -> float:
+    """The end of the last stage, or how far an interrupted run got."""
+    reached_s = max([0.0, *(record.due_s for record in records)])
+    scheduled = sum(record.request < len(work.due_s) for record in records)
+    users_cut_short = bool(work.user_stages) and (
+        reached_s < work.user_stages[-1].start_s or any(record.error == INTERRUPTED for record in records)
+    )
+    return reached_s if scheduled < len(work.due_s) or users_cut_short else work.spans[-1].end_s
+
+
+def _add_load_and_goodput(scenario: Scenario, work: Workload, result: Result, records: list[Record]) -> None:
+    """Users set no load, and with `--url` the capacity may be unknown."""
+    stages = result.stages
+    lengths_s = [stage.end_s - stage.start_s for stage in stages]
+    capacities_per_s = [scenario.fleet(stage.start_s).capacity_per_s if scenario.workers else None for stage in stages]
+    for stage, span, capacity_per_s in zip(stages, work.spans, capacities_per_s, strict=False):
+        stage.load = span.rate_per_s / capacity_per_s if capacity_per_s and not span.users else None
+        stage.goodput = goodput(records, stage.start_s, stage.end_s, capacity_per_s)
+    if stages:
+        loads = [stage.load for stage in stages]
+        result.whole.load = None if None in loads else float(np.average(np.array(loads), weights=lengths_s))
+        result.whole.goodput = goodput(records, 0.0, result.whole.end_s, _weighted(capacities_per_s, lengths_s))
+
+
 def analyse(
     scenario: Scenario, work: Workload, name: str, records: list[Record], statuses: list[Status], predict: bool
 ) -> Result:
-    records = sorted(records, key=lambda record: record.request)
-    end_s = work.spans[-1].end_s if len(records) == len(work.due_s) else max([0.0, *(r.due_s for r in records)])
+    records = sorted(records, key=lambda record: (record.due_s, record.request))
+    end_s = _end_s(work, records)
     whole, responses_s = _measure(work, records, 0.0, end_s)
     begun = [span for span in work.spans if span.start_s < end_s]
     stages = [_measure(work, records, span.start_s, min(span.end_s, end_s))[0] for span in begun]
@@ -252,13 +286,18 @@ def analyse(
     for figures in (whole, *stages):
         figures.published_mean_s = _published(statuses, figures, "predicted_mean_s", scenario.speedup)
         figures.published_capacity_per_s = _published(statuses, figures, "capacity_per_s", 1 / scenario.speedup)
+    _add_load_and_goodput(scenario, work, result, records)
+    if unsent := sum(record.error == NOT_SENT for record in records):
+        result.warnings.append(
+            f"{unsent:,} requests were not sent to {name}, as too many were outstanding. They count as failed."
+        )
     if not len(responses_s):
         result.verdict = _verdict(result, False)
         return result
     served = [record for record in records if record.due_s >= 0 and not record.error]
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
     result.plan = _plan_in_use(statuses, 0.0, np.inf) if statuses else None
-    may_hold = not statuses or any(POLICIES[status["policy"]].holds for status in statuses)
+    may_hold = scenario.clients_react or not statuses or any(POLICIES[status["policy"]].holds for status in statuses)
     hops_s = 2 * trip_s or _hops_s(records)  # without load reports there are no probes to go by
     added_s = _added_s(served, may_hold, hops_s)
     service_s = _service_s(scenario, served)
@@ -267,10 +306,9 @@ def analyse(
             f"This machine, not the fleet, was a bottleneck for {name}: late timers and round trips added "
             f"{added_s / service_s:.0%} to the service time. Use longer service times or a lower rate."
         )
-    if scenario.workers:
-        for figures, span in zip(stages, work.spans, strict=False):
-            figures.load = span.rate_per_s / scenario.fleet(span.start_s).capacity_per_s
-        whole.load = float(np.average([s.load or 0.0 for s in stages], weights=[s.end_s - s.start_s for s in stages]))
+    if scenario.clients_react:
+        result.verdict = _verdict_on_clients(whole)
+        return result
     if result.plan and scenario.workers and predict:
         probing = any(status["probes"]["answered"] for status in statuses)
         base = replace(scenario.system(work.spans[0].rate_per_s, sizes=work.distribution), probing=probing)

@@ -171,12 +171,13 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
 def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated], list[str]]:
     """A result for each of Paceline's contenders, and notes for the user."""
     limits.at_most("requests", requests, limits.REQUESTS)
+    notes = scenario.left_out_of_models()
     steady = not scenario.trace and not scenario.events and len(steps := workloads.schedule(scenario)[1]) == 1
     if steady and scenario.requests:
         limits.at_most("requests in a scenario with [[requests]]", requests, limits.HELD)
     work = None if steady else workloads.build(scenario)
     results = []
-    notes = list(work.notes) if work else []
+    notes += work.notes if work else []
     for contender in progress.track("contenders", scenario.contenders()):
         if contender.settings is None:
             notes.append(f"{contender.name} is a real program, so only emulate runs it.")

@@ -58,9 +58,13 @@ async def start(
         ports[index::host_count] = await processes.announcement(host)
     if contender.settings is None:
         told = scenario.machines(told_at_s)
-        servers = [peers.Server(port, machine.curve) for port, machine in zip(ports, told, strict=True)]
+        curves = [machine.curve._replace(service_s=machine.service_s / scenario.speedup) for machine in told]
+        servers = [peers.Server(port, curve) for port, curve in zip(ports, curves, strict=True)]
+        queue_s = peers.QUEUE_S / scenario.speedup if scenario.clients.timeout else None
         for _ in range(scenario.dispatchers):
-            port, _ = await peers.start(processes, contender.name, servers, checks=bool(scenario.events), log=log)
+            port, _ = await peers.start(
+                processes, contender.name, servers, bool(scenario.events), log=log, queue_s=queue_s
+            )
             cluster.urls.append(f"http://127.0.0.1:{port}")
         return cluster
     text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump()})

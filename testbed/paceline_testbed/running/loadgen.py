@@ -1,25 +1,59 @@
-"""An open-loop load generator: a request is sent when it is due, whatever became of the others, and timed from then."""
+"""The load generator: a request is sent when it is due, whatever became of the others, and timed from then.
+
+In a stage with users, each user's next request is due when its last one has ended.
+"""
 
 import asyncio
 import json
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiohttp
 from yarl import URL
 
+from paceline_planner import limits
 from paceline_testbed.running.cluster import Cluster
-from paceline_testbed.running.records import Record
+from paceline_testbed.running.records import HUNG_UP, INTERRUPTED, NOT_SENT, Record, is_refusal
+from paceline_testbed.scenarios.mix import RequestClass
 from paceline_testbed.scenarios.workload import Workload
 from paceline_workers import SIZE_HEADER
 
-_OUTSTANDING = 4000
+_OUTSTANDING = 8000  # for each cluster
 _KEPT_BYTES = 1024**2  # of a reply; a worker's is far shorter
 _STRAGGLERS_S = 20.0
 _STAGGER_S = 0.0031  # between clusters, so that none is always the one that waits for this process
+_AFTER_FAILURE_S = 0.1  # a user's pause, so that instant refusals do not keep this process spinning
+
+
+class _Request(NamedTuple):
+    number: int
+    sender: int
+    size: float
+    kind: RequestClass | None
+    patience_s: float
+
+
+class _Outcome(NamedTuple):
+    error: str
+    status: int = 0
+    body: bytes = b""
+    worth_retrying: bool = False
+
+
+@dataclass
+class _Line:
+    """The way to one cluster, and the requests that are on it."""
+
+    name: str
+    urls: list[URL]
+    session: aiohttp.ClientSession
+    offset_s: float
+    pending: set[asyncio.Task[bool]] = field(default_factory=set)
+    ending: str = INTERRUPTED  # the error of those that are cancelled
 
 
 async def _start_of(reply: aiohttp.ClientResponse) -> bytes:
@@ -65,7 +99,7 @@ class Generator:
         self._speedup = speedup
         self._seed = seed
         self._record = record
-        self.zero_at = monotonic() + 0.1 - float(work.due_s[0]) / speedup
+        self.zero_at = monotonic() + 0.1 - work.first_s / speedup
 
     def now_s(self) -> float:
         return (monotonic() - self.zero_at) * self._speedup
@@ -77,58 +111,101 @@ class Generator:
         connector = aiohttp.TCPConnector(limit=0)
         options: dict[str, Any] = {"timeout": aiohttp.ClientTimeout(), "cookie_jar": aiohttp.DummyCookieJar()}
         async with aiohttp.ClientSession(connector=connector, **options) as session:
-            await asyncio.gather(*(self._drive(session, cluster, _STAGGER_S * i) for i, cluster in enumerate(clusters)))
+            lines = [
+                _Line(cluster.name, [URL(url) for url in cluster.urls], session, _STAGGER_S * i * self._speedup)
+                for i, cluster in enumerate(clusters)
+            ]
+            await asyncio.gather(*map(self._drive, lines))
 
-    async def _drive(self, session: aiohttp.ClientSession, cluster: Cluster, offset_s: float) -> None:
-        urls = [URL(url) for url in cluster.urls]
-        rng = random.Random(self._seed)
-        ending = "interrupted"
-        pending: set[asyncio.Task[None]] = set()
-        offset_s *= self._speedup
-
-        async def send(number: int, sender: int, due_s: float, size: float) -> None:
-            lag_s = self.now_s() - offset_s - due_s
-            status = 0
-            error = ""
-            body = b""
-            kind = self._work.class_of(number)
-            try:
-                if len(pending) > _OUTSTANDING:
-                    error = "not sent: too many outstanding"
-                    return
-                headers = {SIZE_HEADER: f"{size:.6g}"}
-                method = "POST" if self._body_for else "GET"
-                content = self._body_for(size) if self._body_for else None
-                url = _below(urls[sender], kind.path) if kind else urls[sender]
-                request = session.request(method, url, headers=headers, json=content, allow_redirects=False)
-                async with request as reply:
-                    status, body = reply.status, await _start_of(reply)
-                    error = f"status {status}" if status >= 400 else ""
-            except (aiohttp.ClientError, OSError) as failure:
-                error = type(failure).__name__
-            except asyncio.CancelledError:
-                error = ending
-                raise
-            finally:
-                times = lag_s, self.now_s() - offset_s - due_s
-                worker = _from_worker(body, self._speedup)
-                record = Record(cluster.name, number, sender, due_s, size, *times, status, error, *worker)
-                self._record(record._replace(request_class=kind.name) if kind else record)
-
+    async def _drive(self, line: _Line) -> None:
+        """Every cluster draws the same numbers in the same order, and so gets the same requests."""
+        work = self._work
+        asked = self._asked_by_users(len(line.urls))
+        most_users = max((stage.users for stage in work.user_stages), default=0)
+        users = [asyncio.create_task(self._use(line, user, asked)) for user in range(most_users)]
+        senders = random.Random(self._seed)
+        waits = random.Random(f"patience {self._seed}")
         try:
-            for number, (due_s, size) in enumerate(zip(self._work.due_s, self._work.sizes, strict=True)):
-                if due_s + offset_s > self.now_s() or number % 64 == 0:
-                    await self.until(due_s + offset_s)
-                task = asyncio.create_task(send(number, rng.randrange(len(urls)), float(due_s), float(size)))
-                pending.add(task)
-                task.add_done_callback(pending.discard)
-            while pending and (await asyncio.wait(pending, timeout=_STRAGGLERS_S))[0] and self._within_reason():
-                pass
-            ending = "unfinished at the end of the run"
+            for number, (due_s, size) in enumerate(zip(work.due_s, work.sizes, strict=True)):
+                if due_s + line.offset_s > self.now_s() or number % 64 == 0:
+                    await self.until(due_s + line.offset_s)
+                sender = senders.randrange(len(line.urls))
+                request = _Request(number, sender, float(size), work.class_of(number), work.clients.patience_s(waits))
+                self._begin(line, request, float(due_s))
+            await self.until(work.last_s + line.offset_s)
+            while line.pending and self._within_reason():
+                ended, _ = await asyncio.wait(line.pending, timeout=_STRAGGLERS_S)
+                if not ended and not work.clients.timeout:
+                    break
+            line.ending = "unfinished at the end of the run"
         finally:
-            for task in pending:
+            for task in (*users, *line.pending):
                 task.cancel()
-            await asyncio.gather(*pending, return_exceptions=True)
+            await asyncio.gather(*users, *line.pending, return_exceptions=True)
+
+    def _asked_by_users(self, senders: int) -> Iterator[_Request]:
+        rng = random.Random(f"users {self._seed}")
+        numbers = range(len(self._work.due_s), limits.HELD)
+        for number, (size, kind) in zip(numbers, self._work.for_users(rng), strict=False):
+            yield _Request(number, rng.randrange(senders), size, kind, self._work.clients.patience_s(rng))
+
+    async def _use(self, line: _Line, user: int, asked: Iterator[_Request]) -> None:
+        """One user, through all the stages that have that many."""
+        for stage in self._work.user_stages:
+            if user >= stage.users:
+                continue
+            await self.until(stage.start_s + line.offset_s)
+            while (now_s := self.now_s() - line.offset_s) < stage.end_s and (request := next(asked, None)):
+                if not await self._begin(line, request, max(now_s, stage.start_s)):
+                    await asyncio.sleep(_AFTER_FAILURE_S)
+
+    def _begin(self, line: _Line, request: _Request, due_s: float) -> asyncio.Task[bool]:
+        task = asyncio.create_task(self._send(line, request, due_s))
+        line.pending.add(task)
+        task.add_done_callback(line.pending.discard)
+        return task
+
+    async def _send(self, line: _Line, request: _Request, due_s: float) -> bool:
+        """Records what became of the request, and returns whether it was served."""
+        lag_s = self.now_s() - line.offset_s - due_s
+        attempts = 1
+        try:
+            outcome = _Outcome(NOT_SENT) if len(line.pending) > _OUTSTANDING else await self._attempt(line, request)
+            while outcome.worth_retrying and attempts <= self._work.clients.retries:
+                attempts += 1
+                outcome = await self._attempt(line, request)
+        except asyncio.CancelledError:
+            self._keep(line, request, due_s, lag_s, _Outcome(line.ending), attempts)
+            raise
+        self._keep(line, request, due_s, lag_s, outcome, attempts)
+        return not outcome.error
+
+    async def _attempt(self, line: _Line, request: _Request) -> _Outcome:
+        headers = {SIZE_HEADER: f"{request.size:.6g}"}
+        method = "POST" if self._body_for else "GET"
+        content = self._body_for(request.size) if self._body_for else None
+        url = line.urls[request.sender]
+        url = _below(url, request.kind.path) if request.kind else url
+        patience = asyncio.timeout(request.patience_s / self._speedup if request.patience_s < math.inf else None)
+        try:
+            # Leaving before the end of the reply closes the connection, which is how the balancer learns of it.
+            async with (
+                patience,
+                line.session.request(method, url, headers=headers, json=content, allow_redirects=False) as reply,
+            ):
+                body = await _start_of(reply)
+        except (aiohttp.ClientError, OSError) as failure:
+            return _Outcome(HUNG_UP if patience.expired() else type(failure).__name__, worth_retrying=True)
+        error = f"status {reply.status}" if reply.status >= 400 else ""
+        return _Outcome(error, reply.status, body, is_refusal(reply.status))
+
+    def _keep(
+        self, line: _Line, request: _Request, due_s: float, lag_s: float, outcome: _Outcome, attempts: int
+    ) -> None:
+        sent = line.name, request.number, request.sender, due_s, request.size
+        times = lag_s, self.now_s() - line.offset_s - due_s
+        record = Record(*sent, *times, outcome.status, outcome.error, *_from_worker(outcome.body, self._speedup))
+        self._record(record._replace(request_class=request.kind.name if request.kind else "", attempts=attempts))
 
     def _within_reason(self) -> bool:
-        return self.now_s() < float(self._work.due_s[-1]) + 2 * _STRAGGLERS_S * self._speedup
+        return self.now_s() < self._work.last_s + 2 * _STRAGGLERS_S * self._speedup

@@ -4,6 +4,7 @@ The untold ones get only the addresses.
 """
 
 import json
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -13,7 +14,11 @@ from typing import NamedTuple
 from paceline_planner import Curve
 from paceline_testbed.running import caddy, traefik
 from paceline_testbed.running.processes import Processes, free_port, program
+from paceline_testbed.scenarios.contenders import ADAPTIVE
 from paceline_testbed.traces.nginx import ADVISED
+
+QUEUE_S = 0.5  # how long a told HAProxy lets a request wait, if clients hang up
+_ENVOY_FILTERS = "type.googleapis.com/envoy.extensions.filters"
 
 
 class Server(NamedTuple):
@@ -41,17 +46,21 @@ def _weighted(servers: Sequence[Server]) -> list[tuple[Server, int]]:
     return [(server, max(1, round(120 * server.curve.capacity_per_s / most))) for server in ordered]
 
 
-def haproxy_configuration(balance: str, port: int, servers: Sequence[Server], checks: bool, reuse: bool = True) -> str:
+def haproxy_configuration(
+    balance: str, port: int, servers: Sequence[Server], checks: bool, reuse: bool = True, queue_s: float | None = None
+) -> str:
     lines = [
         f"  server s{i} 127.0.0.1:{server.port} weight {weight}"
-        + (f" maxconn {server.curve.knee}" if balance == "first" else "")
+        + (f" maxconn {server.curve.knee}" if balance == "first" or queue_s else "")
         + (" check inter 500 fall 1 rise 1 observe layer4 error-limit 1 on-error mark-down" if checks else "")
         for i, (server, weight) in enumerate(_weighted(servers))
     ]
+    waiting_ms = min(math.ceil(1000 * (queue_s or 0)), 2**31 - 1)  # its longest time
     return (
-        "global\n  nbthread 1\n  maxconn 4000\n"
+        "global\n  nbthread 1\n  maxconn 8000\n"
         "defaults\n  mode http\n  timeout connect 5s\n  timeout client 300s\n  timeout server 300s\n"
-        "  timeout queue 300s\n  retries 3\n  option redispatch 1\n"
+        "  retries 3\n  option redispatch 1\n"
+        + (f"  timeout queue {waiting_ms}ms\n  option abortonclose\n" if queue_s else "  timeout queue 300s\n")
         + ("  http-reuse always\n" if reuse else "  option http-server-close\n  option http-no-delay\n")
         + ("  retry-on conn-failure empty-response\n" if checks else "")
         + f"listen fleet\n  bind 127.0.0.1:{port}\n  balance {'random(2)' if balance == 'random' else balance}\n"
@@ -85,11 +94,26 @@ def _nginx(port: int, servers: Sequence[Server], log: Path | None) -> str:
     )
 
 
-def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None) -> str:
+def _adaptive_concurrency(servers: Sequence[Server]) -> dict[str, object]:
+    """Envoy's filter, told how many requests fill the fleet and how long one then takes.
+
+    Left to measure that time, it admits three requests at once while it does. Without the bounds, its limit climbs to
+    1,000 in a calm, and in an overload swings so widely that about a third of the capacity is lost.
+    """
+    knees = sum(server.curve.knee for server in servers)
+    full_s = knees / sum(server.curve.capacity_per_s for server in servers)
+    limit = {"concurrency_update_interval": f"{max(full_s, 0.1):.3f}s", "max_concurrency_limit": 3 * knees}
+    allowed = {"fixed_value": f"{max(2 * full_s, 0.001):.3f}s", "min_concurrency": knees}
+    controller = {"concurrency_limit_params": limit, "min_rtt_calc_params": allowed}
+    kind = f"{_ENVOY_FILTERS}.http.adaptive_concurrency.v3.AdaptiveConcurrency"
+    return {"name": "adaptive", "typed_config": {"@type": kind, "gradient_controller_config": controller}}
+
+
+def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None, adaptive: bool) -> str:
     def address(number: int) -> dict[str, object]:
         return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": number}}}
 
-    types = "type.googleapis.com/envoy.extensions.filters"
+    router = {"name": "router", "typed_config": {"@type": f"{_ENVOY_FILTERS}.http.router.v3.Router"}}
     route = {
         "cluster": "fleet",
         "timeout": "0s",
@@ -97,10 +121,10 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None)
     }
     host = {"name": "all", "domains": ["*"], "routes": [{"match": {"prefix": "/"}, "route": route}]}
     manager = {
-        "@type": f"{types}.network.http_connection_manager.v3.HttpConnectionManager",
+        "@type": f"{_ENVOY_FILTERS}.network.http_connection_manager.v3.HttpConnectionManager",
         "stat_prefix": "fleet",
         "route_config": {"virtual_hosts": [host]},
-        "http_filters": [{"name": "router", "typed_config": {"@type": f"{types}.http.router.v3.Router"}}],
+        "http_filters": [_adaptive_concurrency(servers), router] if adaptive else [router],
     }
     if log:
         logger = {
@@ -134,11 +158,13 @@ async def start(
     checks: bool = False,
     reuse: bool = True,
     log: Path | None = None,
+    queue_s: float | None = None,
 ) -> tuple[int, int]:
     """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change.
 
     Without `reuse`, HAProxy is set for streams: it opens a connection to a server for each request, and passes each
-    piece on at once. `log` is a file for the access log.
+    piece on at once. `log` is a file for the access log. With `queue_s`, a told HAProxy is set for an overload:
+    it keeps to the knees, refuses a request that has waited so long, and drops one whose client has left.
     """
     port = free_port()
     if peer == "traefik":
@@ -148,15 +174,16 @@ async def start(
     if peer.endswith("/unweighted"):  # equal weights are no weights, to both HAProxy and Envoy
         peer = peer.removesuffix("/unweighted")
         servers = [Server(server.port) for server in servers]
+        queue_s = None
     command: list[object]
     if peer == "nginx":
         command = nginx_command(processes, _nginx(port, servers, log))
-    elif peer == "envoy":
-        config = processes.file(_envoy(port, servers, checks, log), ".json")
+    elif peer in ("envoy", ADAPTIVE):
+        config = processes.file(_envoy(port, servers, checks, log, adaptive=peer == ADAPTIVE), ".json")
         command = [binary(peer), "-c", config, "--concurrency", 1, "--disable-hot-restart", "-l", "error"]
         command += ["--file-flush-interval-msec", 200] if log else []
     else:
-        text = haproxy_configuration(peer.partition("-")[2], port, servers, checks, reuse)
+        text = haproxy_configuration(peer.partition("-")[2], port, servers, checks, reuse, queue_s)
         config = processes.file(text + ("  log stdout local0\n  option httplog\n" if log else ""))
         command = [binary(peer), "-db", "-f", config]
         if log:  # it opens no files itself

@@ -15,9 +15,17 @@ from paceline_testbed.scenarios.scenario import Scenario
 
 FORMAT = 1
 
+# Errors that the load generator gives a request.
+HUNG_UP = "hung up"
+INTERRUPTED = "interrupted"
+NOT_SENT = "not sent: too many outstanding"
+
 
 class Record(NamedTuple):
-    """Times are on the scenario's clock. `worker` and the three after it come from the worker, if it answered."""
+    """Times are on the scenario's clock. `worker` and the three after it come from the worker, if it answered.
+
+    A request that was tried again has one record, with the outcome of its last attempt.
+    """
 
     contender: str
     request: int
@@ -33,6 +41,11 @@ class Record(NamedTuple):
     service_s: float | None = None
     late_s: float | None = None
     request_class: str = ""  # a column only if the scenario has request classes
+    attempts: int = 1  # a column only if its clients try again
+
+
+def is_refusal(status: int) -> bool:
+    return status >= 500 or status == 429
 
 
 def _as_text(cell: object) -> object:
@@ -72,12 +85,13 @@ class Recorder:
         self._requests = (self.folder / "requests.csv").open("w", 1, "utf-8", "replace", newline="")
         self._statuses = (self.folder / "status.jsonl").open("w", 1, "utf-8")
         self._csv = csv.writer(self._requests)
-        self._columns = slice(None if scenario.requests else -1)
-        self._csv.writerow(Record._fields[self._columns])
+        wanted = {"request_class": bool(scenario.requests), "attempts": bool(scenario.clients.retries)}
+        self._columns = [name for name in Record._fields if wanted.get(name, True)]
+        self._csv.writerow(self._columns)
 
     def add(self, record: Record) -> None:
         self.records[record.contender].append(record)
-        self._csv.writerow(map(_as_text, list(record)[self._columns]))
+        self._csv.writerow(_as_text(getattr(record, name)) for name in self._columns)
 
     def add_status(self, contender: str, at_s: float, status: dict[str, Any]) -> None:
         """A dispatcher's `/status`, less its long lists. Its figures are on the wall clock."""

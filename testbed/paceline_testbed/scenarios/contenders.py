@@ -13,11 +13,12 @@ from paceline_planner.plan import POLICIES
 
 PEERS = ("haproxy-leastconn", "haproxy-random", "haproxy-first", "nginx", "envoy")
 UNTOLD = ("haproxy-leastconn/unweighted", "envoy/unweighted", "traefik")  # peers that are given only addresses
+ADAPTIVE = "envoy-adaptive"  # refuses requests when replies slow down
 PLUGIN = "haproxy-paceline"
 PICKER = "envoy-paceline"
 _SAMPLING = "|".join(name for name, rule in POLICIES.items() if "d_fast" in rule.settings)
 _FAMILIES = {"peers": PEERS, "haproxy": PEERS[:3], "untold": UNTOLD}
-_OTHERS = (*PEERS, *UNTOLD, *_FAMILIES)
+_OTHERS = (*PEERS, *UNTOLD, ADAPTIVE, *_FAMILIES)
 
 
 @dataclass(frozen=True)

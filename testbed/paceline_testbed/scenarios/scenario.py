@@ -28,6 +28,7 @@ from paceline_dispatcher.settings.tomlfile import (
 from paceline_planner import Curve, Fleet, Group, InputError, Sizes, System, limits, progress
 from paceline_planner.curve import UNLIMITED
 from paceline_planner.errors import suggest, within
+from paceline_testbed.scenarios.clients import MOST_USERS, Clients
 from paceline_testbed.scenarios.contenders import Contender, check_name, contenders
 from paceline_testbed.scenarios.mix import RequestClass, Requests, normalised
 from paceline_workers import schedule
@@ -74,13 +75,19 @@ class Stage(Table):
     duration: Duration
     load: Ratio | None = None
     rate: Positive | None = None
+    users: Annotated[Count, up_to(MOST_USERS)] | None = None  # each waits for its reply before it asks again
     ramp_to: Number | None = None  # in the same unit as the load or rate
     burst: Burst | None = None
 
     @model_validator(mode="after")
     def _has_one_level(self) -> Self:
-        if (self.load is None) == (self.rate is None):
-            raise InputError("give either load (a share of capacity) or rate (requests a second)")
+        if [self.load, self.rate, self.users].count(None) != 2:
+            raise InputError(
+                "give either load (a share of capacity), rate (requests a second) "
+                "or users (clients that each wait for their reply)"
+            )
+        if self.users and (self.ramp_to is not None or self.burst):
+            raise InputError("ramp_to and burst need a load or rate; to change the number of users, add a stage")
         if self.burst:
             limits.at_most("bursts in a stage", self.duration / self.burst.every, limits.BURSTS)
         return self
@@ -239,6 +246,7 @@ class Scenario(PolicySettings):
     processes: Count | None = None
     workers: tuple[Workers, ...] = ()
     requests: tuple[Requests, ...] = ()
+    clients: Clients = Clients()
     stages: tuple[Stage, ...] = ()
     events: tuple[Event, ...] = ()
     trace: TraceFile | None = None
@@ -268,6 +276,22 @@ class Scenario(PolicySettings):
     @property
     def has_drag(self) -> bool:
         return any(group.drag for group in self.workers)
+
+    @property
+    def has_users(self) -> bool:
+        return any(stage.users for stage in self.stages)
+
+    @property
+    def clients_react(self) -> bool:
+        """Whether the traffic depends on the replies, which no model here covers."""
+        return self.clients.react or self.has_users
+
+    def left_out_of_models(self) -> list[str]:
+        """Notes for `plan` and `simulate`. Raises InputError if they have no answer at all."""
+        if self.has_users:
+            raise InputError("only emulate runs a stage with users; for plan and simulate, give a load or rate")
+        note = "These figures leave out [clients]: here no client hangs up or tries again. Only emulate runs those."
+        return [note] if self.clients.react else []
 
     def can_probe(self, settings: PolicySettings) -> bool:
         """If any worker gives no report, the model has each dispatcher go by its own counts."""

@@ -3,7 +3,8 @@
 import math
 import random
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from operator import itemgetter
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paceline_planner import InputError, Sizes, limits, progress
+from paceline_testbed.scenarios.clients import Clients
 from paceline_testbed.scenarios.mix import RequestClass
 from paceline_testbed.scenarios.scenario import Scenario, Stage, TraceFile
 from paceline_testbed.traces import reading as traces
@@ -33,6 +35,7 @@ class Span:
     end_s: float
     rate_per_s: float
     steady: bool = True
+    users: int = 0  # with these, no request is due in advance and the rate is 0
 
 
 @dataclass
@@ -46,6 +49,18 @@ class Workload:
     mix: list[RequestClass] = field(default_factory=list)
     classes: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # into `mix`; empty without one
     trace: Summary | None = None
+    clients: Clients = field(default_factory=Clients)
+    user_stages: list[Span] = field(default_factory=list)  # the first stage's includes the warm-up
+
+    @property
+    def first_s(self) -> float:
+        """When the first request is sent."""
+        return float(min([*self.due_s[:1], *(stage.start_s for stage in self.user_stages)]))
+
+    @property
+    def last_s(self) -> float:
+        """No request begins after this."""
+        return float(max([*self.due_s[-1:], *(stage.end_s for stage in self.user_stages)]))
 
     def describe(self) -> dict[str, Any]:
         """What a result says of its trace, if it has one."""
@@ -54,8 +69,18 @@ class Workload:
     def class_of(self, request: int) -> RequestClass | None:
         return self.mix[int(self.classes[request])] if self.mix else None
 
+    def for_users(self, rng: random.Random) -> Iterator[tuple[float, RequestClass | None]]:
+        """The size and class of each request that users go on to make."""
+        draw = self.distribution.sampler(rng)
+        shares = [kind.share for kind in self.mix]
+        while True:
+            kind = rng.choices(self.mix, shares)[0] if self.mix else None
+            yield draw() * (kind.cost if kind else 1.0), kind
+
 
 def _steps(stage: Stage, start_s: float, unit_per_s: float) -> list[Span]:
+    if stage.users:
+        return [Span(start_s, start_s + stage.duration, 0.0, users=stage.users)]
     first = stage.load or stage.rate or 0.0
     last = first if stage.ramp_to is None else stage.ramp_to
     burst = stage.burst
@@ -90,7 +115,8 @@ def schedule(scenario: Scenario) -> tuple[list[Span], list[Span]]:
         for begin, end in _cut_at_events(scenario, start_s, start_s + stage.duration):
             expected = sum(s.rate_per_s * max(0.0, min(end, s.end_s) - max(begin, s.start_s)) for s in own)
             steady = len(own) == 1
-            spans.append(Span(begin, end, own[0].rate_per_s if steady else expected / (end - begin), steady))
+            rate_per_s = own[0].rate_per_s if steady else expected / (end - begin)
+            spans.append(Span(begin, end, rate_per_s, steady, stage.users or 0))
         steps += own
         limits.at_most("changes of rate", len(steps), limits.STEPS, "use fewer ramps and bursts")
         start_s += stage.duration
@@ -120,7 +146,7 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
     limits.at_most("requests in the warm-up", totals[1], limits.HELD, "shorten it")
     requests = totals[-1] - totals[1]
     limits.at_most("requests in the stages", requests, limits.HELD, "shorten them")
-    if requests < 1:
+    if requests < 1 and not scenario.has_users:
         raise InputError(f"the stages come to {requests:.2g} requests; they must have at least 1")
     rng = np.random.default_rng(seed)
     counts = np.diff(np.ceil(totals - 1e-6)).astype(int)
@@ -129,6 +155,7 @@ def _generated(scenario: Scenario, seed: int) -> Workload:
     sizes = drawn(distribution, len(due), seed)
     parts = np.split(sizes, np.searchsorted(due, [span.start_s for span in spans]))
     work = Workload(due, sizes, spans, distribution, steps, mix=scenario.mix())
+    work.user_stages = [step for step in (replace(steps[0], start_s=-warm_up_s), *steps[1:]) if step.users]
     if work.mix:
         work.classes = np.concatenate([_dealt(work.mix, len(part), rng) for part in parts])
         sizes *= np.array([kind.cost for kind in work.mix])[work.classes]
@@ -167,4 +194,5 @@ def _replayed(scenario: Scenario, source: TraceFile, seed: int) -> Workload:
 
 def build(scenario: Scenario, seed: int | None = None) -> Workload:
     seed = scenario.seed if seed is None else seed
-    return _replayed(scenario, scenario.trace, seed) if scenario.trace else _generated(scenario, seed)
+    work = _replayed(scenario, scenario.trace, seed) if scenario.trace else _generated(scenario, seed)
+    return replace(work, clients=scenario.clients)
