@@ -2,16 +2,14 @@
 
 import json
 import math
-import multiprocessing
-import os
 import statistics
-import threading
 from collections.abc import Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 from paceline_testbed.benchmarks.common import progress, run
+from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.results.analysis import Figures
 from paceline_testbed.scenarios.scenario import Workers
 
@@ -50,17 +48,6 @@ def best_told(runs: list[Outcome]) -> str:
     return min(TOLD, key=lambda peer: sum(run.figure(peer) for run in runs))
 
 
-def end_with_parent() -> None:
-    """Otherwise a process of the pool waits for ever once the benchmark is killed."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def _race_once(case: Case, seed: int) -> Outcome:
     done = run(
         predict=False,
@@ -90,21 +77,7 @@ def _race(case: Case, seed: int) -> Outcome:
 
 
 def race_all(cases: Sequence[Case], seeds: Sequence[str]) -> dict[str, list[Outcome]]:
-    """By title, an outcome for each seed. The busiest race that fits the budget starts next."""
-    waiting = sorted(((case, int(seed)) for case in cases for seed in seeds), key=lambda job: -job[0].traffic_per_s)
-    futures: dict[tuple[str, int], Future[Outcome]] = {}
-    running: dict[Future[Outcome], float] = {}
-    with ProcessPoolExecutor(_MOST_RACES, multiprocessing.get_context("fork"), end_with_parent) as pool:
-        while waiting:
-            room_per_s = _BUDGET_PER_S - sum(running.values()) if running else math.inf
-            fitting = [job for job in waiting if job[0].traffic_per_s <= room_per_s]
-            if fitting and len(running) < _MOST_RACES:
-                case, seed = fitting[0]
-                waiting.remove((case, seed))
-                future = futures[case.title, seed] = pool.submit(_race, case, seed)
-                running[future] = case.traffic_per_s
-                continue
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                future.result()
-                del running[future]
-    return {case.title: [futures[case.title, int(seed)].result() for seed in seeds] for case in cases}
+    """By title, an outcome for each seed."""
+    jobs = [Job(partial(_race, case, int(seed)), case.traffic_per_s) for case in cases for seed in seeds]
+    outcomes = iter(side_by_side(jobs, _BUDGET_PER_S, _MOST_RACES))
+    return {case.title: [next(outcomes) for _ in seeds] for case in cases}

@@ -7,7 +7,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from subprocess import DEVNULL, Popen
 from typing import Any
@@ -46,6 +46,18 @@ def peak_mb(pid: int | str) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
 
 
+def tasks(pid: int) -> Iterator[Path]:
+    """A process's threads, and those of its descendants."""
+    for task in Path(f"/proc/{pid}/task").iterdir():
+        yield task
+        for child in (task / "children").read_text().split():
+            yield from tasks(int(child))
+
+
+def processor_us(pid: int) -> float:
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks(pid)) / 1e3
+
+
 def cost_of(*arguments: object) -> tuple[str, str]:
     """The time that a `paceline` command takes, and its peak memory."""
     began_at = time.perf_counter()
@@ -70,12 +82,13 @@ def workers(unit_s: float, *groups: tuple[int, float, int]) -> list[dict[str, An
     ]
 
 
-def run(predict: bool = True, at_once: int | None = None, told_at_s: float = -1.0, **fields: Any) -> Run:
+def run(
+    predict: bool = True, at_once: int | None = None, told_at_s: float = -1.0, only: str | None = None, **fields: Any
+) -> Run:
     """Emulate the scenario with these keys, and keep no files."""
     with tempfile.TemporaryDirectory() as folder:
-        done = emulate(
-            tomlfile.validate(Scenario, fields), Path(folder), predict=predict, at_once=at_once, told_at_s=told_at_s
-        )
+        scenario = tomlfile.validate(Scenario, fields)
+        done = emulate(scenario, Path(folder), predict=predict, at_once=at_once, told_at_s=told_at_s, only=only)
     if done.interrupted:
         raise KeyboardInterrupt
     for result in done.results:

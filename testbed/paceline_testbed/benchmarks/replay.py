@@ -13,9 +13,9 @@ from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
-from paceline_testbed.benchmarks.cases import end_with_parent
 from paceline_testbed.benchmarks.common import cost_of, print_table, progress, spread
 from paceline_testbed.benchmarks.curves import FLEETS
+from paceline_testbed.benchmarks.side_by_side import end_with_parent
 from paceline_testbed.replaying.replay import replay
 from paceline_testbed.running.recording import record
 from paceline_testbed.scenarios.contenders import contenders

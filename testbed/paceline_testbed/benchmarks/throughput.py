@@ -9,33 +9,20 @@ import os
 import re
 import subprocess
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import aiohttp
 
 from paceline_plugins.haproxy.configuration import lines_to_add
-from paceline_testbed.benchmarks.common import print_table, progress, spread, start_paceline
+from paceline_testbed.benchmarks.common import print_table, processor_us, progress, spread, start_paceline, tasks
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port, program, python
 
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
 
-def _tasks(pid: int) -> Iterator[Path]:
-    """A process's threads, and those of its descendants."""
-    for task in Path(f"/proc/{pid}/task").iterdir():
-        yield task
-        for child in (task / "children").read_text().split():
-            yield from _tasks(int(child))
-
-
 def _pin(pid: int, proxy: bool) -> None:
-    for task in _tasks(pid):
+    for task in tasks(pid):
         os.sched_setaffinity(int(task.name), {sorted(os.sched_getaffinity(0))[-1 if proxy else 0]})
-
-
-def _processor_us(pid: int) -> float:
-    return sum(int((task / "schedstat").read_text().split()[0]) for task in _tasks(pid)) / 1e3
 
 
 async def _origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
@@ -67,9 +54,9 @@ def _wrk(port: int, connections: int, seconds: int) -> tuple[float, int, float]:
 
 
 def _round(port: int, pid: int, direct_us: float | None) -> dict[str, float]:
-    before_us = _processor_us(pid)
+    before_us = processor_us(pid)
     rate, count, _ = _wrk(port, 64, 1)
-    figures = {"Requests a second": rate, "Processor time, µs": (_processor_us(pid) - before_us) / count}
+    figures = {"Requests a second": rate, "Processor time, µs": (processor_us(pid) - before_us) / count}
     return figures | ({} if direct_us is None else {"Added delay, µs": _wrk(port, 1, 1)[2] - direct_us})
 
 
