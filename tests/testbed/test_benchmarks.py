@@ -8,8 +8,9 @@ from itertools import pairwise
 import pytest
 
 from paceline_dispatcher.routing.classes import name_of
+from paceline_testbed.benchmarks import overload, saturation
 from paceline_testbed.benchmarks.resources import ask_distinct_paths
-from paceline_testbed.running import chatting, routers
+from paceline_testbed.running import chatting, load_tools, routers
 from paceline_testbed.running.processes import StartError
 from paceline_testbed.scenarios.conversations import conversations
 from support import need
@@ -73,3 +74,46 @@ async def test_distinct_paths_must_be_served(rig, processes):
     origin = await rig.origin(reply(503))
     with pytest.raises(subprocess.CalledProcessError):
         await asyncio.to_thread(ask_distinct_paths, processes, origin.port, 0, 200)
+
+
+def test_words_choose_overload_cases_contenders_and_seeds():
+    cases, contenders, seeds = overload.chosen(["pools/retry", "1s", "auto", "2", "13"])
+    assert [case.name for case in cases] == ["pools/1.5x/retry", "pools/3x/retry", "pools/2x/1s"]
+    assert (contenders, seeds) == (["auto"], [2, 13])
+    assert overload.chosen([]) == (list(overload.CASES), list(overload.CONTENDERS), [1])
+    with pytest.raises(SystemExit, match="'pool' is no seed"):
+        overload.chosen(["pool"])
+
+
+def test_every_overload_case_has_its_peak_where_goodput_is_read():
+    for case in overload.CASES:
+        stages = case.scenario().stages
+        assert (stages[-3].load, stages[-2].duration, len(stages)) == (case.load, 10, 3 if case.cold else 4)
+
+
+def test_an_overload_case_runs(capsys):
+    need("haproxy")
+    (case,), _, _ = overload.chosen(["pools/3x/once"])
+    outcome = overload.measure(case, "haproxy-first", 1, shortened=0.04)
+    assert outcome.refused > 0 < outcome.goodput < 1.5  # three times the capacity came
+    overload.print_outcomes({case.name: {"haproxy-first": [outcome]}})
+    assert f"| pools/3x/once | {outcome.goodput:.2f} |" in capsys.readouterr().out
+
+
+async def test_wrk_sends_the_listed_requests_and_counts_failures(rig, processes):
+    need("wrk")
+    origin = await rig.origin(reply(503))
+    requests = load_tools.listing(processes, [("/a", 0.5), ("/b", 3)])
+    tally = await load_tools.run(processes, "wrk", origin.url, requests, 1)
+    asked = {(head.split()[1], head.split(b"X-Paceline-Size: ")[1].split()[0]) for head in origin.heads}
+    assert asked == {(b"/a", b"0.5"), (b"/b", b"3")}
+    assert tally.replies_per_s == 0 < tally.failures
+
+
+async def test_saturation_runs(capsys):
+    need("wrk")
+    need("nginx")
+    await saturation.saturation("wrk", "2s")
+    rows = dict(line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines())
+    assert min(float(rows[f"Replies a second, {name}"]) for name in ("Paceline", "nginx")) > 0
+    assert rows["Failures, nginx"] == "0"

@@ -15,6 +15,8 @@ _MODULES = {
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
     "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
+    "overload": ("overload",),
+    "saturation": ("saturation",),
     "classes": ("classes",),
     "chats": ("chats",),
     "replay": ("replay_accuracy", "large_log"),
@@ -30,7 +32,9 @@ def main() -> None:
     parser.add_argument(
         "arguments",
         nargs="*",
-        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds",
+        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds; "
+        "for overload: seeds, contenders and parts of cases' names, like pools/3x; "
+        "for saturation: a duration, and wrk or locust",
     )
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

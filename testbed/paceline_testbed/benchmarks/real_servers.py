@@ -26,7 +26,6 @@ _NAMES = ("auto", *TOLD)
 _POOLS = (2, 2, 4, 12)  # gunicorn workers
 _POOL_LOAD = 0.8
 _LEARNING = 2000  # requests. On gunicorn, as many again are measured
-_BOOT_S = 2.0  # gunicorn forks its workers one by one, after it has begun to listen
 _LLAMA_LOAD = 0.7  # lower, as the generator and the balancer take their time from the same cores
 _LLAMA_ROUNDS = 3  # for each seed. Turns are short, so that the machine's speed changes little within a round
 _LLAMA_TURN_S = 6.0
@@ -75,7 +74,7 @@ async def _gunicorn(seed: int) -> Figures:
         for name in _NAMES:
             servers = [peers.Server(await gunicorn.start(processes, n), Curve(gunicorn.SERVICE_S, n)) for n in _POOLS]
             clusters.append(await _balancer(processes, name, servers))
-        await asyncio.sleep(_BOOT_S)
+        await asyncio.sleep(gunicorn.BOOT_S)
         rate_per_s = _POOL_LOAD * sum(_POOLS) / gunicorn.SERVICE_S
         half_s = _LEARNING / rate_per_s
         figures = await _send(_work(rate_per_s, half_s, half_s, seed), clusters)
