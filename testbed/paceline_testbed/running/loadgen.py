@@ -7,6 +7,8 @@ import asyncio
 import json
 import math
 import random
+import socket
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
@@ -27,6 +29,8 @@ _KEPT_BYTES = 1024**2  # of a reply; a worker's is far shorter
 _STRAGGLERS_S = 20.0
 _STAGGER_S = 0.0031  # between clusters, so that none is always the one that waits for this process
 _AFTER_FAILURE_S = 0.1  # a user's pause, so that instant refusals do not keep this process spinning
+_SOURCES = 16  # loopback addresses
+_IP_BIND_ADDRESS_NO_PORT = 24  # Linux's; Python names it from 3.12
 
 
 class _Request(NamedTuple):
@@ -76,6 +80,18 @@ def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
     return (str(reply["worker"])[:200], *usable) if len(usable) == len(times) else ()
 
 
+def _from_any_loopback(address: aiohttp.AddrInfoType) -> socket.socket:
+    """A client that hangs up keeps its port until the other side closes too.
+
+    Once half the ports of one source address are taken, Linux needs milliseconds to find the next.
+    """
+    family, kind, protocol, *_ = address
+    made = socket.socket(family, kind, protocol)
+    made.setsockopt(socket.IPPROTO_IP, _IP_BIND_ADDRESS_NO_PORT, 1)
+    made.bind((f"127.0.0.{random.randint(1, _SOURCES)}", 0))
+    return made
+
+
 def _below(url: URL, path: str) -> URL:
     return url.with_path(url.raw_path.rstrip("/") + path, encoded=True).with_query(url.query)
 
@@ -108,7 +124,9 @@ class Generator:
         await asyncio.sleep((at_s - self.now_s()) / self._speedup)
 
     async def run(self, clusters: Sequence[Cluster]) -> None:
-        connector = aiohttp.TCPConnector(limit=0)
+        all_ours = all(cluster.hosts for cluster in clusters)
+        spread = self._work.clients.timeout and all_ours and sys.platform == "linux"
+        connector = aiohttp.TCPConnector(limit=0, socket_factory=_from_any_loopback if spread else None)
         options: dict[str, Any] = {"timeout": aiohttp.ClientTimeout(), "cookie_jar": aiohttp.DummyCookieJar()}
         async with aiohttp.ClientSession(connector=connector, **options) as session:
             lines = [
