@@ -141,7 +141,7 @@ def goodput_over_time(run: Run) -> Figure | None:
     if not run.scenario.clients_react:
         return None
     figure, (axes,) = panels()
-    edges = np.linspace(0, run.work.spans[-1].end_s, 31)
+    edges = np.linspace(0, run.results[0].whole.end_s, 31)
     for result in run.results:
         replies = np.histogram(replied_at_s(run.recorder.records[result.name]), edges)[0]
         axes.stairs(replies / np.diff(edges), edges, baseline=None, linewidth=1.5, label=result.name)
