@@ -243,7 +243,7 @@ async def test_faults_are_blamed_as_in_the_relay(rig, connect, fault):
     relay = await rig.dispatcher(**settings)
     async with connect(**settings) as client:
         for url in ("http://fleet/", relay.url):
-            for _ in range(8):
+            for _ in range(60):  # enough for a comparison with the good backend
                 with contextlib.suppress(client.error):
                     await fetch(client, url, "POST")
         assert healthy(client) == healthy(relay) == [not ejects, True]

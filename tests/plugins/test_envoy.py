@@ -202,7 +202,7 @@ async def test_a_backend_that_does_not_answer_in_time_gives_504(rig):
     dispatcher = await own(rig, await rig.origin(silent), timeouts={"reply_header": 0.2})
     assert (await ask(rig, dispatcher, request(b"POST"))).status == 504
     await rig.settled()
-    assert dispatcher.router.backends[0].health.failure_share > 0
+    assert dispatcher.router.backends[0].conduct.streak.total() == 1
     assert (await ask(rig, dispatcher, request(b"GET", b"/x/../paceline/load"))).status == 404
 
 
@@ -327,17 +327,19 @@ async def test_a_grpc_server_passes_its_checks_although_it_speaks_first(rig):
             assert dispatcher.router.backends[0].health.failed_checks == 0
 
 
-async def test_a_grpc_failure_counts_in_the_trailers_too_unless_it_is_the_callers(rig):
-    server = GrpcServer(b"", 0.0)
-    async with over_grpc(rig, server) as (dispatcher, channel):
-        health = dispatcher.router.backends[0].health
-        for server.code, counts in ((grpc.StatusCode.INTERNAL, True), (grpc.StatusCode.NOT_FOUND, False)):
-            for call in (unary, streaming):
-                before = health.failure_share
-                with pytest.raises(grpc.aio.AioRpcError) as caught:
-                    await call(channel)
-                await rig.settled()
-                assert (caught.value.code(), health.failure_share > before) == (server.code, counts)
+@pytest.mark.parametrize("call", [unary, streaming])
+@pytest.mark.parametrize(("code", "ejects"), [(grpc.StatusCode.INTERNAL, True), (grpc.StatusCode.NOT_FOUND, False)])
+async def test_a_grpc_failure_counts_in_the_trailers_too_unless_it_is_the_callers(rig, call, code, ejects):
+    servers = GrpcServer(b"bad", 0.0, code), GrpcServer(b"good", 0.0)
+    async with over_grpc(rig, *servers, policy="random", health={"back_off": 600}) as (dispatcher, channel):
+        codes = set()
+        for _ in range(100):
+            try:
+                await call(channel)
+            except grpc.aio.AioRpcError as error:
+                codes.add(error.code())
+        await rig.settled()
+        assert (codes, column(dispatcher, "healthy")) == ({code}, [not ejects, True])
 
 
 async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificates):
