@@ -27,6 +27,7 @@ from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
 
 _HELD_BYTES = 1 << 20  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
+_NO_PEER = b"unknown"
 _TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade")  # for choosing a backend
 
 
@@ -46,10 +47,18 @@ def _head(first_line: bytes, headers: dict[bytes, bytes]) -> bytes:
 
 
 def _identifying(headers: dict[bytes, bytes], peer: bytes) -> bytes:
-    """The lines that say whose request it is, as the relay would have written them."""
-    forwarded_for = headers.get(b"x-forwarded-for", peer)
-    authorization = headers.get(b"authorization", b"")
-    return b"\r\nAuthorization: %b\r\nX-Forwarded-For: %b, %b" % (authorization, forwarded_for, peer)
+    """The lines that say whose request it is, as the relay would have written them.
+
+    Envoy may have taken `peer` from the list, and what follows it there is then proxies that Envoy trusts.
+    A gateway names no peer, but has added it to the list.
+    """
+    hops = [hop.strip() for hop in headers.get(b"x-forwarded-for", b"").split(b",")]
+    if peer in hops:
+        while hops[-1] != peer:
+            hops.pop()
+    elif peer != _NO_PEER:
+        hops.append(peer)
+    return b"\r\nAuthorization: %b\r\nX-Forwarded-For: %b" % (headers.get(b"authorization", b""), b",".join(hops))
 
 
 class Call:
@@ -65,8 +74,9 @@ class Call:
         self.need = ORDINARY
         self.saves_s = 0.0
         self._began_at = self._worked_at = monotonic()
-        self._peer = b"unknown"
+        self._peer = _NO_PEER
         self.client = 0
+        self.request_id = b""
         self._within: frozenset[Backend] | None = None
         self._inquiry: Inquiry | None = None
         self._intake: Intake | None = None  # while the body is being read for its model
@@ -107,7 +117,9 @@ class Call:
     def _begin(self, event: Event) -> None:
         headers = event.headers()
         self._uploading = not event.ends and self._modes.request != protocol.UNSEEN
-        self._peer = str(event.attribute(protocol.CLIENT) or "unknown:").rpartition(":")[0].strip("[]").encode()
+        if source := event.attribute(protocol.CLIENT):
+            self._peer = str(source).rpartition(":")[0].strip("[]").encode()
+        self.request_id = headers.get(b"x-request-id", b"")
         head = _head(b"%b %b HTTP/1.1" % (headers.get(b":method", b""), headers.get(b":path", b"/")), headers)
         try:
             self._request = request = heads.Request(head, self._peer, b"http", trusted=False)

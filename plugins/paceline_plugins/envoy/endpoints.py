@@ -48,7 +48,10 @@ class Endpoints:
     def cut_off(self, lease: Lease) -> None:
         self._cut_off[lease.backend] = lease.kind
 
-    def broke_off(self, address: str) -> None:
-        """Its lease has ended blamelessly, since to the picker this looks like a client that left."""
+    def broke_off(self, address: str, kind: RequestClass | None) -> None:
+        """Its lease ends blamelessly, since to the picker this looks like a client that left.
+
+        Envoy usually says this just before it closes the call. Otherwise `kind` is None.
+        """
         if backend := self._find(address):
-            self._router.broke_off(backend, self._cut_off.get(backend, UNKNOWN))
+            self._router.broke_off(backend, kind or self._cut_off.get(backend, UNKNOWN))

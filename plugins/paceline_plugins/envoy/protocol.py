@@ -48,10 +48,11 @@ _MESSAGES = {
     "Duration": "1 int64 seconds",
     "Log": "2 Entries http",
     "Entries": "1 Entry[] entries",
-    "Entry": "1 Common common, 4 Logged response",
+    "Entry": "1 Common common, 3 Asked request, 4 Logged response",
     "Common": "13 Where upstream",
     "Where": "1 Socket socket",
     "Socket": "2 string host, 3 int32 port",
+    "Asked": "9 bytes id",
     "Logged": "6 string details",
 }
 
@@ -171,10 +172,10 @@ def immediate(reply: bytes) -> bytes:
     return _response(immediate={"status": status, "headers": _setting(headers), "body": body})
 
 
-def broken_off(log: bytes) -> list[str]:
-    """The endpoints that, by this piece of Envoy's access log, did not finish a reply."""
+def broken_off(log: bytes) -> list[tuple[str, bytes]]:
+    """The endpoints that, by this piece of Envoy's access log, did not finish a reply, each with the request's id."""
     return [
-        str(Address(entry.common.upstream.socket.host, entry.common.upstream.socket.port))
+        (str(Address(entry.common.upstream.socket.host, entry.common.upstream.socket.port)), entry.request.id)
         for entry in _Log.FromString(log).http.entries
         if entry.response.details.startswith("upstream_reset_after_response_started")
     ]
