@@ -33,19 +33,31 @@ class Background:
             if self._loop:
                 self._loop.call_soon_threadsafe(function, *arguments)
 
-    def wait_for(self, coroutine: Coroutine[Any, Any, T], unwanted: Callable[[T], object] = id) -> T:
-        """If the wait is interrupted, as by Ctrl-C, any result goes to `unwanted`."""
-        future = asyncio.run_coroutine_threadsafe(coroutine, self._running())
+    def wait_for(self, coroutine: Coroutine[Any, Any, T], unwanted: Callable[[T], object] | None = None) -> T:
+        """With `unwanted`, an interruption such as Ctrl-C cancels the work, and any result goes there."""
+        loop = self._running()
+        done = threading.Event()
+        task: asyncio.Task[T]
 
-        def pass_on(_: object) -> None:
-            if not (future.cancelled() or future.exception()):
-                self.tell(unwanted, future.result())
+        def start() -> None:
+            nonlocal task
+            task = loop.create_task(coroutine)
+            task.add_done_callback(lambda _: done.set())
 
+        def withdraw() -> None:
+            if not task.done():
+                task.cancel()
+            elif unwanted and not task.exception():
+                unwanted(task.result())
+
+        loop.call_soon_threadsafe(start)
         try:
-            return future.result()
+            done.wait()
         except BaseException:
-            future.add_done_callback(pass_on)
+            if unwanted:
+                self.tell(withdraw)
             raise
+        return task.result()
 
     def call(self, function: Callable[..., T], *arguments: object) -> T:
         async def called() -> T:
