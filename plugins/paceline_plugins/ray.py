@@ -1,6 +1,7 @@
 """A Ray Serve request router for replicas of unequal speed. Ray marks custom routers as alpha."""
 
 import asyncio
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ class _Replicas(Driver):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
+        self.router.admission.waiting_s = math.inf  # Ray has its own limits, and would send on a call that we refused
         self.backends: dict[ReplicaID, Backend] = {}
         self.replicas: dict[Backend, RunningReplica] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -114,7 +116,7 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
         if config.api:
             raise InputError("this router cannot route by model (api); use paceline serve")
         self._fleet = _Replicas(config)
-        self._unsent: dict[int, _Choice] = {}  # by the identity of the call's metadata
+        self._unsent: dict[int, _Choice] = {}  # by the identity of the call's metadata. None of them is in our queue
         self._accepted: Counter[tuple[ReplicaID, str]] = Counter()  # calls under way, by replica and request id
 
     @property
@@ -137,10 +139,9 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
         if pending_request is None:
             return [candidate_replicas]
         metadata = pending_request.metadata
-        choice = self._unsent.get(id(metadata))
+        choice = self._unsent.pop(id(metadata), None)
         if choice is None:
-            kind = self._fleet.router.classes.of(metadata.call_method)
-            choice = self._unsent[id(metadata)] = _Choice(pending_request, kind)
+            choice = _Choice(pending_request, self._fleet.router.classes.of(metadata.call_method))
         elif choice.lease:  # Ray asks again when our choice is at max_ongoing_requests
             choice.lease.release(ABANDONED)
             choice.tried.append(choice.lease.backend)
@@ -153,6 +154,9 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
             choice.tried.clear()
             pending_request.routing_context.should_backoff = True
             return [candidate_replicas]
+        finally:
+            if not pending_request.future.cancelled():
+                self._unsent[id(metadata)] = choice
         choice.finished = lease.backend.load.finished
         if pending_request.future.done():
             self._drop(choice)

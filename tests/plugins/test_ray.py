@@ -7,21 +7,27 @@ import tempfile
 from support import alone, example
 
 DRIVER = """
-import asyncio, json, ray
+import asyncio, json, pathlib, ray
 from collections import Counter
 from ray import serve
 from paceline_dispatcher.admin.status import status
-from service import Caller, Model, Pool
+from service import Caller, Gated, Model, Pool
 
 ray.init(num_cpus=2, include_dashboard=False, object_store_memory=100 << 20)
 serve.start(proxy_location="Disabled")
 small = {"ray_actor_options": {"num_cpus": 0}}
 model = Model.options(num_replicas=3, user_config={"a": 1}, **small)
-caller = serve.run(Caller.options(**small).bind(model.bind(), Pool.options(**small).bind()), route_prefix=None)
-handle, pool = (serve.get_deployment_handle(name, "default") for name in ("Model", "Pool"))
+gate = pathlib.Path("gate").absolute()
+others = Pool.options(**small).bind(), Gated.options(**small).bind(gate)
+caller = serve.run(Caller.options(**small).bind(model.bind(), *others), route_prefix=None)
+handle, pool, gated = (serve.get_deployment_handle(name, "default") for name in ("Model", "Pool", "Gated"))
 
-def backends(handle):
-    return status(handle._router._asyncio_router.request_router._fleet.live)["backends"]
+async def shown(handle):
+    async def read():
+        return status(router.request_router._fleet.live)
+
+    router = handle._router._asyncio_router
+    return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(read(), router._event_loop))
 
 async def fast_and_slow():
     burst = await asyncio.gather(*(handle.remote() for _ in range(60)))  # beyond max_ongoing_requests
@@ -38,8 +44,9 @@ async def limit():
     while True:
         for count in (1, 2, 3, 6, 4):
             await asyncio.gather(*(pool.work.remote() for _ in range(count)))
-        if (backends(pool)[0]["concurrency"], backends(pool)[0]["at_least"]) == (2, False):
-            return {"pool": backends(pool)[0]}
+        backend = (await shown(pool))["backends"][0]
+        if (backend["concurrency"], backend["at_least"]) == (2, False):
+            return {"pool": backend}
 
 async def from_a_replica():
     answers = [await asyncio.wait_for(caller.remote(count), 60) for count in (2, 8, 40)]
@@ -47,8 +54,23 @@ async def from_a_replica():
         await asyncio.sleep(0.05)
     return {"from_a_replica": list(map(len, answers))}
 
+async def backlog():
+    async def until(key, count):
+        while (await shown(gated))[key] != count:
+            await asyncio.sleep(0.05)
+
+    await gated.remote(None)
+    calls = {number: gated.remote(number) for number in range(600)}
+    await until("waiting", 500)  # the rest wait in Ray's own queue
+    for number in range(100, 105):
+        calls.pop(number).cancel()
+    await until("clients_left", 5)
+    gate.touch()
+    answers = await asyncio.gather(*calls.values())
+    return {"answers": answers, "replica": await gated.seen.remote(), "refused": (await shown(gated))["refused"]}
+
 async def main():
-    print(json.dumps(await fast_and_slow() | await limit() | await from_a_replica()))
+    print(json.dumps(await fast_and_slow() | await limit() | await from_a_replica() | await backlog()))
 
 asyncio.run(main())
 """
@@ -71,9 +93,36 @@ class Pool:
             await asyncio.sleep(0.08)
 
 
+limited = RequestRouterConfig(
+    request_router_class=router.request_router_class,
+    request_router_kwargs={"slots": 2, "limits": {"waiting": 500}, "timeouts": {"waiting": 0.05}},
+)
+
+
+@serve.deployment(request_router_config=limited, max_ongoing_requests=20)
+class Gated:
+    def __init__(self, gate):
+        self.gate, self.numbers, self.held, self.most = gate, [], 0, 0
+
+    async def __call__(self, number):
+        if number is None:
+            return None
+        self.numbers.append(number)
+        self.held += 1
+        self.most = max(self.most, self.held)
+        await asyncio.sleep(0.005)
+        while not self.gate.exists():
+            await asyncio.sleep(0.05)
+        self.held -= 1
+        return number
+
+    async def seen(self):
+        return {"numbers": sorted(self.numbers), "most": self.most}
+
+
 @serve.deployment
 class Caller:
-    def __init__(self, model, _):
+    def __init__(self, model, *_):
         self.model = model
 
     async def __call__(self, count):
@@ -87,6 +136,7 @@ class Caller:
 
 def test_a_real_cluster(tmp_path, monkeypatch):
     """The router learns which replica is fast and how many calls one takes, and serves calls made inside a replica.
+    A long backlog waits in it and is served whole within the slots, but for the calls that are cancelled.
 
     Ray is slow to start, so this is one test. It may contact outside services, so it gets a network of its own.
     """
@@ -104,3 +154,5 @@ def test_a_real_cluster(tmp_path, monkeypatch):
     assert seen["in_turn"]["0"] >= 55
     assert (seen["pool"]["slots"], seen["pool"]["concurrency"]) == (None, 2)
     assert seen["from_a_replica"] == [2, 8, 40]
+    wanted = [number for number in range(600) if number not in range(100, 105)]
+    assert (seen["answers"], seen["replica"], seen["refused"]) == (wanted, {"numbers": wanted, "most": 2}, 0)
