@@ -1,10 +1,15 @@
 """Learned curves as HAProxy's weights and `maxconn`."""
 
 import asyncio
+from types import SimpleNamespace
 
+import pytest
+
+from paceline_dispatcher.settings.config import Config
+from paceline_plugins.haproxy.sidecar import Sidecar
 from support import ROOT, get, status_when, until
 from support.haproxy import HAProxy, column, names, shows
-from support.sockets import OK, Gate
+from support.sockets import OK, Gate, reply
 
 
 class Pool:
@@ -79,6 +84,30 @@ async def test_queued_requests_go_on_when_the_sidecar_dies(rig, processes):
     await until(lambda: gate.held == 10)
     gate.opened.set()
     assert await held == ["ok"] * 10
+
+
+@pytest.mark.parametrize(("status", "slow"), [(404, False), (500, False), (500, True)])
+async def test_errors_are_load_only_for_as_long_as_they_take(rig, processes, status, slow):
+    async def script(wire):
+        crawls = b" /crawl" in wire.head
+        await asyncio.sleep(0 if crawls and not slow else 1)  # as long as a backend is taken to need at first
+        wire.send(reply(status) if crawls else OK)
+
+    async def tick():
+        await sidecar.mirror()
+        sidecar.live.tick()
+        await sidecar.push()
+
+    haproxy = await HAProxy(processes, await rig.origin(script), await rig.origin(script)).start()
+    sidecar = Sidecar(Config(), str(haproxy.socket), "app")
+    traffic = sidecar.live.router.traffic
+    counted = []
+    traffic.window = SimpleNamespace(add=lambda _, events, __: counted.append(events), events=0, seconds=0.0)
+    await tick()
+    for _ in range(2):
+        await asyncio.gather(*(get(haproxy.url + path) for path in ["/"] * 10 + ["/crawl"] * 30))
+        await tick()
+    assert counted[-1] == pytest.approx(40 if slow else 10, abs=5)
 
 
 async def test_the_lines_of_the_first_release_still_route(rig, processes):

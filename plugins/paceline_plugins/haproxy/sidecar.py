@@ -28,6 +28,7 @@ _SAMPLED_PER_RUN = 2  # timings between two runs, for each request of a run
 _BUSY_PER_S = 5000  # requests, which take a fifth of a core in HAProxy
 _PER_COMMAND = 30  # servers, which with the longest names fill most of HAProxy's buffer
 _REPORTS_PER_TICK = 100
+_ERROR_WEIGHT = 0.1  # of one timing in the work that an error is taken for
 _ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
 _NO_MODULE = "this version of the Lua module is not loaded; add the lines above and reload HAProxy"
 _STICKY = "sessions are sticky, so HAProxy chooses the servers, by Paceline's weights and limits"
@@ -49,7 +50,8 @@ class Sidecar:
         self._trails = Trails()
         self._section = Section("", [], 0, False)
         self._servers: dict[str, Backend] = {}
-        self._totals: dict[str, int] = {}
+        self._totals: dict[tuple[str, str], int] = {}  # by server and column
+        self._error_work = 0.0  # the share of a request that an error counts as: it is load only for as long as it took
         self._ask_at: dict[Backend, float] = {}
         self._has_module = False
         self._tells_waits = True  # whether timings say how long a request was in HAProxy's queue
@@ -106,17 +108,23 @@ class Sidecar:
         known = self._servers.get(name)
         backend = known if known and known.endpoint == endpoint else Backend(endpoint)
         mirror_health(backend, up=not row["status"].startswith("DOWN"))
-        total = int(row["stot"])
         in_flight = int(row["scur"])
-        before = self._totals.get(name, total)
-        self._totals[name] = total
-        sent = total - before if total >= before else total  # a reload starts from 0
+        sent = self._growth(row, "stot")
+        errors = self._growth(row, "hrsp_4xx") + self._growth(row, "hrsp_5xx")
         if known:
-            router.estimates.mirror(backend, served=sent + backend.load.in_flight - in_flight)
+            router.estimates.mirror(backend, served=max(0, sent + backend.load.in_flight - in_flight - errors))
         backend.load.mirror(sent, in_flight)
         backend.refile()
         router.traffic.counted(sent, monotonic())
+        router.traffic.unworked(errors * (1 - self._error_work))
         return backend
+
+    def _growth(self, row: Row, column: str) -> int:
+        """Of one of a server's counters since the last reading."""
+        key, total = (row["svname"], column), int(row[column] or 0)
+        before = self._totals.get(key, total)
+        self._totals[key] = total
+        return total - before if total >= before else total  # a reload starts from 0
 
     def _settings(self, row: Row, limits: Mapping[str, int]) -> Settings:
         name = row["svname"]
@@ -206,6 +214,10 @@ class Sidecar:
         stands_for, ended_at = int(requests), float(ended)
         response_s = max(ended_at - float(arrived), 1e-6)
         kind = live.router.classes.of(name_of(method, path), requests=stands_for)
+        self._tells_waits = queued_ms != "-"
+        # The wait is cut to whole milliseconds. Rounding it up keeps a request from overlapping the one before it.
+        waited_s = (int(queued_ms) + 1) / 1000 if self._tells_waits and int(queued_ms) > 0 else 0.0
+        took_s = max(response_s - waited_s, 1e-6)
         served = int(status) < 400
         live.measurements.replies[int(status) // 100] += stands_for
         if served:
@@ -213,12 +225,12 @@ class Sidecar:
             live.measurements.pending[backend.place.speed_class] += [response_s] * stands_for
         else:
             live.router.estimates.mirror(backend, failed=1)
+            worked = min(1.0, took_s / backend.estimate.service_s)
+            kind.unworked += stands_for * (1 - worked)
+            self._error_work += _ERROR_WEIGHT * (worked - self._error_work)
         self._until_run -= stands_for > 1
-        self._tells_waits = queued_ms != "-"
         if self._tells_waits and stands_for == 1:
-            # The wait is cut to whole milliseconds. Rounding it up keeps a request from overlapping the one before it.
-            waited_s = (int(queued_ms) + 1) / 1000 if int(queued_ms) > 0 else 0.0
-            began_at = ended_at - max(response_s - waited_s, 1e-6)
+            began_at = ended_at - took_s
             self._trails.add(backend, Timing(began_at, ended_at, int(count), kind.key, served, found_idle == name))
         if not self._learns_limits:
             idle_s = response_s if served and found_idle == name else None
