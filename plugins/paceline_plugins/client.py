@@ -12,9 +12,8 @@ from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.identity import client_of
-from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass, name_of
+from paceline_dispatcher.routing.classes import RequestClass, name_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.load import ENDED
 from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, of_status
@@ -139,24 +138,13 @@ class Client:
         """Once for each request, however many attempts it takes."""
         return self._balancer.router.classes.of(name_of(method.encode(), target))
 
-    async def attempt(
-        self, tried: list[Backend], kind: RequestClass = UNKNOWN, authorization: str = "", limit_s: float | None = None
-    ) -> Attempt:
-        """Requests take turns by their `authorization`.
-
-        Raises NoBackend if refused or when every backend has been tried, and TimeoutError after waiting `limit_s`.
-        """
+    async def attempt(self, tried: list[Backend], kind: RequestClass | None = None, authorization: str = "") -> Attempt:
+        """Raises NoBackend when every backend has been tried. Requests take turns by their `authorization`."""
         began_at = monotonic()
         if self._starting is None:
             self._starting = asyncio.create_task(self._balancer.start())
         await asyncio.shield(self._starting)
-        try:
-            async with asyncio.timeout(limit_s):
-                lease = await self._balancer.acquire(tried, kind, client_of(authorization))
-        except TimeoutError:
-            if not self._balancer.router.pool.members:
-                raise NoBackend("no backend is available") from None
-            raise
+        lease = await self._balancer.acquire(tried, kind, client_of(authorization))
         return Attempt(self._balancer, lease, began_at)
 
     async def aclose(self) -> None:

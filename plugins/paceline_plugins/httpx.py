@@ -8,7 +8,6 @@ import httpx
 
 from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass
 from paceline_plugins.background import Background
 from paceline_plugins.client import REDIRECTS, Attempt, Client
 
@@ -16,17 +15,6 @@ T = TypeVar("T")
 
 # httpx's usual 100 connections would cap the whole fleet, and the wait for one would be timed as service.
 _LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=100)
-
-
-async def _admitted(client: Client, request: httpx.Request, kind: RequestClass, tried: list[Backend]) -> Attempt:
-    """The wait for a slot stands in for httpx's own wait for a connection, and so has the same limit."""
-    limit_s = request.extensions.get("timeout", {}).get("pool")
-    try:
-        return await client.attempt(tried, kind, request.headers.get("Authorization", ""), limit_s)
-    except NoBackend as error:
-        raise httpx.ConnectError(str(error), request=request) from None
-    except TimeoutError:
-        raise httpx.PoolTimeout("no backend came free within the pool timeout", request=request) from None
 
 
 def _addressed(request: httpx.Request, attempt: Attempt, connect_s: float) -> httpx.Request:
@@ -136,7 +124,10 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
         kind = self.classify(request.method, request.url.raw_path)
         tried: list[Backend] = []
         while True:
-            attempt = await _admitted(self, request, kind, tried)
+            try:
+                attempt = await self.attempt(tried, kind, request.headers.get("Authorization", ""))
+            except NoBackend as error:
+                raise httpx.ConnectError(str(error), request=request) from None
             try:
                 addressed = _addressed(request, attempt, self.config.timeouts.connect)
                 return _holding(await self._inner.handle_async_request(addressed), attempt, request.url, _at_once)
@@ -187,7 +178,11 @@ class PacelineSyncTransport(httpx.BaseTransport):
         kind = background.call(client.classify, request.method, request.url.raw_path)
         tried: list[Backend] = []
         while True:
-            attempt = background.wait_for(_admitted(client, request, kind, tried), unwanted=Attempt.end)
+            try:
+                asking = client.attempt(tried, kind, request.headers.get("Authorization", ""))
+                attempt = background.wait_for(asking, unwanted=Attempt.end)
+            except NoBackend as error:
+                raise httpx.ConnectError(str(error), request=request) from None
             try:
                 response = self._inner.handle_request(_addressed(request, attempt, client.config.timeouts.connect))
                 return _holding(response, attempt, request.url, background.tell)

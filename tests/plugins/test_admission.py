@@ -112,7 +112,7 @@ async def in_aiohttp(rig, processes, origin, **settings):
 
 def over_httpx(plugin, send):
     async def fetch(path, headers, limit_s):
-        with raising(httpx.ConnectError, httpx.PoolTimeout):
+        with raising(httpx.ConnectError, httpx.TimeoutException):
             assert (await send(f"http://fleet{path}", headers=headers, timeout=limit_s)).text == "ok"
 
     return SimpleNamespace(fetch=fetch, status=plugin.status)
@@ -241,11 +241,11 @@ async def test_a_request_that_waits_too_long_is_refused(fill, way):
     assert (full.status()["refused"], full.status()["clients_left"]) == (1, 0)
 
 
-@every_way
+@pytest.mark.parametrize("way", [envoy, gateway, in_aiohttp, in_httpx])
 async def test_a_caller_that_gives_up_is_counted_and_its_request_is_never_sent(fill, way):
     full = await fill(way, timeouts={"waiting": 20})
     with pytest.raises(TimeoutError):
-        await full.send("/left", limit_s=1)
+        await asyncio.wait_for(full.send("/left"), 1)
     await until(lambda: not full.status()["waiting"])
     await full.queue("/stayed")
     assert await full.finish() == ["/stayed"]
@@ -253,12 +253,11 @@ async def test_a_caller_that_gives_up_is_counted_and_its_request_is_never_sent(f
 
 
 @pytest.mark.parametrize("way", [in_httpx, in_sync_httpx])
-async def test_a_fleet_that_is_down_is_a_connect_error_whichever_limit_ends_the_wait(rig, processes, way):
-    origin = await rig.origin()
-    await origin.stop()
-    async with way(rig, processes, origin, timeouts={"no_backend": 60}) as caller:
-        with pytest.raises(Refused, match="no backend is available"):
-            await caller.fetch("/", None, 0.5)
+async def test_a_batch_may_wait_for_longer_than_the_timeouts_of_httpx(fill, way):
+    full = await fill(way)
+    full.send("/patient", limit_s=1)
+    await until(lambda: full.status()["longest_wait_s"] > 1.2)
+    assert await full.finish() == ["/patient"]
 
 
 async def test_an_interrupted_synchronous_caller_leaves_the_queue(rig):

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from paceline_testbed.running.processes import free_port, python
@@ -36,14 +37,26 @@ def test_the_manifests_are_valid_and_run_the_same_commands():
     assert [pod["containers"][0]["args"] for pod in pods[:3]] == commands
 
 
-def test_each_alert_fires_when_it_should(tmp_path):
+@pytest.mark.parametrize(
+    "full",
+    [
+        {"paceline_load_ratio": "0.5x20 0.95x20"},
+        {
+            "paceline_load_ratio": "0.5x20 1x20",
+            "paceline_capacity_at_least": "1x41",
+            "paceline_overloaded": "0x20 1x20",
+        },
+    ],
+    ids=["near a known capacity", "overloaded with an unknown one"],
+)
+def test_each_alert_fires_when_it_should(tmp_path, full):
     promtool = need("promtool")
     succeeds(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml", DEPLOY / "kubernetes/prometheus.yml")
     series = {
         "paceline_measured_over_predicted_ratio": "1x20 2x20",
         "paceline_prediction_trusted": "1x41",
-        "paceline_load_ratio": "0.5x20 0.95x20",
         "paceline_backend_healthy": "1x20 0x20",
+        **full,
     }
     query, three = 'count(ALERTS{alertstate="firing"})', [{"labels": "{}", "value": 3}]
     test = {

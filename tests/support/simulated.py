@@ -7,7 +7,7 @@ import random
 from types import SimpleNamespace
 
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.classes import UNKNOWN
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.evidence import Fit
 from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.outcome import (
@@ -18,12 +18,13 @@ from paceline_planner import Curve
 
 
 class Ticket:
-    need, kind, saves_s, client = ORDINARY, UNKNOWN, 0.0, None
+    need, saves_s, client = ORDINARY, 0.0, None
 
-    def __init__(self, granted):
+    def __init__(self, granted, kind=None):
+        self.kind = kind or RequestClass("")
         self.granted = granted
 
-    def refused(self, reason, tried_all=False):
+    def refused(self, reason):
         raise AssertionError(reason)
 
 
@@ -67,7 +68,7 @@ class World(Clock):
         self.backends = list(self.true_s)
         self.router.take({backend: backend.settings for backend in self.backends})
 
-    def submit(self, size, responses, kind=UNKNOWN):
+    def submit(self, size, responses, kind=None):
         arrived_at = self.now
 
         def granted(lease):
@@ -77,8 +78,8 @@ class World(Clock):
             responses.append(done_at - arrived_at)
             self.at(done_at, lambda: lease.release(SERVED))
 
-        ticket = Ticket(granted)
-        ticket.kind, ticket.need = kind, need_of(kind)
+        ticket = Ticket(granted, kind or self.router.classes.other)
+        ticket.need = need_of(ticket.kind)
         assert self.router.submit(ticket) is None
 
     def run(self, rate_per_s, requests):

@@ -16,7 +16,7 @@ from paceline_dispatcher.http.spool import Spool
 from paceline_dispatcher.http.upstream import Break, Upstream
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import RequestClass, name_of
-from paceline_dispatcher.routing.job import need_of
+from paceline_dispatcher.routing.job import Refusal, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 
@@ -204,11 +204,11 @@ class Exchange:
         else:
             self._opening = connections.open(lease.backend, self._opened, may_settle=kept)
 
-    def refused(self, reason: str, tried_all: bool = False) -> None:
-        if tried_all:
+    def refused(self, reason: Refusal) -> None:
+        if reason is Refusal.TRIED_ALL:
             self._give_up(*self._failure)
         else:
-            self._give_up(503, reason)
+            self._give_up(503, reason.value)
 
     # From the backend's connection.
 

@@ -11,14 +11,14 @@ from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Verdict
 from paceline_dispatcher.inference.intake import Intake
-from paceline_dispatcher.routing.classes import UNKNOWN
+from paceline_dispatcher.routing.job import Refusal
 
 _EXPECT = re.compile(rb"\r\nexpect:[ \t]*100-continue[ \t]*(?=\r)", re.I)
 
 
 class ModelExchange(Exchange):
     def __init__(self, client: Downstream, shared: Shared, request: Request, now: float, inquiry: Inquiry) -> None:
-        super().__init__(client, shared, request, now, UNKNOWN)
+        super().__init__(client, shared, request, now, shared.classes.other)
         self._inquiry = inquiry
         self._intake = Intake(request, shared.limits, self._caught_up)
 
@@ -86,10 +86,10 @@ class ModelExchange(Exchange):
             self.need = self._inquiry.widened(self.need)
         super()._submit()
 
-    def refused(self, reason: str, tried_all: bool = False) -> None:
+    def refused(self, reason: Refusal) -> None:
         wider = self._inquiry.widened(self.need)
-        if wider == self.need:
-            return super().refused(reason, tried_all)
+        if wider == self.need or not reason.stranded:
+            return super().refused(reason)
         self.need = wider
         self._shared.submit(self)
 

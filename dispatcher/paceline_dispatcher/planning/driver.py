@@ -9,9 +9,9 @@ from time import monotonic
 
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.ejection import Ejection
-from paceline_dispatcher.routing.job import Job, Need, need_of
+from paceline_dispatcher.routing.job import Job, Need, Refusal, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     ABANDONED,
@@ -42,9 +42,9 @@ class _Awaited:
         else:
             self.future.set_result(lease)
 
-    def refused(self, reason: str, tried_all: bool = False) -> None:
+    def refused(self, reason: Refusal) -> None:
         if not self.future.done():
-            self.future.set_exception(NoBackend(reason))
+            self.future.set_exception(NoBackend(reason.value))
 
 
 async def keep_running(job: Callable[[], Awaitable[None]]) -> None:
@@ -88,9 +88,10 @@ class Driver:
             self.gather(backends, lambda: self.router.decide(job))
 
     async def acquire(
-        self, tried: Collection[Backend] = (), kind: RequestClass = UNKNOWN, client: Hashable = None
+        self, tried: Collection[Backend] = (), kind: RequestClass | None = None, client: Hashable = None
     ) -> Lease:
         """A lease, which the caller must release. Raises NoBackend."""
+        kind = kind or self.router.classes.other
         need = need_of(kind)
         for backend, times in Counter(tried).items():
             need = need.after(backend, times > 1)

@@ -75,14 +75,11 @@ class RequestClass:
         self.timed_s += response_s
 
 
-UNKNOWN = RequestClass(OTHER)  # for a job whose sender does not tell requests apart. Nothing is learned of it
-
-
 class Classes:
     def __init__(self) -> None:
-        self._other = RequestClass(OTHER)
+        self.other = RequestClass(OTHER)  # also for a request whose class is not known
         self._slow_s = _SLOW_S
-        self.by_name = {OTHER: self._other}
+        self.by_name = {OTHER: self.other}
         self.health_path = ""
         self.frees = True  # whether a class can be free
 
@@ -90,7 +87,7 @@ class Classes:
         """Counts the requests."""
         found = self.by_name.get(name)
         if found is None:
-            found = self._other
+            found = self.other
             if len(self.by_name) < MOST_CLASSES:
                 likely_free |= bool(_LIKELY_FREE.fullmatch(name)) or name == f"GET {self.health_path}"
                 found = self.by_name[name] = RequestClass(name, likely_free and self.frees)
@@ -110,7 +107,7 @@ class Classes:
         if len(classes) >= MOST_CLASSES:
             rare = _RARE * sum(kind.recent for kind in classes)
             for kind in sorted(classes, key=lambda kind: kind.recent)[:_EVICTED]:
-                if kind is not self._other and kind.recent <= max(rare, 1):
+                if kind is not self.other and kind.recent <= max(rare, 1):
                     del self.by_name[kind.name]
         for kind in classes:
             kind.recent *= _KEPT

@@ -1,6 +1,7 @@
 """A request as routing sees it: what it needs of a backend, and whose it is."""
 
 from collections.abc import Hashable
+from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.routing.backend import Backend, State
@@ -43,6 +44,18 @@ def need_of(kind: RequestClass, asks_stream: bool = False) -> Need:
     return _LASTING if kind.streams else need._replace(asks_stream=True)
 
 
+class Refusal(StrEnum):
+    FULL = "too many requests are waiting"
+    TIMED_OUT = "no backend came free in time"
+    NO_BACKEND = "no backend is available"
+    TRIED_ALL = "no backend could serve the request"
+
+    @property
+    def stranded(self) -> bool:
+        """Whether it would help to allow more backends."""
+        return self in (Refusal.NO_BACKEND, Refusal.TRIED_ALL)
+
+
 class Job(Protocol):
     """A request that wants a backend. It gets exactly one of the two calls, unless it is cancelled first."""
 
@@ -62,4 +75,4 @@ class Job(Protocol):
 
     def granted(self, lease: Lease) -> None: ...
 
-    def refused(self, reason: str, tried_all: bool = False) -> None: ...
+    def refused(self, reason: Refusal) -> None: ...

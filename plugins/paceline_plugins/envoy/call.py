@@ -18,8 +18,8 @@ from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Ve
 from paceline_dispatcher.inference.intake import Intake
 from paceline_dispatcher.inference.reading import Asked
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import UNKNOWN, name_of
-from paceline_dispatcher.routing.job import ORDINARY, need_of
+from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.job import ORDINARY, Refusal, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_plugins.envoy import outcomes, protocol
@@ -70,7 +70,7 @@ class Call:
         self._calls.add(self)
         self._send = send
         self.phase = GATHERING
-        self.kind = UNKNOWN
+        self.kind = self._shared.classes.other
         self.need = ORDINARY
         self.saves_s = 0.0
         self._began_at = self._worked_at = monotonic()
@@ -211,12 +211,12 @@ class Call:
             self._send(answer)
         self._held.clear()
 
-    def refused(self, reason: str, tried_all: bool = False) -> None:
-        if self._inquiry and (wider := self._inquiry.widened(self.need)) != self.need:
+    def refused(self, reason: Refusal) -> None:
+        if reason.stranded and self._inquiry and (wider := self._inquiry.widened(self.need)) != self.need:
             self.need = wider
             self._shared.submit(self)
         else:
-            self._refuse(503, reason)
+            self._refuse(503, reason.value)
 
     def _refusal(self, status: int, reason: str, head: bytes) -> bytes:
         return protocol.immediate((replies.refusal if self._api else heads.refusal)(status, reason, head))

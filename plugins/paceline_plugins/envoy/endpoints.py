@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import cycle, islice
 
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import UNKNOWN, RequestClass
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.router import Router
@@ -54,4 +54,4 @@ class Endpoints:
         Envoy usually says this just before it closes the call. Otherwise `kind` is None.
         """
         if backend := self._find(address):
-            self._router.broke_off(backend, kind or self._cut_off.get(backend, UNKNOWN))
+            self._router.broke_off(backend, kind or self._cut_off.get(backend, self._router.classes.other))
