@@ -12,8 +12,9 @@ from paceline_dispatcher.routing.evidence import Evidence, Trail
 from paceline_planner import lanes
 
 # In requests. The last is what the curve rests on: its mean is good to 2%. The others look for a change.
-_MEMORIES = np.array([4, 20, 80, 300, 1500], np.float32)
+_MEMORIES = np.array([4, 20, 80, 300, 1000], np.float32)
 _CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
+_AFTER_CHANGE = 0.3  # of the memory that shows one is kept: much of that, too, is from before it
 _SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
 _OUTLIER = 9.0  # standard deviations
 _CHANGES_KEPT = 20_000  # of the trail. A request that outlasts them is not measured
@@ -171,6 +172,7 @@ class Record:
             memory = odds.index(max(odds))
             self._requests[memory:] = self._requests[memory]
             self._sums[memory:] = self._sums[memory]
+            self.discount(_AFTER_CHANGE, noise)
             self.belief = self.recall(-1, noise)
             self.slowed = self.belief.curve.service_s > whole.curve.service_s
             self.most = min(self.most, max(whole.curve.knee, self.belief.curve.knee))
