@@ -31,7 +31,7 @@ def equals(count, policy="sed"):
 def submit(world, need=ORDINARY):
     """A list that gets the job's lease, once it has one."""
     leases = []
-    ticket = Ticket(leases.append)
+    ticket = Ticket(leases.append, world.router.classes.other)
     ticket.need = need
     world.router.submit(ticket)
     return leases
@@ -96,7 +96,8 @@ def test_failures_eject_only_while_a_third_of_the_fleet_is_left(down, ejected):
     world = equals(6)
     for backend in world.backends[:down]:
         end_one(world, backend, UNREACHABLE)
-    for _ in range(5):
+    for _ in range(15):
+        end_one(world, world.backends[-2], SERVED)
         end_one(world, world.backends[-1], FAILED)
     assert world.backends[-1].healthy != ejected
 

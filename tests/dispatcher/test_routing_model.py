@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from paceline_dispatcher.routing.backend import Settings
 from paceline_dispatcher.routing.outcome import SERVED
 from paceline_dispatcher.routing.window import Window
 from paceline_planner import Fleet, Group, Plan, System
@@ -58,6 +59,7 @@ def test_the_simulator_has_the_same_sampling_rules(plan):
 def test_the_simulator_holds_the_same_way_request_by_request(plan):
     fleet = Fleet((Group(1, 0.2, 2), Group(1, 0.7), Group(1, 1.5, 3)))
     system, world = System.at_load(fleet, 0.8), World(fleet, plan)
+    world.router.take(dict.fromkeys(world.backends, Settings()))  # no request is sent ahead of configured slots
     run = world.run(system.rate_per_s, 5000)
     world.finish()
     simulated = np.zeros(5000)

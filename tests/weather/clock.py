@@ -1,6 +1,7 @@
 """An event loop whose clock jumps to the next timer."""
 
 import asyncio
+import functools
 import selectors
 
 
@@ -8,10 +9,12 @@ class _Skipping(selectors.SelectSelector):
     def __init__(self):
         super().__init__()
         self.now = 1000.0
+        self.turns = 0
 
     def select(self, timeout=None):
         assert timeout is not None, "nothing is left to happen"
         self.now += timeout
+        self.turns += 1
         return []
 
 
@@ -27,6 +30,11 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._skipping.now
 
+    @property
+    def turns(self):
+        """How often it has woken."""
+        return self._skipping.turns
+
 
 def run(main):
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
@@ -34,3 +42,8 @@ def run(main):
         for fault in runner.get_loop().faults:
             raise fault.get("exception") or AssertionError(fault["message"])
     return result
+
+
+def simulated(test):
+    """Run an asynchronous test in simulated time."""
+    return functools.wraps(test)(lambda **arguments: run(test(**arguments)))

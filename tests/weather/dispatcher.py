@@ -11,7 +11,7 @@ from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.job import need_of
-from paceline_dispatcher.routing.outcome import ABANDONED, of_status
+from paceline_dispatcher.routing.outcome import ABANDONED, UNREACHABLE, of_status
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
 
@@ -52,13 +52,21 @@ class Exchange:
         self.need = need_of(self.kind)
 
     def granted(self, lease):
-        self._lease = lease
         self._server = self._dispatcher.servers[lease.backend]
+        if self._server.stopped:
+            return self._dispatcher.travel(self._unreached, lease)
+        self._lease = lease
         self._request.sent(self._server)
         travel = self._dispatcher.travel
         travel(self._server.serve, self._request, lambda status: travel(self._replied, status))
 
-    def refused(self, reason, tried_all=False):
+    def _unreached(self, lease):
+        lease.release(UNREACHABLE)
+        self.need = self.need.after(lease.backend, again=False)
+        if not self._request.status_seen:
+            self._dispatcher.submit(self)
+
+    def refused(self, reason):
         self._request.end(503)
 
     def _replied(self, status):
@@ -92,6 +100,7 @@ class Dispatcher(Driver):
         self._rng = random.Random(f"network {seed}")
         self.router.rng.seed(seed)
         self.servers = {}
+        self.accused = set()  # at any time
         learner = Learner()
         self.live.learner = InProcess(lambda lesson: learner.learn(lesson)._replace(took_s=0.0))
         self.live.solver = InProcess(lambda question: plan and Answer(plan))
@@ -101,6 +110,11 @@ class Dispatcher(Driver):
         for server in servers:
             self.servers[Backend(Endpoint("", "server", len(self.servers)))] = server
         self.live.decider.take_backends(dict.fromkeys(self.servers, Settings(slots=self.config.slots)))
+
+    def _changed(self, backend):
+        super()._changed(backend)
+        if backend.conduct.accused:
+            self.accused.add(backend)
 
     def status(self):
         return status(self.live)
@@ -137,7 +151,8 @@ class Dispatcher(Driver):
                 self.router.ejection.asked(backend, True, now)
         elif health.silent and now > silent_for.setdefault(backend, now) + hung_after_s(backend, sure=True):
             self.router.ejection.asked(backend, False, now)
-        if self.router.ejection.checked(backend, None, now):
+        problem = "it cannot be reached" if self.servers[backend].stopped else None
+        if self.router.ejection.checked(backend, problem, now, reached=not problem):
             self.router.changed(backend)
 
     async def _watch(self):

@@ -23,6 +23,7 @@ class Server:
         self.closes = closes
         self.status_of = lambda request: request.status  # an error is sent at once
         self.frozen = False
+        self.stopped = False  # it refuses connections
         self.arrivals = self.completions = self.most = 0
         self.busy_s = 0.0
         self._running, self._waiting, self._order = [], deque(), itertools.count()
@@ -83,6 +84,10 @@ class Server:
 def fleet(*groups, **common):
     """From pairs of a count and the arguments of a `Server`."""
     return [Server(**options, **common) for count, options in groups for _ in range(count)]
+
+
+def capacity_per_s(servers):
+    return sum(server.capacity_per_s for server in servers)
 
 
 FLEETS = {

@@ -31,7 +31,8 @@ def _reason(live: LivePlanner) -> str:
         why = "Probing was asked for" if decider.settings.load_source == "probe" else "Others may be sending too"
     else:
         why = "No load reports arrive"
-    unlimited = " Nothing waits until a backend shows a limit." * (router.holding and not router.admission.has_limits)
+    guessed = router.holding and not router.pool.limited
+    unlimited = " Only a flood waits for a backend that has shown no limit." * guessed
     return f"{why}, so {plan.rule.explain(plan, fleet)}.{unlimited}"
 
 

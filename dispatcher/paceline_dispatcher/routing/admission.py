@@ -10,7 +10,7 @@ from typing import Protocol
 from paceline_dispatcher.routing import limits
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.doubts import Doubts
-from paceline_dispatcher.routing.job import Job, Need
+from paceline_dispatcher.routing.job import Job, Need, Refusal
 from paceline_dispatcher.routing.lane import Client, Lane, Turn
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.overload import Overload
@@ -38,7 +38,6 @@ class Admission:
     def __init__(self, chooser: Chooser) -> None:
         self.queue = Queue()
         self.doubts = Doubts()
-        self.has_limits = False
         self.overload = Overload()
         self.max_waiting = 10_000
         self.waiting_s = math.inf  # the longest wait for a slot
@@ -60,7 +59,7 @@ class Admission:
     def arrange(self, backends: Sequence[Backend], holds: bool) -> None:
         """Set the limits for the pool as it now is."""
         patience_s = self._leavers.usual_s if self._leavers.leaving(self._chooser.clock()) else None
-        self.has_limits = limits.arrange(backends, holds, bool(self.queue.jobs), patience_s)
+        limits.arrange(backends, holds, bool(self.queue.jobs), self.overload.since is not None, patience_s)
 
     def update(self, rate_per_s: float, now: float) -> None:
         """Follow the passing of time. Under a policy that sends at once, only the arrival rate shows an overload."""
@@ -68,7 +67,8 @@ class Admission:
         for backend in pool.members:
             limits.measure(backend, now - self._updated_at)
         self._updated_at = now
-        standing = waited_s > _STANDING * pool.unit_s and not self.queue.stranded
+        unit_s = pool.unit_s if any(b.estimate.fit.requests for b in pool.members) else 0.0
+        standing = waited_s > _STANDING * unit_s and not self.queue.stranded
         self.doubts.update(pool.members, standing, now)
         too_many = pool.fleet is not None and pool.limited and rate_per_s > _SURPLUS * pool.fleet.capacity_per_s
         self.overload.update(standing or (too_many and any(not b.idle for b in pool.members)), now)
@@ -77,7 +77,7 @@ class Admission:
         self.queue.add(job, need, now)
         self.pump()
         if len(self.queue) > self.max_waiting and job in self.queue:
-            self._refuse(self.queue.surplus(job), "too many requests are waiting")
+            self._refuse(self.queue.surplus(job), Refusal.FULL)
 
     def cancel(self, job: Job, client_left: bool) -> None:
         if job not in self.queue:
@@ -121,7 +121,7 @@ class Admission:
     def _step(self, now: float) -> bool:
         oldest, since = self.queue.oldest()
         if now >= since + self.waiting_s:
-            self._refuse(oldest, "no backend came free in time")
+            self._refuse(oldest, Refusal.TIMED_OUT)
             return True
         for turn in self.queue.turns(self._chooser.pool.unit_s, now):
             if self._advance(turn, now):
@@ -160,10 +160,10 @@ class Admission:
         if now < deadline and not tried_all:
             self.wake_at(deadline)
             return False
-        self._refuse(job, "no backend could serve the request" if tried_all else "no backend is available", tried_all)
+        self._refuse(job, Refusal.TRIED_ALL if tried_all else Refusal.NO_BACKEND)
         return True
 
-    def _refuse(self, job: Job, reason: str, tried_all: bool = False) -> None:
+    def _refuse(self, job: Job, reason: Refusal) -> None:
         self.queue.remove(job)
-        self.overload.refused += not tried_all
-        job.refused(reason, tried_all)
+        self.overload.refused += reason is not Refusal.TRIED_ALL
+        job.refused(reason)

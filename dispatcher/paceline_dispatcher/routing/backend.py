@@ -205,7 +205,9 @@ class Backend:
     def capacity_per_s(self) -> float | None:
         concurrency = self.concurrency
         curve = self.place.curve if self.place.limited else self.estimate.fit.curve
-        return curve.rate_per_s(concurrency) if concurrency and self.estimate.known else None
+        if not (concurrency and self.estimate.known):
+            return None
+        return max(curve.rate_per_s(concurrency), 0.0 if self.limited else self.estimate.work_per_s)
 
     @property
     def limited(self) -> bool:

@@ -58,7 +58,7 @@ class Router:
         self._suspects_turn = False
         self._scout: Lease | None = None
         self._rule = plan.rule
-        self._limiting = self._waits = False
+        self._limiting = False
 
     # The fleet and the plan.
 
@@ -76,7 +76,6 @@ class Router:
         self.holding = plan.rule.holds
         self.admission.arrange(self.backends, self.holding)
         self._limiting = self.holding or self.auto
-        self._waits = self.holding and self.admission.has_limits
         self.probes = any(backend.reporting.probed for backend in self.backends)
         if self.holding:
             for backend in self.backends:
@@ -157,7 +156,7 @@ class Router:
             self.admission.wait(job, need, now)
         elif trial := self._trial(need):
             job.granted(self.lease(job, (trial, "trial"), now))
-        elif self._waits:
+        elif self.holding:
             self._send(job, self._rule.held(pool, 1, need.cost, now, now), now)
         else:
             return self._pick(job, pool, now)
