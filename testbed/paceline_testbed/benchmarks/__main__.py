@@ -17,6 +17,7 @@ _MODULES = {
     "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
     "overload": ("overload",),
     "saturation": ("saturation",),
+    "queueing": ("queueing",),
     "classes": ("classes",),
     "chats": ("chats",),
     "replay": ("replay_accuracy", "large_log"),

@@ -58,6 +58,11 @@ def processor_us(pid: int) -> float:
     return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks(pid)) / 1e3
 
 
+def own_processor_us(pid: int) -> float:
+    """Without its planning processes, which run only when the processor is otherwise idle."""
+    return sum(int(file.read_text().split()[0]) for file in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e3
+
+
 def cost_of(*arguments: object) -> tuple[str, str]:
     """The time that a `paceline` command takes, and its peak memory."""
     began_at = time.perf_counter()

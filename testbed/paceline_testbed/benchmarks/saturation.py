@@ -14,7 +14,7 @@ import aiohttp
 
 from paceline_dispatcher.settings import tomlfile
 from paceline_planner import Curve, InputError, units
-from paceline_testbed.benchmarks.common import print_table, processor_us, progress
+from paceline_testbed.benchmarks.common import own_processor_us, print_table, processor_us, progress
 from paceline_testbed.running import gunicorn, load_tools, peers
 from paceline_testbed.running.load_tools import CONNECTIONS, Tally
 from paceline_testbed.running.processes import Processes, python
@@ -83,11 +83,6 @@ async def _watch(pair: Pair, length_s: float) -> None:
             await asyncio.sleep(1)
 
 
-def _own_us(pid: int) -> float:
-    """Without its planning processes, which run only when the processor is otherwise idle."""
-    return sum(int(file.read_text().split()[0]) for file in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e3
-
-
 def _ratio(ours: float, theirs: float) -> str:
     return f"{ours / theirs:.3f}" if theirs else "–"
 
@@ -111,7 +106,7 @@ def _cells(pair: Pair, ours: Tally, theirs: Tally, own_share: float, whole_share
 
 async def _saturate(processes: Processes, pair: Pair, requests: Path, length_s: float) -> dict[str, str]:
     began_at = time.monotonic()
-    own_before_us = _own_us(pair.pid)
+    own_before_us = own_processor_us(pair.pid)
     whole_before_us = processor_us(pair.pid)
     ours, theirs, _ = await asyncio.gather(
         load_tools.run(processes, pair.tool, pair.url, requests, length_s),
@@ -119,7 +114,7 @@ async def _saturate(processes: Processes, pair: Pair, requests: Path, length_s: 
         _watch(pair, length_s),
     )
     took_us = (time.monotonic() - began_at) * 1e6
-    own_share = (_own_us(pair.pid) - own_before_us) / took_us
+    own_share = (own_processor_us(pair.pid) - own_before_us) / took_us
     whole_share = (processor_us(pair.pid) - whole_before_us) / took_us
     return _cells(pair, ours, theirs, own_share, whole_share)
 
