@@ -60,7 +60,8 @@ async def test_a_client_that_gets_errors_changes_nothing_for_the_others(groups, 
     assert shown["counts"].get("ejections", 0) == 0
     assert mean_s == approx(calm_s, rel=0.1)
     assert shown["arrival_rate"] == approx(calm["arrival_rate"], rel=0.02)
-    assert shown["load"] == approx(0.6, abs=0.08)  # the capacity of backends that are seldom full is not exact
+    assert shown["load"] == approx(calm["load"], abs=0.04)
+    assert [b["concurrency"] for b in shown["backends"]] == [b["concurrency"] for b in calm["backends"]]
     true_s = [server.service_s for server in fleet(*groups)]
     assert [backend["service_s"] for backend in shown["backends"]] == approx(true_s, rel=0.25)
 

@@ -62,13 +62,16 @@ class RequestClass:
     judged: int = 0
     has_worked: bool = False
 
-    def judge(self, odd: bool, count: int = 1) -> None:
-        self.judged += count
-        self.has_worked |= not odd
-        self.odd_share += min(1.0, count / min(self.judged, _JUDGED)) * (odd - self.odd_share)
+    def was_sound(self) -> None:
+        self.judged += 1
+        self.has_worked = True
+        if self.odd_share:
+            self.odd_share *= 1 - 1 / min(self.judged, _JUDGED)
 
-    def always_odd(self) -> None:
-        self.judge(True, _JUDGED)
+    def was_odd(self, count: int = _JUDGED) -> None:
+        """By default, often enough to outweigh all that went before."""
+        self.judged += count
+        self.odd_share += min(1.0, count / min(self.judged, _JUDGED)) * (1 - self.odd_share)
 
     def answered(self, response_s: float) -> None:
         self.timed += 1

@@ -12,6 +12,7 @@ from paceline_dispatcher.routing.outcome import (
 )
 
 _SILENT_S = 0.5  # longer than a slow model takes for a token
+_NO_WORK = 0.1  # of a request
 
 
 class Lessor(Protocol):
@@ -102,12 +103,13 @@ class Lease:
             self._lessor.pump()
 
     def _heard(self, served: bool, now: float) -> None:
-        load, kind = self.backend.load, self.kind
+        backend, kind = self.backend, self.kind
+        load = backend.load
         load.unanswered.pop(self, None)
         load.answer(kind.cost if served else self.worked(now), now)
         kind.answered_at = now
-        size = (now - self.sent_at) / self.backend.estimate.service_s
-        if size > kind.largest and self.started_at is not None and self.sent_at > self.backend.health.ejected_until:
+        size = (now - self.sent_at) / backend.place.curve.service_s
+        if size > kind.largest and self.started_at is not None and self.sent_at > backend.health.ejected_until:
             kind.largest = size
 
     def joined(self, sent_at: float) -> None:
@@ -149,13 +151,16 @@ class Lease:
         load = backend.load
         now = self._lessor.clock()
         self.stage = ENDED
-        if outcome is SERVED and self in load.unanswered:  # its host sees no more than the end
-            self._heard(True, now)
-        load.unanswered.pop(self, None)
+        if self in load.unanswered:
+            del load.unanswered[self]
+            if outcome is SERVED:  # its host sees no more than the end
+                self._heard(True, now)
         if self.began is not None:
             load.close(self.began)
         if stage is WORKING:
             load.end(now)
+            if outcome is not SERVED and self.began is not None and self.worked(now) < _NO_WORK:
+                load.erase(self.began)  # or the learner would take its end for a slot that came free
         else:
             load.move(stage, ENDED, now)
         if self.lasting:

@@ -121,6 +121,17 @@ class Load:
         if self.rests_to and self.working <= self.rests_to:
             self.rest(0, now)
 
+    def erase(self, began: int) -> None:
+        """Take a request that has just ended off the trail, as if it had never been there."""
+        first, times, counts, _ = self._trail
+        if not self._marking or began < first:
+            return
+        for index in range(began - first, len(counts) - 1):
+            counts[index] -= 1
+        if began == self.last_change - 1:
+            del times[-2:], counts[-2:]
+            self.last_change -= 2
+
     def close(self, began: int) -> None:
         del self._open[began]
 

@@ -30,7 +30,8 @@ BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "divert
 _BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
 _PATIENCE = 2.0  # times what a preferred backend saves: a wait that long was misjudged
 _HIGHEST_LOAD = 0.85  # that counts against leaving one: beyond it the estimate of the load is too coarse
-_REPLIED = (SERVED, DECLINED, FAILED)
+_ERRORS = (DECLINED, FAILED)
+_REPLIED = (SERVED, *_ERRORS)
 _HOLD = Hold()
 
 
@@ -156,15 +157,17 @@ class Router:
             self.admission.wait(job, need, now)
         elif trial := self._trial(need):
             job.granted(self.lease(job, (trial, "trial"), now))
-        elif self.holding:
-            self._send(job, self._rule.held(pool, 1, need.cost, now, now), now)
-        else:
+        elif not self.holding:
             return self._pick(job, pool, now)
+        elif isinstance(found := self._rule.held(pool, 1, need.cost, now, now), Backend):
+            job.granted(self.lease(job, (found, None), now))
+        else:
+            self.admission.wait(job, need, now)
         return None
 
-    def _send(self, job: Job, found: Backend | float, now: float) -> None:
+    def _send(self, job: Job, found: Backend, now: float) -> None:
         """To the backend that the rule has found, if that has room and is still in service."""
-        if isinstance(found, Backend) and found.place.tier and (found.open or not self._limiting):
+        if found.place.tier and self._has_room(found):
             job.granted(self.lease(job, (found, None), now))
         else:
             self.admission.wait(job, job.need._replace(prefer=None), now)
@@ -318,7 +321,7 @@ class Router:
             self.classes.served_free(kind, took_s, now)
         elif outcome is FAILED or (outcome in _REPLIED and not lease.lasting):
             changed = self.suspicion.record(backend, kind, outcome, took_s / kind.cost, fleet)
-        if outcome in (DECLINED, FAILED) and not lease.free:
+        if outcome in _ERRORS and not lease.free:
             unworked = 1 - lease.worked(now)
             kind.unworked += unworked
             self.traffic.unworked(unworked)

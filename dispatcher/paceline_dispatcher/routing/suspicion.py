@@ -64,7 +64,7 @@ class Suspicion:
         if all(b.conduct.suspect for b in fleet if b.healthy and not b.settings.draining):  # so it is the requests
             for other in fleet:
                 for each in other.conduct.streak:
-                    each.always_odd()
+                    each.was_odd()
                 self._clear(other.conduct)
         return True
 
@@ -80,11 +80,11 @@ class Suspicion:
     def _sound(self, conduct: Conduct, kind: RequestClass, took_s: float) -> bool:
         if conduct.streak:
             for each, count in conduct.streak.items() if not conduct.accused else ():
-                each.judge(True, count)
-                self._fleet.judge(True, count)
+                each.was_odd(count)
+                self._fleet.was_odd(count)
             conduct.streak.clear()
-        kind.judge(False)
-        self._fleet.judge(False)
+        kind.was_sound()
+        self._fleet.was_sound()
         conduct.doubted = False
         conduct.solid += 1
         conduct.solid_s += took_s

@@ -26,6 +26,8 @@ class Hold(Policy):
         """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
         best = None
         lowest = wake_at = math.inf
+        if len(pool.tiers) == 1 and (backend := pool.tiers[0].least()).open:
+            return backend
         for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
             if tier.group.service_s > lowest:
                 break
