@@ -71,6 +71,23 @@ async def test_a_client_cannot_pass_for_many_by_forwarded_addresses(rig):
     assert paths(origin).index(b"/other") in (1, 2)
 
 
+async def test_while_clients_leave_a_retry_gives_way_to_a_first_try(rig):
+    gate, origin, dispatcher = await fill(rig)
+    leaving = []
+    for number in range(5):
+        again = request(b"GET", b"/same?try=again", b"Authorization: %d" % number)
+        leaving += await send(rig, again)
+    await until(lambda: dispatcher.status()["longest_wait_s"] > 1)
+    for client in leaving:
+        client.writer.close()
+    await until(lambda: dispatcher.status()["clients_left"] == 5)
+    clients = await send(rig, again) + await send(rig, request(b"GET", b"/same?try=first"))
+    await until(lambda: dispatcher.status()["waiting"] == 2)
+    gate.opened.set()
+    assert [(await client.read()).status for client in clients] == [200, 200]
+    assert paths(origin)[1:] == [b"/same?try=first", b"/same?try=again"]
+
+
 async def test_an_overload_shows_and_the_key_does_not(rig, tmp_path):
     gate, origin, dispatcher = await fill(rig, limits={"waiting": 2}, access_log=tmp_path / "log")
     keyed, began_at = request(b"GET", b"/", b"Authorization: Bearer secret"), time.time()

@@ -86,11 +86,11 @@ async def test_an_overload_leaves_the_goodput_whole_and_ends_when_it_ends(name, 
         began_at = now()
         await clients.arrive(load * capacity, 25)
         during = dispatcher.status()
-        await clients.arrive(0.7 * capacity, 40)
+        await clients.arrive(0.7 * capacity, 30)
         after = dispatcher.status()
         await clients.finish()
     assert clients.goodput_per_s(began_at, began_at + 25) / capacity == approx(0.98, abs=0.08)
-    assert clients.share_served(began_at + 35) >= 0.99
+    assert clients.share_served(began_at + 35) > 0.99
     assert (during["overloaded"], after["overloaded"], after["overloaded_since"]) == (True, False, None)
     assert (after["refused"], after["counts"].get("ejections", 0)) == (0, 0)
 

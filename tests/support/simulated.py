@@ -18,7 +18,7 @@ from paceline_planner import Curve
 
 
 class Ticket:
-    need, saves_s, client = ORDINARY, 0.0, None
+    need, saves_s, client, fingerprint = ORDINARY, 0.0, None, None
 
     def __init__(self, granted, kind=None):
         self.kind = kind or RequestClass("")

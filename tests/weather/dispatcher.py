@@ -48,6 +48,7 @@ class Exchange:
         self._request = request
         self._lease = None
         self.client = request.client
+        self.fingerprint = hash((request.client, request.name, request.size))
         self.kind = dispatcher.router.classes.of(request.name)
         self.need = need_of(self.kind)
 

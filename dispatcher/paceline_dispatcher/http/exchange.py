@@ -187,6 +187,10 @@ class Exchange:
     def client(self) -> int:
         return self._shared.client_of(self._request.head)
 
+    @property
+    def fingerprint(self) -> int:
+        return hash(self._request.head)
+
     def granted(self, lease: Lease) -> None:
         self._enter(CONNECTING)
         self._lease = lease

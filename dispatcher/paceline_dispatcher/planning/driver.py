@@ -29,6 +29,7 @@ class _Awaited:
     """A job for `await`."""
 
     saves_s = 0.0
+    fingerprint = None
 
     def __init__(self, need: Need, kind: RequestClass, client: Hashable) -> None:
         self.client = client

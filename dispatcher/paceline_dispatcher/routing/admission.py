@@ -14,7 +14,7 @@ from paceline_dispatcher.routing.job import Job, Need, Refusal
 from paceline_dispatcher.routing.lane import Client, Lane, Turn
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.overload import Overload
-from paceline_dispatcher.routing.patience import Patience
+from paceline_dispatcher.routing.patience import Abandoned, Patience
 from paceline_dispatcher.routing.pool import Pool
 from paceline_dispatcher.routing.queue import Queue
 
@@ -47,7 +47,8 @@ class Admission:
         self._pumping = False
         self._updated_at = -math.inf
         self._leavers = Patience()  # of all requests
-        self._waited: dict[Lease, tuple[Client, float]] = {}  # for leases that came from the queue, until they end
+        self._abandoned = Abandoned()
+        self._waited: dict[Lease, tuple[Job, Client, float]] = {}  # for leases that came from the queue, until they end
 
     @property
     def full(self) -> bool:
@@ -74,6 +75,8 @@ class Admission:
         self.overload.update(standing or (too_many and any(not b.idle for b in pool.members)), now)
 
     def wait(self, job: Job, need: Need, now: float) -> None:
+        if self._leavers.leaving(now) and self._abandoned.has(job.fingerprint, now):
+            need = need._replace(returning=True)
         self.queue.add(job, need, now)
         self.pump()
         if len(self.queue) > self.max_waiting and job in self.queue:
@@ -85,7 +88,7 @@ class Admission:
         client, since = self.queue.remove(job)
         if client_left:
             self.overload.clients_left += 1
-            self._left(client, since, self._chooser.clock())
+            self._left(job, client, since, self._chooser.clock())
         self.pump()
 
     def sent(self) -> None:
@@ -100,7 +103,8 @@ class Admission:
         else:
             self._leavers.left(now - lease.sent_at, now)
 
-    def _left(self, client: Client, since: float, now: float) -> None:
+    def _left(self, job: Job, client: Client, since: float, now: float) -> None:
+        self._abandoned.add(job.fingerprint, now)
         self._leavers.left(now - since, now)
         self.queue.left(client, now - since, now)
 
@@ -146,7 +150,7 @@ class Admission:
         self.queue.take(turn, now)
         self.overload.waited_s += now - turn.since
         lease = self._chooser.lease(turn.job, found, now)
-        self._waited[lease] = turn.client, turn.since
+        self._waited[lease] = turn.job, turn.client, turn.since
         turn.job.granted(lease)
         return True
 

@@ -18,7 +18,8 @@ class Need(NamedTuple):
     prefer: Backend | None = None  # for as long as `Job.saves_s` makes up for the wait
     cost: float = 1.0  # one of `lanes.COSTS`
     free: bool = False  # it costs a backend next to nothing, and takes no slot
-    retry: bool = False
+    retry: bool = False  # of our own, after a backend has failed
+    returning: bool = False  # its client has just hung up on the same request
     asks_stream: bool = False  # for a WebSocket or an event stream, as any client can
     lasting: bool = False  # and like requests have been given one, so it takes no slot
 
@@ -72,6 +73,10 @@ class Job(Protocol):
     @property
     def client(self) -> Hashable:
         """The same for all requests of one client. It is asked for only if the job has to wait."""
+
+    @property
+    def fingerprint(self) -> int | None:
+        """The same if its client sends it again, or None if that cannot be told. Asked for only in an overload."""
 
     def granted(self, lease: Lease) -> None: ...
 

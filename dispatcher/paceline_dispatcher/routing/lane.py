@@ -83,7 +83,7 @@ class Lane:
         own = client.lanes[self]
         patience = client.patience if client.patience.leaving(now) else crowd
         job, since = next(iter(own.items()))
-        if not (patience.leaving(now) and patience.late(now - since)):
+        if not (patience.leaving(now) and patience.late(now - since, self.need.returning)):
             return Turn(self, client, job, since, overtakes=False, late=False)
         job, since = next(reversed(own.items()))
-        return Turn(self, client, job, since, overtakes=True, late=patience.late(now - since))
+        return Turn(self, client, job, since, overtakes=True, late=patience.late(now - since, self.need.returning))

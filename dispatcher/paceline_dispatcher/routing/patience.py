@@ -6,11 +6,14 @@ only until it has outlasted them.
 """
 
 import math
+from collections import OrderedDict
 
 _WEIGHT = 0.02  # of one request in the share that leave
 _LEAVING = 0.05  # of requests, which three in a row reach. Some leave on any day, for reasons of their own
 _LATE = 0.1  # of the usual wait before leaving. The rest is left for the backend, and for clients with less patience
 _OUTLASTED = 2.0  # times the longest wait before leaving: this client is of another kind
+_RETURNS_S = 2.0  # within which a retry comes
+_MOST_ABANDONED = 10_000
 _TIMED = 0.2  # weight of one departure in the usual wait
 
 
@@ -36,6 +39,22 @@ class Patience:
     def leaving(self, now: float) -> bool:
         return self._share > _LEAVING and now < self._lapses_at
 
-    def late(self, waited_s: float) -> bool:
-        """While clients are leaving: whether a request that has waited this long is less likely to see its reply."""
-        return _LATE * self.usual_s < waited_s < _OUTLASTED * self._longest_s
+    def late(self, waited_s: float, returning: bool) -> bool:
+        """While clients are leaving: whether a request that has waited this long gives way to newer ones."""
+        return (returning or waited_s > _LATE * self.usual_s) and waited_s < _OUTLASTED * self._longest_s
+
+
+class Abandoned:
+    """Requests whose clients have just hung up. Their retries would keep an overload going long after its cause."""
+
+    def __init__(self) -> None:
+        self._left_at: OrderedDict[int | None, float] = OrderedDict()
+
+    def add(self, fingerprint: int | None, now: float) -> None:
+        self._left_at[fingerprint] = now
+        self._left_at.move_to_end(fingerprint)
+        if len(self._left_at) > _MOST_ABANDONED:
+            self._left_at.popitem(last=False)
+
+    def has(self, fingerprint: int | None, now: float) -> bool:
+        return fingerprint is not None and now < self._left_at.get(fingerprint, -math.inf) + _RETURNS_S

@@ -26,6 +26,7 @@ from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
 
+_ENVOYS_OWN = (b"x-request-id", b"x-envoy-")  # headers that differ when a client sends the same request again
 _HELD_BYTES = 1 << 20  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
 _NO_PEER = b"unknown"
 _TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade")  # for choosing a backend
@@ -75,7 +76,7 @@ class Call:
         self.saves_s = 0.0
         self._began_at = self._worked_at = monotonic()
         self._peer = _NO_PEER
-        self.client = 0
+        self.client = self.fingerprint = 0
         self.request_id = b""
         self._within: frozenset[Backend] | None = None
         self._inquiry: Inquiry | None = None
@@ -128,6 +129,7 @@ class Call:
             self._shared.rejected(self._peer, error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
         self.client = self._shared.client_of(_identifying(headers, self._peer))
+        self.fingerprint = hash(tuple(line for line in headers.items() if not line[0].startswith(_ENVOYS_OWN)))
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
         self._inquiry = self._api.inquiry(request, self._began_at) if self._api else None

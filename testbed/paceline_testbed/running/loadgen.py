@@ -4,6 +4,7 @@ In a stage with users, each user's next request is due when its last one has end
 """
 
 import asyncio
+import contextlib
 import json
 import math
 import random
@@ -11,6 +12,7 @@ import socket
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -54,7 +56,7 @@ class _Line:
 
     name: str
     urls: list[URL]
-    session: aiohttp.ClientSession
+    sessions: list[aiohttp.ClientSession]  # a request keeps to one, as a client keeps its address when it retries
     offset_s: float
     pending: set[asyncio.Task[bool]] = field(default_factory=set)
     ending: str = INTERRUPTED  # the error of those that are cancelled
@@ -80,16 +82,19 @@ def _from_worker(body: bytes, speedup: float) -> tuple[Any, ...]:
     return (str(reply["worker"])[:200], *usable) if len(usable) == len(times) else ()
 
 
-def _from_any_loopback(address: aiohttp.AddrInfoType) -> socket.socket:
-    """A client that hangs up keeps its port until the other side closes too.
-
-    Once half the ports of one source address are taken, Linux needs milliseconds to find the next.
-    """
+def _socket_from(source: str, address: aiohttp.AddrInfoType) -> socket.socket:
     family, kind, protocol, *_ = address
     made = socket.socket(family, kind, protocol)
     made.setsockopt(socket.IPPROTO_IP, _IP_BIND_ADDRESS_NO_PORT, 1)
-    made.bind((f"127.0.0.{random.randint(1, _SOURCES)}", 0))
+    made.bind((source, 0))
     return made
+
+
+def _session(source: str | None) -> aiohttp.ClientSession:
+    connector = aiohttp.TCPConnector(limit=0, socket_factory=partial(_socket_from, source) if source else None)
+    return aiohttp.ClientSession(
+        connector=connector, timeout=aiohttp.ClientTimeout(), cookie_jar=aiohttp.DummyCookieJar()
+    )
 
 
 def _below(url: URL, path: str) -> URL:
@@ -125,12 +130,14 @@ class Generator:
 
     async def run(self, clusters: Sequence[Cluster]) -> None:
         all_ours = all(cluster.hosts for cluster in clusters)
+        # A client that hangs up keeps its port until the other side closes too. Once half the ports of one source
+        # address are taken, Linux needs milliseconds to find the next.
         spread = self._work.clients.timeout and all_ours and sys.platform == "linux"
-        connector = aiohttp.TCPConnector(limit=0, socket_factory=_from_any_loopback if spread else None)
-        options: dict[str, Any] = {"timeout": aiohttp.ClientTimeout(), "cookie_jar": aiohttp.DummyCookieJar()}
-        async with aiohttp.ClientSession(connector=connector, **options) as session:
+        sources = [f"127.0.0.{1 + n}" if spread else None for n in range(_SOURCES if spread else 1)]
+        async with contextlib.AsyncExitStack() as stack:
+            sessions = [await stack.enter_async_context(_session(source)) for source in sources]
             lines = [
-                _Line(cluster.name, [URL(url) for url in cluster.urls], session, _STAGGER_S * i * self._speedup)
+                _Line(cluster.name, [URL(url) for url in cluster.urls], sessions, _STAGGER_S * i * self._speedup)
                 for i, cluster in enumerate(clusters)
             ]
             await asyncio.gather(*map(self._drive, lines))
@@ -204,12 +211,13 @@ class Generator:
         content = self._body_for(request.size) if self._body_for else None
         url = line.urls[request.sender]
         url = _below(url, request.kind.path) if request.kind else url
+        session = line.sessions[request.number % len(line.sessions)]
         patience = asyncio.timeout(request.patience_s / self._speedup if request.patience_s < math.inf else None)
         try:
             # Leaving before the end of the reply closes the connection, which is how the balancer learns of it.
             async with (
                 patience,
-                line.session.request(method, url, headers=headers, json=content, allow_redirects=False) as reply,
+                session.request(method, url, headers=headers, json=content, allow_redirects=False) as reply,
             ):
                 body = await _start_of(reply)
         except (aiohttp.ClientError, OSError) as failure:
