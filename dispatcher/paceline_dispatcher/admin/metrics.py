@@ -35,7 +35,7 @@ _OVERALL = {
     "overloaded_since": ("overloaded_since_timestamp_seconds", "When the present overload began."),
     "longest_wait_s": ("longest_wait_seconds", "For how long the oldest request in the dispatcher has waited."),
     "clients_left": ("clients_left_total", "Requests whose clients hung up before the reply began."),
-    "refused": ("refusals_total", "Requests refused because too many waited, or for too long."),
+    "refused": ("refusals_total", "Requests that the queue refused."),
 }
 _BY_CLASS = {
     "service_s": ("class_service_seconds", "Estimated mean service time."),

@@ -96,7 +96,7 @@ function draw(status) {
   show("rate", status.arrival_rate.toFixed(1));
   show("senders", status.other_senders ? "with other senders" : "from this dispatcher");
   show("load", `${status.load != null && status.capacity_at_least ? "≤ " : ""}${percent(status.load)}`);
-  show("waiting", `${status.waiting} waiting here`);
+  show("waiting", `${status.overloaded ? "overloaded, " : ""}${status.waiting} waiting here`);
   show("plan", [`Plan: ${status.policy}`, ...settings.map(([name, value]) => `${name} ${+value.toFixed(2)}`)].join(" · "));
   show("reason", status.reason);
   byId("caveats").replaceChildren(...Object.values(status.caveats).map((text) => element("p", {}, text)));
