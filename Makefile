@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-models lint fuzz bench
+.PHONY: demo test test-models weather lint fuzz bench
 
 demo: .venv/base
 	$(BIN)/paceline demo
@@ -14,6 +14,11 @@ test: .venv/dev
 # Downloads a model of 350 MB, once.
 test-models: .venv/llama
 	$(BIN)/pytest -q tests/models
+
+# make weather SEEDS=17 replays one.
+SEEDS ?= 0-1999
+weather: .venv/dev
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m weather $(SEEDS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -7,8 +7,8 @@ from statistics import mean
 import pytest
 from pytest import approx
 
-from weather.clients import Clients, now
-from weather.clock import simulated
+from weather.clients import Clients
+from weather.clock import now, simulated
 from weather.dispatcher import Dispatcher
 from weather.servers import Server, capacity_per_s, fleet
 
@@ -37,7 +37,7 @@ async def beside(groups, seed, name, status, pattern):
         status = dispatcher.status()
         await ordinary.finish()
         assert ordinary.share_served() == 1
-        assert not dispatcher.accused
+        assert not dispatcher.watcher.blamed
         return mean(ordinary.times_s(began_at)), status
 
 

@@ -8,10 +8,11 @@ import pytest
 from pytest import approx
 
 from paceline_planner import Plan
-from weather.clients import Clients, now
-from weather.clock import simulated
-from weather.dispatcher import Dispatcher, LeastConnections
+from weather.clients import Clients
+from weather.clock import now, simulated
+from weather.dispatcher import Dispatcher
 from weather.servers import FLEETS, Server, capacity_per_s, fleet
+from weather.yardstick import LeastConnections
 
 TWO_PAIRS = (2, {"service_s": 0.1, "slots": 2})  # 40 requests a second
 SMALL_AND_LARGE = ((0.8, "GET /a", 0.5), (0.2, "GET /b", 3))
@@ -33,7 +34,7 @@ async def test_users_who_wait_for_each_reply_get_the_whole_capacity_from_a_nearl
         await clients.loop(24, 60)
     assert clients.share_served() == 1
     assert sum(server.busy_s for server in servers) / (4 * 60) == approx(1, abs=0.03)
-    assert asyncio.get_running_loop().turns < 10 * len(clients.requests)
+    assert dispatcher.process.wakes < len(clients.requests)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -144,7 +145,7 @@ async def test_a_quick_backend_that_returns_clears_the_queue(plan):
     async with Dispatcher(servers, 1, plan).running() as dispatcher:
         clients = Clients(dispatcher, 1)
         await clients.arrive(20, 20)
-        quick.stopped = True
+        quick.stop()
         await clients.arrive(20, 15)
         assert len(dispatcher.router.waiting) > 150
         quick.stopped = False

@@ -7,8 +7,8 @@ from statistics import mean
 import pytest
 from pytest import approx
 
-from weather.clients import Clients, now
-from weather.clock import simulated
+from weather.clients import Clients
+from weather.clock import now, simulated
 from weather.dispatcher import Dispatcher
 from weather.servers import fleet
 

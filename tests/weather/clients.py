@@ -5,11 +5,10 @@ import math
 import random
 from dataclasses import dataclass, field
 
+from weather.clock import now
+
 LEFT = 499
-
-
-def now():
-    return asyncio.get_running_loop().time()
+_AFTER_FAILURE_S = 0.1  # a user's pause
 
 
 @dataclass(eq=False)
@@ -23,15 +22,20 @@ class Request:
     server: object = None
     ended_at: float | None = None
     status_seen: int = 0
+    answered: bool = False
     ended: asyncio.Future = field(default_factory=asyncio.Future)
 
     def sent(self, server):
-        assert self.server is None, "it was sent twice"
         self.sent_at = now()
         self.server = server
 
+    def answer(self, status):
+        assert not self.answered, "a request was answered twice"
+        self.answered = True
+        if not self.status_seen:
+            self.end(status)
+
     def end(self, status):
-        assert not self.status_seen, "it ended twice"
         self.ended_at = now()
         self.status_seen = status
         self.ended.set_result(None)
@@ -73,13 +77,14 @@ class Clients:
             request = Request(size, name, client, self._status)
             self.requests.append(request)
             hang_up = self._balancer.send(request)
-            await asyncio.wait([request.ended], timeout=patience_s)
+            await (asyncio.wait([request.ended], timeout=patience_s) if patience_s else request.ended)
             if not request.status_seen:
                 request.end(LEFT)
                 hang_up()
             if request.status_seen < LEFT:
                 break
         self.last_tries.append((began_at, request))
+        return request.status_seen == self._status
 
     def start(self, count=1):
         for _ in range(count):
@@ -101,7 +106,8 @@ class Clients:
 
         async def user():
             while now() < until:
-                await self._ask(*self._draw())
+                if not await self._ask(*self._draw()):
+                    await asyncio.sleep(_AFTER_FAILURE_S)
 
         await asyncio.gather(*(user() for _ in range(users)))
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import random
 
 from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.learning.learner import Learner
@@ -11,31 +10,44 @@ from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.job import need_of
-from paceline_dispatcher.routing.outcome import ABANDONED, UNREACHABLE, of_status
+from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, UNREACHABLE, of_status
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
+from weather.clock import now
+from weather.invariants import Watcher
+from weather.network import RETRIES, TRIP_S, Balancer
+from weather.servers import BROKEN
 
-_TRIP_S = 0.001
 _POLL_S = 0.5
 _STARTING_S = 1.0  # for the learner's process
+_LEARNING_S = 0.001  # of processor time for each backend, which decides how often the learner is asked
 
 
 class InProcess:
-    """Stands for a planning process."""
+    """Stands for a planning process. `start` gives the function that answers."""
 
     pid = None
 
-    def __init__(self, answer):
-        self._answer = answer
-        self._delay_s = _STARTING_S
+    def __init__(self, start):
+        self._start = start
+        self._answer = None
+        self.killed = False
 
     async def ask(self, question):
-        await asyncio.sleep(self._delay_s)
-        self._delay_s = 0.01
+        if self.killed:
+            self.killed, self._answer = False, None
+            raise EOFError
+        await asyncio.sleep(0.01 if self._answer else _STARTING_S)
+        self._answer = self._answer or self._start()
         return self._answer(question)
 
     async def close(self):
         pass
+
+
+def _learner():
+    learner = Learner()
+    return lambda lesson: learner.learn(lesson)._replace(took_s=_LEARNING_S * len(lesson.evidence))
 
 
 class Exchange:
@@ -47,87 +59,104 @@ class Exchange:
         self._dispatcher = dispatcher
         self._request = request
         self._lease = None
+        self._retries = RETRIES
         self.client = request.client
         self.fingerprint = hash((request.client, request.name, request.size))
-        self.kind = dispatcher.router.classes.of(request.name)
+
+    def begin(self):
+        self.kind = self._dispatcher.router.classes.of(self._request.name)
         self.need = need_of(self.kind)
+        self._dispatcher.submit(self)
 
     def granted(self, lease):
-        self._server = self._dispatcher.servers[lease.backend]
+        dispatcher = self._dispatcher
+        self._server = dispatcher.servers[lease.backend]
+        dispatcher.watcher.granted(lease)
         if self._server.stopped:
-            return self._dispatcher.travel(self._unreached, lease)
+            return dispatcher.travel(dispatcher.process.run, self._failed, lease, UNREACHABLE)
         self._lease = lease
-        self._request.sent(self._server)
-        travel = self._dispatcher.travel
-        travel(self._server.serve, self._request, lambda status: travel(self._replied, status))
-
-    def _unreached(self, lease):
-        lease.release(UNREACHABLE)
-        self.need = self.need.after(lease.backend, again=False)
-        if not self._request.status_seen:
-            self._dispatcher.submit(self)
+        dispatcher.forward(self._request, self._server, self._replied)
 
     def refused(self, reason):
-        self._request.end(503)
+        self._request.answer(503)
+
+    def _release(self, lease, outcome, cut_off=False):
+        self._dispatcher.watcher.released(lease)
+        lease.release(outcome, cut_off)
+
+    def _failed(self, lease, outcome):
+        self._release(lease, outcome)
+        self._retries -= outcome is FAILED
+        if self._request.status_seen or self._retries < 0:
+            return self._request.answer(502)
+        self.need = self.need.after(lease.backend, again=False)
+        self._dispatcher.submit(self)
 
     def _replied(self, status):
-        lease = self._lease
-        if lease:
-            self._lease = None
-            lease.answered(status, self._dispatcher.router.clock())
-            lease.release(ABANDONED if self._request.status_seen else of_status(status))
-        if not self._request.status_seen:
-            self._request.end(status)
+        lease, self._lease = self._lease, None
+        left = bool(self._request.status_seen)
+        if lease and status == BROKEN:
+            self._failed(lease, ABANDONED if left else FAILED)
+        elif lease:
+            lease.answered(status, now())
+            self._release(lease, ABANDONED if left else of_status(status))
+            self._request.answer(status)
 
     def hang_up(self):
-        router = self._dispatcher.router
-        router.cancel(self, client_left=True)
+        self._dispatcher.router.cancel(self, client_left=True)
         if lease := self._lease:
             lease.orphan()
-            kept_s = 0 if self._server.closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - router.clock()
-            asyncio.get_running_loop().call_later(kept_s + _TRIP_S, self._close)
+            closes = self._server.closes and not self._server.frozen
+            kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - now()
+            asyncio.get_running_loop().call_later(kept_s + TRIP_S, self._close)
 
     def _close(self):
         lease, self._lease = self._lease, None
         if lease:
-            lease.release(ABANDONED, cut_off=True)
+            self._release(lease, ABANDONED, cut_off=True)
 
 
-class Dispatcher(Driver):
-    """`plan` stands for the solver. Without it, the safe plans stay."""
+class Dispatcher(Driver, Balancer):
+    """`plan` stands for the solver's choice, and may be changed. While it is None, the solver gives the safe plan."""
 
     def __init__(self, servers, seed, plan=None, **settings):
-        super().__init__(tomlfile.validate(Config, settings), asyncio.get_running_loop().time)
-        self._rng = random.Random(f"network {seed}")
+        Driver.__init__(self, tomlfile.validate(Config, settings), asyncio.get_running_loop().time)
+        Balancer.__init__(self, seed)
         self.router.rng.seed(seed)
+        self.plan = plan
         self.servers = {}
-        self.accused = set()  # at any time
-        learner = Learner()
-        self.live.learner = InProcess(lambda lesson: learner.learn(lesson)._replace(took_s=0.0))
-        self.live.solver = InProcess(lambda question: plan and Answer(plan))
-        self.add(*servers)
+        self.watcher = Watcher(self)
+        self.live.learner = InProcess(_learner)
+        self.live.solver = InProcess(lambda: self._solve)
+        self._drained = set()
+        self._reload(servers, (), self.config.slots)
 
-    def add(self, *servers):
-        for server in servers:
-            self.servers[Backend(Endpoint("", "server", len(self.servers)))] = server
-        self.live.decider.take_backends(dict.fromkeys(self.servers, Settings(slots=self.config.slots)))
+    def _solve(self, question):
+        return Answer(self.plan or question.goal.first_plan(question.system.fleet, question.system.load, alone=True))
+
+    def reload(self, added=(), drained=(), slots=None):
+        self.process.run(self._reload, added, drained, slots)
+
+    def _reload(self, added, drained, slots):
+        for server in added:
+            self.servers[Backend(Endpoint("", "backend", len(self.servers)))] = server
+        self._drained.update(drained)
+        self.take_settings(self.config)
+        settings = {b: Settings(slots=slots, draining=server in self._drained) for b, server in self.servers.items()}
+        self.live.decider.take_backends(settings)
 
     def _changed(self, backend):
         super()._changed(backend)
-        if backend.conduct.accused:
-            self.accused.add(backend)
+        self.watcher.changed(backend)
 
     def status(self):
         return status(self.live)
 
-    def travel(self, action, *arguments):
-        asyncio.get_running_loop().call_later(_TRIP_S * self._rng.uniform(0.3, 0.7), action, *arguments)
-
     def send(self, request):
         """Returns how to hang up."""
         exchange = Exchange(self, request)
-        self.submit(exchange)
-        return exchange.hang_up
+        self.process.run(exchange.begin)
+        return lambda: self.process.run(exchange.hang_up)
 
     def gather(self, backends, then):
         def answered():
@@ -135,25 +164,26 @@ class Dispatcher(Driver):
                 self._report(backend)
             then()
 
-        asyncio.get_running_loop().call_later(_TRIP_S, answered)
+        self.travel(self.travel, self.process.run, answered)
 
     def _report(self, backend):
         server = self.servers[backend]
         if server.frozen:
             self.router.report_late(backend)
-        else:
+        elif not server.stopped:
             self.live.decider.reported(backend, server.report(), backend.load.own, backend.load.finished, True)
 
     def _check(self, backend, silent_for):
-        now, health = self.router.clock(), backend.health
-        if not self.servers[backend].frozen:
+        server, health, ejection = self.servers[backend], backend.health, self.router.ejection
+        if not server.frozen:
             silent_for.pop(backend, None)
             if health.silent or health.mute:
-                self.router.ejection.asked(backend, True, now)
-        elif health.silent and now > silent_for.setdefault(backend, now) + hung_after_s(backend, sure=True):
-            self.router.ejection.asked(backend, False, now)
-        problem = "it cannot be reached" if self.servers[backend].stopped else None
-        if self.router.ejection.checked(backend, problem, now, reached=not problem):
+                ejection.asked(backend, True, now())
+        elif health.silent and now() > silent_for.setdefault(backend, now()) + hung_after_s(backend, sure=True):
+            ejection.asked(backend, False, now())
+        due = backend.healthy or now() >= health.ejected_until or self.router.waiting.stranded
+        problem = "it cannot be reached" if server.stopped else None
+        if due and ejection.checked(backend, problem, now(), reached=not problem):
             self.router.changed(backend)
 
     async def _watch(self):
@@ -163,39 +193,16 @@ class Dispatcher(Driver):
                 self._check(backend, silent_for)
                 if server.reports:
                     self._report(backend)
+            self.watcher.observe()
             await asyncio.sleep(_POLL_S)
 
     @contextlib.asynccontextmanager
     async def running(self):
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(self.live.run()), group.create_task(self._watch())]
+        tasks = [self.process.run(asyncio.create_task, job()) for job in (self.live.run, self._watch)]
+        for task in tasks:
+            task.add_done_callback(lambda task: task.cancelled() or task.result())
+        try:
             yield self
+        finally:
             for task in tasks:
                 task.cancel()
-
-
-class LeastConnections:
-    """The yardstick."""
-
-    def __init__(self, servers, seed):
-        self._counts = dict.fromkeys(servers, 0)
-        self._rng = random.Random(f"network {seed}")
-
-    travel = Dispatcher.travel
-
-    def send(self, request):
-        server = min(self._counts, key=self._counts.get)
-        self._counts[server] = self._counts.pop(server) + 1
-        request.sent(server)
-
-        def replied(status):
-            self._counts[server] -= 1
-            if not request.status_seen:
-                request.end(status)
-
-        self.travel(server.serve, request, lambda status: self.travel(replied, status))
-        return lambda: None
-
-    @contextlib.asynccontextmanager
-    async def running(self):
-        yield self

@@ -3,30 +3,40 @@
 import asyncio
 import heapq
 import itertools
+import math
 from collections import deque
 
 from paceline_workers.report import LoadReport
+
+BROKEN = 0  # in place of a status: the connection was closed without a reply
+_COLD, _WARMING = 4.0, 40  # after a restart, requests take this much longer, and that fades over about this many
 
 
 class Server:
     """It runs up to `slots` requests on `cores`, each slowed by `drag` for every other. The rest wait their turn.
 
-    When a client leaves it works on, and `closes` the connection at once, as many servers do, or else still answers.
+    With `thrash`, it finishes that share less for each time that its cores are overbooked. A request then keeps its
+    slot for `calls_s`, as for a database. When a client leaves it works on, and `closes` the connection at once, as
+    many servers do, or else still answers.
     """
 
-    def __init__(self, service_s, slots=None, cores=None, drag=0.0, reports=False, closes=True):
+    def __init__(self, service_s, slots=None, cores=None, drag=0.0, thrash=0.0, reports=False, closes=True):
         self.service_s = service_s
         self.slots = slots or (10**6 if cores else 1)
         self.cores = cores or self.slots
         self.drag = drag
+        self.thrash = thrash
         self.reports = reports
         self.closes = closes
+        self.calls_s = 0.0
         self.status_of = lambda request: request.status  # an error is sent at once
         self.frozen = False
         self.stopped = False  # it refuses connections
         self.arrivals = self.completions = self.most = 0
         self.busy_s = 0.0
+        self._restarted = False
         self._running, self._waiting, self._order = [], deque(), itertools.count()
+        self._calling = {}
         self._done_s = self._at = self._pace = 0.0
         self._timer = None
 
@@ -47,38 +57,69 @@ class Server:
 
     def serve(self, request, answer):
         """`answer` is called with the status."""
+        if self.stopped:
+            return answer(BROKEN)
         self.arrivals += 1
         self.most = max(self.most, self.count)
         status = self.status_of(request)
         if not self.frozen and (status >= 400 or not request.size):
             self.completions += 1
             return answer(status)
-        self._waiting.append((request.size * self.service_s, lambda: answer(status)))
+        slowness = 1 + self._restarted * _COLD * math.exp(-self.completions / _WARMING)
+        self._waiting.append((request.size * self.service_s * slowness * (status < 400), answer, status))
         self._step()
 
     def freeze(self, frozen=True):
         self.frozen = frozen
         self._step()
 
+    def stop(self):
+        """It drops what it has, and will start cold."""
+        self.stopped = self._restarted = True
+        self.arrivals = self.completions = 0
+        self.busy_s = 0.0
+        for timer in self._calling.values():
+            timer.cancel()
+        dropped = [*(work for _, _, work in self._running), *self._waiting, *self._calling]
+        self._running, self._waiting, self._calling = [], deque(), {}
+        self._step()
+        for _, answer, _ in dropped:
+            answer(BROKEN)
+
     def _step(self, finishing=False):
         loop = asyncio.get_running_loop()
         self._done_s += (loop.time() - self._at) * self._pace
         self._at = loop.time()
-        finished = heapq.heappop(self._running) if finishing else None
-        while self._waiting and len(self._running) < self.slots:
-            work_s, then = self._waiting.popleft()
-            heapq.heappush(self._running, (self._done_s + work_s, next(self._order), work_s, then))
+        finished = heapq.heappop(self._running)[2] if finishing else None
+        if finished and self.calls_s:
+            self._calling[finished] = loop.call_later(self.calls_s, self._called, finished)
+        while self._waiting and len(self._running) + len(self._calling) < self.slots:
+            work = self._waiting.popleft()
+            heapq.heappush(self._running, (self._done_s + work[0], next(self._order), work))
         if self._timer:
             self._timer.cancel()
         self._pace = 0.0
         if self._running and not self.frozen:
             computing = min(len(self._running), self.cores)
-            self._pace = computing / len(self._running) / (1 + self.drag * (computing - 1))
+            share = computing / len(self._running)
+            self._pace = share / (1 + self.drag * (computing - 1)) / min(1 + self.thrash * (1 / share - 1), 3)
             self._timer = loop.call_later(max(0.0, self._running[0][0] - self._done_s) / self._pace, self._step, True)
-        if finished:
-            self.completions += 1
-            self.busy_s += finished[2]
-            finished[3]()
+        if finished and not self.calls_s:
+            self._answer(finished)
+
+    def _called(self, work):
+        del self._calling[work]
+        if self.frozen:
+            self._waiting.appendleft((0.0, *work[1:]))
+        else:
+            self._answer(work, self.calls_s)
+        self._step()
+
+    def _answer(self, work, called_s=0.0):
+        work_s, answer, status = work
+        self.completions += 1
+        self.busy_s += work_s + called_s
+        answer(status)
 
 
 def fleet(*groups, **common):

@@ -1,0 +1,70 @@
+"""Runs seeds, such as 17 or 0-1999. It tells the story of a single one, and of each that fails."""
+
+import math
+import multiprocessing
+import statistics
+import sys
+from collections import defaultdict
+
+from weather.trial import trial
+from weather.world import draw
+
+_QUANTILES = (1, 10, 50, 90, 99)
+_WORSE = 1.2
+_WORST = 5
+
+
+def _row(name, ratios):
+    ordered = sorted(ratios)
+    mean = math.exp(statistics.fmean(map(math.log, ordered)))
+    figures = [mean, *(ordered[len(ordered) * percent // 100] for percent in _QUANTILES), ordered[-1]]
+    worse = sum(ratio > _WORSE for ratio in ordered) / len(ordered)
+    return f"| {name} | {len(ordered)} | " + " | ".join(f"{figure:.2f}" for figure in figures) + f" | {worse:.1%} |"
+
+
+def _print_ratios(trials):
+    by_weather = defaultdict(list)
+    for each in trials:
+        world = draw(each.seed)
+        faults = {f"Fault: {fault.kind}" for fault in world.faults} or {"No fault"}
+        for name in ("All", f"Traffic: {world.pattern}", f"Sizes: {world.sizes}", *faults):
+            by_weather[name].append(each.ratio)
+    columns = [
+        "Weather",
+        "Seeds",
+        "Geometric mean",
+        *(f"p{percent}" for percent in _QUANTILES),
+        "Worst",
+        f"Over {_WORSE}",
+    ]
+    print("Paceline's mean over that of least-connections\n")
+    print(f"| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
+    for name in sorted(by_weather):
+        print(_row(name, by_weather[name]))
+    for each in sorted(trials, key=lambda each: -each.ratio)[:_WORST]:
+        print(f"\nRatio {each.ratio:.2f}. {each.story}")
+
+
+def main(words):
+    try:
+        ranges = [[int(end) for end in word.split("-")] for word in words]
+    except ValueError:
+        sys.exit(__doc__)
+    seeds = [seed for ends in ranges for seed in range(ends[0], ends[-1] + 1)] or sys.exit(__doc__)
+    trials = []
+    with multiprocessing.Pool() as pool:
+        for each in pool.imap_unordered(trial, seeds):
+            trials.append(each)
+            if len(seeds) == 1 or not each.ours:
+                print(each.story, end="\n\n", flush=True)
+            if len(trials) % 100 == 0:
+                print(f"{len(trials)} of {len(seeds)}", file=sys.stderr)
+    passed = [each for each in trials if each.ours]
+    if len(passed) > 1:
+        _print_ratios(passed)
+    print(f"\n{len(seeds) - len(passed)} of {len(seeds)} seeds broke an invariant.")
+    return len(passed) < len(seeds)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
