@@ -8,7 +8,7 @@ from unittest import mock
 
 import pytest
 
-from released.pins import STORED
+from released.pins import FIRST, RELEASES
 from support.sockets import Origin, reply
 
 
@@ -40,9 +40,20 @@ def answer(command):
 
 
 @pytest.fixture
-def stored(tmp_path):
+def release():
+    """Whose stored files a test gets, unless it has `release` as a parameter."""
+    return FIRST
+
+
+@pytest.fixture
+def originals(release):
+    return RELEASES[release] / "stored"
+
+
+@pytest.fixture
+def stored(tmp_path, originals):
     """A copy of the stored files, at stored/ in the folder where `command` runs."""
-    return shutil.copytree(STORED, tmp_path / "stored")
+    return shutil.copytree(originals, tmp_path / "stored")
 
 
 @pytest.fixture

@@ -1,21 +1,33 @@
-"""What the tests of release 0.1.0 share.
+"""What the tests of the releases share.
 
-The lists and stored files beside this one were made by that release (commit 2d59f93). A later one may add to all that
-they describe, and take nothing away: when a test here fails, mend the code and leave the list alone.
+The lists and stored files beside this one were made by the first release, 0.1.0 (commit 2d59f93). A folder named for a
+later release's commit has what that one added, and was made by it. Words under the same heading add up. New code may
+add to all that they describe, and take nothing away: when a test here fails, mend the code and leave the list alone.
 """
 
 import re
 from pathlib import Path
 
 HERE = Path(__file__).parent
+FIRST, SECOND = "2d59f93", "843085f"
+RELEASES = {FIRST: HERE, SECOND: HERE / SECOND}
 STORED = HERE / "stored"
+
+
+def lines(name):
+    """Those of every release's list of this name, without comments."""
+    files = [folder / name for folder in RELEASES.values() if (folder / name).exists()]
+    assert files, f"no release has {name}"
+    return [line for file in files for line in file.read_text().splitlines() if line and line[0] != "#"]
 
 
 def sections(name):
     """The words under each [heading] of a list."""
-    text = re.sub(r"(?m)^#.*", "", (HERE / name).read_text())
-    _, *parts = re.split(r"(?m)^\[(.+)\]$", text)
-    return {heading: words.split() for heading, words in zip(parts[::2], parts[1::2], strict=True)}
+    _, *parts = re.split(r"(?m)^\[(.+)\]$", "\n".join(lines(name)))
+    found = {}
+    for heading, words in zip(parts[::2], parts[1::2], strict=True):
+        found.setdefault(heading, []).extend(words.split())
+    return found
 
 
 def paths(document, prefix=""):

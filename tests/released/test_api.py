@@ -1,32 +1,52 @@
-"""A Python program written against release 0.1.0 keeps working. api.txt has what it may use."""
+"""A Python program written against a release keeps working. Each api.txt has what it may use."""
 
+import asyncio
 import dataclasses
 import inspect
+import json
 import pkgutil
 import re
-from pathlib import Path
+import subprocess
+import sys
 
 import pytest
 
 import paceline_planner
 import paceline_workers
-from paceline_planner import Fleet, Goal, Plan, Prediction, System, capacity, finite, mean_field, optimise, simulator
+from paceline_planner import (
+    Curve,
+    Fleet,
+    Goal,
+    Group,
+    Plan,
+    Prediction,
+    System,
+    capacity,
+    finite,
+    mean_field,
+    optimise,
+    simulator,
+)
+from released.pins import RELEASES, SECOND, assert_keys, lines
 from support import missing
 
 FLEET = Fleet.from_ratio(k_fast=1, k_slow=2, ratio=5)
 ARGUMENTS = {  # for an instance on which to look for fields and properties
     "ASGIMiddleware": ["app"],
+    "Curve": [1.0],
     "Fleet": [FLEET.groups],
     "Group": [1, 1.0],
     "PacelineMiddleware": [["127.0.0.1:19001"]],
+    "PacelineSyncTransport": [["127.0.0.1:19001"]],
     "PacelineTransport": [["127.0.0.1:19001"]],
     "Phase": [0.0, FLEET, Plan(), range(3)],
     "Planner": [Goal()],
     "Prediction": [True],
+    "Sample": [()],
     "System": [FLEET, 1.0],
     "WSGIMiddleware": ["app"],
 }
-LINES = [line for line in Path(__file__).with_name("api.txt").read_text().splitlines() if line and line[0] != "#"]
+LINES = lines("api.txt")
 
 
 def find(name):
@@ -55,7 +75,10 @@ def assert_accepts(thing, arguments):
     kept = [p for p in new if p.name in names]
     assert [(p.name, p.kind) for p in kept] == [(p.name, p.kind) for p in old]
     for was, now in zip(old, kept, strict=True):
-        assert was.default is was.empty or now.default == was.default, f"the default of {was.name} changed"
+        if was.default is ...:
+            assert now.default is not now.empty, f"{was.name} has lost its default"
+        else:
+            assert was.default is was.empty or now.default == was.default, f"the default of {was.name} changed"
         assert was.kind > was.VAR_POSITIONAL or new.index(now) == old.index(was), f"{was.name} moved"
     required = [p.name for p in new if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     assert set(required) <= set(names)
@@ -71,6 +94,7 @@ def test_name(line):
     elif rest.startswith("has "):
         instance = thing(*ARGUMENTS.get(name.partition(":")[2], ()))
         assert not [field for field in rest.split()[1:] if inspect.ismethod(getattr(instance, field))]
+        getattr(instance, "close", lambda: None)()
     elif rest.startswith("is "):
         assert issubclass(thing, find(rest[3:]))
     else:
@@ -92,3 +116,28 @@ def test_the_manuals_calls_fit_together():
     assert [type(part) for part in finite.solve(system, Goal("jsq"), effort=0.05)] == [Plan, Prediction]
     (swept,) = capacity.Planner(Goal("jsq"), "mean-field").sweep(system, [0.5])
     assert [type(part) for part in swept] == [float, Plan, Prediction]
+
+
+def test_curves_and_request_classes_fit_together():
+    curve = Curve(0.5, 2, 0.25, 4)
+    assert tuple(curve)[:4] == (0.5, 2, 0.25, 4)
+    assert curve.rate_per_s(3) == curve.capacity_per_s == pytest.approx(3.2)
+    group = Group.of(2, curve)
+    assert group.curve == curve
+    system = System(Fleet((group,)), 2.0, classes=((0.75, 0.5), (0.25, 2.5)))
+    assert not system.unclassed.classes
+    own = {"arrivals_s": [0.0, 10.0], "sizes": [0.5, 2.5], "classes": [0, 1], "warm_up": 0}
+    assert simulator.simulate(system, Plan("sed"), **own).mean_s == pytest.approx(0.75, rel=1e-4)
+
+
+async def test_a_program_with_its_own_policies(backends):
+    """It has a process to itself, because a policy stays registered once it is defined."""
+    find("paceline_plugins.httpx")
+    program = [sys.executable, "-P", RELEASES[SECOND] / "stored" / "program.py", *backends]
+    done = await asyncio.to_thread(subprocess.run, program, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    results = json.loads(done.stdout)
+    assert list(results) == ["last", "sampling", "holding"]
+    for name, result in results.items():
+        assert (result["reply"], result["status"]["policy"]) == ("ok", name)
+        assert_keys("status", result["status"])

@@ -1,4 +1,4 @@
-"""A script written against release 0.1.0 finds its commands, flags and JSON keys. See commands.txt and keys.txt."""
+"""A script written against a release finds its commands, flags, words and JSON keys. See the lists of those names."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ from released.pins import assert_keys, sections
 from support import result_of
 
 FLAGS = sections("commands.txt")
+WORDS = sections("words.txt")
 FLEET = "--k-fast 2 --k-slow 4 --ratio 2"
 POLICIES = ["auto", "jiq", "jsq", "hold", "sed", "jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random", "jsq-2"]
 
@@ -37,6 +38,7 @@ def test_version(command):
         ("objective", ["mean", "p99"]),
         ("model", ["finite", "mean-field"]),
         ("load_source", ["auto", "local", "probe", "vllm", "llama.cpp", "sglang", "tgi"]),
+        ("api", ["openai"]),
     ],
 )
 def test_the_words_of_a_setting(answer, key, words):
@@ -55,9 +57,24 @@ def test_shipped_scenarios(answer, name):
     assert answer(f"plan {name} --policy jsq --model mean-field")["capacity_per_s"] > 0
 
 
+@pytest.mark.parametrize("name", WORDS["scenarios"])
+def test_shipped_scenarios_of_curves(answer, name):
+    """The mean-field model does not cover them all."""
+    assert answer(f"simulate {name} --policy random --load 0.5 --requests 2000")["mean_response_s"] > 0
+
+
+@pytest.mark.parametrize("unit", WORDS["time units"])
+def test_time_units(answer, unit):
+    unit_s = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}[unit]
+    Path("trace.csv").write_text("time\n" + "".join(f"{at_s / unit_s:.12f}\n" for at_s in (0, 10.5, 21.25, 40)))
+    result = answer(f"simulate {FLEET} --policy jsq --model mean-field --trace trace.csv --time-unit {unit}")
+    assert (result["trace"]["time_unit"], result["trace"]["span_s"]) == (unit, pytest.approx(40))
+
+
 def test_contenders(answer):
     ours = ["jiq-(1,1)", "jsq/p99", "jsq/unlabelled", "jsq/local"]
     peers = "haproxy-leastconn,haproxy-random,haproxy-first,haproxy-paceline,haproxy,nginx,envoy,peers"
+    peers = ",".join([peers, *WORDS["contenders"]])
     result = answer(
         f"simulate {FLEET} --load 0.5 --requests 2000 --model mean-field --compare {','.join(ours)},{peers}"
     )
@@ -97,6 +114,10 @@ def test_simulate(answer, policy):
 
 def test_haproxy_lines(answer):
     assert "lua-load" in answer("haproxy attach --socket admin.sock --backend app --print")["configuration"]
+
+
+def test_envoy_configuration(answer):
+    assert "ext_proc" in answer("envoy attach --backend 127.0.0.1:19001 --print")["configuration"]
 
 
 def test_demo(tmp_path):

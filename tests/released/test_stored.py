@@ -1,10 +1,12 @@
-"""What users stored with release 0.1.0 opens with all its values. That release wrote or read every file in stored/.
+"""What users stored with a release opens with all its values. Each release wrote or read every file in its stored/.
 
 `check` and `serve` read a configuration; `plan`, `simulate` and `emulate` read a scenario, and as a trace an access log
 or a run's requests.csv. No command reads run.json or status.jsonl, so a new run must write what their readers expect.
+`replay` reads access logs. The stored files that need backends are in test_http.py and test_api.py.
 """
 
 import csv
+import gzip
 import json
 import shutil
 import subprocess
@@ -16,8 +18,11 @@ from statistics import fmean
 import pytest
 from pytest import approx
 
-from released.pins import STORED, assert_holds, assert_keys, paths
+from released.pins import FIRST, RELEASES, SECOND, assert_holds, assert_keys, paths, sections
 from support import get, need, result_of, serve
+
+every_release = pytest.mark.parametrize("release", RELEASES)
+second_release = pytest.mark.parametrize("release", [SECOND])
 
 
 def read_json(file):
@@ -43,8 +48,10 @@ def config(stored):
     return stored / "config.toml"
 
 
-def test_check_reads_the_configuration(answer, config):
-    assert_holds(answer("check stored/config.toml"), read_json(STORED / "config.json"))
+@every_release
+def test_check_reads_the_configuration(answer, config, originals, monkeypatch):
+    monkeypatch.setenv("BIG_GPU_KEY", "letmein")
+    assert_holds(answer("check stored/config.toml"), read_json(originals / "config.json"))
 
 
 async def test_serve_reads_the_configuration(processes, config, backends):
@@ -56,6 +63,7 @@ async def test_serve_reads_the_configuration(processes, config, backends):
     assert config.with_name("requests.log").exists()
 
 
+@every_release
 def test_haproxy_accepts_its_configuration(stored):
     """A user's file names the Lua module by its path, and the module's functions by their names."""
     module, file = files("paceline_plugins") / "haproxy" / "paceline.lua", stored / "haproxy.cfg"
@@ -80,12 +88,27 @@ def test_simulate_reads_the_scenario(answer, stored):
     assert_keys("simulate in stages", result)
 
 
-def test_emulate_reads_the_scenario_and_records_it_as_before(tmp_path):
-    old, new = STORED / "run", tmp_path / "run"
-    result = result_of("emulate", STORED / "stages.toml", "--out", new)
+@second_release
+@pytest.mark.parametrize("name", ["plan", "simulate"])
+def test_curves_and_request_classes_are_read(answer, stored, name):
+    result = answer(f"{name} stored/stages.toml --policy random")
+    assert_keys(f"{name} with request classes", result)
+    assert [stage["load"] for stage in result["stages"]] == approx([10 / 50, 10 / 70])
+    avatar = {"name": "avatar", "path": "/avatar", "share": 0.75, "cost": 0.5}
+    report = {"name": "/reports/monthly", "path": "/reports/monthly", "share": 0.25, "cost": 2.5}
+    for each in (result, *result["stages"], *result.get("results", ())):
+        assert_holds(each["request_classes"], [avatar, report])
+
+
+@every_release
+def test_emulate_reads_the_scenario_and_records_it_as_before(tmp_path, release, originals):
+    old, new = originals / "run", tmp_path / "run"
+    result = result_of("emulate", originals / "stages.toml", "--out", new)
     assert_keys("emulate", result)
     for each in (result, *result["results"]):
         assert_keys("a contender's result", each)
+        if release == SECOND:
+            assert_keys("a contender's result with request classes", each)
 
     was, now = read_json(old / "run.json"), read_json(new / "run.json")
     assert_holds(now, {key: was[key] for key in ("seed", "scenario", "complete")})
@@ -96,11 +119,13 @@ def test_emulate_reads_the_scenario_and_records_it_as_before(tmp_path):
     assert set(rows_were[0]) <= set(rows[0])
     assert set(read_lines(old / "status.jsonl")[0]) <= set(read_lines(new / "status.jsonl")[0])
     assert (new / "report.html").exists()
+    assert {row.get("request_class") for row in rows_were} - {None} <= {row.get("request_class") for row in rows}
 
 
-def test_a_stored_run_is_not_overwritten(command, stored):
+@every_release
+def test_a_stored_run_is_not_overwritten(command, stored, originals):
     command("emulate stored/stages.toml --out stored/run", status=2)
-    for file in (STORED / "run").iterdir():
+    for file in (originals / "run").iterdir():
         assert (stored / "run" / file.name).read_bytes() == file.read_bytes()
 
 
@@ -113,22 +138,63 @@ def test_simulate_reads_a_scenario_with_a_trace(answer, stored):
     assert_holds(answer("simulate stored/trace.toml"), {"requests": 7, "arrival_rate": approx(0.125)})  # in a minute
 
 
-def logged_requests():
-    lines = read_lines(STORED / "access.jsonl")
+@second_release
+@pytest.mark.parametrize("name", read_json(RELEASES[SECOND] / "stored" / "traces.json"))
+def test_a_trace_is_read_as_the_release_read_it(answer, stored, name):
+    """traces.json has what `simulate` said. Requests overlap on one worker, so their mean tells times and sizes."""
+    was = read_json(stored / "traces.json")[name]
+    one_worker = "--k-fast 1 --fast-time 250ms --policy jsq --model mean-field --trace"
+    result = answer(f"simulate {'' if name.endswith('.toml') else one_worker} stored/{name}")
+    assert_keys("trace", result)
+    assert_holds(result, was | {key: approx(was[key], rel=1e-4) for key in ("mean_response_s", "arrival_rate")})
+
+
+@second_release
+def test_plan_says_how_it_read_a_trace(answer, stored):
+    result = answer("plan stored/time_unit.toml")
+    assert_keys("trace", result)
+    assert_holds(result["trace"], {"time_unit": "min", "span_s": 240})
+
+
+@second_release
+def test_replay_reads_the_access_log(answer, stored):
+    result = answer("replay stored/access.jsonl.gz --out replayed")
+    assert_keys("replay", result)
+    assert_keys("replay with a forecast", result)
+    assert result["verdict"] in sections("words.txt")["verdicts"]
+    lines = map(json.loads, gzip.decompress((stored / "access.jsonl.gz").read_bytes()).splitlines())
+    logged_s = [line["response_s"] for line in lines if line["status"] == 200]
+    expected = {"requests": len(logged_s), "failed": 0, "logged_mean_s": approx(fmean(logged_s), rel=1e-4)}
+    assert_holds(result, expected | {"trace": {"format": "paceline", "skipped": 1}, "report": "replayed/report.html"})
+    assert {kind["name"] for kind in result["request_classes"]} == {"GET /items", "GET /reports"}
+    assert Path(result["report"]).exists()
+
+
+def test_replay_reads_a_short_access_log(answer, stored):
+    result = answer("replay stored/access.jsonl")
+    assert_keys("replay", result)
+    assert_holds(result, {"verdict": "too_thin", "mean_response_s": None})
+
+
+def logged_requests(stored):
+    lines = read_lines(stored / "access.jsonl")
     times = [datetime.fromisoformat(line["time"]) for line in lines]
     usual = fmean(line["size"] for line in lines if line["size"] is not None)
     sizes = [usual if line["size"] is None else line["size"] for line in lines]
     return [((time - times[0]).total_seconds(), size) for time, size in zip(times, sizes, strict=True)]
 
 
-def recorded_requests():
-    return [(float(row["due_s"]), float(row["size"])) for row in read_rows(STORED / "run" / "requests.csv")]
+def recorded_requests(stored):
+    return [(float(row["due_s"]), float(row["size"])) for row in read_rows(stored / "run" / "requests.csv")]
 
 
-@pytest.mark.parametrize(("file", "read"), [("access.jsonl", logged_requests), ("run/requests.csv", recorded_requests)])
+@pytest.mark.parametrize(
+    ("release", "file", "read"),
+    [(FIRST, "access.jsonl", logged_requests), *((each, "run/requests.csv", recorded_requests) for each in RELEASES)],
+)
 def test_every_time_and_size_of_a_record_is_replayed(answer, stored, file, read):
     """On one worker with one slot, Lindley's recursion gives each response time from the arrivals and sizes."""
-    requests = sorted(read())
+    requests = sorted(read(stored))
     rate_per_s = len(requests) / (requests[-1][0] - requests[0][0])
     service_s, mean_size = 0.6 / rate_per_s, fmean(size for _, size in requests)
     free_at, responses_s = requests[0][0], []
