@@ -57,10 +57,16 @@ class Pool(Protocol[B]):
     """The backends in service. Sampling may reorder `fast` and `slow`."""
 
     members: list[B]
-    weights: list[float]  # cumulative capacity along `members`
     fast: list[B]
     slow: list[B]
-    gates: list[tuple[int, float]]  # `Plan.gates`, along `tiers`
+
+    @property
+    def weights(self) -> list[float]:
+        """Cumulative capacity along `members`."""
+
+    @property
+    def gates(self) -> list[tuple[int, float]]:
+        """`Plan.gates`, along `tiers`."""
 
     @property
     def tiers(self) -> Sequence[Alike[B]]:

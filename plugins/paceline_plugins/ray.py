@@ -13,6 +13,7 @@ from ray.serve.request_router import FIFOMixin, PendingRequest, ReplicaID, Repli
 
 from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
 from paceline_dispatcher.planning.live import TICK_S
+from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.lease import Lease
@@ -65,8 +66,7 @@ class _Replicas(Driver):
             while self.backends:
                 await asyncio.sleep(TICK_S)
                 for backend in self.backends.values():  # Ray does the health checks; ours only end a back-off
-                    if self.router.ejection.checked(backend, None, monotonic()):
-                        self.router.changed(backend)
+                    self.router.checked(backend, None)
         finally:
             self._running = False
             planning.cancel()
@@ -89,7 +89,7 @@ class _Replicas(Driver):
         try:
             count = await asyncio.wait_for(self.replicas[backend].get_queue_len(deadline_s=limit_s), limit_s)
         except (TimeoutError, RayError):  # late, or dead
-            self.router.report_late(backend)
+            reports.late(self.router, backend)
         else:
             self.live.decider.reported(backend, LoadReport(count), own, finished, probed=True)
 

@@ -11,6 +11,7 @@ from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
 from paceline_dispatcher.planning.questions import Answer, Question
 from paceline_dispatcher.planning.solver import Solver
+from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.outcome import FAILED, SERVED, UNREACHABLE
 from paceline_dispatcher.settings.policy import PolicySettings
@@ -47,8 +48,9 @@ def end_one(world, backend, outcome):
 
 def restore(world, backend):
     world.advance(backend.health.ejected_until)
-    assert world.router.ejection.checked(backend, None, world.now)
-    world.router.changed(backend)
+    assert not backend.healthy
+    world.router.checked(backend, None)
+    assert backend.healthy
 
 
 # The queue.
@@ -143,7 +145,7 @@ def test_a_report_is_corrected_by_what_we_did_since_asking(ours_now, total):
     world.router.traffic.shared = True
     for _ in range(ours_now):
         submit(world)
-    world.router.reported(backend, LoadReport(5), own=2)
+    reports.reported(world.router, backend, LoadReport(5), own=2, finished=0, probed=False)
     assert (backend.load.others, backend.load.total) == (3, total)
 
 

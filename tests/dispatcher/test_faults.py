@@ -56,8 +56,8 @@ async def test_a_health_path_ejects_and_restores_but_busy_is_not_dead(rig):
     await until(lambda: not first.healthy)
     busy.script = silent
     (await rig.client()).send(request())
-    checks = second.load.checks
-    await until(lambda: second.load.checks > checks + 3)
+    checks = second.reporting.checks
+    await until(lambda: second.reporting.checks > checks + 3)
     assert second.healthy
     sick.script = OK
     await until(lambda: first.healthy)
@@ -113,7 +113,7 @@ async def test_closing_an_idle_connection_is_routine(rig):
         assert await rig.statuses(1) == [200]
         await until(lambda: not any(rig.dispatchers[0].balancer.connections.idle.values()))
         assert await rig.statuses(1, POST) == [200]
-    assert not rig.dispatchers[0].router.backends[0].conduct.odds
+    assert not rig.dispatchers[0].router.backends[0].standing.odds
 
 
 async def test_a_backend_that_does_not_accept_is_passed_over(rig):
@@ -136,7 +136,7 @@ async def test_no_backend_is_blamed_for_a_client_that_leaves(rig, data, answer, 
     for client in clients:
         client.reset() if reset else client.writer.close()
     await rig.settled()
-    assert not rig.dispatchers[0].router.backends[0].conduct.odds
+    assert not rig.dispatchers[0].router.backends[0].standing.odds
     await until(lambda: all(wire.writer.is_closing() for wire in origin.wires))
 
 
@@ -169,7 +169,7 @@ async def test_trickled_headers_idle_clients_and_stalled_readers_are_let_go(rig)
     await until(lambda: answer.done() or trickling.send(b"a"))
     assert (trickling.status, await idle.reader.read()) == (408, b"")
     await rig.settled()
-    assert not rig.dispatchers[0].router.backends[0].conduct.odds
+    assert not rig.dispatchers[0].router.backends[0].standing.odds
 
 
 async def test_the_limit_on_connections(rig):

@@ -112,7 +112,7 @@ def test_no_limit_is_read_from_times_that_the_dispatchers_own_lag_explains():
     site.run(270, 1500)
     (dispatcher,) = site.dispatchers
     for lag_s, limited in ((0.001, True), (0.02, False)):
-        findings = dispatcher.learner.learn(dispatcher.decider.lesson()._replace(lag_s=lag_s))
+        findings = dispatcher.learner.learn(dispatcher.decider.evidence()._replace(lag_s=lag_s))
         assert [fit.limited for fit in findings.fits.values()] == [limited] * 2
 
 

@@ -10,13 +10,16 @@ from support import sources
 WRITERS = {
     "settings": "router.py",
     "load": "load.py",
+    "replies": "replies.py",
+    "recorder": "history.py",
     "health": "ejection.py",
-    "conduct": "suspicion.py",
+    "standing": "suspicion.py",
     "reporting": "traffic.py",
     "estimate": "estimates.py",
     "place": "pool.py",
     "limit": "limits.py",
 }
+SELF_WRITING = {"load.py", "replies.py", "history.py"}
 
 
 def last_name(node):
@@ -34,7 +37,7 @@ def test_each_part_of_a_backend_has_one_writer():
                     found[owner].add(path.name)
                 elif owner in ("backend", "b"):
                     found[node.attr].add(path.name)
-    assert found == {part: {writer} - {"load.py"} for part, writer in WRITERS.items()}  # Load writes only itself
+    assert found == {part: {writer} - SELF_WRITING for part, writer in WRITERS.items()}
 
 
 def test_no_handler_swallows_a_programming_error():

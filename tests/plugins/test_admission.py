@@ -335,7 +335,7 @@ async def test_a_reply_that_is_broken_off_counts_for_its_own_request_class(rig):
     need("envoy")
     origin = await rig.origin(CHUNKED + chunk(b"half"))
     dispatcher = await rig.dispatcher(origin, front=OwnEnvoy)
-    streak = dispatcher.router.backends[0].conduct.streak
+    streak = dispatcher.router.backends[0].standing.streak
     for count, path in enumerate((b"/a", b"/b", b"/c"), 1):
         client = await rig.client()
         client.send(request(b"GET", path))

@@ -202,7 +202,7 @@ async def test_a_backend_that_does_not_answer_in_time_gives_504(rig):
     dispatcher = await own(rig, await rig.origin(silent), timeouts={"reply_header": 0.2})
     assert (await ask(rig, dispatcher, request(b"POST"))).status == 504
     await rig.settled()
-    assert dispatcher.router.backends[0].conduct.streak.total() == 1
+    assert dispatcher.router.backends[0].standing.streak.total() == 1
     assert (await ask(rig, dispatcher, request(b"GET", b"/x/../paceline/load"))).status == 404
 
 

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from paceline_dispatcher.routing.backend import Endpoint
-from paceline_dispatcher.routing.ejection import mirror_health
+from paceline_dispatcher.routing.ejection import told_health
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.settings.config import Health, Limits, Timeouts
 from paceline_planner import Curve, Fleet, Plan
@@ -78,7 +78,7 @@ async def test_the_lua_rule_is_the_python_rule(socket):
         loads = "xxxx" + loads[4:] if case == 0 else loads[:4] + "x" * 5 if case == 1 else loads
         world = World(Fleet.from_times(4, 5, 1, 5, slots), plan)
         for backend, load in zip(world.backends, loads, strict=True):
-            mirror_health(backend, up=load != "x")
+            told_health(backend, up=load != "x")
             backend.load.set_others(int(load.replace("x", "0")))
         world.router.arrange()
         expected = Counter(plan.rule.choose(plan, plan.rule.pick(plan, world.router.pool, rng)) for _ in range(4000))

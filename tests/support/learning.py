@@ -64,7 +64,7 @@ class Dispatcher:
 
     def _tick(self):
         self.decider.tick()
-        self.decider.learned(self.learner.learn(self.decider.lesson()))
+        self.decider.learned(self.learner.learn(self.decider.evidence()))
         self._clock.at(self._clock.now + 0.5, self._tick)
 
     @property

@@ -7,6 +7,7 @@ from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.planning.driver import Driver
 from paceline_dispatcher.planning.questions import Answer
+from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.job import need_of
@@ -47,7 +48,7 @@ class InProcess:
 
 def _learner():
     learner = Learner()
-    return lambda lesson: learner.learn(lesson)._replace(took_s=_LEARNING_S * len(lesson.evidence))
+    return lambda batch: learner.learn(batch)._replace(took_s=_LEARNING_S * len(batch.evidence))
 
 
 class Exchange:
@@ -169,7 +170,7 @@ class Dispatcher(Driver, Balancer):
     def _report(self, backend):
         server = self.servers[backend]
         if server.frozen:
-            self.router.report_late(backend)
+            reports.late(self.router, backend)
         elif not server.stopped:
             self.live.decider.reported(backend, server.report(), backend.load.own, backend.load.finished, True)
 
@@ -183,8 +184,8 @@ class Dispatcher(Driver, Balancer):
             ejection.asked(backend, False, now())
         due = backend.healthy or now() >= health.ejected_until or self.router.waiting.stranded
         problem = "it cannot be reached" if server.stopped else None
-        if due and ejection.checked(backend, problem, now(), reached=not problem):
-            self.router.changed(backend)
+        if due:
+            self.router.checked(backend, problem, reached=not problem)
 
     async def _watch(self):
         silent_for = {}

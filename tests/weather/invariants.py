@@ -42,9 +42,7 @@ class Watcher:
             self.blamed.add(self._dispatcher.servers[backend])
         if backend.problem != self._told.get(backend, ""):
             self._told[backend] = backend.problem
-            self.story.append(
-                (now(), f"backend {backend.endpoint.port} is judged: {backend.problem or 'sound'}")
-            )
+            self.story.append((now(), f"backend {backend.endpoint.port} is judged: {backend.problem or 'sound'}"))
 
     def granted(self, lease):
         self._grants += 1

@@ -108,7 +108,7 @@ def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
         "name": backend.settings.name,
         "class": backend.place.speed_class,
         "healthy": backend.healthy,
-        "suspect": backend.conduct.accused,
+        "suspect": backend.standing.accused,
         "problem": backend.problem or None,
         "draining": backend.settings.draining,
         "in_flight": backend.load.in_flight,

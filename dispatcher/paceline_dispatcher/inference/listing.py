@@ -154,11 +154,11 @@ class Listing:
         return pages
 
     async def _page(self, backend: Backend, path: str) -> Entries | None:
-        backend.load.check(True)  # the backend may count this as a request, and it is not another sender's
+        backend.reporting.check(True)  # the backend may count this as a request, and it is not another sender's
         try:
             status, body = await fetch(self._connections, backend, path, _PAGE_BYTES, _ANSWER_S)
         finally:
-            backend.load.check(False)
+            backend.reporting.check(False)
         if status == 429 or (status >= 500 and status != 501):  # llama.cpp says 503 while it loads
             raise OSError(f"{path} answered {status}")
         return entries(path, body) if status == 200 else None

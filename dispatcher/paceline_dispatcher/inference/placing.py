@@ -46,7 +46,7 @@ class Placing:
         self, need: Need, prefixes: list[Prefix], catalogue: Catalogue, model: str | None
     ) -> tuple[Backend | None, float]:
         """The backend that has most of the prompt cached, and the seconds that this saves."""
-        found = self.conversations.advantage(prefixes, set(filter(need.allows, self._router.pool.members)))
+        found = self.conversations.advantage(prefixes, set(self._router.pool.within(need).members))
         if found is None:
             return None, 0.0
         backend, lead_bytes = found

@@ -1,7 +1,10 @@
 """What each request class costs: its mean work, over that of all requests on the same backends."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+from paceline_dispatcher.routing.evidence import Key
 
 _MEMORY = 3000  # requests of any class. All classes forget alike, or a change of speed would look like one of cost
 _RARE = 20  # requests, that a class keeps however old they are
@@ -32,16 +35,24 @@ class _Tally:
 
 class Costs:
     def __init__(self) -> None:
-        self.by_key: dict[int, float] = {}  # without those that cannot be told from the mean
-        self._tallies: dict[int, _Tally] = {}
+        self.by_key: dict[Key, float] = {}  # without those that cannot be told from the mean
+        self._tallies: dict[Key, _Tally] = {}
         self._heard = self._heard_before = 0  # since the last update, and up to it
         self._settled = False
 
-    def known(self, key: int) -> bool:
+    def restore(self, costs: Mapping[str, float], cv2: float) -> None:
+        """As if each class had been seen often enough to tell it from the mean."""
+        for key, cost in costs.items():
+            requests = max(_RARE, (cv2 + 1) * (_SURE / _ALIKE) ** 2 / len(costs))
+            self._tallies[key] = _Tally(requests, requests * cost, requests * cost**2 * (1 + cv2), _FEWEST)
+            self.by_key[key] = cost
+        self._heard_before = _MEMORY * bool(costs)
+
+    def known(self, key: Key) -> bool:
         """Until some class is known none is expected to be, or nothing could be learned."""
         return not self._settled or (key in self._tallies and self._tallies[key].requests >= _FEWEST)
 
-    def hear(self, key: int, work: float) -> None:
+    def hear(self, key: Key, work: float) -> None:
         """`work` is in mean requests at the backend that did it."""
         tally = self._tallies.setdefault(key, _Tally())
         if tally.requests >= _CLIPPED:

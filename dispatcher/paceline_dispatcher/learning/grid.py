@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from paceline_planner.curve import UNLIMITED
+from paceline_planner.curve import UNLIMITED, Curve
 
 Floats = NDArray[np.float32]
 
@@ -58,6 +58,17 @@ def log_speedups(count: int) -> Floats:
     """By shape: what a backend finishes with this many requests, over what it does with one."""
     running = np.minimum(KNEES, count)[:, None]
     return np.tile(np.log(running / (1 + DRAGS * (running - 1)), dtype=np.float32).ravel(), 2)
+
+
+def along(curve: Curve, most: int) -> tuple[Floats, Floats]:
+    """Two arrays [count, shape], for requests that share a backend with this curve, at counts up to `most`.
+
+    They have the log of the work that each shape would take such a request for, over its true work, and its log pace.
+    """
+    counts = np.minimum(np.linspace(1, most, min(most, 64)).round().astype(int), _MOST)
+    true = np.log([curve.rate_per_s(count) * curve.service_s / count for count in counts.tolist()], dtype=np.float32)
+    log_paces = np.tile(_LOG_PACE[counts, 1].reshape(len(counts), -1), 2)
+    return log_paces - true[:, None], log_paces
 
 
 def unfinished(times: NDArray[np.float64], counts: NDArray[np.int64], begun: Sequence[int]) -> Floats:

@@ -1,4 +1,4 @@
-"""From lessons to findings: keeps each backend's record, and pools those that cannot be told apart."""
+"""From batches to findings: keeps each backend's record, and pools those that cannot be told apart."""
 
 import math
 import statistics
@@ -10,11 +10,12 @@ import numpy as np
 from paceline_dispatcher.learning.belief import Belief, Noise
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.record import Record
-from paceline_dispatcher.routing.evidence import Findings, Fit, Lesson, rest_count
+from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings, Fit, Key, rest_count
+from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_planner import Curve, Sizes
 from paceline_planner.curve import UNLIMITED
 
-_BUDGET = 300  # requests looked at in one lesson. Beyond that, evenly spaced ones stand for the rest
+_BUDGET = 300  # requests looked at in one batch. Beyond that, evenly spaced ones stand for the rest
 _SIZES_KEPT, _SIZES_FITTED, _SIZES_SHOWN = 2000, 50, 200
 _LEAST_CV2 = 0.15  # however even the sizes, real timings have the odd pause
 _NEW_KIND = 0.1  # the prior odds that a backend is of a new kind, against like one given other
@@ -28,7 +29,7 @@ _ONE_SPEED = 1.08
 _CLOSE = 1.2  # standard errors
 _FEWEST = 2.5  # requests, before a backend can be of a kind of its own
 
-Group = tuple[Belief, list[int]]  # and its backends
+Group = tuple[Belief, list[Key]]  # and its backends
 
 
 def _pooled(parts: list[Group], gap: float, forced: bool) -> list[Group]:
@@ -68,42 +69,52 @@ def _common_s(beliefs: list[Belief]) -> dict[Curve, float]:
 
 class Learner:
     def __init__(self) -> None:
-        self._records: dict[int, Record] = {}
+        self._records: dict[Key, Record] = {}
         self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each counted
         self._times_s: deque[float] = deque(maxlen=_SIZES_FITTED)  # the latest response times
         self._noise = Noise()
         self._costs = Costs()
 
-    def learn(self, lesson: Lesson) -> Findings:
+    def learn(self, batch: EvidenceBatch) -> Findings:
         began_s = time.thread_time()
-        self._records = {each.key: self._records.get(each.key) or Record() for each in lesson.evidence}
-        heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in lesson.evidence]
+        self._records = {each.key: self._records.get(each.key) or Record() for each in batch.evidence}
+        if batch.snapshot:
+            self._restore(Snapshot.decode(batch.snapshot))
+        heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in batch.evidence]
         budget = max(4, _BUDGET // max(1, sum(map(bool, heard))))
-        usual_s = self._usual_s(lesson)
-        for evidence in lesson.evidence:
+        usual_s = self._usual_s(batch)
+        for evidence in batch.evidence:
             record = self._records[evidence.key]
             self._sizes += record.hear(
-                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, lesson.delay_s, usual_s
+                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, batch.delay_s, usual_s
             )
         if (holds := self._costs.update()) < 1:
             self._discount(holds)
         sizes, left_out = self._fit_sizes()
-        groups = self._groups(lesson.by_label)
+        groups = self._groups(batch.by_label)
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
         typical_s = max(groups, key=lambda group: len(group[1]))[0].curve.service_s if groups else 0.0
         common_s = _common_s([belief for belief, _ in groups])
-        resolution_s = max(_RESOLUTION_S, _RESOLUTION_LAGS * lesson.lag_s)
+        resolution_s = max(_RESOLUTION_S, _RESOLUTION_LAGS * batch.lag_s)
         fits = {}
         for belief, keys in groups:
             most = max(self._records[key].most for key in keys)
             service_s = (
                 self._cautious_s(belief, typical_s) if belief.requests < _SIZES_FITTED else common_s[belief.curve]
             )
-            fit = self._fit(belief, most, max(service_s * left_out - lesson.delay_s, service_s / 10), resolution_s)
+            fit = self._fit(belief, most, max(service_s * left_out - batch.delay_s, service_s / 10), resolution_s)
             for key in keys:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
         return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s)
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        cv2 = max(snapshot.cv2, _LEAST_CV2)
+        self._noise = Noise(min(cv2, 1.0) * np.euler_gamma, cv2)
+        self._costs.restore(snapshot.costs, cv2)
+        for key, remembered in snapshot.backends.items():
+            if key in self._records:
+                self._records[key].restore(remembered, self._noise)
 
     def _discount(self, kept: float) -> None:
         for record in self._records.values():
@@ -111,10 +122,10 @@ class Learner:
         for _ in range(round(len(self._sizes) * (1 - kept))):
             self._sizes.popleft()
 
-    def _usual_s(self, lesson: Lesson) -> float:
+    def _usual_s(self, batch: EvidenceBatch) -> float:
         """A mean time that one long request does not move: from the median, as if sizes were exponential."""
-        for each in lesson.evidence:
-            first, times = each.trail.first, each.trail.times
+        for each in batch.evidence:
+            first, times = each.history.first, each.history.times
             spans = ((a - first, b - first) for a, b, _ in each.spans[:_SIZES_FITTED])
             self._times_s += [times[b] - times[a] for a, b in spans if 0 <= a < b < len(times)]
             self._times_s += [time_s for time_s, _ in each.timed_s[:_SIZES_FITTED]]

@@ -5,19 +5,21 @@ import math
 import numpy as np
 
 from paceline_dispatcher.learning import grid
-from paceline_dispatcher.learning.belief import DONE, LOG_WORK, WORK, Belief, Noise
+from paceline_dispatcher.learning.belief import DONE, LOG_PACE, LOG_WORK, WORK, Belief, Noise
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
-from paceline_dispatcher.routing.evidence import Evidence, Trail
+from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key
+from paceline_dispatcher.routing.snapshot import Remembered
 from paceline_planner import lanes
 
 # In requests. The last is what the curve rests on: its mean is good to 2%. The others look for a change.
 _MEMORIES = np.array([4, 20, 80, 300, 1000], np.float32)
 _CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
 _AFTER_CHANGE = 0.3  # of the memory that shows one is kept: much of that, too, is from before it
+_RESTORED = 500  # requests that a remembered curve counts as, at most
 _SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
 _OUTLIER = 9.0  # standard deviations
-_CHANGES_KEPT = 20_000  # of the trail. A request that outlasts them is not measured
+_CHANGES_KEPT = 20_000  # of the history. A request that outlasts them is not measured
 _SAMPLED = 32  # unfinished requests that stand for all
 _LONG = 3.0  # service times of an unfinished request that count
 _OVERHEAD_S = 0.004  # a cheap request that takes less is mostly network, and alike on every backend
@@ -29,7 +31,7 @@ class Record:
         self.label: str | None = None
         self.slots: int | None = None
         self.most = 1  # requests that it has been seen to hold
-        self.count = 0  # at the last lesson
+        self.count = 0  # at the last batch
         self.slowed = False
         self.belief: Belief | None = None
         self.group: Belief | None = None  # of all the backends that are like it
@@ -39,15 +41,27 @@ class Record:
         self._times = np.zeros(0)
         self._counts = np.zeros(0, np.int64)
         self._last_size = 1.0
-        self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last lesson
+        self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last batch
 
-    def _follow(self, trail: Trail) -> None:
-        kept = min(len(self._times), _CHANGES_KEPT) if trail.first == self._first + len(self._times) else 0
-        self._first = trail.first - kept
-        self._times = np.concatenate((self._times[len(self._times) - kept :], trail.times))
-        self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(trail.counts, np.int64)))
+    def restore(self, remembered: Remembered, noise: Noise) -> None:
+        """As if it had served requests along that curve, at each of the counts at which it was tried."""
+        curve, requests, self.most = remembered
+        log_ratios, log_paces = grid.along(curve, self.most)
+        sums = np.zeros((4, grid.SIZE), np.float32)
+        sums[WORK] = sums[DONE] = curve.service_s * np.exp(log_ratios).mean(0)
+        sums[LOG_WORK] = math.log(curve.service_s) - noise.skew + log_ratios.mean(0)
+        sums[LOG_PACE] = log_paces.mean(0)
+        self._requests = np.minimum(_MEMORIES, max(1, min(requests, _RESTORED)))
+        self._sums = self._requests[:, None, None] * sums
+        self.belief = self.group = self.recall(-1, noise)
 
-    def _rows(self, evidence: Evidence, budget: int) -> tuple[Floats, Floats, list[int]]:
+    def _follow(self, history: CountHistory) -> None:
+        kept = min(len(self._times), _CHANGES_KEPT) if history.first == self._first + len(self._times) else 0
+        self._first = history.first - kept
+        self._times = np.concatenate((self._times[len(self._times) - kept :], history.times))
+        self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(history.counts, np.int64)))
+
+    def _rows(self, evidence: Evidence, budget: int) -> tuple[Floats, Floats, list[Key]]:
         """Work and log pace, [request, shape], and classes. A ready-made service time is the same under every shape."""
         first, end = self._first, self._first + len(self._times)
         spans = sorted((a - first, b - first, kind) for a, b, kind in evidence.spans if first <= a < b < end)
@@ -60,7 +74,7 @@ class Record:
         return work_s, np.zeros_like(work_s), [kind for _, kind in timed]
 
     def _as_mean_requests(
-        self, work_s: Floats, log_pace: Floats, kinds: list[int], costs: Costs
+        self, work_s: Floats, log_pace: Floats, kinds: list[Key], costs: Costs
     ) -> tuple[Floats, Floats]:
         """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
         if not (group := self._measured):
@@ -84,9 +98,9 @@ class Record:
         if evidence.slots != self.slots:
             self.slots = evidence.slots
             self.belief = self.belief and self.recall(-1, noise)
-        if evidence.trail.times:
-            self._follow(evidence.trail)
-        self.count = len(evidence.trail.open)
+        if evidence.history.times:
+            self._follow(evidence.history)
+        self.count = len(evidence.history.open)
         work_s, log_pace = self._as_mean_requests(*self._rows(evidence, budget), costs)
         sizes = self._sizes(work_s, noise, usual_s)
         seconds, requests = evidence.counted
@@ -102,13 +116,13 @@ class Record:
         return sizes if self._measured else []
 
     def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
-        """Since the last lesson. Where so many finish that they are sampled, the others make no difference."""
+        """Since the last batch. Where so many finish that they are sampled, the others make no difference."""
         before_s = self._unfinished_s
         self._unfinished_s = self._unfinished(evidence, costs) if len(evidence.spans) < budget else None
         return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s
 
     def _unfinished(self, evidence: Evidence, costs: Costs) -> Floats | float:
-        begun = sorted((began - self._first, kind) for began, kind in evidence.trail.open if began >= self._first)
+        begun = sorted((began - self._first, kind) for began, kind in evidence.history.open if began >= self._first)
         if not (begun and begun[-1][0] < len(self._times)):
             return 0.0
         sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]

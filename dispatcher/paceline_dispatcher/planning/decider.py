@@ -8,8 +8,9 @@ from enum import Enum, auto
 
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.questions import Answer, Question
+from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Settings
-from paceline_dispatcher.routing.evidence import Findings, Lesson
+from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Fleet, Goal, Plan, System
@@ -59,21 +60,16 @@ class Decider:
         return learned and not (estimates.known and estimates.measured >= _ENOUGH)
 
     def take_backends(self, backends: Mapping[Backend, Settings]) -> None:
-        self._router.take(backends)
-        self._router.update(self._by_label)
+        self._router.take(backends, self._by_label)
         self.review()
 
     def reported(self, backend: Backend, report: LoadReport, own: int, finished: int, probed: bool) -> None:
         """A report that was asked for when `own` of our requests were at the backend and `finished` had left."""
-        router = self._router
-        before = router.traffic.shared, backend.reporting.slots
-        router.traffic.reported(backend, report, finished, probed, router.clock())
-        if before != (router.traffic.shared, report.slots) or probed > router.probes:
+        if reports.reported(self._router, backend, report, own, finished, probed):
             self.review()
-        router.reported(backend, report, own)
 
-    def lesson(self) -> Lesson:
-        return self._router.lesson(self._by_label, self._estimator.probing.delay_s)
+    def evidence(self) -> EvidenceBatch:
+        return self._router.evidence(self._by_label, self._estimator.probing.delay_s)
 
     def learned(self, findings: Findings) -> None:
         self._router.learned(findings, self._by_label)
@@ -104,8 +100,9 @@ class Decider:
     def review(self) -> None:
         """After any change: if the plan was made for another fleet or mode, replace it at once with a safe one."""
         router = self._router
-        router.auto = self.settings.goal().rule is None
-        router.arrange()
+        if router.auto != (self.settings.goal().rule is None):
+            router.auto = not router.auto
+            router.arrange()
         goal, fleet = self._goal(), router.pool.fleet
         if fleet is None:
             self.system = self.answer = self.situation = None

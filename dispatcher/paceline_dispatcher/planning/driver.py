@@ -126,10 +126,10 @@ class Driver:
             log.warning("%s is out of service: %s", address, backend.problem)
         elif backend.healthy and backend in self._out:
             log.info("%s is back in service", address)
-        elif backend.conduct.accused and backend not in self._accused:
+        elif backend.standing.accused and backend not in self._accused:
             log.warning("%s may be broken: %s. If it is that quick, give it the class fast", address, backend.problem)
-        elif backend in self._accused and not backend.conduct.accused:
+        elif backend in self._accused and not backend.standing.accused:
             log.info("%s answers as the others do again", address)
         self._out = {b for b in (*self._out, backend) if not b.healthy and not b.settings.draining}
-        self._accused = {b for b in (*self._accused, backend) if b.conduct.accused and not b.settings.draining}
+        self._accused = {b for b in (*self._accused, backend) if b.standing.accused and not b.settings.draining}
         self.live.decider.review()

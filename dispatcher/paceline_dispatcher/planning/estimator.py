@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from paceline_dispatcher.routing.measurements import Measurements, Recent
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.snapshot import Snapshot, remembered
 from paceline_planner import System
 
 _BACKENDS_PER_TICK = 200  # larger fleets are arranged anew only every few ticks, which bounds the cost
@@ -58,6 +59,12 @@ class Estimator:
         self._ticks = 0
         router.update(by_label)
         return True
+
+    def snapshot(self) -> Snapshot:
+        router = self._router
+        backends = {b.estimate.key: remembered(b.estimate.fit) for b in router.backends if not b.estimate.guessed}
+        costs = {name: kind.cost for name, kind in router.classes.by_name.items() if kind.cost != 1}
+        return Snapshot(backends, costs, router.estimates.sizes.cv2)
 
     def recent(self) -> Recent:
         """Over the time for which the arrival rate has held, so that it can be set beside the prediction."""

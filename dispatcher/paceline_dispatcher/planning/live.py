@@ -12,7 +12,7 @@ from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.process import A, Process, Q
 from paceline_dispatcher.planning.questions import Answer, Question
-from paceline_dispatcher.routing.evidence import Findings, Lesson
+from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan
@@ -20,8 +20,8 @@ from paceline_planner import Plan
 log = logging.getLogger("paceline")
 
 TICK_S = 0.5
-_EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between lessons, until this many requests have been measured
-_LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer lessons
+_EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between batches, until this many requests have been measured
+_LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer batches
 _BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for each turn needs the core itself
 _TURNS = 5
 
@@ -43,12 +43,13 @@ class LivePlanner:
         self.decider = Decider(settings, self.router, self.estimator)
         self.measurements = self.estimator.measurements
         self.probing = self.estimator.probing
-        self.learner = Process[Lesson, Findings]("paceline_dispatcher.learning")
+        self.learner = Process[EvidenceBatch, Findings]("paceline_dispatcher.learning")
         self.solver = Process[Question, Answer]("paceline_dispatcher.planning.solver")
         self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
         self.proxy_is_busy = False  # one in another process, whose load our event loop does not show
         self._due = asyncio.Event()
+        self._learner_remembers = False
 
     def tick(self) -> None:
         self.decider.tick()
@@ -70,18 +71,24 @@ class LivePlanner:
 
     async def keep_learning(self) -> None:
         try:
-            await self._ask(self.learner, Lesson([]))  # so that it is loaded before the first requests end
+            await self._ask(self.learner, EvidenceBatch([]))  # so that it is loaded before the first requests end
             while True:
                 lag_s = await _lag_s(self.router.clock)
-                lesson = self.decider.lesson()._replace(lag_s=lag_s)
+                batch = self.decider.evidence()._replace(lag_s=lag_s)
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
-                if lesson.has_news and (findings := await self._ask(self.learner, lesson)):
+                if batch.has_news and (findings := await self._teach(batch)):
                     self.decider.learned(findings)
                     share = _BUSY_SHARE if lag_s > _BUSY_S or self.proxy_is_busy else _LEARNING_SHARE
                     pause_s *= max(1.0, findings.took_s / share / TICK_S)
                 await asyncio.sleep(pause_s)
         finally:
             await self.learner.close()
+
+    async def _teach(self, batch: EvidenceBatch) -> Findings | None:
+        snapshot = None if self._learner_remembers else self.estimator.snapshot().encode()
+        findings = await self._ask(self.learner, batch._replace(snapshot=snapshot))
+        self._learner_remembers = findings is not None
+        return findings
 
     async def keep_planning(self) -> None:
         try:

@@ -17,6 +17,7 @@ from paceline_dispatcher.routing.overload import Overload
 from paceline_dispatcher.routing.patience import Abandoned, Patience
 from paceline_dispatcher.routing.pool import Pool
 from paceline_dispatcher.routing.queue import Queue
+from paceline_planner.choosing import Sample
 
 Choice = tuple[Backend, str | None]  # and the branch that it counts as, unless that is the rule's own
 
@@ -28,7 +29,9 @@ class Chooser(Protocol):
     pool: Pool
     clock: Callable[[], float]
 
-    def choose(self, job: Job, need: Need, since: float, now: float) -> Choice | float | None:
+    def choose(
+        self, job: Job, need: Need, since: float, now: float, rivals: float
+    ) -> Choice | Sample[Backend] | float | None:
         """A backend with room, or when to ask again, or None if there is none that may serve the job."""
 
     def lease(self, job: Job, choice: Choice, now: float) -> Lease: ...
@@ -140,11 +143,13 @@ class Admission:
     def _advance(self, turn: Turn, now: float) -> bool:
         lane = turn.lane
         # A full queue counts as past every threshold: better a slow backend than a refusal.
-        found = self._chooser.choose(turn.job, lane.need, -math.inf if self.full else turn.since, now)
+        since = -math.inf if self.full else turn.since
+        found = self._chooser.choose(turn.job, lane.need, since, now, self.queue.rivals(lane.need))
         if found is None:
             return self._strand(lane, now)
         lane.stranded_at = None
         if not isinstance(found, tuple):
+            assert not isinstance(found, Sample), "a job that has waited is not probed for"
             self._wake(found)
             return False
         self.queue.take(turn, now)
@@ -159,7 +164,7 @@ class Admission:
         job, since = next(iter(lane.jobs.items()))
         if lane.stranded_at is None:
             lane.stranded_at = now
-        tried_all = bool(lane.need.avoid) and not any(map(lane.need.allows, self._chooser.pool.wanted))
+        tried_all = bool(lane.need.avoid) and not self._chooser.pool.within(lane.need).wanted
         deadline = max(since, lane.stranded_at) + self.no_backend_s
         if now < deadline and not tried_all:
             self.wake_at(deadline)

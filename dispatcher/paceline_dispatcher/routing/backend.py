@@ -1,18 +1,21 @@
 """What the dispatcher knows of one backend. Each part has one writer, which its docstring names."""
 
-import itertools
 import math
+import sys
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.evidence import Fit
+from paceline_dispatcher.routing.history import Recorder
 from paceline_dispatcher.routing.load import Load
+from paceline_dispatcher.routing.replies import Replies
 from paceline_dispatcher.routing.tier import Tier
 from paceline_planner.curve import Curve, cost_s
 
-Span = tuple[int, int, int, float | None]  # the changes that began and ended a request, its class and service time
+Span = tuple[int, int, str, float | None]  # the changes that began and ended a request, its class and service time
+_LAST = sys.float_info.max  # a resting backend comes after all others, but before none at all
 _MEASURED = 5  # requests behind a curve before it is more than a guess
 
 
@@ -82,13 +85,13 @@ class Health:
 
 
 @dataclass(slots=True)
-class Conduct:
+class Standing:
     """Whether its replies look like work. Written by `suspicion`."""
 
-    hollow_s: float = 0.0  # a reply quicker than this is hollow
+    too_fast_s: float = 0.0  # a reply quicker than this is suspiciously fast
     best_s: float = math.inf  # the shortest mean service time it has had
     solid: int = 0  # replies that looked like work
-    solid_s: float = 0.0  # their total time
+    solid_log_s: float = 0.0  # the sum of the logs of their times
     streak: Counter[RequestClass] = field(default_factory=Counter)  # odd replies in a row
     odds: float = 0.0  # their log: that it is broken
     compared: dict[RequestClass, tuple[int, int]] = field(default_factory=dict)  # their counts when it was suspected
@@ -105,25 +108,31 @@ class Reporting:
     probed: bool = False  # it is quick enough to ask for each request
     slots: int | None = None
     arrivals_mark: float = math.inf
+    checks: int = 0  # requests of our own making, which it may count like any other
+    checking: bool = False
+
+    def check(self, under_way: bool) -> None:
+        self.checks += under_way
+        self.checking = under_way
 
 
 @dataclass(slots=True)
 class Tally:
-    """What happened at a backend since the last lesson."""
+    """What happened at a backend since the last batch."""
 
     spans: list[Span] = field(default_factory=list)
     served: int = 0
     untimed: int = 0  # own requests that ended in an error or a refusal
     counted_s: float = 0.0  # service times from the backend's own counters
     counted: int = 0
-    mirrored: bool = False  # another proxy made the requests, and left no trail
+    uncounted: bool = False  # another proxy made the requests, and no history of their count was kept
 
 
 @dataclass(slots=True)
 class Estimate:
     """How it serves. Written by `estimates`."""
 
-    key: int = field(default_factory=itertools.count().__next__)  # its name with the learner
+    key: str = ""  # its name with the learner, which is the same in any process
     fit: Fit = field(default_factory=Fit)
     guessed: bool = True  # the fit is another backend's, or none's
     tally: Tally = field(default_factory=Tally)
@@ -133,6 +142,7 @@ class Estimate:
     counted: int = 0
     work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
+    rest_ends_at: float = -math.inf  # at the latest
 
     @property
     def service_s(self) -> float:
@@ -161,7 +171,7 @@ class Limit:
 
     most: float = math.inf
     ceiling: float = math.inf  # that not even a test of the limit passes
-    done: float = 0.0  # `Load.done`, as last seen
+    done: float = 0.0  # `Replies.done`, as last seen
     done_per_s: float = 0.0
 
 
@@ -170,8 +180,10 @@ class Backend:
     endpoint: Endpoint
     settings: Settings = field(default_factory=Settings)
     load: Load = field(default_factory=Load)
+    replies: Replies = field(default_factory=Replies)
+    recorder: Recorder = field(default_factory=Recorder)
     health: Health = field(default_factory=Health)
-    conduct: Conduct = field(default_factory=Conduct)
+    standing: Standing = field(default_factory=Standing)
     reporting: Reporting = field(default_factory=Reporting)
     estimate: Estimate = field(default_factory=Estimate)
     place: Place = field(default_factory=Place)
@@ -183,16 +195,17 @@ class Backend:
 
     @property
     def problem(self) -> str:
-        hollow = "its replies are errors, or come far too soon, so it gets no more than its share"
-        return self.health.problem or (hollow if self.conduct.accused else "")
+        accusation = "its replies are errors, or come far too soon, so it gets no more than its share"
+        return self.health.problem or (accusation if self.standing.accused else "")
 
     @property
     def idle(self) -> bool:
         """Whether it has a free slot."""
-        return self.load.total < self.place.slots
+        load = self.load
+        return load.total < self.place.slots and not load.resting_to
 
     def fullness(self, more: int = 0) -> float:
-        return (self.load.total + more) / self.place.slots
+        return _LAST if self.load.resting_to else (self.load.total + more) / self.place.slots
 
     @property
     def concurrency(self) -> int | None:
@@ -228,10 +241,7 @@ class Backend:
 
     def cost(self, wait_weight: float = 1.0) -> float:
         """The last factor prefers the emptier of two that are otherwise equal."""
+        if self.load.resting_to:
+            return _LAST
         service_s, knee, drag, _ = self.place.curve
         return cost_s(service_s, knee, drag, self.load.total, wait_weight) * (1 + 1e-9 * self.load.rank)
-
-    def refile(self) -> None:
-        """Must follow every change of its load."""
-        if tier := self.place.tier:
-            tier.file(self, self.load.rank)

@@ -1,12 +1,12 @@
 """Request classes: requests of one method and path, with identifiers folded. There is a fixed number at most."""
 
-import itertools
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 
+from paceline_dispatcher.routing.evidence import Key
 from paceline_planner import lanes
 
 OTHER = "other"
@@ -43,7 +43,6 @@ def name_of(method: bytes, target: bytes) -> str:
 class RequestClass:
     name: str
     free: bool = False  # it costs a backend next to nothing, and so takes no slot
-    key: int = field(default_factory=itertools.count().__next__)  # its name with the learner
     cost: float = 1.0
     lane_cost: float = 1.0
     requests: int = 0
@@ -121,10 +120,10 @@ class Classes:
             if kind.has_worked:  # or a backend that stayed broken after a shared fault could keep all the requests
                 kind.odd_share *= _KEPT
 
-    def take(self, costs: Mapping[int, float], unit_s: float, now: float) -> None:
+    def take(self, costs: Mapping[Key, float], unit_s: float, now: float) -> None:
         """`unit_s` is the fleet's time for the mean request."""
         for kind in self.by_name.values():
-            kind.cost = costs.get(kind.key, kind.cost if kind.free else 1.0)
+            kind.cost = costs.get(kind.name, kind.cost if kind.free else 1.0)
             kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
         work_s = unit_s * sum(share * cost**2 for share, cost in self.mix() or [(1.0, 1.0)])
         nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S)) if self.frees else 0.0

@@ -18,10 +18,10 @@ _NO_ANSWERS = 3  # more requests for each long one while no backend answers at a
 
 def _for_long_requests(backend: Backend, silent_s: float, now: float) -> int:
     """The room that they earn. `silent_s` is for how long no backend has answered anything."""
-    awaited = backend.load.awaited()
+    awaited = backend.replies.awaited()
     if silent_s == math.inf:  # so nothing says what is long
         return _NO_ANSWERS * len(awaited)
-    long_s = _LONG * backend.estimate.service_s * max(1.0, backend.load.backlog / backend.place.slots)
+    long_s = _LONG * backend.estimate.service_s * max(1.0, backend.replies.backlog / backend.place.slots)
     count = sum(now - sent.sent_at > long_s * max(1.0, sent.kind.cost) for sent in awaited)
     return count * (_NO_ANSWERS if silent_s > long_s else 1)
 
@@ -38,7 +38,7 @@ class Doubts:
         slowest_s = max((b.estimate.service_s for b in doubted), default=0.0)
         if now >= self._round_at + max(_ROUND_S, _ROUND * slowest_s):
             self._next_round(doubted, kept_waiting, now)
-        silent_s = now - max((b.load.answered_at for b in members), default=0.0)
+        silent_s = now - max((b.replies.answered_at for b in members), default=0.0)
         self._room = {}
         for backend in doubted:
             room = backend.limit.most + _for_long_requests(backend, silent_s, now)
@@ -51,9 +51,9 @@ class Doubts:
         before, self._tested = self._tested, {}
         for number, backend in enumerate(backends, self._round):
             expected = backend.place.curve.capacity_per_s * (now - self._round_at)
-            did_more = backend in before and backend.load.done - before[backend] > expected + math.sqrt(expected)
+            did_more = backend in before and backend.replies.done - before[backend] > expected + math.sqrt(expected)
             if did_more or (kept_waiting and number % _ROUNDS == 0):
-                self._tested[backend] = backend.load.done
+                self._tested[backend] = backend.replies.done
         if backends:
             self._round += 1
             self._round_at = now

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.load import WORKING, Sent
+from paceline_dispatcher.routing.load import WORKING
 from paceline_dispatcher.routing.outcome import (
     DECLINED,
     FAILED,
@@ -13,6 +13,7 @@ from paceline_dispatcher.routing.outcome import (
     UNTRUSTED,
     Outcome,
 )
+from paceline_dispatcher.routing.replies import Sent
 
 _FORGIVEN_AFTER_S = 60.0
 _WITNESSES = 3  # requests without a reply. One or two may just be long, or have impatient clients
@@ -30,13 +31,13 @@ def hung_after_s(backend: Backend, sure: bool = False) -> float:
 def _explained_s(backend: Backend, kind: RequestClass, count: int) -> float:
     """The silence that this many requests of a class may cause, after the work that was there before them."""
     largest = _LARGER * kind.largest / min(count, backend.concurrency or 1)
-    backlog_s = backend.load.backlog / backend.place.curve.capacity_per_s
+    backlog_s = backend.replies.backlog / backend.place.curve.capacity_per_s
     return max(backend.estimate.service_s * max(_USUAL_TIMES * kind.cost, largest), 2 * backlog_s)
 
 
 def _tells(sent: Sent, backend: Backend) -> bool:
     """Whether like requests have been answered elsewhere while this one had no reply."""
-    return sent.kind.answered_at > max(sent.sent_at, backend.load.answered_at)
+    return sent.kind.answered_at > max(sent.sent_at, backend.replies.answered_at)
 
 
 def _others(backend: Backend, fleet: Sequence[Backend]) -> list[Backend]:
@@ -62,15 +63,15 @@ class Ejection:
             return self._eject(backend, State.DOWN, "it cannot be reached", now)
         elif outcome is UNTRUSTED:
             return self._eject(backend, State.FAILING, "TLS with it fails", now)
-        elif outcome is FAILED and backend.conduct.accused and _others(backend, fleet):
+        elif outcome is FAILED and backend.standing.accused and _others(backend, fleet):
             return self._eject(backend, State.FAILING, "it fails requests that succeed elsewhere", now)
         return False
 
     def watch(self, backend: Backend, fleet: Sequence[Backend], now: float) -> bool:
         """Look at the requests that it has yet to answer."""
-        health, awaited = backend.health, backend.load.awaited()
+        health, awaited = backend.health, backend.replies.awaited()
         telling = [sent for sent in awaited if _tells(sent, backend)]
-        health.mute &= backend.load.answered_at < health.silent_until
+        health.mute &= backend.replies.answered_at < health.silent_until
         health.silent = False
         if not telling or len(awaited) - len(telling) >= (backend.concurrency or 1):  # the others may be filling it
             return False
@@ -85,7 +86,7 @@ class Ejection:
         return changed
 
     def _silent(self, backend: Backend, telling: list[Sent], fleet: Sequence[Backend], now: float) -> bool:
-        health, answered_at = backend.health, backend.load.answered_at
+        health, answered_at = backend.health, backend.replies.answered_at
         if answered_at > health.silent_until:
             health.give_ups = 0
             health.silent_s = 0.0
@@ -154,6 +155,6 @@ def await_check(backend: Backend) -> None:
     backend.health.problem = "it has not yet passed a health check"
 
 
-def mirror_health(backend: Backend, up: bool) -> None:
+def told_health(backend: Backend, up: bool) -> None:
     """Take the word of a proxy that makes the checks itself."""
     backend.health.state = State.HEALTHY if up else State.FAILING

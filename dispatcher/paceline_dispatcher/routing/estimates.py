@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 
-from paceline_dispatcher.routing.backend import Backend, Span, Tally
+from paceline_dispatcher.routing.backend import Backend, Tally
 from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, rest_count
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
@@ -13,7 +13,6 @@ from paceline_planner import Curve, Sizes
 from paceline_workers.report import LoadReport
 
 _SLOW_GUESS = 3.0  # how much slower a backend labelled slow is taken to be, until it is measured
-_KEPT = 2000  # of another proxy's timings, between two lessons
 _TRIAL_SHARE = 0.004  # of requests, to keep unused backends measured
 _LEAD_PRICE = 0.1  # so ten times as many can follow up a lead
 _STALE_S, _SLOWED_STALE_S = 5.0, 2.0  # without a request, before a trial is due
@@ -33,21 +32,31 @@ class Estimates:
         self._requests = 0
         self._updated_at = 0.0
 
+    @staticmethod
+    def name(backends: Sequence[Backend]) -> None:
+        """Give each new one its key. Only behind another proxy can two have one address."""
+        taken = {backend.estimate.key for backend in backends}
+        for backend in backends:
+            if not backend.estimate.key:
+                key = f"{backend.endpoint.url} {backend.endpoint.address}"
+                backend.estimate.key = f"{key} {backend.settings.name}" if key in taken else key
+                taken.add(key)
+
     def record(self, lease: Lease, outcome: Outcome) -> None:
         backend = lease.backend
         estimate = backend.estimate
         tally = estimate.tally
-        if outcome is not SERVED or backend.conduct.suspect:
+        if outcome is not SERVED or backend.standing.suspect:
             tally.untimed += 1
-            if backend.conduct.suspect:
+            if backend.standing.suspect:
                 estimate.doubtful.clear()
             return
         estimate.finished += not lease.free
         tally.served += 1
         if lease.began is None:
             return
-        span = lease.began, backend.load.last_change, lease.kind.key, lease.service_s
-        if backend.conduct.doubted:
+        span = lease.began, backend.recorder.last_change, lease.kind.name, lease.service_s
+        if backend.standing.doubted:
             estimate.doubtful.append(span)
         else:
             tally.spans.append(span)
@@ -56,25 +65,12 @@ class Estimates:
                 estimate.doubtful.clear()
 
     @staticmethod
-    def mirror(backend: Backend, served: int = 0, failed: int = 0) -> None:
+    def told(backend: Backend, served: int = 0, failed: int = 0) -> None:
         """Take the word of a proxy that holds the leases itself."""
         estimate = backend.estimate
         estimate.finished += served
         estimate.tally.served += served
         estimate.tally.untimed += failed
-
-    @staticmethod
-    def mirror_span(backend: Backend, span: Span) -> None:
-        """One of that proxy's requests, on the trail."""
-        backend.estimate.tally.spans.append(span)
-
-    @staticmethod
-    def mirror_time(backend: Backend, kind: int, service_s: float | None) -> None:
-        """One of its requests that left no trail. It has a service time if it found a free slot."""
-        tally = backend.estimate.tally
-        tally.mirrored = True
-        if service_s is not None and len(tally.spans) < _KEPT:
-            tally.spans.append((0, 0, kind, service_s))
 
     @staticmethod
     def reported(backend: Backend, report: LoadReport) -> None:
@@ -96,14 +92,14 @@ class Estimates:
         tally = backend.estimate.tally
         backend.estimate.tally = Tally()
         slots = backend.settings.slots or backend.reporting.slots
-        found = Evidence(backend.estimate.key, backend.settings.label, slots, backend.load.take_trail())
-        if not (tally.mirrored or (shared and backend.reporting.reports)):
+        found = Evidence(backend.estimate.key, backend.settings.label, slots, backend.recorder.take())
+        if not (tally.uncounted or (shared and backend.reporting.reports)):
             found.spans = [(began, ended, kind) for began, ended, kind, _ in tally.spans]
             return found
         found.timed_s = [(service_s, kind) for _, _, kind, service_s in tally.spans if service_s]
-        # Counters cannot tell quick failures from quick work, so they are set aside around errors and hollow replies.
+        # Counters cannot tell quick failures from quick work, so they are set aside around odd replies.
         few_errors = tally.untimed <= 0.1 * tally.served
-        if backend.healthy and few_errors and backend.conduct.streak.total() <= 2:
+        if backend.healthy and few_errors and backend.standing.streak.total() <= 2:
             found.counted = tally.counted_s, tally.counted
         return found
 
@@ -138,6 +134,8 @@ class Estimates:
             estimate.finished = estimate.counted = 0
             if finished:
                 estimate.measured_at = now
+            if backend.load.resting_to and now > estimate.rest_ends_at:
+                backend.load.rest(0)
         earned = _TRIAL_SHARE * (traffic.requests - self._requests)
         self._requests = traffic.requests
         self._allowance = min(self._allowance, 2) + earned
@@ -155,15 +153,16 @@ class Estimates:
             for b in backends
             if b.estimate.fit.vague
             and b.load.working > 2
-            and (now - b.load.rest_ends_at) * rates[b] > _BETWEEN_RESTS * b.estimate.fit.requests
+            and (now - b.estimate.rest_ends_at) * rates[b] > _BETWEEN_RESTS * b.estimate.fit.requests
         ]
-        resting_per_s = sum(rate for b, rate in rates.items() if b.load.rests_to)
-        for backend in sorted(vague, key=lambda b: b.load.rest_ends_at):
+        resting_per_s = sum(rate for b, rate in rates.items() if b.load.resting_to)
+        for backend in sorted(vague, key=lambda b: b.estimate.rest_ends_at):
             resting_per_s += rates[backend]
             if resting_per_s > _MOST_RESTING * sum(rates.values()):
                 return
             count = backend.load.working
-            backend.load.rest(rest_count(count), now + 2 * count / rates[backend])
+            backend.estimate.rest_ends_at = now + 2 * count / rates[backend]
+            backend.load.rest(rest_count(count))
 
     def _trials(self, backends: list[Backend], now: float) -> list[Backend]:
         fastest_s = min((b.estimate.service_s for b in backends), default=0.0)

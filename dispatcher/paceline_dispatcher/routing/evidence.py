@@ -1,43 +1,46 @@
 """What passes between routing and the learner."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from paceline_planner import Curve, Sizes
 
+Key = str | int  # of a backend or a request class
 
-class Trail(NamedTuple):
+
+class CountHistory(NamedTuple):
     """Every change in the number of our requests at work there. Changes are numbered from the backend's start."""
 
     first: int
     times: list[float]
     counts: list[int]  # after each
-    open: tuple[tuple[int, int], ...] = ()  # for each request still at work, the change that began it and its class
+    open: tuple[tuple[int, Key], ...] = ()  # for each request still at work, the change that began it and its class
 
 
 @dataclass(slots=True)
 class Evidence:
     """What happened at one backend since the learner last heard of it."""
 
-    key: int  # tells it from the others
+    key: Key
     label: str | None
     slots: int | None  # configured or reported
-    trail: Trail
-    spans: list[tuple[int, int, int]] = field(default_factory=list)  # served requests: first change, last, and class
+    history: CountHistory
+    spans: list[tuple[int, int, Key]] = field(default_factory=list)  # served requests: first change, last, and class
     # Where our own counts are not the whole truth, service times have to come ready-made.
-    timed_s: list[tuple[float, int]] = field(default_factory=list)  # and class, of requests that found a free slot
+    timed_s: list[tuple[float, Key]] = field(default_factory=list)  # and class, of requests that found a free slot
     counted: tuple[float, int] = (0.0, 0)  # seconds and requests, by the backend's own counters
 
 
-class Lesson(NamedTuple):
+class EvidenceBatch(NamedTuple):
     evidence: list[Evidence]
     by_label: bool = False  # whether backends that share a label must share a curve
     delay_s: float = 0.0  # the round trip, which is part of every span
     lag_s: float = 0.0  # for which a reply lies unread, because the dispatcher itself is busy
+    snapshot: dict[str, Any] | None = None  # for a learner that has just started
 
     @property
     def has_news(self) -> bool:
-        return any(each.trail.times or each.timed_s or each.counted[1] for each in self.evidence)
+        return any(each.history.times or each.timed_s or each.counted[1] for each in self.evidence)
 
 
 class Fit(NamedTuple):
@@ -56,9 +59,9 @@ class Fit(NamedTuple):
 
 
 class Findings(NamedTuple):
-    fits: dict[int, Fit]
+    fits: dict[Key, Fit]
     sizes: Sizes  # within a class
-    costs: dict[int, float]  # of the classes that differ from the mean
+    costs: dict[Key, float]  # of the classes that differ from the mean
     took_s: float = 0.0  # of processor time
 
 

@@ -23,9 +23,6 @@ class Need(NamedTuple):
     asks_stream: bool = False  # for a WebSocket or an event stream, as any client can
     lasting: bool = False  # and like requests have been given one, so it takes no slot
 
-    def allows(self, backend: Backend) -> bool:
-        return backend not in self.avoid and (self.among is None or backend in self.among)
-
     def after(self, backend: Backend, again: bool) -> "Need":
         """Once it has failed there, perhaps `again`. A backend that is down gets a second chance when it is back."""
         forgiven = backend.health.state is State.DOWN and not again

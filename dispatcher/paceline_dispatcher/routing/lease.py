@@ -55,16 +55,15 @@ class Lease:
         self.sent_at = now
         self.started_at: float | None = None  # when its service began, if that is known
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
-        load, place = backend.load, backend.place
-        if load.total < place.slots:
+        load = backend.load
+        if load.total < backend.place.slots:
             self.started_at = now
-        self.began: int | None = load.begin(kind.key, now)  # for the learner, as long as it is plain work
-        load.unanswered[self] = None
+        load.begin()
+        self.began = backend.recorder.begin(now, load.working, kind.name)  # for as long as it is plain work
+        backend.replies.unanswered[self] = None
         if lasting or free:
             load.last(lasting)
             self._move(PARKED)
-        elif place.tier:
-            place.tier.file(backend, load.rank)
 
     @property
     def silent_s(self) -> float:
@@ -104,9 +103,8 @@ class Lease:
 
     def _heard(self, served: bool, now: float) -> None:
         backend, kind = self.backend, self.kind
-        load = backend.load
-        load.unanswered.pop(self, None)
-        load.answer(kind.cost if served else self.worked(now), now)
+        backend.replies.unanswered.pop(self, None)
+        backend.replies.answer(kind.cost if served else self.worked(now), backend.load.working, now)
         kind.answered_at = now
         size = (now - self.sent_at) / backend.place.curve.service_s
         if size > kind.largest and self.started_at is not None and self.sent_at > backend.health.ejected_until:
@@ -135,13 +133,13 @@ class Lease:
             self._lessor.gave_up(self)
 
     def _move(self, stage: Stage) -> None:
-        load = self.backend.load
+        load, recorder, now = self.backend.load, self.backend.recorder, self._lessor.clock()
         if self.began is not None:
-            load.close(self.began)
+            recorder.close(self.began)
         self.started_at = self.began = None
-        load.move(self.stage, stage, self._lessor.clock())
+        load.move(self.stage, stage, now)
+        recorder.change(now, load.working)
         self.stage = stage
-        self.backend.refile()
 
     def release(self, outcome: Outcome, cut_off: bool = False) -> None:
         """`cut_off` says that we closed the connection on work that may go on. Releasing twice is harmless."""
@@ -151,24 +149,20 @@ class Lease:
         load = backend.load
         now = self._lessor.clock()
         self.stage = ENDED
-        if self in load.unanswered:
-            del load.unanswered[self]
+        if self in backend.replies.unanswered:
+            del backend.replies.unanswered[self]
             if outcome is SERVED:  # its host sees no more than the end
                 self._heard(True, now)
+        load.end(now) if stage is WORKING else load.move(stage, ENDED, now)
+        backend.recorder.change(now, load.working)
         if self.began is not None:
-            load.close(self.began)
-        if stage is WORKING:
-            load.end(now)
-            if outcome is not SERVED and self.began is not None and self.worked(now) < _NO_WORK:
-                load.erase(self.began)  # or the learner would take its end for a slot that came free
-        else:
-            load.move(stage, ENDED, now)
+            backend.recorder.close(self.began)
+            if outcome is not SERVED and self.worked(now) < _NO_WORK:
+                backend.recorder.erase(self.began)  # or the learner would take its end for a slot that came free
         if self.lasting:
             load.last(-1)
         if cut_off and stage <= LEFTOVER:
             load.depart(backend.reporting.reports, now)
-        if tier := backend.place.tier:
-            tier.file(backend, load.rank)
         if outcome is SERVED and self.started_at is not None:
             self.service_s = now - self.started_at
         self._lessor.released(self, outcome, now)

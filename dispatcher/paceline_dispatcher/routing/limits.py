@@ -40,7 +40,7 @@ def _guessed(backend: Backend, done_per_s: float, cautious: bool, overloaded: bo
     short_s = max(_SHORT * curve.service_s, _SHORT_S)
     if not cautious:
         return max(_FEWEST, int(_CROWDED * max(done_per_s, curve.capacity_per_s) * short_s))
-    if backend.estimate.guessed or max(backend.estimate.fit.requests, backend.load.done) < _FEWEST:
+    if backend.estimate.guessed or max(backend.estimate.fit.requests, backend.replies.done) < _FEWEST:
         return max(_FEWEST, int(done_per_s * short_s))
     if overloaded:  # kept above its knee, it would never show where that is
         return max(curve.knee, int(done_per_s * _LEAST_S))
@@ -72,8 +72,8 @@ def arrange(
 def measure(backend: Backend, elapsed_s: float) -> None:
     """Bring its rate of replies up to date. A rise counts within one service time."""
     limit, service_s = backend.limit, backend.estimate.service_s
-    done = backend.load.done - limit.done
-    limit.done = backend.load.done
+    done = backend.replies.done - limit.done
+    limit.done = backend.replies.done
     rising = done > limit.done_per_s * elapsed_s
     kept_s = service_s * backend.estimate.known if rising else max(service_s, _FALLING_S)
     limit.done_per_s = (limit.done_per_s * kept_s + done) / max(kept_s + elapsed_s, _LEAST_S)

@@ -4,9 +4,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import accumulate
 
 from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.filters import narrow
+from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.tier import Tier
 from paceline_planner import Curve, Fleet, Group, Plan
 
@@ -42,14 +45,16 @@ class Pool:
     def __init__(self, backends: Sequence[Backend], plan: Plan, before: "Pool | None" = None) -> None:
         for backend in before.members if before else ():
             backend.place.tier = None
+            backend.load.file_with(None)
         for backend in backends:
             _place(backend, plan)
         self.wanted = [b for b in backends if not b.settings.draining]
         healthy = [b for b in self.wanted if b.healthy]
         self.failing = [b for b in self.wanted if b.health.state is State.FAILING]
         # With none healthy, trying those that can be reached can only do better than refusing every request.
-        self.members: list[Backend] = [b for b in healthy if not b.conduct.suspect] or healthy or self.failing
-        self.suspects = [b for b in healthy if b.conduct.suspect] if len(self.members) < len(healthy) else []
+        self.members: list[Backend] = [b for b in healthy if not b.standing.suspect] or healthy or self.failing
+        self.suspects = [b for b in healthy if b.standing.suspect] if len(self.members) < len(healthy) else []
+        self.reserves: list[Backend] = []  # they are members already if there is no other
         self.weights = list(accumulate(map(_capacity_per_s, self.members)))
         self.limited = all(b.place.limited for b in self.members)
         self.suspect_share = 0.0  # of requests: what the suspects' capacity earns them, and no more than equals get
@@ -57,11 +62,11 @@ class Pool:
             by_capacity = sum(map(_capacity_per_s, self.suspects)) / sum(map(_capacity_per_s, healthy))
             self.suspect_share = min(by_capacity, len(self.suspects) / len(healthy))
         self._plan = _for_waiting(plan)
-        self._parts: dict[frozenset[Backend], Part] = {}
+        self._parts: dict[Need, Pool | Part] = {}
         self._arrange(plan)
 
     def _arrange(self, plan: Plan) -> None:
-        alike: defaultdict[tuple[Curve, str | None, bool, float], dict[Backend, int]] = defaultdict(dict)
+        alike: defaultdict[tuple[Curve, str | None, bool, float], dict[Backend, float]] = defaultdict(dict)
         for backend in sorted(self.members, key=lambda b: b.load.released_at):
             label = backend.settings.label if plan.rule.trusts_labels else None
             place = backend.place
@@ -78,29 +83,32 @@ class Pool:
             (self.fast if fast else self.slow).extend(alike[key])
             for backend in alike[key]:
                 backend.place.tier = tier
+                backend.load.file_with(partial(tier.file, backend))
                 backend.place.speed_class = "fast" if fast else "slow"
 
-    def within(self, among: frozenset[Backend] | None) -> "Pool | Part":
-        if among is None:
-            return self
-        if among not in self._parts:
-            self._parts[among] = Part(self, among, self._plan)
-        return self._parts[among]
+    def within(self, need: Need) -> "Pool | Part":
+        """Those that pass the filters."""
+        if (part := self._parts.get(need)) is None:
+            wanted = narrow(need, self.wanted)
+            part = self._parts[need] = self if len(wanted) == len(self.wanted) else Part(self, wanted, self._plan)
+        return part
 
-    def candidates(self, allowed: Callable[[Backend], bool]) -> list[Backend]:
-        """The least loaded allowed backend of each tier. Failing that, any that can be reached."""
-        found = [backend for tier in self.tiers if (backend := tier.least_of(allowed))]
-        return found or list(filter(allowed, self.suspects)) or list(filter(allowed, self.failing))
+    def allows(self, backend: Backend) -> bool:
+        return True
+
+    def candidates(self) -> list[Backend]:
+        """The least loaded of each tier."""
+        return [tier.least() for tier in self.tiers]
 
 
 @dataclass(slots=True)
 class _PartOfTier:
     group: Group
     whole: Tier[Backend]
-    among: frozenset[Backend]
+    allows: Callable[[Backend], bool]
 
     def least(self) -> Backend:
-        found = self.whole.least_of(self.among.__contains__)
+        found = self.whole.least_of(self.allows)
         assert found
         return found
 
@@ -108,11 +116,30 @@ class _PartOfTier:
 class Part:
     """Some of a pool's backends, as if they were all."""
 
-    def __init__(self, pool: Pool, among: frozenset[Backend], plan: Plan) -> None:
-        self.members = [b for b in pool.members if b in among]
-        self.fast = [b for b in pool.fast if b in among]
-        self.slow = [b for b in pool.slow if b in among]
-        self.weights = list(accumulate(map(_capacity_per_s, self.members)))
+    def __init__(self, pool: Pool, wanted: list[Backend], plan: Plan) -> None:
+        self.wanted = wanted
+        self.allows: Callable[[Backend], bool] = frozenset(wanted).__contains__
+        self.members = list(filter(self.allows, pool.members))
+        self.suspects = list(filter(self.allows, pool.suspects))
+        self.reserves = self.suspects or list(filter(self.allows, pool.failing))  # for when it has no members
+        self.fast = list(filter(self.allows, pool.fast))
+        self.slow = list(filter(self.allows, pool.slow))
         counts = Counter(b.place.tier for b in self.members)
-        self.tiers = [_PartOfTier(replace(t.group, count=counts[t]), t, among) for t in pool.tiers if counts[t]]
-        self.gates = plan.gates(Fleet(tuple(tier.group for tier in self.tiers))) if self.tiers else []
+        self.tiers = [_PartOfTier(replace(t.group, count=counts[t]), t, self.allows) for t in pool.tiers if counts[t]]
+        self._plan = plan
+
+    @cached_property
+    def weights(self) -> list[float]:
+        return list(accumulate(map(_capacity_per_s, self.members)))
+
+    @cached_property
+    def gates(self) -> list[tuple[int, float]]:
+        return self._plan.gates(Fleet(tuple(tier.group for tier in self.tiers)))
+
+    def candidates(self) -> list[Backend]:
+        """The least loaded of each tier. Failing that, any that can be reached."""
+        return [tier.least() for tier in self.tiers] or self.reserves
+
+
+def for_stream(part: Pool | Part) -> Backend:
+    return min(part.members or part.reserves, key=lambda b: (b.load.lasting, b.load.rank, b.load.released_at))

@@ -22,14 +22,10 @@ class Queue:
         self._crowd = Patience()  # each client counts once, so that one alone decides nothing for the others
         self._largest = Client(None, 0.0)  # as of the last job that came
         self._served = Client(None, 0.0)  # that had the last turn
-        self._mirrored = 0
+        self.elsewhere = 0  # requests in the queue of a proxy that we route for
 
     def __len__(self) -> int:
-        return len(self.jobs) + self._mirrored
-
-    def mirror(self, waiting: int) -> None:
-        """Take the count of a proxy that has the queue itself."""
-        self._mirrored = waiting
+        return len(self.jobs) + self.elsewhere
 
     def __contains__(self, job: Job) -> bool:
         return job in self.jobs

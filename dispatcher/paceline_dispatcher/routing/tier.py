@@ -14,15 +14,15 @@ class Tier(Generic[T]):
 
     __slots__ = ("_levels", "_lowest", "_ranks", "group")
 
-    def __init__(self, group: Group, ranks: Mapping[T, int]) -> None:
+    def __init__(self, group: Group, ranks: Mapping[T, float]) -> None:
         self.group = group
         self._ranks = dict(ranks)
-        self._levels: defaultdict[int, OrderedDict[T, None]] = defaultdict(OrderedDict)
+        self._levels: defaultdict[float, OrderedDict[T, None]] = defaultdict(OrderedDict)
         for member, rank in ranks.items():
             self._levels[rank][member] = None
         self._lowest = min(self._levels)
 
-    def file(self, member: T, rank: int) -> None:
+    def file(self, member: T, rank: float) -> None:
         levels = self._levels
         before = self._ranks[member]
         if rank == before:

@@ -63,11 +63,12 @@ class Traffic:
         reporting.reports = True
         reporting.probed = probed
         reporting.slots = report.slots
-        if report.in_flight > load.sent - finished_before + load.checking + load.departures:
+        if report.in_flight > load.possibly_ours(finished_before) + reporting.checking:
             self._mark_shared(now)
         if report.arrivals is not None:
-            mark = min(reporting.arrivals_mark, report.arrivals - finished_before - load.checks + load.checking)
-            foreign = int(max(0, report.arrivals - load.sent - load.checks - mark))
+            arrivals = report.arrivals - reporting.checks
+            mark = min(reporting.arrivals_mark, arrivals - finished_before + reporting.checking)
+            foreign = int(max(0, arrivals - load.sent - mark))
             reporting.arrivals_mark = mark + foreign
             self._foreign += foreign
 

@@ -78,8 +78,7 @@ class HealthChecks:
             reached = isinstance(error, ssl.SSLError)
         finally:
             self._under_way.discard(backend)
-        if self._router.ejection.checked(backend, problem, monotonic(), reached):
-            self._router.changed(backend)
+        self._router.checked(backend, problem, reached)
 
     async def _ask_if_alive(self, backend: Backend) -> None:
         """A frozen process still accepts connections. Any reply to the request for its load report will do, as will
@@ -95,8 +94,8 @@ class HealthChecks:
 
     async def _get(self, backend: Backend, path: str) -> int:
         """The backend may count the check as a request, and it must not be taken for another sender's."""
-        backend.load.check(True)
+        backend.reporting.check(True)
         try:
             return (await fetch(self._connections, backend, path, _PAGE_BYTES, self.config.timeouts.connect))[0]
         finally:
-            backend.load.check(False)
+            backend.reporting.check(False)

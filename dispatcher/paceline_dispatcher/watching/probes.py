@@ -11,6 +11,7 @@ from paceline_dispatcher.http.blame import our_fault
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import Fetch
 from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.settings.presets import PRESETS
@@ -68,7 +69,7 @@ class Probes:
         kept = set(wanted) if config.load_source == self._config.load_source else set()
         for backend in [backend for backend in self._sources if backend not in kept]:
             self._end(backend)
-            self._forget(backend, keep_slots=False)
+            reports.lost(self._router, backend, keep_slots=False)
             del self._sources[backend]
         self._sources = {backend: self._sources.get(backend) or _Source() for backend in wanted}
         self._config = config
@@ -103,7 +104,7 @@ class Probes:
                 if source and not source.late and any(waiting is this for waiting in source.waiting):
                     source.late = True
                     self._live.probing.failures["late"] += 1
-                    self._router.report_late(backend)
+                    reports.late(self._router, backend)
             self._close(this, now)
         if rounds and self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(rounds[0].began_at + limit_s - now, self._expire)
@@ -154,14 +155,10 @@ class Probes:
         pause_s = min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
         source.due_at = monotonic() + (0.0 if down else pause_s)
         replaced = isinstance(error, ValueError) and source.failures > 1  # what answers now may have no such limit
-        self._forget(backend, keep_slots=not replaced)
+        reports.lost(self._router, backend, keep_slots=not replaced)
         if not (source.warned or down):
             source.warned = True
             log.warning("%s gives no load report (%s); going by own counts", backend.endpoint.address, error)
-
-    def _forget(self, backend: Backend, keep_slots: bool) -> None:
-        self._router.traffic.unreported(backend, keep_slots)
-        self._router.report_lost(backend)
 
     def _end(self, backend: Backend) -> None:
         source = self._sources[backend]
@@ -199,7 +196,7 @@ class Probes:
                         self._failed(backend, source, TimeoutError(f"no answer in {_GIVE_UP_S:g} s"))
                         self._end(backend)
                     due = not source.fetch and now >= source.due_at and (backend.healthy or backend.place.tier)
-                    if due and not self._router.rests(backend, QUIET_S):
+                    if due and not reports.paused(self._router, backend, QUIET_S):
                         self._ask(backend, source, now)
 
     def close(self) -> None:

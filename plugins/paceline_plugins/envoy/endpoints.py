@@ -26,8 +26,8 @@ class Endpoints:
 
     def among(self, addresses: Iterable[str]) -> frozenset[Backend]:
         """Those of them that can take a request."""
-        named = {backend for backend in map(self._find, addresses) if backend}
-        return frozenset(named) if self._router.pool.candidates(named.__contains__) else frozenset()
+        named = frozenset(backend for backend in map(self._find, addresses) if backend)
+        return named if self._router.pool.within(Need(among=named)).candidates() else frozenset()
 
     def to_try(self, chosen: Backend, need: Need, retries: int) -> str:
         """Past the end of this list Envoy retries anywhere, so a request that not all may serve gets a full one."""

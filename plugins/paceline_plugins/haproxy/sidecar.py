@@ -8,9 +8,10 @@ from time import monotonic
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
+from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import name_of
-from paceline_dispatcher.routing.ejection import mirror_health
+from paceline_dispatcher.routing.proxy import Counts, Proxy, Reply
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
 from paceline_planner import InputError
@@ -28,7 +29,6 @@ _SAMPLED_PER_RUN = 2  # timings between two runs, for each request of a run
 _BUSY_PER_S = 5000  # requests, which take a fifth of a core in HAProxy
 _PER_COMMAND = 30  # servers, which with the longest names fill most of HAProxy's buffer
 _REPORTS_PER_TICK = 100
-_ERROR_WEIGHT = 0.1  # of one timing in the work that an error is taken for
 _ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
 _NO_MODULE = "this version of the Lua module is not loaded; add the lines above and reload HAProxy"
 _STICKY = "sessions are sticky, so HAProxy chooses the servers, by Paceline's weights and limits"
@@ -47,11 +47,11 @@ class Sidecar:
         self._entries: Mapping[str, tuple[Endpoint, BackendConfig]] = {}
         self._connections = Connections(config)
         self._steering = Steering(self.live.router)
-        self._trails = Trails()
+        self._proxy = Proxy(self.live.router)
+        self._trails = Trails(self._proxy.changed)
         self._section = Section("", [], 0, False)
         self._servers: dict[str, Backend] = {}
         self._totals: dict[tuple[str, str], int] = {}  # by server and column
-        self._error_work = 0.0  # the share of a request that an error counts as: it is load only for as long as it took
         self._ask_at: dict[Backend, float] = {}
         self._has_module = False
         self._tells_waits = True  # whether timings say how long a request was in HAProxy's queue
@@ -87,17 +87,16 @@ class Sidecar:
         self._section = section
         self._backend = section.name
         self._has_module = limits is not None
-        self._servers = {row["svname"]: self._mirror(row) for row in rows}
-        self.live.router.waiting.mirror(section.queued + sum(int(row["qcur"]) for row in rows))
+        self._servers = {row["svname"]: self._server(row) for row in rows}
+        self._proxy.counted(list(map(self._counts, rows)), section.queued + sum(int(row["qcur"]) for row in rows))
         self.live.proxy_is_busy = self.live.router.traffic.rate_per_s > _BUSY_PER_S
         self._settle_policy()
         settings = {self._servers[row["svname"]]: self._settings(row, limits or {}) for row in rows}
         if settings != {backend: backend.settings for backend in self.live.router.backends}:
             self.live.decider.take_backends(settings)
 
-    def _mirror(self, row: Row) -> Backend:
+    def _server(self, row: Row) -> Backend:
         name = row["svname"]
-        router = self.live.router
         host, _, port = row.get("addr", "").rpartition(":")
         if name in self._entries:
             endpoint = self._entries[name][0]
@@ -106,18 +105,12 @@ class Sidecar:
         else:
             endpoint = Endpoint(name, host.strip("[]"), 0)
         known = self._servers.get(name)
-        backend = known if known and known.endpoint == endpoint else Backend(endpoint)
-        mirror_health(backend, up=not row["status"].startswith("DOWN"))
-        in_flight = int(row["scur"])
-        sent = self._growth(row, "stot")
+        return known if known and known.endpoint == endpoint else Backend(endpoint)
+
+    def _counts(self, row: Row) -> Counts:
+        up = not row["status"].startswith("DOWN")
         errors = self._growth(row, "hrsp_4xx") + self._growth(row, "hrsp_5xx")
-        if known:
-            router.estimates.mirror(backend, served=max(0, sent + backend.load.in_flight - in_flight - errors))
-        backend.load.mirror(sent, in_flight)
-        backend.refile()
-        router.traffic.counted(sent, monotonic())
-        router.traffic.unworked(errors * (1 - self._error_work))
-        return backend
+        return Counts(self._servers[row["svname"]], up, int(row["scur"]), self._growth(row, "stot"), errors)
 
     def _growth(self, row: Row, column: str) -> int:
         """Of one of a server's counters since the last reading."""
@@ -147,7 +140,7 @@ class Sidecar:
         except (OSError, ValueError):
             self.live.probing.failures["error"] += 1
             self._ask_at[backend] = began_at + (1 if backend.reporting.reports else 15)
-            self.live.router.traffic.unreported(backend, keep_slots=True)
+            reports.lost(self.live.router, backend, keep_slots=True)
             return None
         self.live.probing.answered(monotonic() - began_at)
         self._ask_at[backend] = began_at
@@ -158,12 +151,12 @@ class Sidecar:
         now = monotonic()
         router = self.live.router
         due = [b for b in router.pool.members if b.endpoint.port and self._ask_at.get(b, 0.0) <= now]
-        reports = []
+        answers = []
         for backend in sorted(due, key=lambda b: self._ask_at.get(b, 0.0))[:_REPORTS_PER_TICK]:
-            if monotonic() < now + TICK_S / 2 and not router.rests(backend, probes.QUIET_S):
-                reports.append((backend, await self._report(backend), backend.load.finished))
+            if monotonic() < now + TICK_S / 2 and not reports.paused(router, backend, probes.QUIET_S):
+                answers.append((backend, await self._report(backend), backend.load.finished))
         await self.mirror()
-        for backend, report, finished in reports:
+        for backend, report, finished in answers:
             if report:
                 probed = (self.config.load_source == "probe" or router.traffic.shared) and not backend.endpoint.tls
                 self.live.decider.reported(backend, report, backend.load.sent - finished, finished, probed)
@@ -223,18 +216,12 @@ class Sidecar:
         if served:
             kind.answered(response_s)
             live.measurements.pending[backend.place.speed_class] += [response_s] * stands_for
-        else:
-            live.router.estimates.mirror(backend, failed=1)
-            worked = min(1.0, took_s / backend.estimate.service_s)
-            kind.unworked += stands_for * (1 - worked)
-            self._error_work += _ERROR_WEIGHT * (worked - self._error_work)
+        was_idle = found_idle == name
+        self._proxy.replied(Reply(backend, kind, stands_for, served, took_s, not self._learns_limits, was_idle))
         self._until_run -= stands_for > 1
         if self._tells_waits and stands_for == 1:
             began_at = ended_at - took_s
-            self._trails.add(backend, Timing(began_at, ended_at, int(count), kind.key, served, found_idle == name))
-        if not self._learns_limits:
-            idle_s = response_s if served and found_idle == name else None
-            live.router.estimates.mirror_time(backend, kind.key, idle_s)
+            self._trails.add(backend, Timing(began_at, ended_at, int(count), kind, served, was_idle))
 
     async def run(self) -> None:
         """Goes on through reloads and restarts of HAProxy. Each push is complete, so a new process needs only one."""

@@ -130,8 +130,8 @@ class Steering:
                     weight=weight if router.holding or sticky else 0,
                     trials=stretches if reach else int(backend in router.estimates.trials),
                     reach=reach,
-                    rest=backend.load.rest_ends_at if backend.load.rests_to else 0.0,
-                    rests_to=backend.load.rests_to,
+                    rest=backend.estimate.rest_ends_at if backend.load.resting_to else 0.0,
+                    rests_to=backend.load.resting_to,
                     host=backend.endpoint.address.rpartition(":")[0] if probed else "",
                     port=backend.endpoint.port,
                 )

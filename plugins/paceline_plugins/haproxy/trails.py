@@ -8,11 +8,12 @@ import heapq
 import itertools
 import math
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.estimates import Estimates
+from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.proxy import Began, Ended
 
 _RELEASE_S = 0.003  # HAProxy may count a request for this long after its reply's headers
 _PATIENCE, _LEAST_PATIENCE_S = 3.0, 1.0  # for a request that is counted but not told of: times the longest of late
@@ -25,10 +26,10 @@ class Timing:
     began_at: float  # at the server, on HAProxy's clock
     ended_at: float
     count: int  # at the server as it ended, itself included
-    kind: int
+    kind: RequestClass
     served: bool
     was_idle: bool  # it found a free slot
-    change: int | None = None  # that began it on the trail
+    began: Began | None = None
 
 
 @dataclass(slots=True)
@@ -41,7 +42,8 @@ class _Trail:
 
 
 class Trails:
-    def __init__(self) -> None:
+    def __init__(self, tell: Callable[[Began | Ended], None]) -> None:
+        self._tell = tell
         self.whole = True  # whether the timings account for most of the servers' work. If not, nothing is learned here
         self._trails: dict[Backend, _Trail] = {}
         self._order = itertools.count()
@@ -82,7 +84,8 @@ class Trails:
             return
         trail.at = timing.began_at
         if self.whole:
-            timing.change = backend.load.mirror_change(trail.at, trail.known + trail.unseen, timing.kind)
+            timing.began = Began(backend, trail.at, trail.known + trail.unseen, timing.kind)
+            self._tell(timing.began)
 
     def _end(self, backend: Backend, trail: _Trail, timing: Timing, kept: float) -> None:
         trail.unseen = self._missing(trail, timing)
@@ -92,11 +95,5 @@ class Trails:
         self._counted = kept * self._counted + timing.count
         self._unseen = kept * self._unseen + trail.unseen
         self.whole = self._unseen <= (_MANY_UNSEEN if self.whole else _FEW_UNSEEN) * self._counted
-        if timing.change is not None:
-            backend.load.close(timing.change)
-        if not self.whole:
-            return
-        ended = backend.load.mirror_change(trail.at, trail.known + trail.unseen)
-        if timing.served and timing.change is not None:
-            service_s = timing.ended_at - timing.began_at if timing.was_idle else None
-            Estimates.mirror_span(backend, (timing.change, ended, timing.kind, service_s))
+        count = trail.known + trail.unseen if self.whole else None
+        self._tell(Ended(backend, trail.at, count, timing.began, timing.served, timing.was_idle))

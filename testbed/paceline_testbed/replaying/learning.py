@@ -11,13 +11,13 @@ import numpy as np
 
 from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.routing.classes import Classes, RequestClass
-from paceline_dispatcher.routing.evidence import Evidence, Fit, Lesson, Trail
+from paceline_dispatcher.routing.evidence import CountHistory, Evidence, EvidenceBatch, Fit
 from paceline_planner import Curve, progress
 from paceline_testbed.replaying.stretches import Ints, Stretch
 from paceline_testbed.traces.cells import Floats
 
-# Requests in a lesson. The first ones are short, as costs are only allowed for once they have been learned.
-_FIRST_LESSON, _GROWTH, _LESSON, _LESSON_EACH = 20, 0.2, 150, 4
+# Requests in a batch. The first ones are short, as costs are only allowed for once they have been learned.
+_FIRST_BATCH, _GROWTH, _BATCH, _BATCH_EACH = 20, 0.2, 150, 4
 _SUSTAINED_S = 5.0  # long against an error of under a second
 # Time for _SHOWN / n completions at n or more earns a backend a knee of n, since one too many is an error of 1 / n.
 _SHOWN = 48
@@ -44,13 +44,13 @@ class _History:
         changes = np.stack((self.began, self.ended, kinds[self.rows]), 1)
         at_work = changes[(self.began < end) & (self.ended >= end)].tolist()
         spans = changes[(first <= self.ended) & (self.ended < end) & self._served].tolist()
-        trail = Trail(
+        history = CountHistory(
             first,
             self.times[first:end].tolist(),
             self.counts[first:end].tolist(),
             tuple((a, kind) for a, _, kind in at_work),
         )
-        return Evidence(key, None, None, trail, list(map(tuple, spans)))
+        return Evidence(key, None, None, history, list(map(tuple, spans)))
 
     def sustained(self) -> float:
         """The highest mean count over a few seconds."""
@@ -133,13 +133,13 @@ class Learned:
         return [(name, count, costs[name]) for name, count in Counter(kind.name for kind in self.classed).most_common()]
 
 
-def _lessons(stretch: Stretch) -> Iterator[slice]:
-    longest = max(_LESSON, _LESSON_EACH * len(stretch.backends))
+def _batches(stretch: Stretch) -> Iterator[slice]:
+    longest = max(_BATCH, _BATCH_EACH * len(stretch.backends))
     first, last = np.searchsorted(stretch.at, stretch.whole).tolist()
     begin = 0
     end = first
     while end < last:
-        end = min(end + int(min(max(_FIRST_LESSON, _GROWTH * (end - first)), longest)), last)
+        end = min(end + int(min(max(_FIRST_BATCH, _GROWTH * (end - first)), longest)), last)
         yield slice(begin, end)
         begin = end
 
@@ -149,13 +149,15 @@ def learn(stretch: Stretch) -> Learned:
     histories = [_History(stretch, rows) for rows in stretch.rows]
     kinds: list[RequestClass] = []
     keys = np.zeros(len(stretch.at), np.intp)
-    findings = learner.learn(Lesson([]))
-    for rows in progress.track("learning", list(_lessons(stretch))):
+    numbers: dict[str, int] = {}
+    findings = learner.learn(EvidenceBatch([]))
+    for rows in progress.track("learning", list(_batches(stretch))):
         kinds += map(classes.of, stretch.names[rows])
-        keys[rows] = [kind.key for kind in kinds[rows]]
+        keys[rows] = [numbers.setdefault(kind.name, len(numbers)) for kind in kinds[rows]]
         classes.update()
         until = stretch.at[rows.stop]
-        findings = learner.learn(Lesson([each.evidence(key, until, keys) for key, each in enumerate(histories)]))
+        findings = learner.learn(EvidenceBatch([each.evidence(key, until, keys) for key, each in enumerate(histories)]))
     kinds += map(classes.of, stretch.names[len(kinds) :])
-    costs = np.array([findings.costs.get(kind.key, 1.0) for kind in kinds])
-    return Learned(stretch, findings.fits, kinds, costs / costs.mean(), histories)
+    costs = np.array([findings.costs.get(numbers.get(kind.name, -1), 1.0) for kind in kinds])
+    fits = {int(key): fit for key, fit in findings.fits.items()}
+    return Learned(stretch, fits, kinds, costs / costs.mean(), histories)

@@ -1,0 +1,30 @@
+"""Which backends may serve a job. To add a filter, write such a function and put it in `FILTERS`.
+
+A filter gets the backends that those before it have left, healthy or not. Its answer is kept until the pool is arranged
+anew, which happens at any change of health or settings, so it must not go by their load.
+"""
+
+from collections.abc import Callable
+
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.job import Need
+
+Filter = Callable[[Need, list[Backend]], list[Backend]]
+
+
+def named(need: Need, backends: list[Backend]) -> list[Backend]:
+    """Those that have its model, or that a gateway has chosen."""
+    return backends if need.among is None else [b for b in backends if b in need.among]
+
+
+def untried(need: Need, backends: list[Backend]) -> list[Backend]:
+    return [b for b in backends if b not in need.avoid] if need.avoid else backends
+
+
+FILTERS: list[Filter] = [named, untried]
+
+
+def narrow(need: Need, backends: list[Backend]) -> list[Backend]:
+    for each in FILTERS:
+        backends = each(need, backends)
+    return backends

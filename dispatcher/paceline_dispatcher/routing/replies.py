@@ -1,0 +1,35 @@
+"""What a backend has answered, and what it has yet to answer. Leases keep this."""
+
+import math
+from typing import Protocol
+
+from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.load import LEFTOVER, Stage
+
+
+class Sent(Protocol):
+    """A lease."""
+
+    stage: Stage
+    kind: RequestClass
+    sent_at: float
+    asks_stream: bool
+
+
+class Replies:
+    __slots__ = ("answered_at", "backlog", "done", "unanswered")
+
+    def __init__(self) -> None:
+        self.unanswered: dict[Sent, None] = {}  # leases whose reply has yet to begin
+        self.answered_at = -math.inf
+        self.done = 0.0  # replies, in mean requests
+        self.backlog = 0  # requests at work when it last answered
+
+    def awaited(self) -> list[Sent]:
+        """Requests that take a slot and have had no reply."""
+        return [sent for sent in self.unanswered if sent.stage <= LEFTOVER]
+
+    def answer(self, work: float, working: int, now: float) -> None:
+        self.answered_at = now
+        self.done += work
+        self.backlog = working

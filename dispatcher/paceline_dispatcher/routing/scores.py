@@ -1,0 +1,84 @@
+"""What the policy does not know of a job or a backend. To add a term, write such a function and put it in `TERMS`.
+
+A backend's score is the time that the job would take there, in seconds. A term adds to it, and is 0 for most jobs. The
+policy's choice stands unless a term counts against it, and a backend with less against it scores better.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from random import Random
+from typing import Protocol
+
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.routing.job import Job
+from paceline_dispatcher.routing.queue import Queue
+
+
+class Setting(Protocol):
+    """What a term may go by."""
+
+    rng: Random
+    ejection: Ejection
+    waiting: Queue
+
+    @property
+    def load(self) -> float:
+        """Of the fleet, or 0 while that is not known."""
+
+
+Term = Callable[[Job, Backend, Setting, float], float]
+
+_HIGHEST_LOAD = 0.85  # beyond it the estimate of the load is too coarse
+
+
+def redoing_s(job: Job, setting: Setting) -> float:
+    """Work that is done again also delays other requests: in all, by 1 / (1 − load) times its own length."""
+    return job.saves_s / (1 - min(setting.load, _HIGHEST_LOAD))
+
+
+def uncached(job: Job, backend: Backend, setting: Setting, now: float) -> float:
+    """Another backend has read its prompt already."""
+    preferred = job.need.prefer
+    if preferred is None or preferred is backend:
+        return 0.0
+    return redoing_s(job, setting) * backend.place.curve.service_s / preferred.place.curve.service_s
+
+
+def warming_up(job: Job, backend: Backend, setting: Setting, now: float) -> float:
+    """A backend that has just returned comes last for a shrinking share of requests."""
+    if now >= backend.health.warm_at or job.need.prefer is backend:
+        return 0.0
+    return math.inf if setting.rng.random() > setting.ejection.warmth(backend, now) else 0.0
+
+
+TERMS: list[Term] = [uncached, warming_up]
+
+
+def against(job: Job, backend: Backend, setting: Setting, now: float) -> float:
+    total_s = 0.0
+    for term in TERMS:
+        total_s += term(job, backend, setting, now)
+    return total_s
+
+
+def _takes_s(job: Job, backend: Backend, setting: Setting) -> float:
+    curve = backend.place.curve
+    queued_s = curve.cost_s(backend.load.total + setting.waiting.waiting_for(backend)) - curve.service_s
+    return queued_s + job.kind.cost * curve.service_s
+
+
+def best(job: Job, backends: Iterable[Backend], setting: Setting, now: float) -> Backend:
+    """Among equals, the first."""
+    return min(backends, key=lambda b: _takes_s(job, b, setting) + against(job, b, setting, now))
+
+
+def better(
+    job: Job, chosen: Backend, against_s: float, rivals: Iterable[Backend], setting: Setting, now: float
+) -> Backend:
+    """`against_s` is what the terms have against the policy's choice."""
+    scores = {chosen: _takes_s(job, chosen, setting) + against_s}
+    for rival in rivals:
+        if rival is not chosen and (less_s := against(job, rival, setting, now)) < against_s:
+            scores[rival] = _takes_s(job, rival, setting) + less_s
+    return min(scores, key=lambda b: (scores[b], b.load.rank, b.load.released_at))

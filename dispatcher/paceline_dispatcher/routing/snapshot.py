@@ -1,0 +1,43 @@
+"""What has been learned, in a few numbers that JSON can hold. A learner that has lost its memory starts from it.
+
+Backends are named by their addresses and request classes by their paths, so it means the same in any process.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from paceline_dispatcher.routing.evidence import Fit
+from paceline_planner import Curve, InputError
+
+VERSION = 1
+
+
+class Remembered(NamedTuple):
+    curve: Curve
+    requests: int  # behind it
+    tried: int  # up to how many requests at once it is known to hold
+
+
+class Snapshot(NamedTuple):
+    backends: Mapping[str, Remembered]
+    costs: Mapping[str, float]
+    cv2: float  # of the sizes within a class
+
+    def encode(self) -> dict[str, Any]:
+        backends = {key: each._asdict() | {"curve": each.curve._asdict()} for key, each in self.backends.items()}
+        return {"version": VERSION, "backends": backends, "costs": dict(self.costs), "cv2": self.cv2}
+
+    @staticmethod
+    def decode(document: Mapping[str, Any]) -> "Snapshot":
+        if document.get("version") != VERSION:
+            raise InputError(f"a snapshot has version {document.get('version')!r}, and only {VERSION} can be read")
+        backends = {
+            key: Remembered(Curve(**each["curve"]), each["requests"], each["tried"])
+            for key, each in document["backends"].items()
+        }
+        return Snapshot(backends, document["costs"], document["cv2"])
+
+
+def remembered(fit: Fit) -> Remembered:
+    """A limit is known only from counts beyond it."""
+    return Remembered(fit.curve, fit.requests, 2 * fit.curve.knee + 1 if fit.limited else fit.concurrency[0])
