@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from statistics import mean
+from statistics import mean, median
 
 import pytest
 from pytest import approx
@@ -145,7 +145,7 @@ async def test_a_quick_backend_that_returns_clears_the_queue(plan):
     async with Dispatcher(servers, 1, plan).running() as dispatcher:
         clients = Clients(dispatcher, 1)
         await clients.arrive(20, 20)
-        quick.stop()
+        quick.stopped = True
         await clients.arrive(20, 15)
         assert len(dispatcher.router.waiting) > 150
         quick.stopped = False
@@ -163,9 +163,9 @@ async def test_a_long_overload_does_not_wear_the_limits_away():
     async with Dispatcher(servers, 1).running() as dispatcher:
         clients, began_at = Clients(dispatcher, 1, patience_s=3), now()
         await clients.arrive(40, 20)
-        await clients.arrive(90, 200)
-        status = dispatcher.status()
+        await clients.arrive(90, 140)
+        _, shown = await asyncio.gather(clients.arrive(90, 60), statuses(dispatcher, 60))
         await clients.finish()
     assert clients.goodput_per_s(began_at + 160, began_at + 220) == approx(60, rel=0.07)
-    assert [backend["concurrency"] for backend in status["backends"]] == approx([2, 2, 4], abs=1)
-    assert status["load"] == approx(1.5, rel=0.15)
+    assert [median(status["backends"][n]["concurrency"] for status in shown) for n in range(3)] == [2, 2, 4]
+    assert [status["load"] for status in shown] == approx([1.5] * len(shown), rel=0.15)

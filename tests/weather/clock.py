@@ -5,6 +5,7 @@ import functools
 import selectors
 from collections import deque
 from contextvars import Context, ContextVar
+from weakref import WeakSet
 
 _PROCESS = ContextVar("process", default=None)
 OUTSIDE = Context()  # for timers that belong to no process
@@ -19,6 +20,7 @@ class Process:
 
     def __init__(self):
         self.wakes = 0  # by its own timers
+        self.timers = WeakSet()
         self._backlog = None
 
     def run(self, action, *arguments):
@@ -75,7 +77,9 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def call_at(self, when, callback, *arguments, context=None):
         if context is not OUTSIDE and (process := _PROCESS.get()):
-            return super().call_at(when, process.wake, callback, *arguments, context=context)
+            timer = super().call_at(when, process.wake, callback, *arguments, context=context)
+            process.timers.add(timer)
+            return timer
         return super().call_at(when, callback, *arguments, context=context)
 
 

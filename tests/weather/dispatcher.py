@@ -21,7 +21,7 @@ from weather.servers import BROKEN
 
 _POLL_S = 0.5
 _STARTING_S = 1.0  # for the learner's process
-_LEARNING_S = 0.001  # of processor time for each backend, which decides how often the learner is asked
+_LEARNING_S = 0.003  # of a slow processor's time for each backend, which decides how often the learner is asked
 
 
 class InProcess:

@@ -8,6 +8,7 @@ from paceline_dispatcher.routing.lease import Lease
 from weather.clock import now
 
 _WAKES_EACH, _WAKES_PER_S = 3, 40  # of the dispatcher by its own timers: for each request, and for its background work
+_TIMERS = 8  # that may be set at rest
 _OBJECTS, _OBJECTS_EACH = 25_000, 1000  # that it may keep at rest, and for each backend
 _TESTED, _FOR_EACH_LONG, _LONG = 2, 3, 10  # what the manual allows past a learned limit
 _STALE_S = 1.5  # for which the dispatcher may go by a limit, or by long requests, that it has seen
@@ -29,7 +30,7 @@ class Watcher:
 
     def __init__(self, dispatcher):
         self.story = []  # times and sentences
-        self.blamed = set()  # servers that were ejected or accused
+        self.blamed = {}  # servers that were ejected or accused: when first, and why
         self._dispatcher = dispatcher
         self._began_at = now()
         self._grants = 0
@@ -39,7 +40,7 @@ class Watcher:
 
     def changed(self, backend):
         if backend.problem:
-            self.blamed.add(self._dispatcher.servers[backend])
+            self.blamed.setdefault(self._dispatcher.servers[backend], (now() - self._began_at, backend.problem))
         if backend.problem != self._told.get(backend, ""):
             self._told[backend] = backend.problem
             self.story.append((now(), f"backend {backend.endpoint.port} is judged: {backend.problem or 'sound'}"))
@@ -64,7 +65,8 @@ class Watcher:
     def observe(self):
         """Must be called twice a second."""
         for backend in self._dispatcher.servers:
-            self._most(backend)
+            if self._open[backend] or not backend.limited:
+                self._most(backend)
 
     def _most(self, backend):
         long_at = now() - _LONG * backend.estimate.service_s
@@ -90,7 +92,10 @@ class Watcher:
             counts = [shown[key] for key in ("in_flight", "leftovers", "open_sockets", "others_in_flight")]
             assert not any(counts), f"backend {number} still has the counts {counts}"
             assert shown["healthy"], f"backend {number} has not returned"
-            assert not (server in sound and server in self.blamed), f"backend {number} is sound, and was blamed"
+            blamed = server in sound and self.blamed.get(server)
+            assert not blamed, f"backend {number} is sound, but at {blamed[0]:.1f} s it was said that {blamed[1]}"
+        timers = sum(not timer.cancelled() and timer.when() > now() for timer in dispatcher.process.timers)
+        assert timers <= _TIMERS, f"its timers pile up: {timers} are still set"
         kept = _reachable(dispatcher.router, dispatcher.live.estimator)
         assert not any(isinstance(each, Lease) or hasattr(each, "granted") for each in kept), "a request is still kept"
         assert len(kept) < _OBJECTS + _OBJECTS_EACH * len(dispatcher.servers), f"{len(kept)} objects are kept"

@@ -17,7 +17,7 @@ from weather.yardstick import LeastConnections
 
 _LOST = 30  # mean service times that are added to the time of a request which is not served
 _ENDS_WITHIN_S = 3000.0  # after the traffic. Longer than a request can wait, and then take
-_RESTING_S = 12.0
+_RESTING_S = 6.0
 _TOLD = 12  # of the last things that happened
 
 

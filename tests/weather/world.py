@@ -125,14 +125,14 @@ def _fault(rng, count, length_s):
 
 
 def draw(seed):
-    """Service times are scaled so that the run has a few thousand requests."""
+    """Service times are scaled so that the run has about a thousand requests."""
     rng = random.Random(f"world {seed}")
     groups = _groups(rng)
     count = sum(n for n, _ in groups)
     pattern = rng.choices(list(_PATTERNS), list(_PATTERNS.values()))[0]
     load = {"sparse": rng.uniform(0.02, 0.15), "closed-loop": 1.0}.get(pattern, rng.uniform(0.3, 0.9))
     length_s = rng.uniform(25, 60)
-    requests = (_between(rng, 400, 2500) + 10 * count) * (0.1 if pattern == "sparse" else 1)
+    requests = (_between(rng, 300, 2000) + 6 * count) * (0.1 if pattern == "sparse" else 1)
     scale = max(_SHORTEST_S, load * capacity_per_s(fleet(*groups)) * length_s / requests)
     groups = tuple((n, shape | {"service_s": shape["service_s"] * scale}) for n, shape in groups)
     slowest_s = max(shape["service_s"] for _, shape in groups)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from paceline_dispatcher.routing.evidence import Key
 
 _MEMORY = 3000  # requests of any class. All classes forget alike, or a change of speed would look like one of cost
+_RESTORED = 1000
 _RARE = 20  # requests, that a class keeps however old they are
 _FEWEST = 4
 _SURE = 2.5  # standard errors
@@ -40,13 +41,14 @@ class Costs:
         self._heard = self._heard_before = 0  # since the last update, and up to it
         self._settled = False
 
-    def restore(self, costs: Mapping[str, float], cv2: float) -> None:
-        """As if each class had been seen often enough to tell it from the mean."""
-        for key, cost in costs.items():
-            requests = max(_RARE, (cv2 + 1) * (_SURE / _ALIKE) ** 2 / len(costs))
-            self._tallies[key] = _Tally(requests, requests * cost, requests * cost**2 * (1 + cv2), _FEWEST)
-            self.by_key[key] = cost
-        self._heard_before = _MEMORY * bool(costs)
+    def restore(self, classes: Mapping[str, tuple[float, float]], cv2: float) -> None:
+        """From each one's share and cost, as if that had been seen over many requests."""
+        for key, (share, cost) in classes.items():
+            weight = share * _RESTORED
+            requests = max(weight, _RARE)
+            self._tallies[key] = _Tally(requests, requests * cost, requests * cost**2 * (1 + cv2), weight)
+            self._heard_before = _RESTORED
+        self.update()
 
     def known(self, key: Key) -> bool:
         """Until some class is known none is expected to be, or nothing could be learned."""

@@ -111,7 +111,7 @@ class Learner:
     def _restore(self, snapshot: Snapshot) -> None:
         cv2 = max(snapshot.cv2, _LEAST_CV2)
         self._noise = Noise(min(cv2, 1.0) * np.euler_gamma, cv2)
-        self._costs.restore(snapshot.costs, cv2)
+        self._costs.restore(snapshot.classes, cv2)
         for key, remembered in snapshot.backends.items():
             if key in self._records:
                 self._records[key].restore(remembered, self._noise)

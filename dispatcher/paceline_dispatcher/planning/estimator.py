@@ -63,8 +63,10 @@ class Estimator:
     def snapshot(self) -> Snapshot:
         router = self._router
         backends = {b.estimate.key: remembered(b.estimate.fit) for b in router.backends if not b.estimate.guessed}
-        costs = {name: kind.cost for name, kind in router.classes.by_name.items() if kind.cost != 1}
-        return Snapshot(backends, costs, router.estimates.sizes.cv2)
+        kinds = [kind for kind in router.classes.by_name.values() if kind.recent]
+        requests = sum(kind.recent for kind in kinds)
+        classes = {kind.name: (kind.recent / requests, kind.cost) for kind in kinds}
+        return Snapshot(backends, classes if backends else {}, router.estimates.sizes.cv2)
 
     def recent(self) -> Recent:
         """Over the time for which the arrival rate has held, so that it can be set beside the prediction."""

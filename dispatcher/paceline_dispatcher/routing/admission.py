@@ -13,6 +13,7 @@ from paceline_dispatcher.routing.doubts import Doubts
 from paceline_dispatcher.routing.job import Job, Need, Refusal
 from paceline_dispatcher.routing.lane import Client, Lane, Turn
 from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.limits import Pressure
 from paceline_dispatcher.routing.overload import Overload
 from paceline_dispatcher.routing.patience import Abandoned, Patience
 from paceline_dispatcher.routing.pool import Pool
@@ -47,7 +48,7 @@ class Admission:
         self.no_backend_s = 5.0
         self.wake_at: Callable[[float], None] = lambda at: None  # asks the driver to call `pump` then
         self._chooser = chooser
-        self._pumping = False
+        self._pumping = self._standing = False
         self._updated_at = -math.inf
         self._leavers = Patience()  # of all requests
         self._abandoned = Abandoned()
@@ -63,7 +64,9 @@ class Admission:
     def arrange(self, backends: Sequence[Backend], holds: bool) -> None:
         """Set the limits for the pool as it now is."""
         patience_s = self._leavers.usual_s if self._leavers.leaving(self._chooser.clock()) else None
-        limits.arrange(backends, holds, bool(self.queue.jobs), self.overload.since is not None, patience_s)
+        signs = Pressure.SOME * bool(self.queue.jobs), Pressure.STANDING * self._standing
+        pressure = Pressure(max(signs)) if self.overload.since is None else Pressure.OVERLOADED
+        limits.arrange(backends, holds, pressure, patience_s)
 
     def update(self, rate_per_s: float, now: float) -> None:
         """Follow the passing of time. Under a policy that sends at once, only the arrival rate shows an overload."""
@@ -72,7 +75,8 @@ class Admission:
             limits.measure(backend, now - self._updated_at)
         self._updated_at = now
         unit_s = pool.unit_s if any(b.estimate.fit.requests for b in pool.members) else 0.0
-        standing = waited_s > _STANDING * unit_s and not self.queue.stranded
+        too_long_s = 0.0 if self._leavers.leaving(now) else _STANDING * unit_s
+        self._standing = standing = waited_s > too_long_s and not self.queue.stranded
         self.doubts.update(pool.members, standing, now)
         too_many = pool.fleet is not None and pool.limited and rate_per_s > _SURPLUS * pool.fleet.capacity_per_s
         self.overload.update(standing or (too_many and any(not b.idle for b in pool.members)), now)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 from paceline_dispatcher.routing.evidence import Key
@@ -55,6 +55,7 @@ class RequestClass:
     streams: bool | None = None  # whether asking for a stream gets one. None until any reply has come
     answered_at: float = -math.inf
     largest: float = 0.0  # request of late, in its backend's service times
+    unanswered: dict[str, float] = field(default_factory=dict)  # likewise, the longest wait of late at each backend
     replies: int = 0  # of backends that are not suspects, and the odd ones among them
     odd_replies: int = 0
     odd_share: float = 0.0  # without streaks that are still going on, as those may be a backend's fault
@@ -117,6 +118,7 @@ class Classes:
             kind.timed_s *= _KEPT
             kind.unworked *= _KEPT
             kind.largest *= _LARGEST_KEPT
+            kind.unanswered = {key: size * _KEPT for key, size in kind.unanswered.items() if size > 1}
             if kind.has_worked:  # or a backend that stayed broken after a shared fault could keep all the requests
                 kind.odd_share *= _KEPT
 

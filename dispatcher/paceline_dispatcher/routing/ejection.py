@@ -18,7 +18,8 @@ from paceline_dispatcher.routing.replies import Sent
 _FORGIVEN_AFTER_S = 60.0
 _WITNESSES = 3  # requests without a reply. One or two may just be long, or have impatient clients
 _USUAL_TIMES = 10
-_LARGER = 3  # times the largest request of late, which one alone may be
+_LARGER = 3  # times the largest request of late, which another may be. Half that if not even a check is answered
+_ALIBI = 200  # service times, beyond which it is no excuse that other backends have been silent too
 _SILENT_S = 1.0  # from here on it is asked whether it is alive
 
 
@@ -28,11 +29,20 @@ def hung_after_s(backend: Backend, sure: bool = False) -> float:
     return max(2.0, _USUAL_TIMES * usual_s) if sure else max(6.0, 2 * _USUAL_TIMES * usual_s)
 
 
-def _explained_s(backend: Backend, kind: RequestClass, count: int) -> float:
-    """The silence that this many requests of a class may cause, after the work that was there before them."""
-    largest = _LARGER * kind.largest / min(count, backend.concurrency or 1)
+def _explained_s(backend: Backend, kind: RequestClass) -> float:
+    """The silence that requests of a class may cause, by how long they have taken here or been awaited elsewhere."""
+    elsewhere = max((size for key, size in kind.unanswered.items() if key != backend.estimate.key), default=0.0)
+    crowding = min(max(1.0, backend.replies.backlog / backend.place.slots), _LARGER)
+    larger = _LARGER * crowding / (1 + backend.health.mute)
+    size = max(_USUAL_TIMES * kind.cost, larger * kind.largest, min(larger * elsewhere, _ALIBI))
     backlog_s = backend.replies.backlog / backend.place.curve.capacity_per_s
-    return max(backend.estimate.service_s * max(_USUAL_TIMES * kind.cost, largest), 2 * backlog_s)
+    return backend.estimate.service_s * size + 2 * backlog_s
+
+
+def _note_wait(backend: Backend, kind: RequestClass, waited_s: float) -> None:
+    if backend.healthy and not backend.health.mute:
+        key = backend.estimate.key
+        kind.unanswered[key] = max(kind.unanswered.get(key, 0.0), waited_s / backend.estimate.service_s)
 
 
 def _tells(sent: Sent, backend: Backend) -> bool:
@@ -70,6 +80,8 @@ class Ejection:
     def watch(self, backend: Backend, fleet: Sequence[Backend], now: float) -> bool:
         """Look at the requests that it has yet to answer."""
         health, awaited = backend.health, backend.replies.awaited()
+        for sent in awaited:
+            _note_wait(backend, sent.kind, now - sent.sent_at)
         telling = [sent for sent in awaited if _tells(sent, backend)]
         health.mute &= backend.replies.answered_at < health.silent_until
         health.silent = False
@@ -93,13 +105,15 @@ class Ejection:
         health.silent_s += now - max(min(sent.sent_at for sent in telling), answered_at, health.silent_until)
         health.silent_until = now
         health.silent = health.silent_s > _SILENT_S
+        _note_wait(backend, telling[0].kind, health.silent_s)
         witnesses = health.give_ups + sum(sent.stage is WORKING for sent in telling)
         alive = health.alive_at > now - health.silent_s
         signs = (witnesses >= _WITNESSES) + (1 if health.mute else -alive)
         if signs < 0 or not backend.healthy:
             return False
         hung_s = hung_after_s(backend, sure=signs > 0 and not backend.estimate.guessed)
-        explained_s = min(_explained_s(backend, sent.kind, max(1, witnesses)) for sent in telling)
+        kinds = {sent.kind for sent in (telling if health.mute else (*telling, *backend.replies.awaited()))}
+        explained_s = (min if health.mute else max)(_explained_s(backend, kind) for kind in kinds)
         if health.silent_s < max(hung_s, explained_s) or not _others(backend, fleet):
             return False
         return self._eject(backend, State.FAILING, "it has stopped answering", now)

@@ -8,6 +8,7 @@ were configured or reported are never passed here.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from enum import IntEnum
 
 from paceline_dispatcher.routing.backend import Backend
 
@@ -15,11 +16,21 @@ from paceline_dispatcher.routing.backend import Backend
 _SHARING = 2
 _CROWDED = 2  # times the guess at a knee that has not been shown
 _FEWEST = 30  # requests behind such a guess, before it is acted on. Until then a backend may have as many at once
-_SHORT, _SHORT_S = 3.0, 1.0  # a short time: this many service times, or as long as nearly any client waits
-# While clients leave, it is this many service times, or this share of their wait. Few requests take thrice the mean.
+_TRUSTED = 100  # requests behind a learned limit, before it may keep a queue standing
+_ENOUGH = 200  # requests, before a backend is held to the guess itself
+_ABOVE_GUESS = 3
+_SHORT_S = 1.0  # a short time: as long as nearly any client waits
+# While clients leave, that is this many service times, or this share of their wait. Few requests take thrice the mean.
 _IN_TIME, _PATIENCE = 2.0, 1 / 3
 _LEAST_S = 0.1  # that a rate is taken over. Shorter times are in good part the dispatcher's own
 _FALLING_S = 1.0  # over which a fall in a backend's replies is smoothed, so that chance does not throttle it
+
+
+class Pressure(IntEnum):
+    NONE = 0
+    SOME = 1  # a request waits, or a backend may be full
+    STANDING = 2  # requests have waited for several service times
+    OVERLOADED = 3  # and that has lasted
 
 
 def _may_be_full(backend: Backend) -> bool:
@@ -28,45 +39,54 @@ def _may_be_full(backend: Backend) -> bool:
 
 
 def _in_time(backend: Backend, done_per_s: float, patience_s: float | None) -> float:
-    """As many as it can answer before their clients leave."""
+    """As many as it can answer before their clients leave. One that has always been crowded may only seem slow."""
     if not (patience_s and backend.estimate.fit.requests):
         return math.inf
-    return max(2, 1 + int(done_per_s * max(_IN_TIME * backend.estimate.service_s, _PATIENCE * patience_s)))
+    needs_s = 0.0 if backend.estimate.fit.vague else _IN_TIME * backend.estimate.service_s
+    return max(2, 1 + int(done_per_s * max(needs_s, _PATIENCE * patience_s)))
 
 
-def _guessed(backend: Backend, done_per_s: float, cautious: bool, overloaded: bool) -> int:
+def _evidence(backend: Backend) -> float:
+    """In requests. What it has done before its curve last changed counts too."""
+    return 0 if backend.estimate.guessed else max(backend.estimate.fit.requests, backend.replies.done)
+
+
+def _guessed(backend: Backend, done_per_s: float, pressure: Pressure) -> int:
     """For a backend that has shown no limit. The fuller the fleet, the less it is given the benefit of the doubt."""
-    curve = backend.estimate.fit.curve
-    short_s = max(_SHORT * curve.service_s, _SHORT_S)
-    if not cautious:
-        return max(_FEWEST, int(_CROWDED * max(done_per_s, curve.capacity_per_s) * short_s))
-    if backend.estimate.guessed or max(backend.estimate.fit.requests, backend.replies.done) < _FEWEST:
-        return max(_FEWEST, int(done_per_s * short_s))
-    if overloaded:  # kept above its knee, it would never show where that is
-        return max(curve.knee, int(done_per_s * _LEAST_S))
-    return max(_CROWDED * curve.knee, int(done_per_s * short_s))
+    fit = backend.estimate.fit
+    if pressure is Pressure.OVERLOADED and fit.requests >= _ENOUGH:  # above its knee it would never show where that is
+        return max(fit.curve.knee, int(done_per_s * _LEAST_S))
+    if _evidence(backend) < _FEWEST:
+        return max(_FEWEST, int(done_per_s * _SHORT_S))
+    most = max(_ABOVE_GUESS * fit.curve.knee, int(done_per_s * _SHORT_S))
+    if pressure is Pressure.NONE:
+        return max(_FEWEST, _CROWDED * most, int(_CROWDED * fit.curve.capacity_per_s * _SHORT_S))
+    return most
 
 
-def _known(backend: Backend, holds: bool) -> int:
-    return backend.place.slots * (_SHARING if backend.place.curve.threads and not holds else 1)
+def _useful(backend: Backend, done_per_s: float, holds: bool, pressure: Pressure) -> int:
+    """A limit that rests on few requests lapses once it keeps others waiting."""
+    place = backend.place
+    doubted = pressure >= Pressure.STANDING and place.cap == math.inf and _evidence(backend) < _TRUSTED
+    if doubted or not place.limited:
+        return _guessed(backend, done_per_s, pressure)
+    return place.slots * (_SHARING if place.curve.threads and not holds else 1)
 
 
-def arrange(
-    backends: Sequence[Backend], holds: bool, waiting: bool, overloaded: bool, patience_s: float | None
-) -> None:
+def arrange(backends: Sequence[Backend], holds: bool, pressure: Pressure, patience_s: float | None) -> None:
     """`patience_s` is given while clients are leaving."""
-    cautious = waiting or any(map(_may_be_full, backends))
+    if any(map(_may_be_full, backends)):
+        pressure = max(pressure, Pressure.SOME)
     tiers = defaultdict(list)
     for backend in backends:
         tiers[backend.place.tier or backend].append(backend)
     for alike in tiers.values():
         done_per_s = sum(backend.limit.done_per_s for backend in alike) / len(alike)
-        one = alike[0]
-        ceiling = min(one.place.cap, _in_time(one, done_per_s, patience_s))
-        useful = _known(one, holds) if one.limited else _guessed(one, done_per_s, cautious, overloaded)
+        ceiling = min(alike[0].place.cap, _in_time(alike[0], done_per_s, patience_s))
+        most = min(ceiling, _useful(alike[0], done_per_s, holds, pressure))
         for backend in alike:
             backend.limit.ceiling = ceiling
-            backend.limit.most = min(ceiling, useful)
+            backend.limit.most = most
 
 
 def measure(backend: Backend, elapsed_s: float) -> None:

@@ -58,6 +58,7 @@ class Queue:
         client.waiting -= 1
         if not client.waiting:
             del self._clients[client.key]
+            client.key = None
         if not lane.jobs:
             del self._lanes[lane.need]
         return client, since

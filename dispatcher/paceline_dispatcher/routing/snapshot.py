@@ -20,12 +20,12 @@ class Remembered(NamedTuple):
 
 class Snapshot(NamedTuple):
     backends: Mapping[str, Remembered]
-    costs: Mapping[str, float]
+    classes: Mapping[str, tuple[float, float]]  # each one's share of requests, and its cost
     cv2: float  # of the sizes within a class
 
     def encode(self) -> dict[str, Any]:
         backends = {key: each._asdict() | {"curve": each.curve._asdict()} for key, each in self.backends.items()}
-        return {"version": VERSION, "backends": backends, "costs": dict(self.costs), "cv2": self.cv2}
+        return {"version": VERSION, "backends": backends, "classes": dict(self.classes), "cv2": self.cv2}
 
     @staticmethod
     def decode(document: Mapping[str, Any]) -> "Snapshot":
@@ -35,7 +35,8 @@ class Snapshot(NamedTuple):
             key: Remembered(Curve(**each["curve"]), each["requests"], each["tried"])
             for key, each in document["backends"].items()
         }
-        return Snapshot(backends, document["costs"], document["cv2"])
+        classes = {name: (share, cost) for name, (share, cost) in document["classes"].items()}
+        return Snapshot(backends, classes, document["cv2"])
 
 
 def remembered(fit: Fit) -> Remembered:
