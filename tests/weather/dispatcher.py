@@ -14,7 +14,7 @@ from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, UNREACHABLE, of_status
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
-from weather.clock import now
+from weather.clock import OUTSIDE, now
 from weather.invariants import Watcher
 from weather.network import RETRIES, TRIP_S, Balancer
 from weather.servers import BROKEN
@@ -109,7 +109,8 @@ class Exchange:
             lease.orphan()
             closes = self._server.closes and not self._server.frozen
             kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - now()
-            asyncio.get_running_loop().call_later(kept_s + TRIP_S, self._close)
+            closing = self._dispatcher.process.run, self._close
+            asyncio.get_running_loop().call_later(kept_s + TRIP_S, *closing, context=OUTSIDE)
 
     def _close(self):
         lease, self._lease = self._lease, None

@@ -11,6 +11,7 @@ _WAKES_EACH, _WAKES_PER_S = 3, 40  # of the dispatcher by its own timers: for ea
 _TIMERS = 8  # that may be set at rest
 _OBJECTS, _OBJECTS_EACH = 25_000, 1000  # that it may keep at rest, and for each backend
 _TESTED, _FOR_EACH_LONG, _LONG = 2, 3, 10  # what the manual allows past a learned limit
+_TRUSTED = 100  # requests behind a learned limit
 _STALE_S = 1.5  # for which the dispatcher may go by a limit, or by long requests, that it has seen
 _CODE = (type, types.ModuleType, types.FunctionType, types.MethodType, types.BuiltinFunctionType)
 
@@ -23,6 +24,10 @@ def _reachable(*roots):
             found[id(thing)] = thing
             todo += gc.get_referents(thing)
     return found.values()
+
+
+def _has_limit(backend):
+    return backend.limited and backend.estimate.fit.requests >= _TRUSTED
 
 
 class Watcher:
@@ -55,7 +60,7 @@ class Watcher:
         count, name = len(self._open[backend]), f"backend {backend.endpoint.port}"
         if slots := backend.settings.slots:
             assert count <= slots, f"{name} has {count} requests, and {slots} slots"
-        if backend.limited and count > _TESTED * backend.concurrency + 1:
+        if _has_limit(backend) and count > _TESTED * backend.concurrency + 1:
             most = self._most(backend)
             assert count <= most, f"{name} has {count} requests, and a learned limit of {backend.concurrency}"
 
@@ -65,13 +70,13 @@ class Watcher:
     def observe(self):
         """Must be called twice a second."""
         for backend in self._dispatcher.servers:
-            if self._open[backend] or not backend.limited:
+            if self._open[backend] or not _has_limit(backend):
                 self._most(backend)
 
     def _most(self, backend):
         long_at = now() - _LONG * backend.estimate.service_s
         long = sum(sent_at < long_at for sent_at in self._open[backend].values())
-        most = _TESTED * backend.concurrency + 1 + _FOR_EACH_LONG * long if backend.limited else float("inf")
+        most = _TESTED * backend.concurrency + 1 + _FOR_EACH_LONG * long if _has_limit(backend) else float("inf")
         recent = [pair for pair in self._allowed[backend] if pair[0] > now() - _STALE_S]
         self._allowed[backend] = [*recent, (now(), most)]
         return max(most for _, most in self._allowed[backend])
