@@ -181,11 +181,13 @@ def simulate(
     warm_up: int | None = None,
     responses_s: Floats | None = None,
     classes: ArrayLike | None = None,
+    sends: arrays.Records | None = None,
 ) -> Prediction:
     """Run `requests` Poisson arrivals, or the given ones, and leave out the first `warm_up` (a tenth by default).
 
     The same seed gives every plan the same arrivals and sizes. `responses_s`, if given, receives every response time.
     `classes` gives each request's index in `system.classes`, whose cost is then already part of its size in `sizes`.
+    `sends`, an array of `arrays.SEND`, receives each request's backend and the time at which it was sent there.
     """
     limits.at_most("workers to simulate", system.fleet.count, limits.WORKERS)
     phases = [Phase(0.0, system.fleet, plan, range(system.fleet.count))] if isinstance(plan, Plan) else plan
@@ -197,6 +199,8 @@ def simulate(
     within("warm_up", warm_up, 0, requests - 1)
     if len(work) not in (0, requests) or (responses_s is not None and len(responses_s) != requests):
         raise InputError("sizes and responses_s need one entry for each arrival")
+    if sends is not None and len(sends) != requests:
+        raise InputError("sends needs one entry for each arrival")
     if np.any(np.diff(arrivals) < 0):
         raise InputError("arrival times must be in order")
     if unknown := [phase.plan.policy for phase in phases if not phase.plan.rule.simulated]:
@@ -240,6 +244,7 @@ def simulate(
         by_class=np.zeros(2, arrays.CLASS),
         length_s=np.zeros((2, 200 + slots.max())),
         responses_s=np.zeros(0) if responses_s is None else responses_s,
+        sends=np.zeros(0, arrays.SEND) if sends is None else sends,
     )
     elapsed_s = _run(schedule, traffic, state, out)
     if elapsed_s < 0:

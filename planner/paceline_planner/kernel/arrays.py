@@ -60,6 +60,7 @@ WAITING = _record(request=int, since=float, size=float)
 LANE = _record(cost=float, arrived=int, sent=int)
 KIND = _record(below=float, cost=float, lane=int)  # a request class, and the share of those up to and including it
 CLASS = _record(requests=float, response_s=float, service_s=float)
+SEND = _record(backend=int, at=float)  # where a request went, and when
 WATCH = _record(sent=int, stop=int)  # another thread reads the first and sets the second
 
 
@@ -112,3 +113,4 @@ class Totals(NamedTuple):
     by_class: Records  # CLASS [fast, slow]
     length_s: Floats  # [class, queue length]: time spent there
     responses_s: Floats  # [request], or empty
+    sends: Records  # SEND [request], or empty

@@ -168,6 +168,9 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 backend = sampled(p, phase, s, sender)
             request = s.queue[lane, s.lanes[lane].sent & ring]
             s.lanes[lane].sent += 1
+            if len(out.sends):
+                out.sends[request.request].backend = backend
+                out.sends[request.request].at = now
             placed = p.placed[phase, backend]
             service_s = request.size * placed.service_s
             event = backend << 16 | sender << 2
