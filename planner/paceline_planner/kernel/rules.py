@@ -1,4 +1,4 @@
-"""The policies, restated for the kernel. tests/dispatcher/test_routing_model.py holds the two together."""
+"""The policies, restated for the kernel. tests/dispatcher/test_routing_model.py and tests/hold compare the two."""
 
 import math
 
@@ -8,6 +8,8 @@ from paceline_planner.kernel.basics import ROUTING, compiled, uniform
 
 BRANCHES = ("jiq", "jsq", "sed", "hold", "jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random")
 JIQ, JSQ, SED, HOLD, JSQ_D, SED_D, WJSQ_D, JIQ_PLAIN, RANDOM = range(len(BRANCHES))
+
+_EMPTIER = 1e-9  # of the cost, for each request there: the emptier of two equals wins
 
 _cost_s = compiled(curve.cost_s)
 _due_at = compiled(lanes.due_at)
@@ -27,7 +29,7 @@ def _best(rule: int, p: Schedule, phase: int, s: State, sender: int, low: int, h
         ahead = max(0, load - slots + 1) / slots
         if rule == SED:
             at = p.placed[phase, backend]
-            cost = _cost_s(at.service_s, slots, at.drag, load, p.phases[phase].wait_weight) * (1 + 1e-9 * load)
+            cost = _cost_s(at.service_s, slots, at.drag, load, p.phases[phase].wait_weight) * (1 + _EMPTIER * load)
         elif rule == JSQ_D:
             cost = load / p.placed[phase, backend].weight
         elif ahead == 0:
@@ -122,13 +124,15 @@ def _held(
             break
         if s.room[index].free:
             backend = _with_room(p, phase, s, index, 0)
-            cost = _cost_s(group.service_s, s.backends[backend].slots, group.drag, s.backends[backend].in_flight, 1.0)
+            at = s.backends[backend]
+            cost = _cost_s(group.service_s, at.slots, group.drag, at.in_flight, 1.0) * (1 + _EMPTIER * at.in_flight)
             if cost < lowest:
-                gated = best == NONE and size >= lanes.CHEAP and waiting <= group.threshold
-                wake_at = since + group.service_s * size if gated else -math.inf
+                gated = size >= lanes.CHEAP and waiting <= group.threshold
+                wake_at = min(wake_at, since + group.service_s * size) if gated else -math.inf
                 best, lowest = backend, cost
     if best != NONE:
         return (best, math.inf) if now >= wake_at else (NONE, wake_at)
+    waiting = max(waiting, 1.0)  # cheap requests are not counted, but this one does wait
     for index in range(p.phases[phase].groups):
         if s.room[index].spare and waiting > p.groups[phase, index].ahead_at:
             return _with_room(p, phase, s, index, 1), math.inf

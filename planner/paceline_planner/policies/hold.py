@@ -1,4 +1,7 @@
-"""One queue in the dispatcher, with a threshold for each slower group (after Lin and Kumar, 1984)."""
+"""One queue in the dispatcher, with a threshold for each slower group (after Lin and Kumar, 1984).
+
+The simulator's kernel and HAProxy's Lua module restate this rule. tests/hold/vectors.toml holds the three together.
+"""
 
 import math
 from dataclasses import replace
@@ -23,7 +26,10 @@ class Hold(Policy):
         return cheapest(pool, _WAIT_WEIGHT)
 
     def held(self, pool: Pool[B], waiting: float, cost: float, since: float, now: float) -> B | float:
-        """A request that has waited as long as an idle backend would have needed goes there, whatever the threshold."""
+        """A request leaves once it may use a free slot, and then takes the cheapest.
+
+        It may when that slot's threshold is passed, or when it has waited as long as that backend would have needed.
+        """
         best = None
         lowest = wake_at = math.inf
         if len(pool.tiers) == 1 and (backend := pool.tiers[0].least()).open:
@@ -33,11 +39,12 @@ class Hold(Policy):
                 break
             backend = tier.least()
             if backend.open and (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
-                gated = best is None and cost >= CHEAP and waiting <= threshold
-                wake_at = since + tier.group.service_s * cost if gated else -math.inf
+                gated = cost >= CHEAP and waiting <= threshold
+                wake_at = min(wake_at, since + tier.group.service_s * cost) if gated else -math.inf
                 best, lowest = backend, cost_s
         if best is not None:
             return best if now >= wake_at else wake_at
+        waiting = max(waiting, 1)  # cheap requests are not counted, but this one does wait
         for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
             if waiting > ahead_at and (backend := tier.least()).takes_ahead:
                 return backend

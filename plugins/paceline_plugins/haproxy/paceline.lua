@@ -1,6 +1,6 @@
 -- Paceline inside HAProxy 2.6 and later. The sidecar pushes servers and plan over the runtime socket.
 -- Until it has, no server is named and the backend's own `balance` applies. It is one file so that it can be copied.
--- The rules restate paceline_planner.policies; tests/plugins/test_haproxy.py holds the two together.
+-- The rules restate paceline_planner.policies; tests/plugins/test_haproxy.py and tests/hold compare the two.
 
 local random, huge, min, max = math.random, math.huge, math.min, math.max
 local EXPIRY_S = 3  -- without a push, before the sidecar counts as gone
@@ -8,7 +8,9 @@ local AHEAD, KEEP_MS = 64, 3  -- the most decisions made ahead, and how long the
 local TIMINGS = 5000  -- kept between two pushes
 local PACED, PACED_S = 32, 0.04  -- a sample that has so many timings in less than this time is thinned
 local LOOKED_AT = 16  -- servers of one tier, for one request
-local WAIT_WEIGHT, CROWDED = 2, 3  -- as in hold.py
+local WAIT_WEIGHT = 2  -- as in hold.py
+local CROWDED = 3  -- service times: from this cost on, a server without a known limit is no longer taken to be free
+local EMPTIER = 1e-9  -- of the cost, for each request there: the emptier of two equals wins
 local NO_LIMIT = 1000000
 local fleets, staged = {}, {}
 
@@ -86,14 +88,16 @@ local function read(tier, load, up, context)
     end
   end
   tier.read_for, tier.least, tier.past = context, best, past
-  tier.cost_s, tier.has_slot = best and cost_s(best, lowest), best and lowest < best.slots
+  tier.cost_s = best and cost_s(best, lowest) * (1 + EMPTIER * lowest)
+  tier.has_slot = best and lowest < best.slots
 end
 
 -- The free slot of lowest cost. With none it returns nothing, and the request waits in the backend's queue.
 -- That queue takes any slot that comes free, so a request that should wait for a quicker server waits at one.
+-- It cannot leave that server's queue again, so it joins it only if that costs less than the free slot.
 -- Decisions with one `context` share a reading of each tier, until that tier gets a request.
 function Paceline.hold(tiers, load, up, context)
-  local free, free_s, full, full_s, waiting, gated = nil, huge, nil, huge, 1, false
+  local free, free_s, full, full_s, waiting, gated = nil, huge, nil, huge, 1, true
   for i = 1, #tiers do
     local tier = tiers[i]
     if tier[1].service_s > free_s then break end
@@ -103,7 +107,7 @@ function Paceline.hold(tiers, load, up, context)
       waiting = waiting + tier.past
       if cost < full_s then full, full_s = server, cost end
     elseif server and cost < free_s then
-      gated = not free and waiting <= server.threshold
+      gated = gated and waiting <= server.threshold
       free, free_s = tier, cost
     end
   end
