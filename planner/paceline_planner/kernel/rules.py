@@ -112,10 +112,26 @@ def _with_room(p: Schedule, phase: int, s: State, index: int, ahead: int) -> int
 
 
 @compiled
+def _barred_until(p: Schedule, phase: int, s: State, waiting: float, size: float, since: float) -> float:
+    """If there are free slots and none's threshold is passed: when the wait ends. This spares the search for one."""
+    until = math.inf
+    for index in range(p.phases[phase].groups):
+        if s.room[index].free:
+            group = p.groups[phase, index]
+            if waiting > group.threshold:
+                return -math.inf
+            until = min(until, since + group.service_s * size)
+    return until if until < math.inf else -math.inf
+
+
+@compiled
 def _held(
     p: Schedule, phase: int, s: State, waiting: float, size: float, since: float, now: float
 ) -> tuple[int, float]:
     """A backend for a lane's oldest request, or NONE and the time at which it stops waiting for a faster one."""
+    until = _barred_until(p, phase, s, waiting, size, since)
+    if size >= lanes.CHEAP and now < until:
+        return NONE, until
     best = NONE
     lowest = wake_at = math.inf
     for index in range(p.phases[phase].groups):
