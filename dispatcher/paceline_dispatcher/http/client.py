@@ -77,7 +77,7 @@ class Client(asyncio.Protocol):
                 pass
         except BadMessage as error:
             if self.exchange:
-                self.exchange.abandon(error.status, str(error))
+                self.exchange.life.give_up(error.status, str(error))
             else:
                 self._reject(error.status, str(error))
         finally:
@@ -87,7 +87,7 @@ class Client(asyncio.Protocol):
         if ended and exchange is None:
             self._close()
         elif ended and exchange and exchange.upload:
-            exchange.abandon()
+            exchange.client_left()
         elif self._buffer or self._paused or (exchange and exchange.upload):
             self.regulate()
 
@@ -160,7 +160,7 @@ class Client(asyncio.Protocol):
             self.advance()
 
     def _reject(self, status: int, reason: str) -> None:
-        self._shared.rejected(self.peer, status, reason)
+        self._shared.ledger.rejected(self.peer, status, reason)
         self.refuse(status, reason, self._buffer)
 
     def refuse(self, status: int, reason: str, head: bytes) -> None:
@@ -201,8 +201,8 @@ class Client(asyncio.Protocol):
     def eof_received(self) -> bool:
         self.ended = True
         self.active_at = monotonic()
-        if self.exchange and self.exchange in self._shared.waiting:
-            self.exchange.abandon()
+        if self.exchange and self.exchange.life in self._shared.waiting:
+            self.exchange.client_left()
         self.advance()
         return self._scheme == b"http" and not self._closing
 
@@ -211,7 +211,7 @@ class Client(asyncio.Protocol):
         self._closing = True
         self._everyone.discard(self)
         if self.exchange:
-            self.exchange.abandon()
+            self.exchange.client_left()
 
     def check_time(self, now: float) -> None:
         limits = self._shared.timeouts
@@ -222,7 +222,7 @@ class Client(asyncio.Protocol):
         quiet_s = now - self.active_at
         if self.exchange:
             if self.ended and not unsent and quiet_s > _HALF_CLOSED_S:
-                self.exchange.abandon()
+                self.exchange.client_left()
             else:
                 self.exchange.check_time(now, quiet_s)
         elif unsent:

@@ -1,7 +1,6 @@
-"""One request's life: gather its body, wait for a lease, connect, relay both ways, retry if that is safe, release."""
+"""The relay as a request's host: gathers its body, connects, relays both ways and keeps the time limits."""
 
 import asyncio
-import re
 from time import monotonic
 from typing import Protocol
 
@@ -10,23 +9,29 @@ from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events
 from paceline_dispatcher.http.leftover import Leftover
-from paceline_dispatcher.http.phases import CONNECTING, ENDED, GATHERING, NEXT, REPLYING, SENT, TUNNEL, WAITING, Phase
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.http.spool import Spool
-from paceline_dispatcher.http.upstream import Break, Upstream
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.http.upstream import Upstream
+from paceline_dispatcher.lifecycle.ledger import Entry
+from paceline_dispatcher.lifecycle.request import (
+    CLIENT_LEFT,
+    CONNECTING,
+    GATHERING,
+    REPLYING,
+    TUNNEL,
+    WAITING,
+    Break,
+    Lifecycle,
+    Repeat,
+)
 from paceline_dispatcher.routing.classes import RequestClass, name_of
-from paceline_dispatcher.routing.job import Refusal, need_of
+from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
+from paceline_dispatcher.routing.outcome import FAILED
 
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
 # A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
 _PAUSE_S, _GATHERING_S = 2.0, 10.0
-UPLOAD_S = 0.25  # an upload that takes longer is held up by its client
-# Event streams keep their connections alive with comments. This finds a piece, chunked or not, that has nothing else.
-HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]+)*")
-_RESENDS = 2  # to the same backend, after it closed a connection under us
 
 
 class Downstream(Protocol):
@@ -51,11 +56,9 @@ class Downstream(Protocol):
 
 class Exchange:
     __slots__ = (
-        "_attempts", "_began_at", "_body", "_client", "_failure", "_keep_alive", "_lease", "_opening", "_request",
-        "_resends", "_sent_bytes", "_shared", "_status", "_tried", "_until_close", "_worked_at", "kind", "need",
-        "phase", "saves_s", "upload", "upstream",
+        "_body", "_client", "_gathers_until", "_keep_alive", "_opening", "_request", "_sent_bytes", "_shared",
+        "_until_close", "life", "upload", "upstream",
     )  # fmt: skip
-    _lease: Lease  # the latest, once there has been one
 
     def __init__(
         self, client: Downstream, shared: Shared, request: Request, now: float, kind: RequestClass | None = None
@@ -63,28 +66,19 @@ class Exchange:
         self._client = client
         self._shared = shared
         self._request = request
-        self._began_at = self._worked_at = now
-        self._tried: tuple[Backend, ...] = ()
-        self._status = 0
         self._sent_bytes = 0
-        self._attempts = self._resends = 0
         self._keep_alive = request.keep_alive
         self._until_close = False
         self._opening: asyncio.Task[Upstream] | None = None
         self._body: Spool | None = None
-        self.kind = kind or shared.classes.of(name_of(request.method, request.target))
-        self.need = need_of(self.kind, request.lasting)
-        self.saves_s = 0.0
-        self.phase = GATHERING
+        kind = kind or shared.classes.of(name_of(request.method, request.target))
+        self.life = Lifecycle(self, shared.driver, shared.ledger, kind, need_of(kind, request.lasting), now)
         self.upstream: Upstream | None = None
         self.upload: Body | None = None  # the rest of the body, while there is one
         if request.length:
             self._body = Spool(shared.disk)
+            self._gathers_until = now + _GATHERING_S
             self.upload = Chunked(shared.limits.header_bytes) if request.length == CHUNKED else Sized(request.length)
-
-    def _enter(self, phase: Phase) -> None:
-        assert phase in NEXT[self.phase], (self.phase, phase)
-        self.phase = phase
 
     # From the client.
 
@@ -92,14 +86,10 @@ class Exchange:
         """Ask for a backend, unless there is a small body to wait for."""
         body = self._body
         request = self._request
-        if self.phase is not GATHERING:
+        if self.life.phase is not GATHERING:
             return
         if not (body and self.upload) or body.full or request.expects or max(body.size, request.length) > _GATHERED:
-            self._submit()
-
-    def _submit(self) -> None:
-        self._enter(WAITING)
-        self._shared.submit(self)
+            self.life.submit()
 
     def feed(self, upload: Body, data: bytes) -> bytes:
         """Takes more of the request, and returns what lies beyond its end."""
@@ -125,13 +115,11 @@ class Exchange:
             upstream.write(body.read())
         if body.unread:
             return
-        if self.phase is REPLYING or body.size > self._shared.limits.retry_body_bytes:
+        if self.life.phase is REPLYING or body.size > self._shared.limits.retry_body_bytes:
             body.clear()
         self._client.active_at = now = monotonic()
         if not self.upload:
-            self._worked_at = now
-            self._lease.sent(now)
-            self._lease.resume()
+            self.life.uploaded(now)
 
     @property
     def congested(self) -> bool:
@@ -145,43 +133,40 @@ class Exchange:
     def _all_sent(self) -> bool:
         return self.upload is None and not (self._body and self._body.unread)
 
-    def abandon(self, status: int = 499, reason: str = "the client left") -> None:
-        """End for a reason that is not the backend's."""
-        self._shared.cancel(self, client_left=status == 499)
-        upstream = self.upstream
-        if upstream and self.phase is SENT and status == 499 and self._all_sent:
-            self.upstream = None
-            Leftover(upstream, self._lease, monotonic())
-        else:
-            self._detach(ABANDONED, cut_off=self.phase is REPLYING)
-        self._give_up(status, reason)
+    def client_left(self) -> None:
+        self.life.left(self._all_sent, watch=self._watch)
+
+    def _watch(self, lease: Lease) -> None:
+        assert self.upstream
+        Leftover(self.upstream, lease, monotonic())
+        self.upstream = None
 
     def check_time(self, now: float, quiet_s: float) -> None:
         limits = self._shared.timeouts
-        phase = self.phase
-        awaits_continue = self.upload and self._request.expects
+        life = self.life
+        phase = life.phase
+        awaits_continue = self.upload is not None and self._request.expects
         if phase is TUNNEL:
             if quiet_s > limits.websocket_idle:
-                self.abandon(408, "the WebSocket was silent for too long")
+                life.give_up(408, "the WebSocket was silent for too long")
         elif phase is WAITING or phase is CONNECTING:
             pass  # each has a timer of its own
         elif self._client.congested or (self.upload and not (self.congested or awaits_continue)):
             self._await_client(now, quiet_s)
         elif quiet_s > (limits.idle if phase is REPLYING else limits.reply_header):
-            self._fail(TimeoutError("the backend did not answer in time"), 504)
-        elif (phase is REPLYING or awaits_continue) and now - self._worked_at > self._lease.silent_s:
-            self._lease.park()
+            life.timed_out(self._repeat)
+        else:
+            life.check_silence(now, held_up=False, awaits_continue=awaits_continue)
 
     def _await_client(self, now: float, quiet_s: float) -> None:
         if quiet_s > self._shared.timeouts.idle:
-            self.abandon(408, "the client was silent for too long")
-        elif self.phase is not GATHERING:
-            if now - self._worked_at > UPLOAD_S:
-                self._lease.park()
-        elif self._request.length == CHUNKED and (quiet_s > _PAUSE_S or now - self._began_at > _GATHERING_S):
-            self._submit()
+            self.life.give_up(408, "the client was silent for too long")
+        elif self.life.phase is not GATHERING:
+            self.life.check_silence(now, held_up=True)
+        elif self._request.length == CHUNKED and (quiet_s > _PAUSE_S or now > self._gathers_until):
+            self.life.submit()
 
-    # From the router.
+    # For the lifecycle.
 
     @property
     def client(self) -> int:
@@ -191,11 +176,21 @@ class Exchange:
     def fingerprint(self) -> int:
         return hash(self._request.head)
 
-    def granted(self, lease: Lease) -> None:
-        self._enter(CONNECTING)
-        self._lease = lease
-        if self._tried:
-            self._shared.retried()
+    @property
+    def entry(self) -> Entry:
+        return Entry(self._client.peer, self._request.method, self._request.target, self._sent_bytes)
+
+    @property
+    def _repeat(self) -> Repeat:
+        body = self._body
+        small = body is None or body.size <= self._shared.limits.retry_body_bytes
+        return Repeat(
+            possible=body is None or body.whole,
+            harmless=self._request.idempotent and small,
+            wanted=not self._client.ended,
+        )
+
+    def connect(self, lease: Lease) -> None:
         connections = self._shared.connections
         body = self._body
         # Only a request that is still at hand afterwards can risk a connection that the backend may be closing.
@@ -208,24 +203,43 @@ class Exchange:
         else:
             self._opening = connections.open(lease.backend, self._opened, may_settle=kept)
 
-    def refused(self, reason: Refusal) -> None:
-        if reason is Refusal.TRIED_ALL:
-            self._give_up(*self._failure)
-        else:
-            self._give_up(503, reason.value)
+    def let_go(self) -> None:
+        upstream = self.upstream
+        self.upstream = None
+        if self._opening:
+            self._opening.cancel()
+        if upstream:
+            phase = self.life.phase
+            if phase is TUNNEL and not upstream.congested:
+                self._shared.outbox.flush()
+                upstream.transport.close()  # lets the closing frame out
+            upstream.finish(phase is REPLYING and self._all_sent)
+
+    def refuse(self, status: int, reason: str) -> None:
+        self._drop_body()
+        self._client.refuse(status, reason, self._request.head)
+
+    def cut(self, status: int) -> None:
+        self._drop_body()
+        self._client.cut(reset=self._until_close or status in (408, CLIENT_LEFT))
+
+    def _drop_body(self) -> None:
+        if self._body:
+            self._body.clear()
 
     # From the backend's connection.
 
     def _opened(self, result: Upstream | OSError) -> None:
-        if self.phase is not CONNECTING:
+        if self.life.phase is not CONNECTING:
             if isinstance(result, Upstream):
                 result.drop()
         elif isinstance(result, Upstream):
             self._send(result)
         elif our_fault(result):
-            self.abandon(503, "the dispatcher is out of file descriptors or memory")
+            self.life.give_up(503, "the dispatcher is out of file descriptors or memory")
         else:
-            self._fail(result, 502)
+            assert self.life.lease
+            self.life.unreached(blame(result, self.life.lease, connected=False), self._repeat)
 
     def _send(self, upstream: Upstream) -> None:
         request = self._request
@@ -235,11 +249,10 @@ class Exchange:
             data = addressed(request.head, request.host is not None, upstream.backend)
         except BadMessage as error:
             upstream.drop()
-            return self.abandon(error.status, str(error))
-        self._enter(SENT)
+            return self.life.give_up(error.status, str(error))
         self.upstream = upstream
-        self._worked_at = client.active_at = now = monotonic()
-        self._lease.sent(now)
+        client.active_at = now = monotonic()
+        self.life.sent(now)
         if body:
             body.rewind()
             data += body.read()
@@ -256,10 +269,8 @@ class Exchange:
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
         if reply.status < 200:
             return self._interim(reply, data)
-        self._enter(REPLYING)
-        self._status = reply.status
-        self._worked_at = now = monotonic()
-        self._lease.answered(reply.status, now, self._request.lasting and has_events(reply.head))
+        now = monotonic()
+        self.life.replied(reply.status, now, self._request.lasting and has_events(reply.head))
         if self._body and not self._body.unread:
             self._body.clear()
         head = reply.head
@@ -282,23 +293,18 @@ class Exchange:
             if not self._request.old:
                 self._pass_on(reply.head + b"\r\n", False, monotonic())
         elif self._request.upgrade:
-            self._enter(TUNNEL)
-            self._status = 101
             self._keep_alive = False
             self.upload = Body()
-            self._lease.answered(101, monotonic())
+            self.life.replied(101, monotonic())
             self._pass_on(reply.head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n" + data, False, monotonic())
             self._client.advance()
         else:
-            self._detach(FAILED)
-            self._give_up(502, "the backend switched protocols unasked")
+            self.life.give_up(502, "the backend switched protocols unasked", FAILED)
 
     def received(self, data: bytes, done: bool) -> None:
         now = monotonic()
-        if not done and self.phase is REPLYING and not HEARTBEAT.fullmatch(data):
-            if now - self._worked_at < self._lease.silent_s and not self.upload:  # one event alone is not work
-                self._lease.resume()
-            self._worked_at = now
+        if not done:
+            self.life.received(data, now, held_up=self.upload is not None)
         self._pass_on(data, done, now)
 
     def _pass_on(self, data: bytes, done: bool, now: float) -> None:
@@ -307,80 +313,11 @@ class Exchange:
         client.active_at = now
         self._shared.outbox.put(client.transport, data)
         if done:
-            self._detach(of_status(self._status))
-            self._end(None)
+            self.life.finish(self.life.status)
+            self._drop_body()
             client.finished(self._keep_alive)
 
     def broke(self, reason: str, how: Break) -> None:
         self.upstream = None
-        harmless = how is Break.UNRECEIVED or (how is Break.CROSSED and self._request.idempotent)
-        if harmless and self._at_hand and self._resends < _RESENDS:
-            self._resends += 1
-            self._enter(CONNECTING)
-            self._opening = self._shared.connections.open(self._lease.backend, self._opened)
-        elif how is Break.CROSSED:
-            self._detach(ABANDONED)
-            self._give_up(502, reason)
-        else:
-            self._fail(ConnectionError(reason), 502, received=how is Break.RECEIVED)
-
-    # Endings.
-
-    @property
-    def _at_hand(self) -> bool:
-        return self._body is None or self._body.whole
-
-    def _detach(self, outcome: Outcome, cut_off: bool = False) -> None:
-        """The connection goes back before the lease, because releasing may hand the backend to the next request."""
-        upstream = self.upstream
-        self.upstream = None
-        if self._opening:
-            self._opening.cancel()
-        if upstream:
-            if self.phase is TUNNEL and not upstream.congested:
-                self._shared.outbox.flush()
-                upstream.transport.close()  # lets the closing frame out
-            upstream.finish(self.phase is REPLYING and self._all_sent)
-        if self.phase >= CONNECTING:
-            self._lease.release(SERVED if self.phase is TUNNEL else outcome, cut_off)
-
-    def _fail(self, error: OSError, status: int, received: bool = True) -> None:
-        """Every failure of a backend comes here. The request goes to another if it did not arrive, or may run twice."""
-        connected = self.phase is not CONNECTING
-        self._detach(blame(error, self._lease, connected), cut_off=connected and isinstance(error, TimeoutError))
-        safe = self.phase <= SENT and self._at_hand
-        if safe and connected and received:
-            self._attempts += 1
-            small = self._body is None or self._body.size <= self._shared.limits.retry_body_bytes
-            safe = self._request.idempotent and small and self._shared.may_retry(self._attempts)
-        self._failure = status, str(error) if connected else "no backend can be reached"
-        if not safe:
-            return self._give_up(*self._failure)
-        if self._client.ended:
-            return self._give_up(499, "the client left")
-        backend = self._lease.backend
-        self.need = self.need.after(backend, backend in self._tried)
-        self._tried += (backend,)
-        self._client.active_at = monotonic()
-        self._submit()
-
-    def _end(self, problem: str | None) -> None:
-        lease = self._lease if self._tried or self.phase >= CONNECTING else None
-        self._enter(ENDED)
-        if self._body:
-            self._body.clear()
-        peer = self._client.peer
-        retries = len(self._tried)
-        self._shared.record(
-            peer, self._request, self._began_at, self._status, self._sent_bytes, lease, retries, problem
-        )
-
-    def _give_up(self, status: int, reason: str) -> None:
-        begun = self.phase >= REPLYING
-        if not begun:
-            self._status = status
-        self._end(reason)
-        if begun or status == 499:
-            self._client.cut(reset=self._until_close or status in (408, 499))
-        else:
-            self._client.refuse(status, reason, self._request.head)
+        if lease := self.life.broke(reason, how, self._repeat):
+            self._opening = self._shared.connections.open(lease.backend, self._opened)

@@ -4,7 +4,8 @@ import asyncio
 from time import monotonic
 
 from paceline_dispatcher.http.heads import Reply
-from paceline_dispatcher.http.upstream import Break, Upstream
+from paceline_dispatcher.http.upstream import Upstream
+from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED
@@ -26,7 +27,6 @@ class Leftover:
         left_s = lease.sent_at + 1.05 * hung_after_s(backend) - now if backend.load.leftovers < _MOST else 0.0
         self._timer = asyncio.get_running_loop().call_later(max(left_s, 0.0), self._end, True)
         upstream.hang_up(self)
-        lease.orphan()
 
     def _end(self, cut_off: bool) -> None:
         self._timer.cancel()

@@ -55,7 +55,7 @@ class Relay:
             self._sweeper.cancel()
             for client in list(self.clients):
                 if client.exchange:
-                    client.exchange.abandon(503, "the dispatcher is shutting down")
+                    client.exchange.life.give_up(503, "the dispatcher is shutting down")
             await asyncio.sleep(0.01)
             for client in list(self.clients):
                 client.cut(reset=True)
@@ -66,5 +66,5 @@ class Relay:
             await asyncio.sleep(_SWEEP_S * max(1, len(self.clients) / _SWEPT_AT_ONCE))
             now = monotonic()
             waiting = self.shared.waiting.jobs  # the queue keeps its own time
-            for client in [client for client in self.clients if client.exchange not in waiting]:
+            for client in [c for c in self.clients if not (c.exchange and c.exchange.life in waiting)]:
                 client.check_time(now)

@@ -6,25 +6,17 @@ import os
 import select
 import sys
 from collections.abc import Hashable
-from enum import Enum, auto
 from time import monotonic
 from typing import Protocol, cast
 
 from paceline_dispatcher.http.bodies import LAST_CHUNK, BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, END, Reply, read_reply
 from paceline_dispatcher.http.outbox import Outbox
+from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.backend import Backend
 
 _ONE_WRITE = 16 * 1024  # bytes that a socket takes whole or not at all
 _CROSSED_S = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it
-
-
-class Break(Enum):
-    """How far a request had got when its connection broke."""
-
-    UNRECEIVED = auto()  # the backend had closed before it came, so it cannot have run
-    CROSSED = auto()  # most likely the same, but there is no proof
-    RECEIVED = auto()
 
 
 def _unacknowledged(descriptor: int) -> int:

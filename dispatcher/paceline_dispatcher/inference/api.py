@@ -44,7 +44,7 @@ class Api:
         if inquiry := self.inquiry(request, now):
             return ModelExchange(client, shared, request, now, inquiry)
         exchange = Exchange(client, shared, request, now)
-        exchange.need = exchange.need._replace(among=self.manager())
+        exchange.life.need = exchange.life.need._replace(among=self.manager())
         return exchange
 
     def models(self) -> list[dict[str, Any]]:

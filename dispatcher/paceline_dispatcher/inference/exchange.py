@@ -6,12 +6,11 @@ from time import monotonic
 from paceline_dispatcher.http.bodies import BadMessage, Body
 from paceline_dispatcher.http.exchange import Downstream, Exchange
 from paceline_dispatcher.http.heads import Reply, Request
-from paceline_dispatcher.http.phases import GATHERING, REPLYING
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Verdict
 from paceline_dispatcher.inference.intake import Intake
-from paceline_dispatcher.routing.job import Refusal
+from paceline_dispatcher.lifecycle.request import GATHERING
 
 _EXPECT = re.compile(rb"\r\nexpect:[ \t]*100-continue[ \t]*(?=\r)", re.I)
 
@@ -19,7 +18,7 @@ _EXPECT = re.compile(rb"\r\nexpect:[ \t]*100-continue[ \t]*(?=\r)", re.I)
 class ModelExchange(Exchange):
     def __init__(self, client: Downstream, shared: Shared, request: Request, now: float, inquiry: Inquiry) -> None:
         super().__init__(client, shared, request, now, shared.classes.other)
-        self._inquiry = inquiry
+        self._inquiry = self.life.inquiry = inquiry
         self._intake = Intake(request, shared.limits, self._caught_up)
 
     # The body.
@@ -51,60 +50,47 @@ class ModelExchange(Exchange):
         self._inquiry.decide(self._intake.reader.result(), self._follow)
 
     def check_time(self, now: float, quiet_s: float) -> None:
-        if self.phase is GATHERING:
-            if self.upload and quiet_s > self._shared.timeouts.idle:
-                self.abandon(408, "the client was silent for too long")
-            return
-        if self.phase is REPLYING and self._inquiry.reading_prompt:
-            self._worked_at = now
-        super().check_time(now, quiet_s)
+        if self.life.phase is not GATHERING:
+            super().check_time(now, quiet_s)
+        elif self.upload and quiet_s > self._shared.timeouts.idle:
+            self.life.give_up(408, "the client was silent for too long")
+
+    def _drop_body(self) -> None:
+        self._intake.close()
+        super()._drop_body()
 
     # The backend.
 
     def _follow(self, verdict: Verdict) -> None:
         self._client.active_at = monotonic()
+        life = self.life
         if isinstance(verdict, Placement):
-            self.kind, self.need, self.saves_s = verdict
-            self._submit()
+            life.kind, life.need, life.saves_s = verdict
+            life.submit()
         elif isinstance(verdict, Answer):
             self._answer(*verdict)
         else:
-            self._give_up(503, verdict.reason)
+            life.give_up(503, verdict.reason)
 
     def _answer(self, status: int, document: object, problem: str | None) -> None:
         keep_alive = self._keep_alive and not (self._request.old or self._shared.draining)
         data = replies.reply(status, document, self._request.head, close=not keep_alive)
-        self._status = status
         self._sent_bytes = len(data)
         self._shared.outbox.put(self._client.transport, data)
         self._shared.outbox.flush()  # so that a client which asks without reading meets backpressure
-        self._end(problem)
+        self.life.end(status, problem)
+        self._drop_body()
         self._client.finished(keep_alive)
-
-    def _submit(self) -> None:
-        if self._tried:
-            self.need = self._inquiry.widened(self.need)
-        super()._submit()
-
-    def refused(self, reason: Refusal) -> None:
-        wider = self._inquiry.widened(self.need)
-        if wider == self.need or not reason.stranded:
-            return super().refused(reason)
-        self.need = wider
-        self._shared.submit(self)
 
     # The reply.
 
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
-        self._inquiry.replied(self._lease, reply.status, reply.head, chunked=reply.length < 0 and not self._request.old)
+        assert self.life.lease
+        chunked = reply.length < 0 and not self._request.old
+        self._inquiry.replied(self.life.lease, reply.status, reply.head, chunked)
         self._inquiry.received(data)
         super().replied(reply, data, done)
 
     def received(self, data: bytes, done: bool) -> None:
         self._inquiry.received(data)
         super().received(data, done)
-
-    def _end(self, problem: str | None) -> None:
-        self._intake.close()
-        self._inquiry.close()
-        super()._end(problem)

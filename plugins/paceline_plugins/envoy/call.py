@@ -1,4 +1,4 @@
-"""One request as Envoy shows it: hold it until the router grants a lease, and keep the lease until its reply ends.
+"""Envoy as a request's host: holds the request until it has a lease, and turns Envoy's messages into its events.
 
 This file must not know of gRPC or of sockets.
 """
@@ -9,19 +9,18 @@ from typing import NamedTuple
 
 from paceline_dispatcher.http import heads
 from paceline_dispatcher.http.bodies import BadMessage
-from paceline_dispatcher.http.exchange import HEARTBEAT, UPLOAD_S
-from paceline_dispatcher.http.phases import ENDED, GATHERING, REPLYING, SENT, TUNNEL, WAITING
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
 from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Verdict
 from paceline_dispatcher.inference.intake import Intake
 from paceline_dispatcher.inference.reading import Asked
+from paceline_dispatcher.lifecycle.ledger import Entry
+from paceline_dispatcher.lifecycle.request import ENDED, REPLYING, SENT, TUNNEL, WAITING, Lifecycle
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import name_of
-from paceline_dispatcher.routing.job import ORDINARY, Refusal, need_of
+from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
@@ -70,11 +69,9 @@ class Call:
         self._shared, self._endpoints, self._api, self._calls = picking
         self._calls.add(self)
         self._send = send
-        self.phase = GATHERING
-        self.kind = self._shared.classes.other
-        self.need = ORDINARY
-        self.saves_s = 0.0
-        self._began_at = self._worked_at = monotonic()
+        self._began_at = monotonic()
+        shared = self._shared
+        self.life = Lifecycle(self, shared.driver, shared.ledger, shared.classes.other, ORDINARY, self._began_at)
         self._peer = _NO_PEER
         self.client = self.fingerprint = 0
         self.request_id = b""
@@ -85,13 +82,12 @@ class Call:
         self._deciding_step = REQUEST_HEADERS  # whose answer names the backend
         self._held: list[bytes] = []  # answers that must come after that one
         self._held_bytes = 0
-        self._lease: Lease | None = None
-        self._retries = self._status = self._sent_bytes = 0
+        self._sent_bytes = 0
         self._grpc = self._begun = False
 
     @property
     def congested(self) -> bool:
-        return self.phase is WAITING and self._held_bytes > _HELD_BYTES
+        return self.life.phase is WAITING and self._held_bytes > _HELD_BYTES
 
     def receive(self, message: bytes) -> None:
         event = Event(message)
@@ -99,7 +95,7 @@ class Call:
             self._begun = True
             self._modes = event.modes()
             if event.step != REQUEST_HEADERS:  # Envoy, or an earlier filter, has answered it already
-                self.phase = ENDED
+                self.life.forget()
         try:
             match event.step:
                 case protocol.REQUEST_HEADERS:
@@ -111,7 +107,7 @@ class Call:
                 case protocol.RESPONSE_BODY | protocol.RESPONSE_TRAILERS:
                     self._received(event)
         except BadMessage as error:
-            self._refuse(error.status, str(error))
+            self.life.give_up(error.status, str(error))
 
     # The request.
 
@@ -125,14 +121,14 @@ class Call:
         try:
             self._request = request = heads.Request(head, self._peer, b"http", trusted=False)
         except BadMessage as error:
-            self.phase = ENDED
-            self._shared.rejected(self._peer, error.status, str(error))
+            self.life.forget()
+            self._shared.ledger.rejected(self._peer, error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
         self.client = self._shared.client_of(_identifying(headers, self._peer))
         self.fingerprint = hash(tuple(line for line in headers.items() if not line[0].startswith(_ENVOYS_OWN)))
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
-        self._inquiry = self._api.inquiry(request, self._began_at) if self._api else None
+        self._inquiry = self.life.inquiry = self._api.inquiry(request, self._began_at) if self._api else None
         if self._inquiry and not (event.ends or request.lasting or outcomes.is_grpc(headers)):
             return self._gather()
         self._ask(Asked())
@@ -149,7 +145,7 @@ class Call:
     def _upload(self, event: Event) -> None:
         decides = self._intake is not None and self._uploading and self._deciding_step == event.step
         self._uploading &= not (event.ends or decides)
-        if self.phase > WAITING:
+        if self.life.phase > WAITING:
             self._send(event.passed(self._modes))
         elif not decides:
             self._held.append(event.passed(self._modes))
@@ -160,10 +156,8 @@ class Call:
             self._gathered()
             if decides:
                 self._hold()
-        elif self._lease and self.phase is SENT and event.ends:
-            self._worked_at = now = monotonic()
-            self._lease.sent(now)
-            self._lease.resume()
+        elif self.life.phase is SENT and event.ends:
+            self.life.uploaded(monotonic())
 
     def _gathered(self) -> None:
         intake = self._intake
@@ -173,7 +167,7 @@ class Call:
 
     def _hold(self) -> None:
         """Envoy soon gives up on a silent picker, except in duplex."""
-        if self.phase <= WAITING and self._modes.request != DUPLEX:
+        if self.life.phase <= WAITING and self._modes.request != DUPLEX:
             self._send(protocol.hold(self._shared.timeouts.waiting))
 
     # The backend.
@@ -181,7 +175,7 @@ class Call:
     def _ask(self, asked: Asked) -> None:
         request = self._request
         if self._within is not None and not self._within:
-            return self._refuse(503, "none of the endpoints that the gateway allows is in service")
+            return self.life.give_up(503, "none of the endpoints that the gateway allows is in service")
         if self._inquiry:
             return self._inquiry.decide(asked, self._follow, self._within)
         kind = self._shared.classes.of(name_of(request.method, request.target))
@@ -191,140 +185,104 @@ class Call:
         self._follow(Placement(kind, need_of(kind, request.lasting)._replace(among=among), 0.0))
 
     def _follow(self, verdict: Verdict) -> None:
+        life = self.life
         if isinstance(verdict, Placement):
-            self.kind, self.need, self.saves_s = verdict
-            self.phase = WAITING
-            self._worked_at = monotonic()
-            self._shared.submit(self)
+            life.kind, life.need, life.saves_s = verdict
+            life.submit()
         elif isinstance(verdict, Answer):
             self._send(protocol.immediate(replies.reply(verdict.status, verdict.document, self._request.head, False)))
-            self._status = verdict.status
-            self._end(ABANDONED, verdict.problem)
+            life.end(verdict.status, verdict.problem)
         else:
-            self._refuse(503, verdict.reason)
+            life.give_up(503, verdict.reason)
 
-    def granted(self, lease: Lease) -> None:
-        self.phase = SENT
-        self._lease = lease
-        self._worked_at = monotonic()
-        need = self._inquiry.widened(self.need) if self._inquiry else self.need
-        endpoints = self._endpoints.to_try(lease.backend, need, self._shared.limits.retries)
+    # For the lifecycle.
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(self._peer, self._request.method, self._request.target, self._sent_bytes)
+
+    def connect(self, lease: Lease) -> None:
+        self.life.sent(monotonic())
+        endpoints = self._endpoints.to_try(lease.backend, self.life.widest_need, self._shared.limits.retries)
         for answer in (protocol.destination(self._deciding_step, endpoints), *self._held):
             self._send(answer)
         self._held.clear()
 
-    def refused(self, reason: Refusal) -> None:
-        if reason.stranded and self._inquiry and (wider := self._inquiry.widened(self.need)) != self.need:
-            self.need = wider
-            self._shared.submit(self)
-        else:
-            self._refuse(503, reason.value)
+    def let_go(self) -> None:
+        if self._intake:
+            self._intake.close()
+            self._intake = None
+
+    def refuse(self, status: int, reason: str) -> None:
+        self._send(self._refusal(status, reason, self._request.head))
 
     def _refusal(self, status: int, reason: str, head: bytes) -> bytes:
         return protocol.immediate((replies.refusal if self._api else heads.refusal)(status, reason, head))
 
-    def _refuse(self, status: int, reason: str) -> None:
-        self._send(self._refusal(status, reason, self._request.head))
-        self._status = status
-        self._end(ABANDONED, reason)
+    def cut(self, status: int) -> None:
+        """Envoy has done so."""
 
     # The reply.
 
     def _replied(self, event: Event) -> None:
         self._send(event.passed(self._modes))
+        life = self.life
         headers = event.headers()
-        self._status = int(headers[b":status"])
-        self._grpc = self._status == 200 and outcomes.is_grpc(headers)
+        status = int(headers[b":status"])
+        self._grpc = status == 200 and outcomes.is_grpc(headers)
         if self._grpc and event.ends:
-            self._status = outcomes.grpc_status(headers)
+            status = outcomes.grpc_status(headers)
         details = event.attribute(protocol.DETAILS) or "via_upstream"
-        lease = self._lease = self._lease and self._served(self._lease, event)
+        lease = self._served(event)
         if lease is None:
-            return self._end(ABANDONED, None if details == "via_upstream" else details)
+            return life.end(status, None if details == "via_upstream" else details)
         if details != "via_upstream":
-            return self._end(outcomes.of_own_reply(details, lease), details, cut_off="per_try_timeout" in details)
-        self.phase = REPLYING
-        self._worked_at = now = monotonic()
-        lease.answered(self._status, now, self._request.lasting and heads.has_events(_head(b"", headers)))
+            return life.end(status, details, outcomes.of_own_reply(details, lease), "per_try_timeout" in details)
+        life.replied(status, monotonic(), self._request.lasting and heads.has_events(_head(b"", headers)))
         if self._inquiry:
-            self._inquiry.replied(lease, self._status, _head(b"", headers), chunked=False)
-        if self._status == 101:
-            self.phase = TUNNEL
-        elif event.ends or self._modes.response == protocol.UNSEEN:
-            self._end(of_status(self._status), None)
+            self._inquiry.replied(lease, status, _head(b"", headers), chunked=False)
+        if life.phase is REPLYING and (event.ends or self._modes.response == protocol.UNSEEN):
+            life.finish(status)
 
-    def _served(self, lease: Lease, event: Event) -> Lease | None:
+    def _served(self, event: Event) -> Lease | None:
         """The lease on the backend that Envoy really used, if that is one of ours."""
+        lease = self.life.lease
+        if lease is None or self.life.phase is ENDED:
+            return None
         chosen = lease.backend.endpoint.address
         served = event.metadata(protocol.BALANCING, protocol.SERVED_BY) or chosen
-        self._retries = int(event.attribute(protocol.ATTEMPTS) or 1 + (served != chosen)) - 1
-        for _ in range(self._retries):
-            self._shared.retried()
-        if served == chosen:
-            return lease
-        moved = self._endpoints.moved(lease, served)
-        lease.release(FAILED if self._retries else ABANDONED)
-        return moved
+        attempts = int(event.attribute(protocol.ATTEMPTS) or 1 + (served != chosen))
+        self.life.rerouted(attempts - 1, lease if served == chosen else self._endpoints.moved(lease, served))
+        return self.life.lease
 
     def _received(self, event: Event) -> None:
         self._send(event.passed(self._modes))
+        life = self.life
         data = event.body
         self._sent_bytes += len(data)
-        if not (self._lease and self.phase is REPLYING):
+        if life.phase is not REPLYING:
             return
         if self._inquiry:
             self._inquiry.received(data)
-        if event.ends:
-            if self._grpc:
-                self._status = outcomes.grpc_status(event.headers() if event.step == protocol.RESPONSE_TRAILERS else {})
-            self._end(of_status(self._status), None)
-        elif not HEARTBEAT.fullmatch(data):
-            now = monotonic()
-            if now - self._worked_at < self._lease.silent_s:  # one event alone is not work
-                self._lease.resume()
-            self._worked_at = now
-
-    # Endings.
+        if not event.ends:
+            life.received(data, monotonic())
+        elif self._grpc:
+            life.finish(outcomes.grpc_status(event.headers() if event.step == protocol.RESPONSE_TRAILERS else {}))
+        else:
+            life.finish(life.status)
 
     def check_time(self, now: float) -> None:
-        if self._lease and self._at_rest(self._lease, now - self._worked_at):
-            self._lease.park()
-
-    def _at_rest(self, lease: Lease, quiet_s: float) -> bool:
-        """Whether the backend is taken to have no work on it."""
-        if self.phase is SENT:
-            return self._uploading and quiet_s > UPLOAD_S
-        reading_prompt = self._inquiry is not None and self._inquiry.reading_prompt
-        return self.phase is REPLYING and quiet_s > lease.silent_s and not reading_prompt
+        """An upload that goes on beside the reply is taken for one side of a conversation, which holds nothing up."""
+        self.life.check_silence(now, held_up=self._uploading and self.life.phase is SENT)
 
     def close(self) -> None:
         """Envoy has no more to say of it."""
         self._calls.discard(self)
-        if self.phase is TUNNEL:
-            self._end(SERVED, None)
-        elif self._lease and self.phase is REPLYING:
-            self._endpoints.cut_off(self._lease)
-            self._end(ABANDONED, "the reply did not reach its end", cut_off=True)
-        elif self._begun and self.phase is not ENDED:
-            self._status = 499
-            unanswered = self._lease is not None and not self._uploading
-            if self._lease and unanswered:
-                self._lease.orphan()
-            self._end(ABANDONED, "the client left", cut_off=unanswered)
-
-    def _end(self, outcome: Outcome, problem: str | None, cut_off: bool = False) -> None:
-        if self.phase is ENDED:
-            return
-        self.phase = ENDED
-        self._shared.cancel(self, client_left=self._status == 499)
-        if self._intake:
-            self._intake.close()
-            self._intake = None
-        if self._inquiry:
-            self._inquiry.close()
-        if self._lease:
-            self._lease.release(outcome, cut_off)
-        self._shared.record(
-            self._peer, self._request, self._began_at, self._status, self._sent_bytes, self._lease, self._retries,
-            problem,
-        )  # fmt: skip
+        life = self.life
+        if life.phase is TUNNEL:
+            life.finish(life.status)
+        elif life.lease and life.phase is REPLYING:
+            self._endpoints.cut_off(life.lease)
+            life.left(not self._uploading, "the reply did not reach its end")
+        elif self._begun:
+            life.left(not self._uploading)

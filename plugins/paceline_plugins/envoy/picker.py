@@ -83,7 +83,7 @@ class Picker:
     def _access_log(self, send: rpc.Send) -> _Plain:
         def read(piece: bytes) -> None:
             for address, request_id in protocol.broken_off(piece):
-                kinds = (call.kind for call in self._picking.calls if call.request_id == request_id)
+                kinds = (call.life.kind for call in self._picking.calls if call.request_id == request_id)
                 self._picking.endpoints.broke_off(address, next(kinds, None))
 
         return _Plain(read, close=lambda: send(b""))

@@ -1,0 +1,87 @@
+"""What requests leave behind for one another: the budget for retries, the measurements and the log."""
+
+from collections import Counter
+from typing import NamedTuple, Protocol
+
+from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.measurements import Measurements
+from paceline_dispatcher.routing.router import Router
+
+_RETRIES_AT_FIRST = 100.0  # in the budget before any request has earned one
+_RETRIES_SAVED = 1000.0  # the most that the budget holds
+
+
+class Log(Protocol):
+    def write(self, response_s: float, **fields: object) -> None: ...
+
+
+class Entry(NamedTuple):
+    """The part of a line in the log that only a request's host knows."""
+
+    peer: bytes = b""
+    method: bytes = b""
+    target: bytes = b""
+    sent_bytes: int = 0
+
+
+class Logged(Protocol):
+    @property
+    def entry(self) -> Entry:
+        """Asked for only if there is a log."""
+
+
+class Ledger:
+    def __init__(self, router: Router, measurements: Measurements, counts: Counter[str]) -> None:
+        self.log: Log | None = None
+        self.most_retries = 0  # of one request
+        self.retry_budget = 0.0  # the share of a retry that each request earns
+        self._clock = router.clock
+        self._traffic = router.traffic
+        self._measurements = measurements
+        self._counts = counts
+        self._retries = _RETRIES_AT_FIRST
+        self._earned_for = 0
+
+    def may_retry(self, attempts: int) -> bool:
+        """Requests earn retries, so that a failing fleet is not also sent a multiple of its load."""
+        earned = (self._traffic.requests - self._earned_for) * self.retry_budget
+        self._retries = min(self._retries + earned, _RETRIES_SAVED)
+        self._earned_for = self._traffic.requests
+        if attempts > self.most_retries or self._retries < 1 or not self.retry_budget:
+            return False
+        self._retries -= 1
+        return True
+
+    def retried(self, times: int = 1) -> None:
+        self._counts["retries"] += times
+
+    def record(
+        self, host: Logged, began_at: float, status: int, lease: Lease | None, retries: int, problem: str | None
+    ) -> None:
+        response_s = self._clock() - began_at
+        self._measurements.replies[status // 100] += 1
+        if lease and problem is None and 200 <= status < 400 and not lease.lasting:
+            lease.kind.answered(response_s)
+            if not lease.free:
+                self._measurements.pending[lease.backend.place.speed_class].append(response_s)
+        if self.log:
+            entry = host.entry
+            self.log.write(
+                response_s,
+                client=entry.peer.decode(),
+                method=entry.method.decode("latin-1"),
+                target=entry.target.decode("latin-1"),
+                status=status,
+                bytes=entry.sent_bytes,
+                backend=lease and lease.backend.endpoint.address,
+                retries=retries,
+                backend_s=lease and lease.service_s,
+                size=lease and lease.size,
+                error=problem,
+            )
+
+    def rejected(self, peer: bytes, status: int, reason: str) -> None:
+        """What a client sent never became a request."""
+        self._measurements.replies[status // 100] += 1
+        if self.log:
+            self.log.write(0.0, client=peer.decode(), status=status, size=None, error=reason)
