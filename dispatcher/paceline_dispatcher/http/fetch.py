@@ -7,7 +7,8 @@ from time import monotonic
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.heads import Reply
-from paceline_dispatcher.http.upstream import Break, Upstream
+from paceline_dispatcher.http.upstream import Upstream
+from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.backend import Backend
 
 
