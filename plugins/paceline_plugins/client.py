@@ -12,56 +12,59 @@ from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.identity import client_of
+from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
+from paceline_dispatcher.lifecycle.request import CLIENT_LEFT, Lifecycle
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import RequestClass, name_of
+from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.load import ENDED
-from paceline_dispatcher.routing.outcome import ABANDONED, SERVED, of_status
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 
 REDIRECTS = (301, 302, 303, 307, 308)
 
 
-class Attempt:
-    """One request at one backend. It ends as the relay's would: the first call that ends it decides the outcome."""
+class _Library:
+    """A host with nothing to do: the client library has the connection, and deals with its caller."""
 
-    def __init__(self, balancer: Balancer, lease: Lease, began_at: float) -> None:
+    client = fingerprint = None
+    entry = Entry()
+
+    def _nothing(self, *_: object) -> None:
+        pass
+
+    connect = let_go = refuse = cut = _nothing
+
+
+class Attempt:
+    """One request at one backend, in a client library's terms. The first call that ends it decides the outcome."""
+
+    def __init__(self, life: Lifecycle, lease: Lease) -> None:
         self.backend = lease.backend
         self.endpoint = lease.backend.endpoint
-        self.outcome = ABANDONED
-        self._measurements = balancer.live.measurements
-        self._began_at = began_at
+        self._life = life
         self._lease = lease
-        self._status = 0
 
     def answered(self, status: int = 200) -> None:
         """The reply's headers have come."""
-        self._status = status
-        self._lease.answered(status, monotonic())
+        self._life.replied(status, monotonic())
 
     def closed(self, whole: bool) -> None:
-        """End because the reply has all come, or the caller wants no more of it."""
-        outcome = of_status(self._status)
-        if whole or outcome is not SERVED:
-            self.outcome = outcome
-            self.end()
+        """End because the reply has all come, or the caller wants no more of it. Few callers read an error."""
+        life = self._life
+        if whole or life.status >= 400:
+            life.finish(life.status)
         else:
-            self._lease.release(ABANDONED, cut_off=True)
+            life.left(delivered=True)
 
     def failed(self, error: BaseException, connected: bool) -> bool:
         """End with an error of the network. Returns whether another backend should be tried."""
-        self.outcome = blame(error, self._lease, connected)
-        self.end()
+        self._life.end(502, str(error), blame(error, self._lease, connected))
         return not connected and not our_fault(error)
 
     def given_up(self) -> None:
         """End because the caller stopped waiting, which may be the doing of either."""
-        if self._status:
-            self.closed(whole=False)
-        elif self._lease.stage is not ENDED:
-            self._lease.orphan()
-            self._lease.release(ABANDONED, cut_off=True)
+        self.closed(whole=False)
 
     def interrupted(self, error: BaseException) -> None:
         """End with an error that is not the network's."""
@@ -71,13 +74,7 @@ class Attempt:
             self.end()
 
     def end(self) -> None:
-        lease = self._lease
-        if self.outcome is SERVED and lease.stage is not ENDED and self._status != 101:
-            response_s = monotonic() - self._began_at
-            lease.kind.answered(response_s)
-            if not lease.free:
-                self._measurements.pending[self.backend.place.speed_class].append(response_s)
-        lease.release(self.outcome)
+        self._life.end(CLIENT_LEFT, "the caller failed")
 
     def redirect(self, location: str, asked: str) -> str:
         """A redirect to this backend itself, as one to the host that was `asked` for. Any other stays as it is."""
@@ -120,14 +117,17 @@ class Client:
         if loaded.api:
             raise InputError("a client cannot route by model (api); use paceline serve")
         self.backend_tls = loaded.tls.for_backends() if loaded.tls.backend_ca else None
-        self._balancer = Balancer(loaded)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        self._balancer = balancer = Balancer(self.config)
+        self._ledger = Ledger(balancer.router, balancer.live.measurements, balancer.live.counts)
         self._starting: asyncio.Task[None] | None = None
 
     def anew(self) -> Self:
         """With the same settings, and a balancer that has yet to start."""
         fresh = copy.copy(self)
-        fresh._balancer = Balancer(self.config)
-        fresh._starting = None
+        fresh._prepare()
         return fresh
 
     def status(self) -> dict[str, Any]:
@@ -145,7 +145,9 @@ class Client:
             self._starting = asyncio.create_task(self._balancer.start())
         await asyncio.shield(self._starting)
         lease = await self._balancer.acquire(tried, kind, client_of(authorization))
-        return Attempt(self._balancer, lease, began_at)
+        life = Lifecycle(_Library(), self._balancer, self._ledger, lease.kind, ORDINARY, began_at)
+        life.adopt(lease, monotonic())
+        return Attempt(life, lease)
 
     async def aclose(self) -> None:
         starting, self._starting = self._starting, None

@@ -166,6 +166,12 @@ class Lifecycle:
         else:
             self.give_up(503, reason.value)
 
+    def adopt(self, lease: Lease, now: float) -> None:
+        """In place of `submit` and `sent`, for a host that has awaited a lease itself."""
+        self._enter(WAITING)
+        self.granted(lease)
+        self.sent(now)
+
     @property
     def widest_need(self) -> Need:
         return self.inquiry.widened(self.need) if self.inquiry else self.need
