@@ -129,12 +129,11 @@ class Exchange:
             return self.upstream.congested or bool(body and body.unread)
         return bool(body and body.full)
 
-    @property
     def _all_sent(self) -> bool:
         return self.upload is None and not (self._body and self._body.unread)
 
     def client_left(self) -> None:
-        self.life.left(self._all_sent, watch=self._watch)
+        self.life.left(self._all_sent(), watch=self._watch)
 
     def _watch(self, lease: Lease) -> None:
         assert self.upstream
@@ -195,9 +194,12 @@ class Exchange:
         body = self._body
         # Only a request that is still at hand afterwards can risk a connection that the backend may be closing.
         kept = body is None or (self.upload is None and body.size <= self._shared.limits.retry_body_bytes)
-        upstream = None
-        if kept:
-            upstream = (connections.take if self._request.idempotent else connections.take_safe)(lease.backend)
+        if not kept:
+            upstream = None
+        elif self._request.idempotent:
+            upstream = connections.take(lease.backend)
+        else:
+            upstream = connections.take_safe(lease.backend)
         if upstream:
             self._send(upstream)
         else:
@@ -213,7 +215,7 @@ class Exchange:
             if phase is TUNNEL and not upstream.congested:
                 self._shared.outbox.flush()
                 upstream.transport.close()  # lets the closing frame out
-            upstream.finish(phase is REPLYING and self._all_sent)
+            upstream.finish(phase is REPLYING and self._all_sent())
 
     def refuse(self, status: int, reason: str) -> None:
         self._drop_body()
@@ -314,7 +316,8 @@ class Exchange:
         self._shared.outbox.put(client.transport, data)
         if done:
             self.life.finish(self.life.status)
-            self._drop_body()
+            if self._body:
+                self._drop_body()
             client.finished(self._keep_alive)
 
     def broke(self, reason: str, how: Break) -> None:

@@ -28,6 +28,11 @@ _HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]
 
 
 class Phase(IntEnum):
+    """A request passes these in order, and may end in any. A reply makes it either REPLYING or a TUNNEL.
+
+    Only a failure before the reply leads back: to WAITING for another backend, or to CONNECTING to the same one.
+    """
+
     GATHERING = auto()  # reading a body, before the request may take a slot
     WAITING = auto()  # with the router
     CONNECTING = auto()  # it has a lease
@@ -38,16 +43,6 @@ class Phase(IntEnum):
 
 
 GATHERING, WAITING, CONNECTING, SENT, REPLYING, TUNNEL, ENDED = Phase
-
-_NEXT = {
-    GATHERING: (WAITING, ENDED),
-    WAITING: (CONNECTING, ENDED),
-    CONNECTING: (SENT, WAITING, ENDED),  # back to waiting for another backend
-    SENT: (REPLYING, TUNNEL, CONNECTING, WAITING, ENDED),  # or to a new connection to the same one
-    REPLYING: (ENDED,),
-    TUNNEL: (ENDED,),
-    ENDED: (),
-}
 
 
 class Break(Enum):
@@ -132,14 +127,11 @@ class Lifecycle:
         self._retries = self._resends = 0
         self._runs = 0  # failed attempts that a backend may have worked on
 
-    def _enter(self, phase: Phase) -> None:
-        assert phase in _NEXT[self.phase], (self.phase, phase)
-        self.phase = phase
-
     # With the router.
 
     def submit(self) -> None:
-        self._enter(WAITING)
+        assert self.phase is GATHERING
+        self.phase = WAITING
         self._driver.submit(self)
 
     @property
@@ -151,7 +143,8 @@ class Lifecycle:
         return self._host.fingerprint
 
     def granted(self, lease: Lease) -> None:
-        self._enter(CONNECTING)
+        assert self.phase is WAITING
+        self.phase = CONNECTING
         self.lease = lease
         if self._tried:
             self._ledger.retried()
@@ -168,7 +161,7 @@ class Lifecycle:
 
     def adopt(self, lease: Lease, now: float) -> None:
         """In place of `submit` and `sent`, for a host that has awaited a lease itself."""
-        self._enter(WAITING)
+        self.phase = WAITING
         self.granted(lease)
         self.sent(now)
 
@@ -180,8 +173,8 @@ class Lifecycle:
 
     def sent(self, now: float) -> None:
         """The head is on its way."""
-        assert self.lease
-        self._enter(SENT)
+        assert self.lease and self.phase is CONNECTING
+        self.phase = SENT
         self._worked_at = now
         self.lease.sent(now)
 
@@ -194,8 +187,8 @@ class Lifecycle:
 
     def replied(self, status: int, now: float, events: bool = False) -> None:
         """`events` says that the reply is an event stream, and matters only if one was asked for."""
-        assert self.lease
-        self._enter(TUNNEL if status == 101 else REPLYING)
+        assert self.lease and self.phase is SENT
+        self.phase = TUNNEL if status == 101 else REPLYING
         self.status = status
         self._worked_at = now
         self.lease.answered(status, now, events)
@@ -241,8 +234,9 @@ class Lifecycle:
         """Returns the lease if the request is to go to the same backend again, on a new connection."""
         safe = how is Break.UNRECEIVED or (how is Break.CROSSED and repeat.harmless)
         if safe and repeat.possible and self._resends < _RESENDS:
+            assert self.phase is SENT
+            self.phase = CONNECTING
             self._resends += 1
-            self._enter(CONNECTING)
             return self.lease
         if how is Break.CROSSED:
             self.give_up(502, reason)
@@ -267,7 +261,8 @@ class Lifecycle:
         self._tried += (backend,)
         self._failure = status, reason
         self._retries += 1
-        self.submit()
+        self.phase = WAITING
+        self._driver.submit(self)
 
     def rerouted(self, retries: int, lease: Lease | None) -> None:
         """A host that retries by itself says where the reply came from: None if that is not one of our backends."""
@@ -282,8 +277,9 @@ class Lifecycle:
 
     def finish(self, status: int) -> None:
         """The whole reply has been passed on. Its `status` may have come last, as gRPC's does."""
-        if self.phase is not ENDED:
-            self._release(of_status(status))
+        if self.lease and self.phase is not ENDED:
+            self._host.let_go()
+            self.lease.release(of_status(status))
             self._record(status, None)
             del self._host  # or the two would have to wait for the garbage collector
 
@@ -315,7 +311,7 @@ class Lifecycle:
 
     def forget(self) -> None:
         """It never became a request, and leaves no record."""
-        self._enter(ENDED)
+        self.phase = ENDED
 
     def _release(self, outcome: Outcome, cut_off: bool = False) -> None:
         self._host.let_go()
