@@ -15,6 +15,7 @@ from paceline_dispatcher.routing.backend import Settings
 from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import SERVED
+from paceline_dispatcher.routing.table import table
 from paceline_dispatcher.settings.addresses import parse_address
 from paceline_planner import Fleet, Group, Plan, System, lanes
 from paceline_planner.kernel.arrays import SEND
@@ -134,7 +135,8 @@ class Lockstep(Clock):
         self._address = parse_address(self._haproxy.url.removeprefix("http://"))
         world = world_of(self._case)
         backends = dict(zip(self._names, world.backends, strict=True))
-        servers = Steering(world.router).servers(backends, await self._section(), math.inf, learned=True, sticky=False)
+        steering, section = Steering(world.router.clock), await self._section()
+        servers = steering.servers(table(world.router), backends, section, math.inf, learned=True, sticky=False)
         orders = Orders("hold", 0, 0, p_fast=1, p_slow=1, safe_p_fast=1, probe_s=1, sticky=0, time_every=1, run=0)
         self._push = f"paceline servers app 0 {','.join(map(encode, servers))}; paceline plan app {encode(orders)}"
 

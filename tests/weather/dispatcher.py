@@ -1,22 +1,24 @@
-"""The real driver, router, learner and decider. Only what crosses a socket or a pipe is simulated."""
+"""The real lifecycle, driver, router, learner and decider. Only what crosses a socket or a pipe is simulated."""
 
 import asyncio
 import contextlib
 
 from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.learning.learner import Learner
+from paceline_dispatcher.lifecycle.ledger import Ledger
+from paceline_dispatcher.lifecycle.request import ENDED, Break, Lifecycle, Repeat
 from paceline_dispatcher.planning.driver import Driver
 from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.job import need_of
-from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, UNREACHABLE, of_status
+from paceline_dispatcher.routing.outcome import ABANDONED, UNREACHABLE
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
 from weather.clock import OUTSIDE, now
 from weather.invariants import Watcher
-from weather.network import RETRIES, TRIP_S, Balancer
+from weather.network import TRIP_S, Balancer
 from weather.servers import BROKEN
 
 _POLL_S = 0.5
@@ -52,70 +54,75 @@ def _learner():
 
 
 class Exchange:
-    """A request in the dispatcher, as the relay would carry it."""
-
-    saves_s = 0.0
+    """A host of the real lifecycle, as the relay is."""
 
     def __init__(self, dispatcher, request):
         self._dispatcher = dispatcher
         self._request = request
-        self._lease = None
-        self._retries = RETRIES
+        self._leftover = None
         self.client = request.client
         self.fingerprint = hash((request.client, request.name, request.size))
 
     def begin(self):
-        self.kind = self._dispatcher.router.classes.of(self._request.name)
-        self.need = need_of(self.kind)
-        self._dispatcher.submit(self)
+        dispatcher = self._dispatcher
+        kind = dispatcher.router.classes.of(self._request.name)
+        self._life = Lifecycle(self, dispatcher, dispatcher.ledger, kind, need_of(kind), now())
+        self._life.submit()
 
-    def granted(self, lease):
+    def connect(self, lease):
         dispatcher = self._dispatcher
         self._server = dispatcher.servers[lease.backend]
         dispatcher.watcher.granted(lease)
         if self._server.stopped:
-            return dispatcher.travel(dispatcher.process.run, self._failed, lease, UNREACHABLE)
-        self._lease = lease
+            return dispatcher.travel(dispatcher.process.run, self._unreached)
+        self._life.sent(now())
         dispatcher.forward(self._request, self._server, self._replied)
 
-    def refused(self, reason):
-        self._request.answer(503)
+    def let_go(self):
+        if self._life.lease and not self._leftover:
+            self._dispatcher.watcher.released(self._life.lease)
 
-    def _release(self, lease, outcome, cut_off=False):
-        self._dispatcher.watcher.released(lease)
-        lease.release(outcome, cut_off)
+    def refuse(self, status, reason):
+        self._request.answer(status)
 
-    def _failed(self, lease, outcome):
-        self._release(lease, outcome)
-        self._retries -= outcome is FAILED
-        if self._request.status_seen or self._retries < 0:
-            return self._request.answer(502)
-        self.need = self.need.after(lease.backend, again=False)
-        self._dispatcher.submit(self)
+    def cut(self, status):
+        pass
+
+    @property
+    def _repeat(self):
+        return Repeat(possible=True, harmless=True, wanted=not self._request.status_seen)
+
+    def _unreached(self):
+        if self._life.phase is not ENDED:
+            self._life.unreached(UNREACHABLE, self._repeat)
 
     def _replied(self, status):
-        lease, self._lease = self._lease, None
-        left = bool(self._request.status_seen)
-        if lease and status == BROKEN:
-            self._failed(lease, ABANDONED if left else FAILED)
-        elif lease:
-            lease.answered(status, now())
-            self._release(lease, ABANDONED if left else of_status(status))
+        if self._life.phase is ENDED:
+            if self._leftover and status != BROKEN:
+                self._leftover.answered(status, now())
+            self._end_leftover(cut_off=False)
+        elif status == BROKEN:
+            self._life.broke("the backend closed the connection", Break.RECEIVED, self._repeat)
+        else:
+            self._life.replied(status, now())
+            self._life.finish(status)
             self._request.answer(status)
 
     def hang_up(self):
-        self._dispatcher.router.cancel(self, client_left=True)
-        if lease := self._lease:
-            lease.orphan()
-            closes = self._server.closes and not self._server.frozen
-            kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - now()
-            closing = self._dispatcher.process.run, self._close
-            asyncio.get_running_loop().call_later(kept_s + TRIP_S, *closing, context=OUTSIDE)
+        self._life.left(delivered=True, watch=self._watch)
 
-    def _close(self):
-        lease, self._lease = self._lease, None
+    def _watch(self, lease):
+        self._leftover = lease
+        closes = self._server.closes and not self._server.frozen
+        kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - now()
+        closing = self._dispatcher.process.run, self._end_leftover, True
+        asyncio.get_running_loop().call_later(kept_s + TRIP_S, *closing, context=OUTSIDE)
+
+    def _end_leftover(self, cut_off):
+        lease, self._leftover = self._leftover, None
         if lease:
-            self._release(lease, ABANDONED, cut_off=True)
+            self._dispatcher.watcher.released(lease)
+            lease.release(ABANDONED, cut_off)
 
 
 class Dispatcher(Driver, Balancer):
@@ -125,6 +132,9 @@ class Dispatcher(Driver, Balancer):
         Driver.__init__(self, tomlfile.validate(Config, settings), asyncio.get_running_loop().time)
         Balancer.__init__(self, seed)
         self.router.rng.seed(seed)
+        self.ledger = Ledger(self.router, self.live.measurements, self.live.counts)
+        self.ledger.most_retries = self.config.limits.retries
+        self.ledger.retry_budget = self.config.limits.retry_budget
         self.plan = plan
         self.servers = {}
         self.watcher = Watcher(self)

@@ -1,4 +1,4 @@
-"""Routing for a proxy that makes the requests itself: a table goes out to it, and observations come in.
+"""What a proxy that makes the requests itself has observed. It chooses backends by `table`.
 
 There are no leases then, so this is all that changes the counts.
 """

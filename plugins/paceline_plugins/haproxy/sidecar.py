@@ -1,4 +1,4 @@
-"""Mirrors HAProxy's counts and timings into the live planner, and pushes its plan back, twice a second."""
+"""Twice a second, gives HAProxy's counts and timings to the live planner, and the routing table to HAProxy."""
 
 import asyncio
 import logging
@@ -12,18 +12,21 @@ from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import name_of
 from paceline_dispatcher.routing.proxy import Counts, Proxy, Reply
+from paceline_dispatcher.routing.table import Table, table
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
 from paceline_planner import InputError
 from paceline_plugins.haproxy import runtime
+from paceline_plugins.haproxy.histories import Histories, Timing
 from paceline_plugins.haproxy.runtime import Row, Section, command
 from paceline_plugins.haproxy.steering import Orders, Steering, encode
-from paceline_plugins.haproxy.trails import Timing, Trails
 from paceline_workers.report import LOAD_PATH, LoadReport
 
 log = logging.getLogger("paceline")
 
-_TIMED_PER_S = 500  # beyond this rate, HAProxy times every nth request, and now and then a run of them for the trails
+_TIMED_PER_S = (
+    500  # beyond this rate, HAProxy times every nth request, and now and then a run of them for the histories
+)
 _RUN, _RUN_EACH = 200, 20  # requests in a run, and more for each at work, so that its two ends count for little
 _SAMPLED_PER_RUN = 2  # timings between two runs, for each request of a run
 _BUSY_PER_S = 5000  # requests, which take a fifth of a core in HAProxy
@@ -46,9 +49,9 @@ class Sidecar:
         # By server name, when we wrote the configuration.
         self._entries: Mapping[str, tuple[Endpoint, BackendConfig]] = {}
         self._connections = Connections(config)
-        self._steering = Steering(self.live.router)
+        self._steering = Steering(self.live.router.clock)
         self._proxy = Proxy(self.live.router)
-        self._trails = Trails(self._proxy.changed)
+        self._histories = Histories(self._proxy.changed)
         self._section = Section("", [], 0, False)
         self._servers: dict[str, Backend] = {}
         self._totals: dict[tuple[str, str], int] = {}  # by server and column
@@ -66,7 +69,7 @@ class Sidecar:
 
     @property
     def _learns_limits(self) -> bool:
-        return self._tells_waits and self._trails.whole
+        return self._tells_waits and self._histories.whole
 
     def _settle_policy(self) -> None:
         """Auto is hold while HAProxy's counts and timings are the whole truth, and otherwise jsq."""
@@ -161,25 +164,26 @@ class Sidecar:
                 probed = (self.config.load_source == "probe" or router.traffic.shared) and not backend.endpoint.tls
                 self.live.decider.reported(backend, report, backend.load.sent - finished, finished, probed)
 
-    def _orders(self, sticky: bool, run: int) -> Orders:
-        router = self.live.router
-        plan, fleet = router.plan, router.pool.fleet
-        time_every = 1 + int(router.traffic.rate_per_s / _TIMED_PER_S)
+    def _orders(self, routes: Table, sticky: bool, run: int) -> Orders:
+        plan = routes.plan
+        time_every = 1 + int(routes.rate_per_s / _TIMED_PER_S)
         runs = time_every > 1 and self._until_run <= 0
         if runs:
             self._until_run = _SAMPLED_PER_RUN * run
-        safe_p_fast = fleet.fast_share(plan.k_fast) if fleet else 1.0
         rule = plan.policy, plan.d_fast, plan.d_slow, plan.p_fast, plan.p_slow
-        return Orders(*rule, safe_p_fast, self.config.timeouts.probe, int(sticky), time_every, run * runs)
+        return Orders(*rule, routes.safe_p_fast, self.config.timeouts.probe, int(sticky), time_every, run * runs)
 
     async def push(self) -> None:
         if not self._has_module:
             raise ConnectionError(_NO_MODULE)
         sticky = self._section.has_cookie or await runtime.has_stick_rules(self._socket)
         longest_wait_s = self.config.timeouts.waiting / 2  # a learned limit must not make a request time out
-        servers = self._steering.servers(self._servers, self._section, longest_wait_s, self._learns_limits, sticky)
+        routes = table(self.live.router)
+        servers = self._steering.servers(
+            routes, self._servers, self._section, longest_wait_s, self._learns_limits, sticky
+        )
         run = _RUN + _RUN_EACH * sum(backend.load.working for backend in self._servers.values())
-        orders = self._orders(sticky, run)
+        orders = self._orders(routes, sticky, run)
         for offset in range(0, len(servers) or 1, _PER_COMMAND):
             listed = ",".join(map(encode, servers[offset : offset + _PER_COMMAND]))
             await command(self._socket, f"paceline servers {self._backend} {offset} {listed}")
@@ -191,8 +195,8 @@ class Sidecar:
                 self.live.router.decisions[name] += int(values[0])
             elif name in self._servers:
                 self._timed(name, *values)
-        self._trails.follow(set(self._servers.values()), float(first.split()[1]), run)
-        self._notify({_STICKY: sticky, _OLD_LINES: not self._tells_waits, _UNSEEN: not self._trails.whole})
+        self._histories.follow(set(self._servers.values()), float(first.split()[1]), run)
+        self._notify({_STICKY: sticky, _OLD_LINES: not self._tells_waits, _UNSEEN: not self._histories.whole})
 
     def _notify(self, notices: Mapping[str, bool]) -> None:
         for notice, applies in notices.items():
@@ -221,7 +225,7 @@ class Sidecar:
         self._until_run -= stands_for > 1
         if self._tells_waits and stands_for == 1:
             began_at = ended_at - took_s
-            self._trails.add(backend, Timing(began_at, ended_at, int(count), kind, served, was_idle))
+            self._histories.add(backend, Timing(began_at, ended_at, int(count), kind, served, was_idle))
 
     async def run(self) -> None:
         """Goes on through reloads and restarts of HAProxy. Each push is complete, so a new process needs only one."""

@@ -1,13 +1,13 @@
-"""The plan in HAProxy's terms: each server's curve, `maxconn` and weight, as the Lua module reads them. No I/O."""
+"""The routing table in HAProxy's terms: curves, `maxconn` and weights, as the Lua module reads them. No I/O."""
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from paceline_dispatcher.planning.live import TICK_S
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.table import Route, Table
 from paceline_plugins.haproxy.runtime import Section
 
 _OVERDUE = 3.0  # of the slowest service times, for which a learned limit may delay a request
@@ -72,68 +72,75 @@ class _Backlog:
 
 
 class Steering:
-    def __init__(self, router: Router) -> None:
-        self._router = router
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
         self._shared = _Backlog()
-        self._backlogs: defaultdict[Backend, _Backlog] = defaultdict(_Backlog)
+        self._backlogs: defaultdict[str, _Backlog] = defaultdict(_Backlog)
 
-    def _overdue(self, backends: Mapping[str, Backend], section: Section, longest_wait_s: float) -> dict[Backend, int]:
-        """Requests that a learned limit has delayed for long enough, shared out over the servers that have one."""
-        pool, now = self._router.pool, self._router.clock()
-        wait_s = min(_OVERDUE * pool.tiers[-1].group.service_s, longest_wait_s) if pool.tiers else 0.0
-        shared = self._shared.overdue(section.queued, sum(b.load.sent for b in backends.values()), now, wait_s)
-        passable = {b: b.place.curve.capacity_per_s for b in pool.members if b.load.working < b.place.cap}
-        capacity_per_s = sum(passable.values())
-        queued = {backends[row["svname"]]: int(row["qcur"]) for row in section.servers}
-        self._backlogs = defaultdict(_Backlog, {b: log for b, log in self._backlogs.items() if b in passable})
-        return {
-            backend: self._backlogs[backend].overdue(queued[backend], backend.load.sent, now, wait_s)
-            + math.ceil(shared * rate_per_s / capacity_per_s)
-            for backend, rate_per_s in passable.items()
-        }
+    def _overdue(self, routes: Mapping[str, Route], section: Section, longest_wait_s: float) -> dict[str, int]:
+        """Counts that make room for the requests that a learned limit has delayed for long enough."""
+        now, rows = self._clock(), {row["svname"]: row for row in section.servers}
+        in_service = {name: route for name, route in routes.items() if route.tier is not None}
+        slowest_s = max((route.curve.service_s for route in in_service.values()), default=0.0)
+        wait_s = min(_OVERDUE * slowest_s, longest_wait_s)
+        shared = self._shared.overdue(section.queued, sum(int(row["stot"]) for row in rows.values()), now, wait_s)
+        passable = {name: route for name, route in in_service.items() if int(rows[name]["scur"]) < route.cap}
+        capacity_per_s = sum(route.curve.capacity_per_s for route in passable.values())
+        self._backlogs = defaultdict(_Backlog, {name: log for name, log in self._backlogs.items() if name in passable})
+        counts = {}
+        for name, route in passable.items():
+            row = rows[name]
+            own = self._backlogs[name].overdue(int(row["qcur"]), int(row["stot"]), now, wait_s)
+            if overdue := own + math.ceil(shared * route.curve.capacity_per_s / capacity_per_s):
+                counts[name] = int(row["scur"]) + overdue
+        return counts
 
     def servers(
-        self, backends: Mapping[str, Backend], section: Section, longest_wait_s: float, learned: bool, sticky: bool
+        self,
+        table: Table,
+        backends: Mapping[str, Backend],
+        section: Section,
+        longest_wait_s: float,
+        learned: bool,
+        sticky: bool,
     ) -> list[Server]:
         """Quickest first. Without `learned`, the only limits are slots that were configured or reported.
 
         Those that are down or draining are listed too: the Lua module must have them if they return without us.
         """
-        router, pool = self._router, self._router.pool
-        tiers = {tier: (index, pool.gates[index][0]) for index, tier in enumerate(pool.tiers)}
-        overdue = self._overdue(backends, section, longest_wait_s)
-        stretched = router.estimates.stretched[:_MOST_STRETCHED] if learned else []
-        stretches = math.ceil(_STRETCH_SHARE * TICK_S * router.traffic.rate_per_s / max(1, len(stretched)))
-        most_per_s = max((b.place.curve.capacity_per_s for b in backends.values()), default=1.0)
+        routes = {name: table.routes[backend] for name, backend in backends.items()}
+        holds = table.plan.rule.holds
+        overdue = self._overdue(routes, section, longest_wait_s)
+        stretched = [name for name, route in routes.items() if route.reach and learned][:_MOST_STRETCHED]
+        stretches = math.ceil(_STRETCH_SHARE * TICK_S * table.rate_per_s / max(1, len(stretched)))
+        most_per_s = max((route.curve.capacity_per_s for route in routes.values()), default=1.0)
         found = []
-        for index, (name, backend) in enumerate(backends.items(), len(tiers)):
-            place = backend.place
-            tier, threshold = tiers[place.tier] if place.tier else (index, 0)
-            reach = int(min(backend.estimate.fit.reach, place.cap)) if backend in stretched else 0
-            limit = place.cap
-            if learned and place.limited:
-                passed = backend.load.working + overdue[backend] if overdue.get(backend) else 0
-                limit = min(limit, max(place.slots, reach, passed))
-            weight = max(1, round(_TOP_WEIGHT * place.curve.capacity_per_s / most_per_s))
-            probed = backend.reporting.probed and not router.holding
+        for own_tier, (name, route) in enumerate(routes.items(), len(routes)):
+            curve, endpoint = route.curve, backends[name].endpoint
+            tier = own_tier if route.tier is None else route.tier
+            reach = route.reach if name in stretched else 0
+            limit = route.cap
+            if learned and route.limited:
+                limit = min(limit, max(curve.knee, reach, overdue.get(name, 0)))
+            weight = max(1, round(_TOP_WEIGHT * curve.capacity_per_s / most_per_s))
             found.append(
                 Server(
                     name,
-                    place.speed_class,
-                    DRAINING if backend.settings.draining else tier,
-                    place.slots,
-                    int(place.limited),
-                    place.curve.service_s,
-                    place.curve.drag,
-                    threshold,
-                    limit=int(limit) if router.holding and limit < math.inf else 0,
-                    weight=weight if router.holding or sticky else 0,
-                    trials=stretches if reach else int(backend in router.estimates.trials),
+                    route.speed_class,
+                    DRAINING if route.draining else tier,
+                    curve.knee,
+                    int(route.limited),
+                    curve.service_s,
+                    curve.drag,
+                    route.threshold,
+                    limit=int(limit) if holds and limit < math.inf else 0,
+                    weight=weight if holds or sticky else 0,
+                    trials=stretches if reach else int(route.on_trial),
                     reach=reach,
-                    rest=backend.estimate.rest_ends_at if backend.load.resting_to else 0.0,
-                    rests_to=backend.load.resting_to,
-                    host=backend.endpoint.address.rpartition(":")[0] if probed else "",
-                    port=backend.endpoint.port,
+                    rest=route.rest_ends_at if route.rests_to else 0.0,
+                    rests_to=route.rests_to,
+                    host=endpoint.address.rpartition(":")[0] if route.probed else "",
+                    port=endpoint.port,
                 )
             )
         return sorted(found, key=lambda server: (server.service_s, server.tier))

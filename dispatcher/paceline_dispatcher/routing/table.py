@@ -1,0 +1,54 @@
+"""The routing table: all that a proxy needs in order to choose backends by itself. `proxy` takes its observations."""
+
+from typing import NamedTuple
+
+from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.router import Router
+from paceline_planner import Curve, Plan
+
+
+class Route(NamedTuple):
+    tier: int | None  # backends of one tier have one curve. None while it is out of the regular choice
+    threshold: int  # requests that wait for quicker backends before this one is used
+    draining: bool
+    speed_class: str
+    curve: Curve
+    limited: bool  # whether the curve's knee is more than a guess
+    cap: float  # slots that were configured or reported
+    probed: bool  # whether to ask it for its load before each request
+    on_trial: bool  # it should get a request whatever the rule says
+    reach: int  # if not 0, it should be tried past its knee, up to this count
+    rests_to: int  # if not 0, it should get nothing until its count is down to this
+    rest_ends_at: float
+
+
+class Table(NamedTuple):
+    plan: Plan
+    routes: dict[Backend, Route]
+    rate_per_s: float
+    safe_p_fast: float  # a share for the fast backends that is stable at any load
+
+
+def table(router: Router) -> Table:
+    pool, estimates = router.pool, router.estimates
+    tiers = {tier: index for index, tier in enumerate(pool.tiers)}
+    routes = {}
+    for backend in router.backends:
+        place, estimate = backend.place, backend.estimate
+        tier = tiers[place.tier] if place.tier else None
+        routes[backend] = Route(
+            tier=tier,
+            threshold=0 if tier is None else pool.gates[tier][0],
+            draining=backend.settings.draining,
+            speed_class=place.speed_class,
+            curve=place.curve,
+            limited=place.limited,
+            cap=place.cap,
+            probed=backend.reporting.probed and not router.holding,
+            on_trial=backend in estimates.trials,
+            reach=int(min(estimate.fit.reach, place.cap)) if backend in estimates.stretched else 0,
+            rests_to=backend.load.resting_to,
+            rest_ends_at=estimate.rest_ends_at,
+        )
+    safe_p_fast = pool.fleet.fast_share(router.plan.k_fast) if pool.fleet else 1.0
+    return Table(router.plan, routes, router.traffic.rate_per_s, safe_p_fast)
