@@ -3,13 +3,16 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-models weather lint fuzz bench
+.PHONY: demo test test-slow test-models weather lint fuzz bench
 
 demo: .venv/base
 	$(BIN)/paceline demo
 
 test: .venv/dev
-	$(BIN)/pytest -q -n 3 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "not slow"
+
+test-slow: .venv/dev
+	$(BIN)/pytest -q -n 3 --dist worksteal -m slow
 
 # Downloads a model of 350 MB, once.
 test-models: .venv/llama

@@ -28,6 +28,7 @@ def test_an_overloaded_fleet_says_how_much_it_can_carry():
     assert "less than 360 requests a second" in result["message"]
 
 
+@pytest.mark.slow
 def test_operators_questions(tmp_path):
     result = result_of(
         f"plan {REAL} --load 0.9 --model mean-field --target 57.75ms --without-slow --plot", tmp_path / "p.png"
@@ -51,6 +52,7 @@ def test_simulate_flags_and_a_trace(tmp_path):
     assert (result["requests"], result["mean_response_s"]) == (500, approx(1))
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_plan_and_ends_with_a_report(tmp_path):
     done = paceline("demo --duration 4", cwd=tmp_path)
     assert (done.returncode, "p_slow" in done.stderr, "Measured mean" in done.stdout) == (0, True, True)
@@ -134,6 +136,7 @@ def test_a_table_is_printed_in_an_ascii_locale():
     assert (done.returncode, "20,000 requests" in done.stdout) == (0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["plan", "simulate --requests 100000"])
 def test_request_classes_get_their_own_figures(command):
     words = f"{command} unequal --load 0.3 --policy sed"

@@ -227,6 +227,7 @@ async def test_a_dispatcher_serves_with_every_setting_at_its_limit(rig):
     assert len((await get(f"{dispatcher.admin}/status"))["backends"]) == 2
 
 
+@pytest.mark.slow
 async def test_ctrl_c_ends_a_worker_that_would_compute_for_an_hour(processes):
     child = processes.start(
         python("paceline", "worker", "--listen=0", "--service-time=1h", "--sizes=constant", "--duty=0.01", "--json")

@@ -216,6 +216,7 @@ async def test_running_out_of_file_descriptors_is_survived(rig, processes):
     assert (await get(f"{admin}/status"))["counts"]["ejections"] == 0
 
 
+@pytest.mark.slow
 async def test_no_get_is_lost_and_no_post_repeated_while_backends_fail():
     need("nginx")
     counts = await fault_run(20_000)

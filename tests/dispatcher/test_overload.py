@@ -66,6 +66,7 @@ async def test_clients_that_wait_a_second_get_timely_replies_at_twice_the_capaci
         assert dispatcher.status()["clients_left"] == sum(r.status_seen != 200 for r in clients.requests)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "load", "retries", "calm_s", "reports"),
     [
@@ -157,6 +158,7 @@ async def test_a_quick_backend_that_returns_clears_the_queue(plan):
     assert mean(clients.times_s(back_at + 15)) < 0.2
 
 
+@pytest.mark.slow
 @simulated
 async def test_a_long_overload_does_not_wear_the_limits_away():
     servers = fleet(TWO_PAIRS, (1, {"service_s": 0.2, "cores": 4}))

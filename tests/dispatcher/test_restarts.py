@@ -104,6 +104,7 @@ class Load:
         return b"close" not in wire.header(b"connection")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SERVERS)
 async def test_a_rolling_restart_loses_no_get_and_repeats_no_post(processes, ports, kind):
     (processes.folder / "service.py").write_text(SERVICE)

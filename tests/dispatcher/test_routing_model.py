@@ -25,6 +25,7 @@ def with_error(times):
     return times.mean(), half_width([part.mean() for part in np.array_split(times, 20)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", FINITE_FLEETS, ids=str)
 def test_reference_fleets(row):
     policy, k_fast, k_slow, load, p_fast, p_slow, expected, _ = row

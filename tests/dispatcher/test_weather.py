@@ -67,6 +67,7 @@ def ejection_after_five_errors_in_a_row(monkeypatch):
     monkeypatch.setattr(Ejection, "record", hasty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("put_in", "sign"),
     [

@@ -65,6 +65,7 @@ def test_a_simulation_changes_policy_with_the_stage(tmp_path):
         assert run["mean_response_s"] == approx(plan["mean_response_s"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_compiled_kernel_follows_a_change_in_a_module_that_it_uses(tmp_path):
     script = (
         "from paceline_planner import *; from paceline_planner.simulator import simulate;"

@@ -54,6 +54,7 @@ def test_large_fleets_reach_the_mean_field(policy, slots):
     assert simulated.queue_lengths["slow"][:3] == approx(limit.queue_lengths["slow"][:3], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", FINITE_FLEETS, ids=str)
 def test_predictions_for_finite_fleets(row):
     policy, k_fast, k_slow, load, p_fast, p_slow, mean, p99 = row
@@ -63,6 +64,7 @@ def test_predictions_for_finite_fleets(row):
     assert prediction.p99_s == approx(p99, rel=0.06)
 
 
+@pytest.mark.slow
 def test_refining_beats_the_formula_at_high_load():
     system = System.at_load(FLEET, 0.9)
     assert 2.0 < simulate(system, finite.best_plan(system, Goal("jsq")), 20_000_000, seed=7).mean_s <= 2.10

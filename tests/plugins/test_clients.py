@@ -147,6 +147,7 @@ def healthy(client):
     return [backend["healthy"] for backend in client.status()["backends"]]
 
 
+@pytest.mark.slow
 async def test_a_hung_backend_is_ejected_though_the_callers_timeout_ends_its_requests(rig, connect):
     hung, good = await rig.origin(silent), await rig.origin()
     async with connect(fast=[hung.url], slow=[good.url], policy="random", health={"back_off": 60}) as client:

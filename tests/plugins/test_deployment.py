@@ -72,6 +72,7 @@ def test_each_alert_fires_when_it_should(tmp_path, full):
     succeeds(promtool, "test", "rules", tmp_path / "t.yml")
 
 
+@pytest.mark.slow
 async def test_the_compose_commands_feed_every_dashboard_query(processes):
     """Each container's address becomes a port on loopback."""
     prometheus, addresses, admins = need("prometheus"), {}, []

@@ -425,6 +425,7 @@ async def test_requests_in_a_frozen_pickers_queue_go_on(rig, processes):
     assert {(await asyncio.wait_for(client.read(), 60)).status for client in clients} == {200}
 
 
+@pytest.mark.slow
 async def test_no_request_fails_or_chooses_its_address_while_the_picker_is_frozen_killed_and_restarted(rig, processes):
     a, b, outsider = [await rig.origin(named(name)) for name in (b"a", b"b", b"outsider")]
     flags = f"--backend={a.url}", f"--backend={b.url}", f"--listen={free_port()}", "--policy=random"

@@ -37,6 +37,7 @@ async def learn(haproxy, *limits):
     await until(learned, 150)
 
 
+@pytest.mark.slow
 async def test_limits_and_weights_are_learned_never_block_and_are_given_back(rig, processes):
     pools = Pool(4), Pool(2)
     origins = [await rig.origin(pool) for pool in pools]

@@ -57,6 +57,7 @@ async def test_a_request_leaves_a_server_that_refuses_the_connection(processes, 
     assert await column(haproxy.socket, "wredis") == ["3", "0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ONLY_FAST], ids=["hold", "jsq"])
 async def test_without_the_sidecar_servers_still_drain_and_return(processes, workers, flags):
     haproxy = await HAProxy(processes, *workers).start()

@@ -134,6 +134,7 @@ class Caller:
 """
 
 
+@pytest.mark.slow
 def test_a_real_cluster(tmp_path, monkeypatch):
     """The router learns which replica is fast and how many calls one takes, and serves calls made inside a replica.
     A long backlog waits in it and is served whole within the slots, but for the calls that are cancelled.

@@ -110,6 +110,7 @@ async def test_wrk_sends_the_listed_requests_and_counts_failures(rig, processes)
     assert tally.replies_per_s == 0 < tally.failures
 
 
+@pytest.mark.slow
 async def test_saturation_runs(capsys):
     need("wrk")
     need("nginx")

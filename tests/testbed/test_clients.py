@@ -62,6 +62,7 @@ async def test_a_client_closes_its_connection_and_tries_again(silent):
     await until(lambda: closed == [True] * 10)
 
 
+@pytest.mark.slow
 async def test_thousands_can_be_outstanding(silent):
     raise_file_limit()
     records = await sent([silent[0]], {"duration": 0.1, "rate": 45_000}, clients={"timeout": 2})
@@ -130,6 +131,7 @@ def test_an_interrupted_stage_of_users_ends_where_it_got_to():
     assert (whole.end_s, whole.goodput.goodput_per_s, whole.goodput.served_share) == (2, 0.5, 1)
 
 
+@pytest.mark.slow
 def test_an_overload_with_real_processes(tmp_path):
     need("haproxy")
     compare = (

@@ -77,6 +77,7 @@ async def test_the_dashboard(page, rig):
     assert await page.locator("img").count() == 0
 
 
+@pytest.mark.slow
 def test_peers_get_the_same_requests_and_survive_events(tmp_path):
     for name in ("haproxy", "nginx", "envoy"):
         need(name)
@@ -94,6 +95,7 @@ def test_peers_get_the_same_requests_and_survive_events(tmp_path):
     assert result["failures"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 async def test_an_interrupted_run_keeps_its_records_and_leaves_no_process(processes, number):
     records = processes.folder / "run/requests.csv"
@@ -118,6 +120,7 @@ async def test_load_for_a_running_dispatcher_records_failures_and_keeps_text_as_
     assert result["failures"] == (records.status == 404).sum() > 0
 
 
+@pytest.mark.slow
 def test_a_machine_that_cannot_keep_up_is_named(tmp_path):
     result = result_of("emulate --k-fast 2 --fast-time 0.05ms --rate 200 --duration 1 --out", tmp_path)
     assert "This machine, not the fleet" in result["warnings"][0]

@@ -106,17 +106,17 @@ class Client(asyncio.Protocol):
         if data[0] in b"\r\n":
             self._buffer = data.lstrip(b"\r\n")
             return True
-        limits = self._shared.limits
+        most_bytes, most_headers = self._shared.head_limits
         end = data.find(END) + 4
-        if not 4 <= end <= limits.header_bytes:
-            if len(data) > limits.header_bytes:
-                status = 431 if b"\n" in data[: limits.header_bytes] else 414
-                raise BadMessage(f"the request line and headers exceed {limits.header_bytes} bytes", status)
+        if not 4 <= end <= most_bytes:
+            if len(data) > most_bytes:
+                status = 431 if b"\n" in data[:most_bytes] else 414
+                raise BadMessage(f"the request line and headers exceed {most_bytes} bytes", status)
             if b"\n\n" in data or b"\n\r\n" in data or not 32 < data[0] < 127:
                 raise BadMessage("this is not an HTTP request with CRLF line ends")
             return False
-        if end > 4 * limits.header_count and data.count(b"\n", 0, end) - 2 > limits.header_count:
-            raise BadMessage(f"the request has more than {limits.header_count} headers", 431)
+        if end > 4 * most_headers and data.count(b"\n", 0, end) - 2 > most_headers:
+            raise BadMessage(f"the request has more than {most_headers} headers", 431)
         request = Request(data[:end], self.peer, self._scheme, self._trusted)
         self.exchange = exchange = self._dialect.exchange(self, self._shared, request, monotonic())
         self._buffer = data[end:]

@@ -32,6 +32,7 @@ class Shared:
         self.trusts = proxies.trusts
         self.client_of = proxies.client_of
         self.limits = config.limits
+        self.head_limits = config.limits.header_bytes, config.limits.header_count  # quicker to read than a model
         self.timeouts = config.timeouts
 
     def close(self, wait_s: float = 0.0) -> None:

@@ -14,6 +14,7 @@ MOST_CLASSES = 64
 _EVICTED = 16  # of the rarest, at each update that finds the table full
 _RARE = 0.005  # of requests. A commoner class is never evicted
 _LONGEST_NAME = 160
+_QUERY = ord("?")
 _KEPT = 0.98  # of the recent counts, at each update: about half a minute
 # A number, a date, a UUID, a hash, or a long token with digits in it. An extension may follow.
 _IDENTIFIER = re.compile(
@@ -36,7 +37,9 @@ def _name(method: bytes, path: bytes) -> str:
 
 
 def name_of(method: bytes, target: bytes) -> str:
-    return _name(method, target[: 2 * _LONGEST_NAME].partition(b"?")[0])
+    if _QUERY in target or len(target) > 2 * _LONGEST_NAME:
+        target = target[: 2 * _LONGEST_NAME].partition(b"?")[0]
+    return _name(method, target)
 
 
 @dataclass(slots=True, eq=False)

@@ -44,12 +44,13 @@ class Lease:
     )
 
     def __init__(
-        self, lessor: Lessor, backend: Backend, kind: RequestClass, lasting: bool, free: bool, now: float
+        self, lessor: Lessor, backend: Backend, kind: RequestClass, asks_stream: bool, free: bool, now: float
     ) -> None:
         self._lessor = lessor
         self.backend = backend
         self.kind = kind
-        self.lasting = self.asks_stream = lasting
+        self.asks_stream = asks_stream
+        self.lasting = lasting = asks_stream and bool(kind.streams)
         self.free = free
         self.stage = WORKING
         self.sent_at = now

@@ -4,8 +4,10 @@ Every change goes through a method here, which also keeps the backend's place in
 """
 
 import math
-from collections.abc import Callable
 from enum import IntEnum
+from typing import Any
+
+from paceline_dispatcher.routing.tier import Tier
 
 # Many servers close a departed client's connection and work on. Without a load report the end of that cannot be seen,
 # so for this long the backend comes last among its equals.
@@ -25,14 +27,10 @@ class Stage(IntEnum):
 WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 
 
-def _unfiled(rank: float) -> None:
-    pass
-
-
 class Load:
     __slots__ = (
-        "_departures", "_doubted_until", "_file", "_left", "_parked", "departed", "finished", "lasting", "others",
-        "rank", "released_at", "resting_to", "sent", "total", "working",
+        "_departures", "_doubted_until", "_filed_as", "_left", "_parked", "_tier", "departed", "finished", "lasting",
+        "others", "rank", "released_at", "resting_to", "sent", "total", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -50,7 +48,8 @@ class Load:
         self.released_at = -math.inf
         self.resting_to = 0  # if not 0, it comes after all others until it is down to this many
         self._doubted_until = 0.0
-        self._file: Callable[[float], None] = _unfiled
+        self._tier: Tier[Any] | None = None
+        self._filed_as: object = None
 
     @property
     def in_flight(self) -> int:
@@ -75,9 +74,10 @@ class Load:
         """The most that a report can show of us, if this many requests had ended when it was asked for."""
         return self.sent - finished_before + self._departures
 
-    def file_with(self, file: Callable[[float], None] | None) -> None:
-        """From now on, that is told of each new rank."""
-        self._file = file or _unfiled
+    def file_with(self, tier: Tier[Any] | None, member: object) -> None:
+        """From now on, that tier is told of each new rank."""
+        self._tier = tier
+        self._filed_as = member
 
     def _recount(self) -> None:
         self.total = total = self.working + self.departed + self.others
@@ -86,7 +86,8 @@ class Load:
         else:
             self.resting_to = 0
             self.rank = 2 * total + 1 if self._parked or self._doubted_until else 2 * total
-        self._file(self.rank)
+        if self._tier is not None:
+            self._tier.file(self._filed_as, self.rank)
 
     def begin(self) -> None:
         self.sent += 1

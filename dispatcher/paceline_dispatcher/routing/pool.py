@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import accumulate
 
 from paceline_dispatcher.routing.backend import Backend, State
@@ -45,7 +45,7 @@ class Pool:
     def __init__(self, backends: Sequence[Backend], plan: Plan, before: "Pool | None" = None) -> None:
         for backend in before.members if before else ():
             backend.place.tier = None
-            backend.load.file_with(None)
+            backend.load.file_with(None, backend)
         for backend in backends:
             _place(backend, plan)
         self.wanted = [b for b in backends if not b.settings.draining]
@@ -83,7 +83,7 @@ class Pool:
             (self.fast if fast else self.slow).extend(alike[key])
             for backend in alike[key]:
                 backend.place.tier = tier
-                backend.load.file_with(partial(tier.file, backend))
+                backend.load.file_with(tier, backend)
                 backend.place.speed_class = "fast" if fast else "slow"
 
     def within(self, need: Need) -> "Pool | Part":

@@ -25,8 +25,7 @@ from paceline_planner.policies.hold import Hold
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
 _BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
 _MISJUDGED = 2.0  # times what a preferred backend saves: a request that has waited so long for it takes another
-_ERRORS = (DECLINED, FAILED)
-_REPLIED = (SERVED, *_ERRORS)
+_REPLIED = (SERVED, DECLINED, FAILED)
 _HOLD = Hold()
 
 Wait = float  # until when, or until a slot comes free
@@ -67,7 +66,7 @@ class Router:
         if need.prefer and not self._scores_best(job, need.prefer, now):
             need = need._replace(prefer=None)
         behind_others = self._limiting and self.waiting.jobs
-        found = None if behind_others else self.choose(job, need, now, now, rivals=None)
+        found = None if behind_others else self.choose(job, need, now, now, None)
         if isinstance(found, tuple):
             job.granted(self.lease(job, found, now))
         elif isinstance(found, Sample):
@@ -101,10 +100,9 @@ class Router:
         need, (backend, branch) = job.need, choice
         self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
         self.admission.sent()
-        self._trials.draw(self.pool)
-        lease = Lease(self, backend, job.kind, need.asks_stream and bool(job.kind.streams), need.free, now)
-        lease.asks_stream = need.asks_stream
-        return lease
+        if self.pool.suspects:
+            self._trials.draw(self.pool)
+        return Lease(self, backend, job.kind, need.asks_stream, need.free, now)
 
     def decide(self, job: Job) -> None:
         """Its probes have been answered, or are late."""
@@ -207,7 +205,7 @@ class Router:
             self.classes.served_free(kind, took_s, now)
         elif outcome is FAILED or (outcome in _REPLIED and not lease.lasting):
             changed = self.suspicion.record(backend, kind, outcome, took_s / kind.cost, fleet)
-        if outcome in _ERRORS and not lease.free:
+        if (outcome is DECLINED or outcome is FAILED) and not lease.free:
             unworked = 1 - lease.worked(now)
             kind.unworked += unworked
             self.traffic.unworked(unworked)

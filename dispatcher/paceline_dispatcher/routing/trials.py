@@ -40,4 +40,4 @@ class Trials:
 
     def draw(self, pool: Pool) -> None:
         """The lot for the next request is drawn before it comes, so that it cannot depend on what that asks for."""
-        self._suspects_turn = bool(pool.suspects) and self._rng.random() < pool.suspect_share
+        self._suspects_turn = self._rng.random() < pool.suspect_share

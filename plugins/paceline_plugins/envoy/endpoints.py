@@ -40,7 +40,7 @@ class Endpoints:
         """A lease for the rest of a request that Envoy took there instead."""
         if (backend := self._find(address)) is None:
             return None
-        moved = Lease(self._router, backend, lease.kind, lease.lasting, lease.free, self._router.clock())
+        moved = Lease(self._router, backend, lease.kind, lease.asks_stream, lease.free, self._router.clock())
         moved.asks_stream = lease.asks_stream
         moved.joined(lease.sent_at)
         return moved
