@@ -27,7 +27,8 @@ def _reachable(*roots):
 
 
 def _has_limit(backend):
-    return backend.limited and backend.estimate.fit.requests >= _TRUSTED
+    """Of its own. One that has just joined has only another's curve."""
+    return backend.limited and backend.estimate.fit.requests >= _TRUSTED and not backend.estimate.guessed
 
 
 class Watcher:

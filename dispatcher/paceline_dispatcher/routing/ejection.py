@@ -19,7 +19,7 @@ _FORGIVEN_AFTER_S = 60.0
 _WITNESSES = 3  # requests without a reply. One or two may just be long, or have impatient clients
 _USUAL_TIMES = 10
 _LARGER = 3  # times the largest request of late, which another may be. Half that if not even a check is answered
-_ALIBI = 200  # service times, beyond which it is no excuse that other backends have been silent too
+_ALIBI = 200  # service times, beyond which neither a crowd nor the silence of other backends is an excuse
 _SILENT_S = 1.0  # from here on it is asked whether it is alive
 
 
@@ -29,12 +29,21 @@ def hung_after_s(backend: Backend, sure: bool = False) -> float:
     return max(2.0, _USUAL_TIMES * usual_s) if sure else max(6.0, 2 * _USUAL_TIMES * usual_s)
 
 
+def _shared_with(backend: Backend) -> float:
+    """In service times: how long a backend that is alive may need if it runs all that it has been given at once."""
+    if backend.health.mute:
+        return 0.0
+    cores = 1 if backend.estimate.guessed else backend.place.slots
+    return _LARGER * (backend.health.give_ups + backend.load.working) / cores
+
+
 def _explained_s(backend: Backend, kind: RequestClass) -> float:
     """The silence that requests of a class may cause, by how long they have taken here or been awaited elsewhere."""
     elsewhere = max((size for key, size in kind.unanswered.items() if key != backend.estimate.key), default=0.0)
     crowding = min(max(1.0, backend.replies.backlog / backend.place.slots), _LARGER)
     larger = _LARGER * crowding / (1 + backend.health.mute)
-    size = max(_USUAL_TIMES * kind.cost, larger * kind.largest, min(larger * elsewhere, _ALIBI))
+    alibi = min(max(larger * elsewhere, _shared_with(backend)), max(_ALIBI, _USUAL_TIMES * kind.largest))
+    size = max(_USUAL_TIMES * kind.cost, larger * kind.largest, alibi)
     backlog_s = backend.replies.backlog / backend.place.curve.capacity_per_s
     return backend.estimate.service_s * size + 2 * backlog_s
 
@@ -48,6 +57,11 @@ def _note_wait(backend: Backend, kind: RequestClass, waited_s: float) -> None:
 def _tells(sent: Sent, backend: Backend) -> bool:
     """Whether like requests have been answered elsewhere while this one had no reply."""
     return sent.kind.answered_at > max(sent.sent_at, backend.replies.answered_at)
+
+
+def _overdue(sent: Sent, backend: Backend, now: float) -> bool:
+    """Whether its client has waited for longer than any like request has lately taken."""
+    return sent.stage is WORKING and now - sent.sent_at > sent.kind.largest * backend.estimate.service_s
 
 
 def _others(backend: Backend, fleet: Sequence[Backend]) -> list[Backend]:
@@ -106,7 +120,7 @@ class Ejection:
         health.silent_until = now
         health.silent = health.silent_s > _SILENT_S
         _note_wait(backend, telling[0].kind, health.silent_s)
-        witnesses = health.give_ups + sum(sent.stage is WORKING for sent in telling)
+        witnesses = health.give_ups + sum(_overdue(sent, backend, now) for sent in telling)
         alive = health.alive_at > now - health.silent_s
         signs = (witnesses >= _WITNESSES) + (1 if health.mute else -alive)
         if signs < 0 or not backend.healthy:

@@ -20,6 +20,7 @@ class Trials:
         self._doubts = doubts
         self._rng = rng
         self._suspects_turn = False
+        self._earned, self._due = 0.0, 0.5
 
     def before_policy(self, need: Need, part: Pool | Part, pool: Pool) -> Backend | None:
         """A backend that needs requests to show what it can do."""
@@ -39,5 +40,12 @@ class Trials:
         return self._doubts.with_room(part.allows)
 
     def draw(self, pool: Pool) -> None:
-        """The lot for the next request is drawn before it comes, so that it cannot depend on what that asks for."""
-        self._suspects_turn = self._rng.random() < pool.suspect_share
+        """The lot for the next request is drawn before it comes, so that it cannot depend on what that asks for.
+
+        Each request earns the suspects their share of one. They get it at a random point while it is being earned.
+        """
+        self._earned += pool.suspect_share
+        self._suspects_turn = self._earned > self._due
+        if self._suspects_turn:
+            self._earned -= 1
+            self._due = self._rng.random()
