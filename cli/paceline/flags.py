@@ -22,6 +22,9 @@ LogFormat = Annotated[str | None, Option(help="The log_format string of an nginx
 Admin = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Status, metrics, dashboard.  [default: 127.0.0.1:8081]")
 ]
+Target = Annotated[
+    str | None, Option(metavar="DURATION", help="Publish how many backends would keep the objective below this.")
+]
 
 
 def given(**values: object) -> dict[str, Any]:
@@ -80,6 +83,7 @@ class ServeFlags:
     admin: Admin = None
     slots: Slots = None
     api: Annotated[str | None, Option(help="openai: route by model, for llama.cpp, vLLM, SGLang and Ollama.")] = None
+    target: Target = None
     config: Annotated[Path | None, Option(help="A TOML file. Flags override it.")] = None
     access_log: Annotated[Path | None, Option(help="Write a JSON line for each request; - is standard output.")] = None
 

@@ -23,6 +23,7 @@ from paceline.flags import (
     ServeFlags,
     SizeKind,
     Slots,
+    Target,
     given,
 )
 from paceline.output import err, print_json
@@ -44,6 +45,7 @@ def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
         admin=flags.admin,
         slots=flags.slots,
         api=flags.api,
+        target=flags.target,
         access_log=flags.access_log,
         backends=config.backend_entries(flags.fast or (), flags.slow or (), flags.backend or ()) or None,
     )
@@ -152,6 +154,7 @@ def haproxy_attach(
     backend: Annotated[str | None, Option(help="The backend section's name, if there are several.")] = None,
     admin: Admin = None,
     slots: Slots = None,
+    target: Target = None,
     only_print: Annotated[bool, Option("--print", help="Only print the lines for HAProxy's configuration.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -161,7 +164,8 @@ def haproxy_attach(
     from paceline_dispatcher.settings.config import Config
     from paceline_plugins.haproxy import configuration, launch
 
-    settings = configuration.for_plugin(tomlfile.validate(Config, policy.settings() | given(admin=admin, slots=slots)))
+    keys = policy.settings() | given(admin=admin, slots=slots, target=target)
+    settings = configuration.for_plugin(tomlfile.validate(Config, keys))
     lines = configuration.lines_to_add(socket, backend or "NAME")
     if as_json and only_print:
         print_json({"configuration": lines})

@@ -2,9 +2,7 @@ groups:
   - name: paceline
     rules:
       - alert: PacelinePredictionDrifting
-        expr: >-
-          (paceline_measured_over_predicted_ratio > 1.3 or paceline_measured_over_predicted_ratio < 0.7)
-          and paceline_prediction_trusted == 1
+        expr: paceline_prediction_error_ratio > 0.3
         for: 10m
         annotations:
           summary: Latency on {{ $labels.instance }} is far from the prediction, though the model's assumptions hold.

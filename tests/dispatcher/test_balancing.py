@@ -1,13 +1,10 @@
 """Where live requests go, and what the dispatcher learns and plans."""
 
 import asyncio
-import contextlib
 import json
 import os
 import signal
-import time
 
-import aiohttp
 import pytest
 from pytest import approx
 
@@ -17,34 +14,11 @@ from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import Fleet, Goal, System
 from support import get, until
 from support.sockets import HOLD, OK, Gate, reply, silent
+from support.traffic import traffic
 
 
 def report(**fields):
     return reply(200, json.dumps(fields).encode())
-
-
-@contextlib.asynccontextmanager
-async def traffic(url, rate_per_s):
-    """Evenly spaced requests, however many are unanswered."""
-
-    async def one():
-        async with session.get(url) as answer:
-            await answer.read()
-
-    async def send():
-        began_at = time.monotonic()
-        async with asyncio.TaskGroup() as group:
-            for n in range(100 * rate_per_s):
-                await asyncio.sleep(began_at + n / rate_per_s - time.monotonic())
-                group.create_task(one())
-
-    async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session:
-        task = asyncio.create_task(send())
-        try:
-            yield
-        finally:
-            task.cancel()
-            await asyncio.wait([task])
 
 
 @pytest.mark.usefixtures("patient_probes")

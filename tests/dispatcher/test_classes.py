@@ -172,7 +172,7 @@ def test_redoing_work_counts_for_more_on_a_busy_fleet_and_a_slower_backend(other
     fleet = Fleet((Group(1, 0.99), Group(1, other_s)))
     world, leases = World(fleet, Plan("hold")), []
     world.router.estimates.known = True
-    world.router.traffic.window.add(100, round(100 * load * fleet.capacity_per_s), 1)
+    world.router.traffic.window.add(100, round(100 * load * fleet.capacity_per_s))
     world.router.submit(ticket(leases.append))
     world.router.submit(ticket(leases.append, saves_s=0.5, prefer=leases[0].backend))
     assert len(leases) == (1 if stays else 2)

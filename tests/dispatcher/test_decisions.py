@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
+from paceline_dispatcher.planning import solver as solver_module
 from paceline_dispatcher.planning.decider import Decider, Mode
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
@@ -263,7 +264,7 @@ KEPT = Question(System.at_load(FLEET, 0.5), Goal("jsq"), "finite")
 )
 def test_a_refined_plan_is_recalled_only_for_a_like_question(monkeypatch, change, suits):
     monkeypatch.setattr(finite, "best_plan", lambda *_, **__: TUNED)
-    monkeypatch.setattr(finite, "predict", lambda *_, **__: "a prediction")
+    monkeypatch.setattr(solver_module, "forecast", lambda *_: ("a prediction", None))
     solver = Solver()
     solver._refine(KEPT)
     answer = solver.answer(replace(KEPT, **change))

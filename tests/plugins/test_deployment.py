@@ -53,8 +53,7 @@ def test_each_alert_fires_when_it_should(tmp_path, full):
     promtool = need("promtool")
     succeeds(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml", DEPLOY / "kubernetes/prometheus.yml")
     series = {
-        "paceline_measured_over_predicted_ratio": "1x20 2x20",
-        "paceline_prediction_trusted": "1x41",
+        "paceline_prediction_error_ratio": "0.1x20 1x20",
         "paceline_backend_healthy": "1x20 0x20",
         **full,
     }

@@ -8,7 +8,9 @@ from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.lifecycle.ledger import Ledger
 from paceline_dispatcher.lifecycle.request import ENDED, Break, Lifecycle, Repeat
 from paceline_dispatcher.planning.driver import Driver
+from paceline_dispatcher.planning.forecast import forecast
 from paceline_dispatcher.planning.questions import Answer
+from paceline_dispatcher.planning.sizing import Sizer
 from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.ejection import hung_after_s
@@ -136,15 +138,20 @@ class Dispatcher(Driver, Balancer):
         self.ledger.most_retries = self.config.limits.retries
         self.ledger.retry_budget = self.config.limits.retry_budget
         self.plan = plan
+        self.predicts = False
         self.servers = {}
         self.watcher = Watcher(self)
         self.live.learner = InProcess(_learner)
         self.live.solver = InProcess(lambda: self._solve)
+        self.live.sizer = InProcess(lambda: Sizer().answer)
         self._drained = set()
         self._reload(servers, (), self.config.slots)
 
     def _solve(self, question):
-        return Answer(self.plan or question.goal.first_plan(question.system.fleet, question.system.load, alone=True))
+        system = question.system
+        plan = self.plan or question.goal.first_plan(system.fleet, system.load, alone=True)
+        predicted = forecast(system, plan, question.seen, question.measured) if self.predicts else ()
+        return Answer(plan, False, None, *predicted)
 
     def reload(self, added=(), drained=(), slots=None):
         self.process.run(self._reload, added, drained, slots)

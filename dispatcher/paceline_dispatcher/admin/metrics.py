@@ -25,7 +25,10 @@ _OVERALL = {
     "predicted_p99_s": ("predicted_p99_response_seconds", "Predicted 99th percentile of response time."),
     "measured_mean_s": ("measured_response_seconds", "Mean response time over the recent window."),
     "measured_over_predicted": ("measured_over_predicted_ratio", "Measured over predicted mean response time."),
-    "prediction_trusted": ("prediction_trusted", "1 when the model's assumptions appear to hold."),
+    "prediction_trusted": ("prediction_trusted", "1 when the prediction has lately been right, and should still be."),
+    "prediction_error": ("prediction_error_ratio", "By how much the predicted mean has lately been off."),
+    "target_s": ("target_seconds", "The target for the objective."),
+    "backends_needed_at_most": ("backends_needed_at_most", "1 when some limit is not known, so fewer may do."),
     "arrival_rate": ("arrival_rate", "Requests a second reaching the fleet, from all senders."),
     "load": ("load_ratio", "Arrival rate over the fleet's capacity."),
     "capacity_per_s": ("capacity_rate", "Requests a second that the fleet can carry."),
@@ -66,6 +69,7 @@ _BY_MODEL = {
     "tokens_per_s": ("tokens_per_second", "Tokens a second within one stream, over recent streams."),
     "tokens": ("tokens_total", "Tokens in streamed replies."),
 }
+_NO_NEED = {"all": None}
 _COUNTS = {
     "retries": "Requests sent on to another backend.",
     "ejections": "Times a backend was taken out of service.",
@@ -138,10 +142,13 @@ class Metrics(Collector):
             yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
         settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
         means = {model: times and times["mean_s"] for model, times in now["predictions"].items()}
+        predicted_range = dict(zip(("low", "high"), now["predicted_range_s"] or (None, None), strict=True))
         labelled = {
             "policy_info": ("The policy in use.", "policy", {now["policy"]: 1}),
             "plan": ("The plan's settings.", "setting", settings),
             "model_response_seconds": ("Mean response time by each model.", "model", means),
+            "predicted_response_range_seconds": ("Nine chances in ten for the mean.", "end", predicted_range),
+            "backends_needed": ("Backends that would meet the target.", "class", now["backends_needed"] or _NO_NEED),
             "decisions_total": ("Routing decisions by branch of the rule.", "branch", now["decisions"]),
             "probe_failures_total": ("Load reports that were late or unusable.", "reason", probing.failures),
             "replies_total": ("Replies by status.", "status", {f"{n}xx": totals.replies[n] for n in range(1, 6)}),

@@ -10,6 +10,7 @@ from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.admission import Admission
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes
+from paceline_dispatcher.routing.measurements import FEWEST
 from paceline_planner import Prediction
 
 Models = Callable[[], list[dict[str, Any]]]  # a row for each model at each backend
@@ -64,12 +65,10 @@ def _admission(admission: Admission, now: float) -> dict[str, Any]:
 def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) -> dict[str, str]:
     """Why the prediction may not hold."""
     traffic, system, found = live.router.traffic, live.decider.system, {}
-    if requests < 200:
+    if requests < FEWEST:
         found["few_requests"] = f"Only {requests} recent requests were measured, which is too few to compare."
     elif not live.router.estimates.known:
         found["few_requests"] = "Some backends have served too few requests for their speed to be known."
-    if traffic.gap_cv2 > 2:
-        found["bursty"] = "Arrivals are burstier than the Poisson process that the model assumes."
     capacity_per_s = _capacity_per_s(live)
     if not live.router.pool.limited and (live.decider.too_thin or traffic.rate_per_s > (capacity_per_s or 0)):
         found["unknown_concurrency"] = "Too little is known yet of how some backends slow down under load."
@@ -84,7 +83,20 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
         found["unstable"] = "Queues grow without limit under this plan at this load."
     elif prediction and live.decider.answer and not live.decider.answer.finite:
         found["mean_field_only"] = "This is the limit for very large fleets; small ones are slower at high load."
+    if prediction and not found and not live.accuracy.good:
+        error = live.accuracy.error
+        missed = f"The prediction has lately been off by {error or 0:.0%}."
+        found["inaccurate"] = missed if error else "The prediction has not yet been compared with measurement."
     return found
+
+
+def _needed(live: LivePlanner, now: float) -> dict[str, Any]:
+    needed = live.needs.steady(now) if live.target_s else None
+    return {
+        "target_s": live.target_s,
+        "backends_needed": needed,
+        "backends_needed_at_most": needed and not live.router.pool.limited,
+    }
 
 
 def _learned(backend: Backend) -> dict[str, Any]:
@@ -189,12 +201,15 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
         "measured_p50_s": recent.p50_s,
         "measured_p99_s": recent.p99_s,
         "predicted_mean_s": predicted.mean_s,
+        "predicted_range_s": answer.range_s and list(answer.range_s),
         "predicted_p50_s": predicted.p50_s,
         "predicted_p99_s": predicted.p99_s,
         "measured_over_predicted": recent.mean_s and predicted.mean_s and recent.mean_s / predicted.mean_s,
         "predictions": {"finite": _times(answer.finite), "mean_field": _times(answer.mean_field)},
         "prediction_trusted": predicted.stable and not caveats,
+        "prediction_error": live.accuracy.error if set(caveats) <= {"inaccurate"} else None,
         "caveats": caveats,
+        **_needed(live, now),
         "classes": classes,
         "request_classes": _request_classes(router.classes),
         "models": models(),

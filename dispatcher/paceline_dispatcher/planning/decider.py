@@ -7,13 +7,13 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from paceline_dispatcher.planning.estimator import Estimator
-from paceline_dispatcher.planning.questions import Answer, Question
+from paceline_dispatcher.planning.questions import Answer, Demand, Question
 from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Settings
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_planner import Fleet, Goal, Plan, System
+from paceline_planner import Curve, Fleet, Goal, Group, Plan, System
 from paceline_workers.report import LoadReport
 
 _ENOUGH = 200  # requests behind learned curves, whose speeds are then good to about a tenth
@@ -26,6 +26,11 @@ class Mode(Enum):
     ALONE = auto()  # this dispatcher's counts are the whole truth
     PROBING = auto()
     COUNTING = auto()
+
+
+def _shown(backend: Backend) -> Curve:
+    fit = backend.estimate.fit
+    return backend.place.curve if backend.limited else fit.curve._replace(knee=fit.concurrency[0])
 
 
 class Decider:
@@ -111,25 +116,41 @@ class Decider:
         situation = goal, given, router.estimates.known, self.too_thin
         if situation != self.situation:
             self.situation = situation
+            self._estimator.fleet_since = router.clock()
             self.answer = None
         if self.answer is None:
             router.arrange(self._safe_plan(goal, fleet))
             if (fleet := router.pool.fleet) and (plan := self._safe_plan(goal, fleet)) != router.plan:
                 router.arrange(plan)  # the policy decides how labels group the fleet
 
+    def _system(self, goal: Goal) -> System | None:
+        router = self._router
+        probing = any(b.reporting.probed for b in router.pool.members) and (goal.d_fast, goal.d_slow) != (0, 0)
+        alone = not router.traffic.shared or (goal.rule is not None and goal.rule.holds)
+        return self._estimator.system(probing, alone)
+
+    def demand(self, target_s: float) -> Demand | None:
+        """A backend whose limit is not known counts for as many requests as it has been seen to run."""
+        router, goal = self._router, self._goal()
+        system = self._system(goal)
+        if system is None or router.estimates.measured < _ENOUGH or not router.plan.rule.simulated:
+            return None
+        alike = Counter((_shown(backend), backend.place.speed_class) for backend in router.pool.members)
+        fleet = Fleet(tuple(Group.of(count, curve, label) for (curve, label), count in alike.items()))
+        return Demand(replace(system, fleet=fleet), goal, target_s, self._estimator.seen())
+
     def question(self) -> Question | None:
         """What to ask the solver, if it can help."""
         router, goal = self._router, self._goal()
-        probing = any(b.reporting.probed for b in router.pool.members) and (goal.d_fast, goal.d_slow) != (0, 0)
-        alone = not router.traffic.shared or (goal.rule is not None and goal.rule.holds)
-        self.system = system = self._estimator.system(probing, alone)
+        self.system = system = self._system(goal)
         if system is None:
             return None
         safe = self._safe_plan(goal, system.fleet)
         if system.overloaded or not safe.rule.simulated or self.too_thin:
             self.take(Answer(safe))
             return None
-        return Question(system, goal, self.settings.model, None if router.estimates.known else safe)
+        plan = None if router.estimates.known else safe
+        return Question(system, goal, self.settings.model, plan, self._estimator.seen(), router.estimates.measured)
 
     def take(self, answer: Answer) -> None:
         self.answer = answer

@@ -73,6 +73,7 @@ class Driver:
     def take_settings(self, config: Config) -> None:
         """All but the backends."""
         self.config = self.live.decider.settings = config
+        self.live.target_s = config.target
         router, health = self.router, config.health
         router.admission.max_waiting = config.limits.waiting
         router.admission.waiting_s = config.timeouts.waiting

@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from paceline_dispatcher.routing.arrivals import Seen
 from paceline_dispatcher.routing.measurements import Measurements, Recent
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.routing.snapshot import Snapshot, remembered
@@ -12,6 +13,7 @@ from paceline_planner import System
 
 _BACKENDS_PER_TICK = 200  # larger fleets are arranged anew only every few ticks, which bounds the cost
 _FEWEST = 5  # measured requests, before there is anything to plan for
+_SHORTEST_S = 2.0
 _MOST_SENDERS = 64  # more make no difference to a plan, and are slower to simulate
 
 
@@ -45,6 +47,7 @@ class Estimator:
         self.probing = Probing()
         self._router = router
         self._ticks = 0
+        self._began_at = self.fleet_since = router.clock()
 
     def tick(self, by_label: bool) -> bool:
         """Returns whether the backends' estimates were updated too."""
@@ -68,9 +71,19 @@ class Estimator:
         classes = {kind.name: (kind.recent / requests, kind.cost) for kind in kinds}
         return Snapshot(backends, classes if backends else {}, router.estimates.sizes.cv2)
 
+    @property
+    def span_s(self) -> float:
+        """What is measured and predicted: the time for which the arrival rate and the fleet have held."""
+        now = self._router.clock()
+        held_s = min(self._router.traffic.window.seconds, now - self.fleet_since)
+        return min(self.measurements.enough_s(now, max(held_s, _SHORTEST_S)), max(now - self._began_at, _SHORTEST_S))
+
     def recent(self) -> Recent:
-        """Over the time for which the arrival rate has held, so that it can be set beside the prediction."""
-        return self.measurements.recent(self._router.clock(), max(self._router.traffic.window.seconds, 2.0))
+        self.measurements.fold(self._router.clock())
+        return self.measurements.recent(self._router.clock(), self.span_s)
+
+    def seen(self) -> Seen:
+        return self._router.traffic.seen(self._router.clock(), self.span_s)
 
     def system(self, probing: bool, alone: bool) -> System | None:
         fleet, traffic = self._router.pool.fleet, self._router.traffic

@@ -8,10 +8,12 @@ from collections import Counter, deque
 from collections.abc import Callable
 from time import monotonic
 
+from paceline_dispatcher.planning.accuracy import Accuracy
 from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import Estimator
+from paceline_dispatcher.planning.needs import Needs
 from paceline_dispatcher.planning.process import A, Process, Q
-from paceline_dispatcher.planning.questions import Answer, Question
+from paceline_dispatcher.planning.questions import Answer, Demand, Needed, Question
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
@@ -24,6 +26,8 @@ _EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between batches, until this many reques
 _LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer batches
 _BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for each turn needs the core itself
 _TURNS = 5
+_SIZING_S, _LONGEST_SIZING_S = 3.0, 15.0  # between two counts of the backends that are needed
+_SIZING_SHARE = 0.03  # of a core
 
 
 async def _lag_s(clock: Callable[[], float]) -> float:
@@ -45,6 +49,10 @@ class LivePlanner:
         self.probing = self.estimator.probing
         self.learner = Process[EvidenceBatch, Findings]("paceline_dispatcher.learning")
         self.solver = Process[Question, Answer]("paceline_dispatcher.planning.solver")
+        self.sizer = Process[Demand, Needed]("paceline_dispatcher.planning.sizing")  # started only for a target
+        self.target_s: float | None = None
+        self.needs = Needs()
+        self.accuracy = Accuracy()
         self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
         self.proxy_is_busy = False  # one in another process, whose load our event loop does not show
@@ -58,6 +66,7 @@ class LivePlanner:
         if every_other:
             predicted_s = answer.prediction.mean_s if answer and answer.prediction else None
             self.history.append((now, self.measurements.mean_s(now, 5.0), predicted_s))
+            self.accuracy.compare(self.measurements.mean_s(now, self.estimator.span_s), predicted_s, now)
         if every_other or self.decider.outdated:
             self._due.set()
 
@@ -91,6 +100,23 @@ class LivePlanner:
         return findings
 
     async def keep_planning(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._keep_solving())
+            group.create_task(self._keep_sizing())
+
+    async def _keep_sizing(self) -> None:
+        try:
+            while True:
+                began_at = self.router.clock()
+                demand = self.decider.demand(self.target_s) if self.target_s else None
+                if demand and (needed := await self._ask(self.sizer, demand)):
+                    self.needs.take(demand, needed, self.router.clock())
+                took_s = self.router.clock() - began_at
+                await asyncio.sleep(min(max(_SIZING_S, took_s / _SIZING_SHARE), _LONGEST_SIZING_S))
+        finally:
+            await self.sizer.close()
+
+    async def _keep_solving(self) -> None:
         try:
             while True:
                 await self._due.wait()

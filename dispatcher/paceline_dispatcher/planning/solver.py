@@ -12,9 +12,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from paceline_dispatcher.planning.forecast import Forecast, forecast
 from paceline_dispatcher.planning.process import answer_all
 from paceline_dispatcher.planning.questions import Answer, Question
-from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
+from paceline_planner import Fleet, Plan, System, finite, mean_field
 
 # Shares of one core. Refining may save up its share, so that the first few loads are planned without delay.
 _PREDICTING, _REFINING, _SAVED_S = 0.015, 0.02, 10.0
@@ -59,7 +60,7 @@ class Solver:
     def __init__(self) -> None:
         self._plans: deque[tuple[Question, Plan]] = deque(maxlen=200)
         self._in_use: tuple[Question, Plan] | None = None
-        self._predicted: tuple[Question, Plan, Prediction] | None = None
+        self._predicted: tuple[Question, Plan, Forecast] | None = None
         self._thread = ThreadPoolExecutor(1, initializer=_only_when_idle)
         self._job: Future[None] | None = None
         self._predict_at = self._refine_at = -math.inf
@@ -82,7 +83,7 @@ class Solver:
             elif not question.plan and distance >= 1 and now > self._refine_at and finite.can_tune(system.fleet):
                 self._job = self._thread.submit(self._refine, question)
         analysed = mean_field.solve(system, plan) if plan.rule.analysed else None
-        return Answer(plan, refined is not None, analysed, predicted)
+        return Answer(plan, refined is not None, analysed, *(predicted or ()))
 
     def _recall(self, question: Question) -> float:
         """Stay with the plan in use for as long as it suits, so that noise does not switch between neighbours."""
@@ -92,7 +93,7 @@ class Solver:
 
     def _predict(self, question: Question, plan: Plan) -> None:
         began_s, early = time.thread_time(), time.monotonic() < self._predict_at
-        self._predicted = question, plan, finite.predict(question.system, plan, effort=0.25)
+        self._predicted = question, plan, forecast(question.system, plan, question.seen, question.measured)
         used_s = min(time.thread_time() - began_s, 0.5)  # the first run also loads or compiles the simulator
         self._predict_at = time.monotonic() + min(used_s / _PREDICTING, 15.0)
         if early:

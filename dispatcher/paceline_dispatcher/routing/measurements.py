@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 
 # Upper bounds of the histogram, from a millisecond to minutes.
 BUCKETS_S = tuple(float(f"{step}e{power}") for power in range(-3, 3) for step in (1, 2.5, 5))
-_LONGEST_S, _FEWEST, _KEPT = 60.0, 200, 400
+FEWEST = 200  # requests, for a mean that can be compared
+_LONGEST_S, _KEPT = 60.0, 400
+_FOLD_S = 0.25  # by which a request has on average ended before it is folded
 
 
 @dataclass
@@ -43,14 +45,22 @@ class Measurements:
         folds = [fold for fold in self._folds if fold[0] >= now - span_s]
         return sum(fold[3] for fold in folds) / sum(fold[2] for fold in folds) if folds else None
 
+    def enough_s(self, now: float, span_s: float) -> float:
+        """`span_s`, or up to a minute if it takes that long to see enough requests."""
+        requests = 0
+        for at, _, count, _, _ in reversed(self._folds):
+            requests += count
+            if requests >= FEWEST:
+                return max(span_s, now - at + _FOLD_S)
+        return _LONGEST_S
+
     def recent(self, now: float, span_s: float) -> Recent:
-        """Over the last `span_s`, or for up to a minute if it takes that long to see enough requests."""
         self.fold(now)
         counts: Counter[str] = Counter()
         totals_s = dict.fromkeys(self.pending, 0.0)
         weighted: list[tuple[float, float]] = []
         for at, name, count, total_s, kept in reversed(self._folds):
-            if at < now - span_s and counts.total() >= _FEWEST:
+            if at < now - span_s:
                 break
             counts[name] += count
             totals_s[name] += total_s

@@ -62,7 +62,7 @@ class Router:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, need = self.clock(), job.need
         if not (need.retry or need.free):
-            self.traffic.arrived(now)
+            self.traffic.arrived(now, job.kind, not need.lasting)
         if need.prefer and not self._scores_best(job, need.prefer, now):
             need = need._replace(prefer=None)
         behind_others = self._limiting and self.waiting.jobs

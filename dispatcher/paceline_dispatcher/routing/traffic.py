@@ -3,7 +3,9 @@
 import math
 from collections import deque
 
+from paceline_dispatcher.routing.arrivals import Arrivals, Seen
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.window import Window
 from paceline_workers.report import LoadReport
 
@@ -18,14 +20,15 @@ class Traffic:
         self.requests = 0
         self.shared = False  # others have been sending lately
         self.senders = 1.0  # all requests over ours
-        self.gap_cv2 = 1.0  # of the times between our arrivals; 1 for a Poisson process
         self.active_at = now  # the last arrival, or the start
         self._updated_at = now
         self._shared_at = -math.inf
         self._counted = self._foreign = self._requests_when_shared = 0
         self._unworked = 0.0
-        self._gaps, self._gap_s, self._gap_s2 = 0, 0.0, 0.0
-        self._recent: deque[tuple[float, ...]] = deque()
+        self._arrivals = Arrivals()
+        self._by_proxy = False
+        self._ours = 1.0  # as a share of all requests
+        self._recent: deque[tuple[float, int, int]] = deque()
 
     @property
     def rate_per_s(self) -> float:
@@ -35,14 +38,16 @@ class Traffic:
     def alone(self) -> bool:
         return not self.shared and self.requests - self._requests_when_shared >= _PROOF
 
-    def arrived(self, now: float) -> None:
+    def seen(self, now: float, span_s: float) -> Seen:
+        ours = 0.0 if self._by_proxy else self._ours
+        return self._arrivals.seen(now, span_s, (1 - ours) * self.rate_per_s)
+
+    def arrived(self, now: float, kind: RequestClass, takes_slot: bool) -> None:
         self.requests += 1
-        gap = now - self.active_at
         self.active_at = now
-        if gap < _MEMORY_S and self.requests > 1:
-            self._gaps += 1
-            self._gap_s += gap
-            self._gap_s2 += gap * gap
+        if takes_slot:
+            self._arrivals.times.append(now)
+            self._arrivals.kinds.append(kind)
 
     def unworked(self, share: float) -> None:
         """This share of a request that has arrived turned out to be no load."""
@@ -51,6 +56,7 @@ class Traffic:
     def counted(self, requests: int, now: float) -> None:
         """Arrivals that another proxy saw one by one."""
         self.requests += requests
+        self._by_proxy = True
         if requests:
             self.active_at = now
 
@@ -89,17 +95,18 @@ class Traffic:
 
     def update(self, now: float) -> None:
         own, elapsed_s = self.requests - self._counted, now - self._updated_at
-        self._recent.append((now, own, self._foreign, self._gaps, self._gap_s, self._gap_s2))
+        self._recent.append((now, own, self._foreign))
         while self._recent[0][0] < now - _MEMORY_S:
             self._recent.popleft()
-        _, ours, foreign, gaps, gap_s, gap_s2 = (sum(column) for column in zip(*self._recent, strict=True))
-        self.gap_cv2 = gap_s2 * gaps / gap_s**2 - 1 if gaps >= 50 and gap_s else 1.0
+        _, ours, foreign = (sum(column) for column in zip(*self._recent, strict=True))
         self.senders = (ours + foreign) / ours if ours else 1.0
+        self._ours = ours / (ours + foreign) if foreign else 1.0
         if self._foreign and foreign > _STRAY_SHARE * ours:
             self._mark_shared(now)
         self.shared = now < self._shared_at + _MEMORY_S
         unworked = min(int(self._unworked), own)
         self._unworked -= unworked
-        self.window.add(elapsed_s, own - unworked + self._foreign, min(max(self.gap_cv2, 1.0), 3.0))
+        self.window.add(elapsed_s, own - unworked + self._foreign)
         self._counted, self._updated_at = self.requests, now
-        self._foreign, self._gaps, self._gap_s, self._gap_s2 = 0, 0, 0.0, 0.0
+        self._foreign = 0
+        self._arrivals.forget(now)

@@ -1,7 +1,8 @@
-"""A mean that is steady under noise and quick to follow a real change."""
+"""A rate that is steady under noise and quick to follow a real change."""
 
 import math
 from collections import deque
+from itertools import pairwise
 
 _SUFFIXES = frozenset((1, 2, 3, 4, 6, 8, 12, 16, 24, 32))
 _SURE = 21.0  # a deviance that chance exceeds about once in 200,000 tests
@@ -16,27 +17,36 @@ def deviance(seconds_a: float, events_a: float, seconds_b: float, events_b: floa
 
 
 class Window:
-    """Seconds per event over recent buckets: time between arrivals, or service time per request.
+    """Events and seconds over recent buckets, which are of about equal length.
 
     It keeps up to `buckets` of them, fewer if those hold `events`. When the newest ones differ from the rest by more
-    than chance, and by more than the factor `step`, the rest are forgotten.
+    than chance, and by more than the factor `step`, the rest are forgotten. Bursts that recur count as chance.
     """
 
-    __slots__ = ("_buckets", "_enough", "_most", "_step", "events", "seconds")
+    __slots__ = ("_buckets", "_counts", "_enough", "_most", "_step", "events", "seconds")
 
     def __init__(self, buckets: int, events: int, step: float) -> None:
         self._buckets: deque[tuple[float, int]] = deque()
+        self._counts: deque[int] = deque(maxlen=buckets)  # a change forgets none of these
         self._most, self._enough, self._step = buckets, events, step
         self.seconds = 0.0
         self.events = 0
 
-    def add(self, seconds: float, events: int, cv2: float = 1.0) -> int:
-        """Returns 1 on a change to more seconds per event, -1 to fewer, else 0."""
+    def _dispersion(self) -> float:
+        """The variance of a bucket's count over its mean: 1 for a Poisson process.
+
+        It is taken from the steps between neighbours, without the largest, so that a lasting change does not add to it.
+        """
+        squares = sorted((a - b) ** 2 for a, b in pairwise(self._counts))
+        return max(1.0, sum(squares[:-1]) / 2 / max(1, sum(self._counts)))
+
+    def add(self, seconds: float, events: int) -> None:
         buckets = self._buckets
+        self._counts.append(events)
         buckets.append((seconds, events))
         self.seconds += seconds
         self.events += events
-        keep, change, strongest = self._most, 0, _SURE * cv2
+        keep, strongest = self._most, _SURE * self._dispersion()
         new_s, new_n = 0.0, 0
         for length in range(1, min(len(buckets), 33)):
             new_s += buckets[-length][0]
@@ -47,9 +57,8 @@ class Window:
                 if max(new, old) > self._step * min(new, old):
                     evidence = deviance(new_s, new_n, old_s, old_n)
                     if evidence > strongest:
-                        keep, change, strongest = length, 1 if new > old else -1, evidence
+                        keep, strongest = length, evidence
         while len(buckets) > keep or (len(buckets) > 8 and self.events - buckets[0][1] >= self._enough):
             old_s, old_n = buckets.popleft()
             self.seconds -= old_s
             self.events -= old_n
-        return change

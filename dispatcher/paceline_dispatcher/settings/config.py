@@ -15,7 +15,18 @@ from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import Address, parse_address, parse_url
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_dispatcher.settings.tomlfile import Bytes, Count, File, Number, Table, Timeout, Wait, Whole, word
+from paceline_dispatcher.settings.tomlfile import (
+    Bytes,
+    Count,
+    Duration,
+    File,
+    Number,
+    Table,
+    Timeout,
+    Wait,
+    Whole,
+    word,
+)
 from paceline_planner import InputError, limits
 
 
@@ -120,6 +131,7 @@ class Config(PolicySettings):
     admin: Listener = Address("127.0.0.1", 8081)
     api: Annotated[str, word("api", ("openai",))] | None = None
     slots: Slots | None = None
+    target: Duration | None = None  # for `objective`. It only sizes the fleet, and changes nothing in routing
     trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
     access_log: File | None = None
     backends: tuple[BackendConfig, ...] = ()

@@ -43,6 +43,7 @@ class Sidecar:
     def __init__(self, config: Config, socket: str, backend: str | None) -> None:
         self.config = config
         self.live = LivePlanner(config)
+        self.live.target_s = config.target
         self.live.router.classes.frees = False  # HAProxy counts every request
         self._socket = socket
         self._backend = backend
@@ -65,6 +66,7 @@ class Sidecar:
         if config is not self.config:
             self._connections.configure(config)
         self.config = config
+        self.live.target_s = config.target
         self._entries = entries
 
     @property

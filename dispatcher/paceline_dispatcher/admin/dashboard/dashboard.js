@@ -92,7 +92,8 @@ function draw(status) {
   show("measured", time(status.measured_mean_s));
   show("measured-p99", `p99 ${time(status.measured_p99_s)}`);
   show("predicted", time(status.predicted_mean_s));
-  show("predicted-p99", `p99 ${time(status.predicted_p99_s)}`);
+  const range = status.predicted_range_s ? `${status.predicted_range_s.map(time).join(" to ")}, ` : "";
+  show("predicted-p99", `${range}p99 ${time(status.predicted_p99_s)}`);
   show("rate", status.arrival_rate.toFixed(1));
   show("senders", status.other_senders ? "with other senders" : "from this dispatcher");
   show("load", `${status.load != null && status.capacity_at_least ? "≤ " : ""}${percent(status.load)}`);
