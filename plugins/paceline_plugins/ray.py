@@ -12,7 +12,7 @@ from ray.exceptions import RayError
 from ray.serve.request_router import FIFOMixin, PendingRequest, ReplicaID, ReplicaResult, RequestRouter, RunningReplica
 
 from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
-from paceline_dispatcher.planning.live import TICK_S
+from paceline_dispatcher.planning.estimator import TICK_S
 from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import RequestClass

@@ -2,20 +2,21 @@
 
 Routing does not depend on a request's size. So under the true shape, the works that requests imply are alike however
 busy the backend was. They are scored as gamma-distributed. For exponential sizes that is the Poisson likelihood of
-completions at each count; it also holds for sizes that hardly vary, where that fails.
+completions at each count; it also holds for sizes that hardly vary, where that fails. Under each shape, a
+request counts only as far as it is no outlier there: see `noise`.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from paceline_dispatcher.learning.grid import DRAGS, KNEES, SHAPE, Floats, log_prior, log_speedups, nearest
+from paceline_dispatcher.learning.noise import Noise, gamma_shape
 from paceline_planner.curve import UNLIMITED, Curve
 
-WORK, LOG_WORK, LOG_PACE, DONE = range(4)
+WORK, LOG_WORK, REST, DONE, USUAL = SUMS = range(5)
 # Backends of one kind still differ by about this much: as a share, and through scheduling and the network.
 _SPREAD, _JITTER_S = 0.05, 0.001
 _UNRELATED = 1.2  # the spread of log speed between kinds
@@ -27,7 +28,7 @@ _SAME = 0.1  # in log rate: curves that are this near are not worth telling apar
 
 def _gain(skew: float) -> float:
     """In log-likelihood for each request, of the best gamma distribution over the exponential one."""
-    shape = (3 - skew + math.sqrt((skew - 3) ** 2 + 24 * skew)) / (12 * skew)  # Minka's approximation
+    shape = gamma_shape(skew)
     return shape * math.log(shape) - math.lgamma(shape) - (shape - 1) * (1 + skew)
 
 
@@ -35,17 +36,20 @@ _FINEST_SKEW, _MOST_SKEW, _STEPS = 1e-4, 10.0, 1000  # a table of that, with thi
 _GAINS = np.array([_gain(_FINEST_SKEW * math.exp(step / _STEPS)) for step in range(12 * _STEPS)], np.float32)
 
 
-class Noise(NamedTuple):
-    """How request sizes vary."""
-
-    skew: float = np.euler_gamma  # the log of the mean less the mean of the logs
-    cv2: float = 1.0
+def sums_of(work_s: Floats, log_pace: Floats, weights: Floats, rests: Floats) -> Floats:
+    """From arrays [request, shape]. The last two are as `Noise.weigh` gives them."""
+    log_work = np.log(work_s)
+    work = (weights * work_s).sum(0)
+    rest = (log_pace + rests - (1 - weights) * log_work).sum(0)
+    return np.stack([work, (weights * log_work).sum(0), rest, work, weights.sum(0)])
 
 
 @dataclass(frozen=True)
 class Belief:
     requests: float
-    sums: Floats  # [4, shape]: of finished work, its log, log pace, and all work done, on unfinished requests too
+    # [sum, shape]: of finished work, its log, the rest of the log-likelihood, all work done, unfinished work too,
+    # and the number of requests that are no outliers
+    sums: Floats
     slots: int | None
     noise: Noise
 
@@ -56,20 +60,39 @@ class Belief:
         return Belief(self.requests - other.requests, self.sums - other.sums, self.slots, self.noise)
 
     @cached_property
+    def _usual(self) -> Floats:
+        return np.maximum(self.sums[USUAL], np.float32(1e-6))
+
+    @property
+    def _trust(self) -> float:
+        """Long tails make means less sure."""
+        return min(1.0, max(2 * self.noise.skew, _LEAST_SKEW) / self.noise.cv2)
+
+    @cached_property
     def log_service(self) -> Floats:
         """Short requests finish first. The more sizes vary, the more the unfinished ones must count."""
         weight = np.float32(min(1.0, self.noise.cv2))
         work_s: Floats = (1 - weight) * self.sums[WORK] + weight * self.sums[DONE]
-        return np.log(np.maximum(work_s, 1e-9) / self.requests, dtype=np.float32)
+        return np.log(np.maximum(work_s, 1e-12) / self._usual, dtype=np.float32)
+
+    @cached_property
+    def _likelihood(self) -> Floats:
+        usual = self._usual
+        skew = np.log(np.maximum(self.sums[WORK], 1e-12) / usual) - self.sums[LOG_WORK] / usual
+        steps = np.log1p(np.clip(skew, 0, _MOST_SKEW) / _FINEST_SKEW) * _STEPS
+        evenness = _GAINS[steps.astype(np.int32)] * np.maximum(usual - 2, 0)
+        return np.asarray(self.sums[REST] - usual * (1 + self.log_service) + evenness)
+
+    def mean_log(self, shape: int) -> float:
+        return float(self.sums[LOG_WORK, shape] / self._usual[shape])
+
+    def of_shapes(self, most: float) -> Floats:
+        """What it says of the shapes alone, as a `REST`, with no log odds beyond `most`."""
+        return np.maximum(self._likelihood - self._likelihood.max(), -most / self._trust)
 
     @cached_property
     def _scored(self) -> tuple[float, Floats]:
-        skew = np.log(np.maximum(self.sums[WORK], 1e-9) / self.requests) - self.sums[LOG_WORK] / self.requests
-        steps = np.log1p(np.clip(skew, 0, _MOST_SKEW) / _FINEST_SKEW) * _STEPS
-        evenness = _GAINS[steps.astype(np.int32)] * max(self.requests - 2, 0)
-        likelihood = self.sums[LOG_PACE] - self.requests * self.log_service + evenness
-        trust = min(1.0, max(2 * self.noise.skew, _LEAST_SKEW) / self.noise.cv2)  # long tails make means less sure
-        joint = log_prior(self.slots) + trust * likelihood
+        joint = log_prior(self.slots) + self._trust * self._likelihood
         top = float(joint.max())
         weights = np.exp(np.maximum(joint - top, -60))
         total = float(weights.sum())

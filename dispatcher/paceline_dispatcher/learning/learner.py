@@ -7,8 +7,9 @@ from collections import deque
 
 import numpy as np
 
-from paceline_dispatcher.learning.belief import Belief, Noise
+from paceline_dispatcher.learning.belief import Belief
 from paceline_dispatcher.learning.costs import Costs
+from paceline_dispatcher.learning.noise import LEAST_CV2, Noise
 from paceline_dispatcher.learning.record import Record
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings, Fit, Key, rest_count
 from paceline_dispatcher.routing.snapshot import Snapshot
@@ -17,7 +18,7 @@ from paceline_planner.curve import UNLIMITED
 
 _BUDGET = 300  # requests looked at in one batch. Beyond that, evenly spaced ones stand for the rest
 _SIZES_KEPT, _SIZES_FITTED, _SIZES_SHOWN = 2000, 50, 200
-_LEAST_CV2 = 0.15  # however even the sizes, real timings have the odd pause
+_ACCIDENTS = 2  # the largest outliers are taken for these, and not for sizes
 _NEW_KIND = 0.1  # the prior odds that a backend is of a new kind, against like one given other
 # In times shorter than this, or than this many of its lags, the dispatcher's own queues show: no limit is read there.
 _RESOLUTION_S, _RESOLUTION_LAGS = 0.003, 3
@@ -70,8 +71,8 @@ def _common_s(beliefs: list[Belief]) -> dict[Curve, float]:
 class Learner:
     def __init__(self) -> None:
         self._records: dict[Key, Record] = {}
-        self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each counted
-        self._times_s: deque[float] = deque(maxlen=_SIZES_FITTED)  # the latest response times
+        self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each was a usual one
+        self._typical: Belief | None = None  # of the largest group
         self._noise = Noise()
         self._costs = Costs()
 
@@ -82,18 +83,18 @@ class Learner:
             self._restore(Snapshot.decode(batch.snapshot))
         heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in batch.evidence]
         budget = max(4, _BUDGET // max(1, sum(map(bool, heard))))
-        usual_s = self._usual_s(batch)
         for evidence in batch.evidence:
             record = self._records[evidence.key]
             self._sizes += record.hear(
-                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, batch.delay_s, usual_s
+                evidence, budget, sum(heard) / len(heard), self._noise, self._costs, batch.delay_s, self._typical
             )
         if (holds := self._costs.update()) < 1:
             self._discount(holds)
         sizes, left_out = self._fit_sizes()
         groups = self._groups(batch.by_label)
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
-        typical_s = max(groups, key=lambda group: len(group[1]))[0].curve.service_s if groups else 0.0
+        self._typical = max(groups, key=lambda group: len(group[1]))[0] if groups else None
+        typical_s = self._typical.curve.service_s if self._typical else 0.0
         common_s = _common_s([belief for belief, _ in groups])
         resolution_s = max(_RESOLUTION_S, _RESOLUTION_LAGS * batch.lag_s)
         fits = {}
@@ -109,7 +110,7 @@ class Learner:
         return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s)
 
     def _restore(self, snapshot: Snapshot) -> None:
-        cv2 = max(snapshot.cv2, _LEAST_CV2)
+        cv2 = max(snapshot.cv2, LEAST_CV2)
         self._noise = Noise(min(cv2, 1.0) * np.euler_gamma, cv2)
         self._costs.restore(snapshot.classes, cv2)
         for key, remembered in snapshot.backends.items():
@@ -122,26 +123,15 @@ class Learner:
         for _ in range(round(len(self._sizes) * (1 - kept))):
             self._sizes.popleft()
 
-    def _usual_s(self, batch: EvidenceBatch) -> float:
-        """A mean time that one long request does not move: from the median, as if sizes were exponential."""
-        for each in batch.evidence:
-            first, times = each.history.first, each.history.times
-            spans = ((a - first, b - first) for a, b, _ in each.spans[:_SIZES_FITTED])
-            self._times_s += [times[b] - times[a] for a, b in spans if 0 <= a < b < len(times)]
-            self._times_s += [time_s for time_s, _ in each.timed_s[:_SIZES_FITTED]]
-        enough = len(self._times_s) > 2 * _FEWEST
-        return max(statistics.median(self._times_s) / math.log(2), 1e-6) if enough else math.inf
-
     def _fit_sizes(self) -> tuple[Sizes, float]:
-        """Also the factor by which lone long requests, which count against no backend, raise every backend's mean."""
+        """Also the factor by which outliers, which count against no backend, raise every backend's mean."""
         if len(self._sizes) < _SIZES_FITTED:
             return Sizes(), 1.0
-        sizes, counted = map(np.array, zip(*self._sizes, strict=True))
-        usual = np.maximum(np.append(sizes[counted], np.sort(sizes[~counted])[:-2]), 1e-4)  # two may be accidents
-        skew = math.log(usual.mean()) - float(np.log(usual).mean())
-        self._noise = Noise(skew, max(float(usual.var() / usual.mean() ** 2), _LEAST_CV2))
-        shown = Sizes.measured(usual.tolist()) if len(usual) >= _SIZES_SHOWN else Sizes()
-        return shown, float(usual.mean() / sizes[counted].mean())
+        sizes, usual = map(np.array, zip(*self._sizes, strict=True))
+        kept = np.maximum(np.append(sizes[usual], np.sort(sizes[~usual])[:-_ACCIDENTS]), 1e-4)
+        self._noise = Noise.of(kept)
+        shown = Sizes.measured(kept.tolist()) if len(kept) >= _SIZES_SHOWN else Sizes()
+        return shown, float(kept.mean() / sizes[usual].mean())
 
     def _groups(self, by_label: bool) -> list[Group]:
         """Labels and slots keep backends apart. Close ones are pooled first, so a gap between kinds shows sooner."""

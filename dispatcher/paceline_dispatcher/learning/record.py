@@ -1,13 +1,17 @@
 """One backend's evidence: summed over several spans of memory, and forgotten as soon as the backend changes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paceline_dispatcher.learning import grid
-from paceline_dispatcher.learning.belief import DONE, LOG_PACE, LOG_WORK, WORK, Belief, Noise
+from paceline_dispatcher.learning.belief import DONE, LOG_WORK, REST, SUMS, USUAL, WORK, Belief, sums_of
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
+from paceline_dispatcher.learning.noise import Noise
+from paceline_dispatcher.learning.outliers import Outliers
 from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key
 from paceline_dispatcher.routing.snapshot import Remembered
 from paceline_planner import lanes
@@ -16,6 +20,7 @@ from paceline_planner import lanes
 _MEMORIES = np.array([4, 20, 80, 300, 1000], np.float32)
 _CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
 _AFTER_CHANGE = 0.3  # of the memory that shows one is kept: much of that, too, is from before it
+_SHAPE_KEPT = 10.0  # log odds. Speeds change far more often than knees do
 _RESTORED = 500  # requests that a remembered curve counts as, at most
 _SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
 _OUTLIER = 9.0  # standard deviations
@@ -23,7 +28,16 @@ _CHANGES_KEPT = 20_000  # of the history. A request that outlasts them is not me
 _SAMPLED = 32  # unfinished requests that stand for all
 _LONG = 3.0  # service times of an unfinished request that count
 _OVERHEAD_S = 0.004  # a cheap request that takes less is mostly network, and alike on every backend
+_OWN = 2.5  # requests, before a backend's next ones are judged by its own
 _FEWEST = 5.0  # requests that can be compared with others
+
+
+class _Rows(NamedTuple):
+    """Requests in the order in which they ended."""
+
+    work_s: Floats  # [request, shape]
+    log_pace: Floats
+    changes: NDArray[np.int64]  # [request, 2]: that began and ended it
 
 
 class Record:
@@ -36,10 +50,11 @@ class Record:
         self.belief: Belief | None = None
         self.group: Belief | None = None  # of all the backends that are like it
         self._requests = np.zeros(len(_MEMORIES), np.float32)
-        self._sums = np.zeros((len(_MEMORIES), 4, grid.SIZE), np.float32)
+        self._sums = np.zeros((len(_MEMORIES), len(SUMS), grid.SIZE), np.float32)
         self._first = 0
         self._times = np.zeros(0)
         self._counts = np.zeros(0, np.int64)
+        self._outliers = Outliers()
         self._last_size = 1.0
         self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last batch
 
@@ -47,10 +62,10 @@ class Record:
         """As if it had served requests along that curve, at each of the counts at which it was tried."""
         curve, requests, self.most = remembered
         log_ratios, log_paces = grid.along(curve, self.most)
-        sums = np.zeros((4, grid.SIZE), np.float32)
+        sums = np.ones((len(SUMS), grid.SIZE), np.float32)
         sums[WORK] = sums[DONE] = curve.service_s * np.exp(log_ratios).mean(0)
         sums[LOG_WORK] = math.log(curve.service_s) - noise.skew + log_ratios.mean(0)
-        sums[LOG_PACE] = log_paces.mean(0)
+        sums[REST] = log_paces.mean(0)
         self._requests = np.minimum(_MEMORIES, max(1, min(requests, _RESTORED)))
         self._sums = self._requests[:, None, None] * sums
         self.belief = self.group = self.recall(-1, noise)
@@ -61,38 +76,45 @@ class Record:
         self._times = np.concatenate((self._times[len(self._times) - kept :], history.times))
         self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(history.counts, np.int64)))
 
-    def _rows(self, evidence: Evidence, budget: int) -> tuple[Floats, Floats, list[Key]]:
-        """Work and log pace, [request, shape], and classes. A ready-made service time is the same under every shape."""
+    def _rows(self, evidence: Evidence, budget: int) -> tuple[_Rows, list[Key]]:
+        """And their classes. A ready-made service time is the same under every shape."""
         first, end = self._first, self._first + len(self._times)
-        spans = sorted((a - first, b - first, kind) for a, b, kind in evidence.spans if first <= a < b < end)
+        spans = sorted((span for span in evidence.spans if first <= span[0] < span[1] < end), key=lambda span: span[1])
         if spans:
             spans = spans[:: 1 + len(spans) // budget]
-            self.most = max(self.most, *(int(self._counts[span[0]]) for span in spans))
-            return *grid.works(self._times, self._counts, [span[:2] for span in spans]), [span[2] for span in spans]
+            within = [(began - first, ended - first) for began, ended, _ in spans]
+            self.most = max(self.most, *(int(self._counts[began]) for began, _ in within))
+            rows = _Rows(*grid.works(self._times, self._counts, within), np.array(within) + first)
+            return rows, [kind for _, _, kind in spans]
         timed = evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]
         work_s = np.repeat(np.array([time_s for time_s, _ in timed], np.float32)[:, None], grid.SIZE, 1)
-        return work_s, np.zeros_like(work_s), [kind for _, kind in timed]
+        return _Rows(work_s, np.zeros_like(work_s), np.zeros((len(timed), 2), np.int64)), [kind for _, kind in timed]
 
-    def _as_mean_requests(
-        self, work_s: Floats, log_pace: Floats, kinds: list[Key], costs: Costs
-    ) -> tuple[Floats, Floats]:
+    def _as_mean_requests(self, rows: _Rows, kinds: list[Key], costs: Costs) -> _Rows:
         """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
         if not (group := self._measured):
-            return work_s, log_pace
+            return rows
         mean_s = group.curve.service_s
         scales = np.array([costs.by_key.get(kind, 1.0) for kind in kinds], np.float32)
         known = np.array([costs.known(kind) for kind in kinds], bool)
-        for kind, time_s in zip(kinds, work_s[:, group.best].tolist(), strict=True):
+        for kind, time_s in zip(kinds, rows.work_s[:, group.best].tolist(), strict=True):
             costs.hear(kind, time_s / mean_s)
         telling = known & ((scales >= lanes.CHEAP) | (scales * mean_s > _OVERHEAD_S))
-        return work_s[telling] / scales[telling, None], log_pace[telling]
+        return _Rows(rows.work_s[telling] / scales[telling, None], rows.log_pace[telling], rows.changes[telling])
 
     def hear(
-        self, evidence: Evidence, budget: int, share: float, noise: Noise, costs: Costs, delay_s: float, usual_s: float
+        self,
+        evidence: Evidence,
+        budget: int,
+        share: float,
+        noise: Noise,
+        costs: Costs,
+        delay_s: float,
+        typical: Belief | None,
     ) -> list[tuple[float, bool]]:
-        """Returns each request's size, and whether it counts. `share` is the average backend's number of requests.
+        """Returns sizes, and whether each was a usual one. `share` is the average backend's number of requests.
 
-        Until the backend is measured, a request is judged against `usual_s`.
+        Until the backend is measured, its requests are judged by the `typical` backend's.
         """
         self.label = evidence.label
         if evidence.slots != self.slots:
@@ -101,19 +123,24 @@ class Record:
         if evidence.history.times:
             self._follow(evidence.history)
         self.count = len(evidence.history.open)
-        work_s, log_pace = self._as_mean_requests(*self._rows(evidence, budget), costs)
-        sizes = self._sizes(work_s, noise, usual_s)
+        rows = self._as_mean_requests(*self._rows(evidence, budget), costs)
+        known = self.belief if self.belief and self.belief.requests >= _OWN else typical
+        weights, rests = self._weigh(rows.work_s, known, noise)
         seconds, requests = evidence.counted
         self._fade(share)
         if requests and seconds > 0:
             self._add_counted(seconds + requests * delay_s, requests, noise)
-        elif len(work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
-            if sizes:
-                counted = [counts for _, counts in sizes]
-                work_s, log_pace = work_s[counted], log_pace[counted]
-            done_s = np.maximum(work_s.sum(0) + self._more_unfinished(evidence, budget, costs), 0.1 * work_s.sum(0))
-            self._add(len(work_s), np.stack([work_s.sum(0), np.log(work_s).sum(0), log_pace.sum(0), done_s]), noise)
-        return sizes if self._measured else []
+        elif len(weights) or (self.belief and self.count > 1 and not evidence.timed_s):
+            sums = sums_of(rows.work_s, rows.log_pace, weights, rests)
+            sums[DONE] = np.maximum(sums[WORK] + self._more_unfinished(evidence, budget, costs), 0.1 * sums[WORK])
+            self._add(len(weights), sums, noise)
+        return self._sizes(rows, weights, noise) if len(weights) else []
+
+    @staticmethod
+    def _weigh(work_s: Floats, known: Belief | None, noise: Noise) -> tuple[Floats, Floats]:
+        if known is None:
+            return np.ones_like(work_s), np.zeros_like(work_s)
+        return noise.weigh(np.log(work_s) - known.log_service, known.requests)
 
     def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Since the last batch. Where so many finish that they are sampled, the others make no difference."""
@@ -133,15 +160,34 @@ class Record:
             work_s = np.minimum(work_s, _LONG * np.exp(self.belief.log_service))
         return np.asarray(work_s.mean(0) * len(begun))
 
-    def _sizes(self, work_s: Floats, noise: Noise, usual_s: float) -> list[tuple[float, bool]]:
-        """One long request and the start of a slow spell look alike. Only the second of two long ones counts."""
-        group = self._measured
-        limit = 1 + _OUTLIER * math.sqrt(noise.cv2)
-        sizes = []
-        for size in (work_s[:, group.best] / group.curve.service_s if group else work_s[:, 0] / usual_s).tolist():
-            sizes.append((size, size < limit or self._last_size > limit / 3))
-            self._last_size = size
-        return sizes
+    def _sizes(self, rows: _Rows, weights: Floats, noise: Noise) -> list[tuple[float, bool]]:
+        """An outlier is held back until a usual request shows that the backend is as it was."""
+        if not (self.belief and (group := self._measured)):
+            return []
+        found: list[tuple[float, bool]] = []
+        sizes = (rows.work_s[:, group.best] / group.curve.service_s).tolist()
+        for row, usual in enumerate((weights @ self.belief.chances > 0.5).tolist()):
+            if not usual:
+                self._outliers.add(sizes[row], rows.work_s[row], rows.log_pace[row], *rows.changes[row].tolist())
+                continue
+            if self._outliers.sizes:
+                found += [(size, False) for size in self._outliers.sizes if self._outliers.by_chance(noise.outliers)]
+                self._outliers = Outliers()
+            found.append((sizes[row], True))
+        if self._outliers.show_change(noise.outliers):
+            work_s, log_pace = map(np.array, zip(*self._outliers.later, strict=True))
+            self._requests[:] = len(work_s)
+            self._sums[:] = sums_of(work_s, log_pace, *self._weigh(work_s, None, noise))
+            self._changed(self.belief, self.belief, noise)
+        return found
+
+    def _changed(self, before: Belief, earlier: Belief, noise: Noise) -> None:
+        """The sums have only what came after a change. Of what came `earlier`, the shape is kept."""
+        self._outliers = Outliers()
+        self._sums[-1, REST] += earlier.of_shapes(_SHAPE_KEPT)
+        self.belief = self.recall(-1, noise)
+        self.slowed = self.belief.curve.service_s > before.curve.service_s
+        self.most = min(self.most, max(before.curve.knee, self.belief.curve.knee))
 
     @property
     def _measured(self) -> Belief | None:
@@ -155,8 +201,9 @@ class Record:
             self._last_size = size
             if lone:
                 return
-        sums = np.zeros((4, grid.SIZE), np.float32)
+        sums = np.zeros((len(SUMS), grid.SIZE), np.float32)
         sums[WORK] = sums[DONE] = seconds
+        sums[USUAL] = requests
         sums[LOG_WORK] = requests * (math.log(seconds / requests) - noise.skew)
         self._add(requests, sums, noise)
 
@@ -184,12 +231,11 @@ class Record:
         odds = [self._change(self.recall(memory, noise), whole) - needed for memory, needed in enumerate(_CHANGES)]
         if max(odds) > 0:
             memory = odds.index(max(odds))
+            earlier = whole - self.recall(memory, noise)
             self._requests[memory:] = self._requests[memory]
             self._sums[memory:] = self._sums[memory]
             self.discount(_AFTER_CHANGE, noise)
-            self.belief = self.recall(-1, noise)
-            self.slowed = self.belief.curve.service_s > whole.curve.service_s
-            self.most = min(self.most, max(whole.curve.knee, self.belief.curve.knee))
+            self._changed(whole, earlier, noise)
 
     @staticmethod
     def _change(recent: Belief, whole: Belief) -> float:
@@ -198,9 +244,7 @@ class Record:
             return -math.inf
         earlier = whole - recent
         # A real change moves every request. A few long ones move the mean, but hardly the mean of the logs.
-        shift = (
-            recent.sums[LOG_WORK, whole.best] / recent.requests - earlier.sums[LOG_WORK, whole.best] / earlier.requests
-        )
+        shift = recent.mean_log(whole.best) - earlier.mean_log(whole.best)
         if shift**2 < _SHIFT**2 * 2 * max(whole.noise.skew, 0.01) / recent.requests and recent.requests < _MANY:
             return -math.inf
         odds = recent.score + earlier.score - whole.score

@@ -74,6 +74,7 @@ class Decider:
             self.review()
 
     def evidence(self) -> EvidenceBatch:
+        self._estimator.heed_stall()
         return self._router.evidence(self._by_label, self._estimator.probing.delay_s)
 
     def learned(self, findings: Findings) -> None:

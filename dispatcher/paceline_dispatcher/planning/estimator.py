@@ -11,6 +11,8 @@ from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.routing.snapshot import Snapshot, remembered
 from paceline_planner import System
 
+TICK_S = 0.5
+_STALL_S = 0.5  # a shorter one only makes a few outliers
 _BACKENDS_PER_TICK = 200  # larger fleets are arranged anew only every few ticks, which bounds the cost
 _FEWEST = 5  # measured requests, before there is anything to plan for
 _SHORTEST_S = 2.0
@@ -47,11 +49,21 @@ class Estimator:
         self.probing = Probing()
         self._router = router
         self._ticks = 0
-        self._began_at = self.fleet_since = router.clock()
+        self._began_at = self._ticked_at = self.fleet_since = router.clock()
+
+    def heed_stall(self) -> None:
+        """If a tick is overdue, this process has stood still. Replies then lay unread, and their times are ours."""
+        now = self._router.clock()
+        if now > self._ticked_at + TICK_S + _STALL_S:
+            self._ticked_at = now
+            for backend in self._router.backends:
+                self._router.estimates.discard(backend)
 
     def tick(self, by_label: bool) -> bool:
         """Returns whether the backends' estimates were updated too."""
         router, now = self._router, self._router.clock()
+        self.heed_stall()
+        self._ticked_at = now
         was_shared = router.traffic.shared
         router.traffic.update(now)
         self.measurements.fold(now)
@@ -65,7 +77,9 @@ class Estimator:
 
     def snapshot(self) -> Snapshot:
         router = self._router
-        backends = {b.estimate.key: remembered(b.estimate.fit) for b in router.backends if not b.estimate.guessed}
+        fits = {b.estimate.key: b.estimate.fit for b in router.backends if not b.estimate.guessed}
+        alike = Counter(fit.curve for fit in fits.values())
+        backends = {key: remembered(fit, alike[fit.curve]) for key, fit in fits.items()}
         kinds = [kind for kind in router.classes.by_name.values() if kind.recent]
         requests = sum(kind.recent for kind in kinds)
         classes = {kind.name: (kind.recent / requests, kind.cost) for kind in kinds}

@@ -10,7 +10,7 @@ from time import monotonic
 
 from paceline_dispatcher.planning.accuracy import Accuracy
 from paceline_dispatcher.planning.decider import Decider
-from paceline_dispatcher.planning.estimator import Estimator
+from paceline_dispatcher.planning.estimator import TICK_S, Estimator
 from paceline_dispatcher.planning.needs import Needs
 from paceline_dispatcher.planning.process import A, Process, Q
 from paceline_dispatcher.planning.questions import Answer, Demand, Needed, Question
@@ -21,7 +21,6 @@ from paceline_planner import Plan
 
 log = logging.getLogger("paceline")
 
-TICK_S = 0.5
 _EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between batches, until this many requests have been measured
 _LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer batches
 _BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for each turn needs the core itself

@@ -96,6 +96,7 @@ class Standing:
     odds: float = 0.0  # their log: that it is broken
     compared: dict[RequestClass, tuple[int, int]] = field(default_factory=dict)  # their counts when it was suspected
     doubted: bool = False  # its latest times may not be those of real work
+    unclear: int = 0  # replies in a row that were neither odd nor clearly work
     suspect: bool = False
     accused: bool = False
 

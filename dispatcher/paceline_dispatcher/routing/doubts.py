@@ -60,7 +60,5 @@ class Doubts:
 
     def with_room(self, allowed: Callable[[Backend], bool]) -> Backend | None:
         """For a request that finds every backend at its limit."""
-        for backend, room in self._room.items():
-            if backend.load.ours < room and backend.place.tier and allowed(backend):
-                return backend
-        return None
+        roomy = (b for b, room in self._room.items() if b.load.ours < room and b.place.tier and allowed(b))
+        return min(roomy, key=Backend.fullness, default=None)

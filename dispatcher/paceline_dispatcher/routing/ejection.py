@@ -41,7 +41,8 @@ def _explained_s(backend: Backend, kind: RequestClass) -> float:
     """The silence that requests of a class may cause, by how long they have taken here or been awaited elsewhere."""
     elsewhere = max((size for key, size in kind.unanswered.items() if key != backend.estimate.key), default=0.0)
     crowding = min(max(1.0, backend.replies.backlog / backend.place.slots), _LARGER)
-    larger = _LARGER * crowding / (1 + backend.health.mute)
+    slower = _LARGER if backend.estimate.guessed and not backend.health.mute else 1
+    larger = _LARGER * crowding * slower / (1 + backend.health.mute)
     alibi = min(max(larger * elsewhere, _shared_with(backend)), max(_ALIBI, _USUAL_TIMES * kind.largest))
     size = max(_USUAL_TIMES * kind.cost, larger * kind.largest, alibi)
     backlog_s = backend.replies.backlog / backend.place.curve.capacity_per_s

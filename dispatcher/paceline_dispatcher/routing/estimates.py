@@ -87,6 +87,12 @@ class Estimates:
             estimate.tally.counted_s += report.busy_seconds - before[1]
 
     @staticmethod
+    def discard(backend: Backend) -> None:
+        """What was timed since the last batch is not to be believed. The backend's own counters are."""
+        backend.recorder.skip()
+        backend.estimate.tally.spans.clear()
+
+    @staticmethod
     def evidence(backend: Backend, shared: bool) -> Evidence:
         """Starts a new tally."""
         tally = backend.estimate.tally

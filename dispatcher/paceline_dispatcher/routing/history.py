@@ -53,6 +53,11 @@ class Recorder:
             del times[-2:], counts[-2:]
             self.last_change -= 2
 
+    def skip(self) -> None:
+        """Drop what has been recorded, and leave a gap. No request that is at work will be timed."""
+        self.last_change += 1
+        self.take()
+
     def take(self) -> CountHistory:
         """Since it was last taken."""
         history = self._history

@@ -65,9 +65,10 @@ def _guessed(backend: Backend, done_per_s: float, pressure: Pressure) -> int:
 
 
 def _useful(backend: Backend, done_per_s: float, holds: bool, pressure: Pressure) -> int:
-    """A limit that rests on few requests lapses once it keeps others waiting."""
+    """A limit that rests on few requests, as after a change, lapses once it keeps others waiting."""
     place = backend.place
-    doubted = pressure >= Pressure.STANDING and place.cap == math.inf and _evidence(backend) < _TRUSTED
+    thin = backend.estimate.guessed or backend.estimate.fit.requests < _TRUSTED
+    doubted = pressure >= Pressure.STANDING and place.slots < place.cap and thin
     if doubted or not place.limited:
         return _guessed(backend, done_per_s, pressure)
     return place.slots * (_SHARING if place.curve.threads and not holds else 1)
@@ -82,8 +83,9 @@ def arrange(backends: Sequence[Backend], holds: bool, pressure: Pressure, patien
         tiers[backend.place.tier or backend].append(backend)
     for alike in tiers.values():
         done_per_s = sum(backend.limit.done_per_s for backend in alike) / len(alike)
-        ceiling = min(alike[0].place.cap, _in_time(alike[0], done_per_s, patience_s))
-        most = min(ceiling, _useful(alike[0], done_per_s, holds, pressure))
+        known = max(alike, key=_evidence)
+        ceiling = min(known.place.cap, _in_time(known, done_per_s, patience_s))
+        most = min(ceiling, _useful(known, done_per_s, holds, pressure))
         for backend in alike:
             backend.limit.ceiling = ceiling
             backend.limit.most = most

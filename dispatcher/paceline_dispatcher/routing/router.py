@@ -221,6 +221,8 @@ class Router:
 
     def take(self, backends: Mapping[Backend, Settings], by_label: bool = False) -> None:
         for backend, settings in backends.items():
+            if settings.label != backend.settings.label:  # it is no longer to be judged by how it was
+                self.suspicion.forget(backend)
             backend.settings = settings
         self.backends = list(backends)
         self.estimates.name(self.backends)

@@ -3,6 +3,7 @@
 Backends are named by their addresses and request classes by their paths, so it means the same in any process.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ class Snapshot(NamedTuple):
         return Snapshot(backends, classes, document["cv2"])
 
 
-def remembered(fit: Fit) -> Remembered:
-    """A limit is known only from counts beyond it."""
-    return Remembered(fit.curve, fit.requests, 2 * fit.curve.knee + 1 if fit.limited else fit.concurrency[0])
+def remembered(fit: Fit, backends: int) -> Remembered:
+    """For one of the backends that share this fit. A limit is known only from counts beyond it."""
+    tried = 2 * fit.curve.knee + 1 if fit.limited else fit.concurrency[0]
+    return Remembered(fit.curve, math.ceil(fit.requests / backends), tried)

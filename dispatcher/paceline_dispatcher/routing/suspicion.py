@@ -18,6 +18,7 @@ from paceline_dispatcher.routing.outcome import SERVED, Outcome
 
 _TOO_FAST = 8  # times quicker than usual
 _SOLID = 2.5  # times that limit. Replies in between prove nothing, as a pause can delay any reply that much
+_UNCLEAR = 8  # such replies in a row, which no pauses explain
 # A backend that was never seen to work, and is not labelled fast, is judged by the others alone: it is too fast when it
 # is this many times quicker than they are, and takes no longer than a server needs to turn a request away.
 _IMPLAUSIBLE, _AT_ONCE_S = 30, 0.004
@@ -49,7 +50,9 @@ class Suspicion:
         """A reply, or a failure. Returns whether the backend's standing changed."""
         standing = backend.standing
         odd = outcome is not SERVED or took_s < standing.too_fast_s
-        if not odd and standing.doubted and took_s < _SOLID * standing.too_fast_s:
+        unclear = not odd and standing.doubted and took_s < _SOLID * standing.too_fast_s
+        standing.unclear = standing.unclear + 1 if unclear else 0
+        if 0 < standing.unclear < _UNCLEAR:
             return False
         if not standing.suspect:
             kind.replies += 1
@@ -73,6 +76,10 @@ class Suspicion:
                     each.was_odd()
                 self._clear(other.standing)
         return True
+
+    @staticmethod
+    def forget(backend: Backend) -> None:
+        backend.standing = Standing()
 
     @staticmethod
     def try_again(backend: Backend) -> None:

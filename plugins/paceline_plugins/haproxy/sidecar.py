@@ -7,7 +7,8 @@ from time import monotonic
 
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
-from paceline_dispatcher.planning.live import TICK_S, LivePlanner
+from paceline_dispatcher.planning.estimator import TICK_S
+from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import name_of

@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from paceline_dispatcher.planning.live import TICK_S
+from paceline_dispatcher.planning.estimator import TICK_S
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.table import Route, Table
 from paceline_plugins.haproxy.runtime import Section
