@@ -77,6 +77,8 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
             f"Overload: {system.rate_per_s:.4g} requests a second arrive, "
             f"and the fleet can carry {system.fleet.capacity_per_s:.4g}."
         )
+    if live.router.shortfall.found:
+        found["slowed"] = "The backends have slowed together, for a cause that their curves do not explain."
     if live.router.admission.overload.since is not None:
         found.setdefault("overload", "Overload: the fleet is full, and requests wait for their turn.")
     if prediction and not prediction.stable:

@@ -12,11 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from paceline_dispatcher.learning.grid import DRAGS, KNEES, SHAPE, Floats, log_prior, log_speedups, nearest
+from paceline_dispatcher.learning.grid import DRAGS, KNEES, SHAPE, SIZE, Floats, log_prior, log_speedups, nearest
 from paceline_dispatcher.learning.noise import Noise, gamma_shape
 from paceline_planner.curve import UNLIMITED, Curve
 
-WORK, LOG_WORK, REST, DONE, USUAL = SUMS = range(5)
+# What is summed for each shape: the usual requests, their work and its log; those that came in bursts and their work;
+# the work done on unfinished ones; and the rest of the log-likelihood.
+USUAL, WORK, LOG_WORK, IN_BURSTS, BURST_WORK, UNFINISHED, REST = SUMS = range(7)
 # Backends of one kind still differ by about this much: as a share, and through scheduling and the network.
 _SPREAD, _JITTER_S = 0.05, 0.001
 _UNRELATED = 1.2  # the spread of log speed between kinds
@@ -39,17 +41,27 @@ _GAINS = np.array([_gain(_FINEST_SKEW * math.exp(step / _STEPS)) for step in ran
 def sums_of(work_s: Floats, log_pace: Floats, weights: Floats, rests: Floats) -> Floats:
     """From arrays [request, shape]. The last two are as `Noise.weigh` gives them."""
     log_work = np.log(work_s)
-    work = (weights * work_s).sum(0)
-    rest = (log_pace + rests - (1 - weights) * log_work).sum(0)
-    return np.stack([work, (weights * log_work).sum(0), rest, work, weights.sum(0)])
+    sums = np.zeros((len(SUMS), SIZE), np.float32)
+    sums[USUAL] = weights.sum(0)
+    sums[WORK] = (weights * work_s).sum(0)
+    sums[LOG_WORK] = (weights * log_work).sum(0)
+    sums[REST] = (log_pace + rests - (1 - weights) * log_work).sum(0)
+    return sums
+
+
+def sums_of_burst(work_s: Floats, log_pace: Floats) -> Floats:
+    """These works are right only in total, so they say nothing of how even a shape makes them."""
+    sums = np.zeros((len(SUMS), SIZE), np.float32)
+    sums[IN_BURSTS] = len(work_s)
+    sums[BURST_WORK] = work_s.sum(0)
+    sums[REST] = log_pace.sum(0)
+    return sums
 
 
 @dataclass(frozen=True)
 class Belief:
     requests: float
-    # [sum, shape]: of finished work, its log, the rest of the log-likelihood, all work done, unfinished work too,
-    # and the number of requests that are no outliers
-    sums: Floats
+    sums: Floats  # [sum, shape]
     slots: int | None
     noise: Noise
 
@@ -61,7 +73,7 @@ class Belief:
 
     @cached_property
     def _usual(self) -> Floats:
-        return np.maximum(self.sums[USUAL], np.float32(1e-6))
+        return np.asarray(np.maximum(self.sums[USUAL], 1e-6))
 
     @property
     def _trust(self) -> float:
@@ -72,8 +84,9 @@ class Belief:
     def log_service(self) -> Floats:
         """Short requests finish first. The more sizes vary, the more the unfinished ones must count."""
         weight = np.float32(min(1.0, self.noise.cv2))
-        work_s: Floats = (1 - weight) * self.sums[WORK] + weight * self.sums[DONE]
-        return np.log(np.maximum(work_s, 1e-12) / self._usual, dtype=np.float32)
+        finished_s = self.sums[WORK] + self.sums[BURST_WORK]
+        work_s: Floats = np.maximum(finished_s + weight * self.sums[UNFINISHED], 0.1 * finished_s)
+        return np.asarray(np.log(np.maximum(work_s, 1e-12) / (self._usual + self.sums[IN_BURSTS])))
 
     @cached_property
     def _likelihood(self) -> Floats:
@@ -81,20 +94,16 @@ class Belief:
         skew = np.log(np.maximum(self.sums[WORK], 1e-12) / usual) - self.sums[LOG_WORK] / usual
         steps = np.log1p(np.clip(skew, 0, _MOST_SKEW) / _FINEST_SKEW) * _STEPS
         evenness = _GAINS[steps.astype(np.int32)] * np.maximum(usual - 2, 0)
-        return np.asarray(self.sums[REST] - usual * (1 + self.log_service) + evenness)
+        return np.asarray(self.sums[REST] - (usual + self.sums[IN_BURSTS]) * (1 + self.log_service) + evenness)
 
     def mean_log(self, shape: int) -> float:
         return float(self.sums[LOG_WORK, shape] / self._usual[shape])
-
-    def of_shapes(self, most: float) -> Floats:
-        """What it says of the shapes alone, as a `REST`, with no log odds beyond `most`."""
-        return np.maximum(self._likelihood - self._likelihood.max(), -most / self._trust)
 
     @cached_property
     def _scored(self) -> tuple[float, Floats]:
         joint = log_prior(self.slots) + self._trust * self._likelihood
         top = float(joint.max())
-        weights = np.exp(np.maximum(joint - top, -60))
+        weights: Floats = np.exp(np.maximum(joint - top, -60), dtype=np.float32)
         total = float(weights.sum())
         return top + math.log(total), weights / total
 

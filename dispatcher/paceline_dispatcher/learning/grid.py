@@ -22,6 +22,8 @@ SIZE = int(np.prod(SHAPE))
 _MOST = 1024  # higher counts are taken as this
 _OUT_OF_TURN = np.log(0.02)  # the chance that replies overtake each other on the way, or in an accept queue
 _LEAST_SHARE = 0.02  # of its work if shared: a request that hardly outlasts the one before it may have been overtaken
+_TOGETHER_S, _TOGETHER = 0.005, 0.01  # events within that time, and that share of a response time, have no sure order
+_BURST = 4  # requests that are added together
 _NO_DRAG = 0.6  # the prior chance
 # The prior chances, where slots are given, that requests slow each other within them, and that the knee is elsewhere.
 _DRAG_IN_SLOTS, _NOT_THE_SLOTS = 1e-3, 1e-4
@@ -78,12 +80,25 @@ def unfinished(times: NDArray[np.float64], counts: NDArray[np.int64], begun: Seq
     return np.tile(np.array(at_count_s, np.float32) @ paces.reshape(len(paces), -1), 2)
 
 
+def _together_s(began_at: NDArray[np.float64], ended_at: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.minimum(_TOGETHER * (ended_at - began_at), _TOGETHER_S)
+
+
+def unordered(times: NDArray[np.float64], counts: NDArray[np.int64], spans: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Which requests were sent in a burst, so that it cannot be told in what order they reached the backend."""
+    began_at, ended_at = times[spans.T]
+    near_s = _together_s(began_at, ended_at)
+    before, after = np.append(counts[0] - 1, counts)[np.searchsorted(times, [began_at - near_s, began_at + near_s])]
+    return np.asarray(after - before >= _BURST)
+
+
 def works(
-    times: NDArray[np.float64], counts: NDArray[np.int64], spans: Sequence[tuple[int, int]]
+    times: NDArray[np.float64], counts: NDArray[np.int64], spans: Sequence[tuple[int, int]], in_burst: NDArray[np.bool_]
 ) -> tuple[Floats, Floats]:
     """Two arrays [request, shape]: the time each would have taken alone, and the log of its pace as it ended.
 
-    The second turns a density of work into one of time. Spans index `times` and `counts`.
+    The second turns a density of work into one of time. Spans index `times` and `counts`. Those `in_burst` are taken
+    to have shared the backend, which gives the same total.
     """
     counts = np.minimum(counts, _MOST)
     top = max(int(counts[began:ended].max()) for began, ended in spans) + 1
@@ -96,9 +111,13 @@ def works(
             left_s = times[began + 1 : ended][during[1:] < during[:-1]] - times[began]
             waited_s[row] = np.concatenate(([0.0], left_s, [np.inf]))[np.clip(during[0] - KNEES, 0, len(left_s) + 1)]
     work_s = (at_count_s @ _PACE[:top].reshape(top, SIZE)).reshape(len(spans), *SHAPE)
-    log_pace = _LOG_PACE[counts[[ended - 1 for _, ended in spans]]]
+    began_at, ended_at = times[np.array(spans).T]
+    # Requests that end together all had the pace of the whole group, in whatever order their replies came.
+    last = np.searchsorted(times, ended_at - _together_s(began_at, ended_at)) - 1
+    log_pace = _LOG_PACE[counts[np.clip(last, *(np.array(spans) - (0, 1)).T)]]
     in_turn_s = np.maximum(work_s[:, 0] - waited_s[:, :, None] * _PACE_AT_KNEE, _LEAST_SHARE * work_s[:, 1])
     too_soon = np.isinf(waited_s)[:, :, None]
     work_s[:, 0] = np.where(too_soon, work_s[:, 1], in_turn_s)
     log_pace[:, 0] = np.where(too_soon, log_pace[:, 1] + _OUT_OF_TURN, log_pace[:, 0])
+    work_s[in_burst, 0], log_pace[in_burst, 0] = work_s[in_burst, 1], log_pace[in_burst, 1]
     return np.maximum(work_s, 1e-7).reshape(len(spans), SIZE), log_pace.reshape(len(spans), SIZE)

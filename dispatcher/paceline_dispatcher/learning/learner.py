@@ -78,7 +78,8 @@ class Learner:
 
     def learn(self, batch: EvidenceBatch) -> Findings:
         began_s = time.thread_time()
-        self._records = {each.key: self._records.get(each.key) or Record() for each in batch.evidence}
+        at_work = len(self._sizes) >= _SIZES_SHOWN
+        self._records = {each.key: self._records.get(each.key) or Record(at_work) for each in batch.evidence}
         if batch.snapshot:
             self._restore(Snapshot.decode(batch.snapshot))
         heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in batch.evidence]
@@ -174,12 +175,14 @@ class Learner:
         )
         if fit.limited and max(doubts) > 1:
             fit = fit._replace(reach=math.ceil(_STRETCH * knee))
-        if group.curve.service_s == fastest_s:
+        record.behind = group.curve.service_s > fastest_s
+        if not record.behind:
             record.slowed = False
             return fit
         ratio = math.exp(own.log_service[group.best]) / fastest_s
         thin = ratio <= 1 or 2 * own.requests * (ratio - 1 - math.log(ratio)) < _UNSURE * self._noise.cv2
+        settling = record.settles_in > 0 and record.label != "slow"
         latest = record.recall(0, self._noise)
         halfway_s = math.sqrt(fastest_s * group.curve.service_s)
         promising = latest.requests > 0.3 and math.exp(latest.log_service[group.best]) < halfway_s
-        return fit._replace(unsure=promising or (thin and not record.label), slowed=record.slowed)
+        return fit._replace(unsure=promising or (thin and not record.label) or settling, slowed=record.slowed)

@@ -7,7 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paceline_dispatcher.learning import grid
-from paceline_dispatcher.learning.belief import DONE, LOG_WORK, REST, SUMS, USUAL, WORK, Belief, sums_of
+from paceline_dispatcher.learning.belief import (
+    LOG_WORK,
+    REST,
+    SUMS,
+    UNFINISHED,
+    USUAL,
+    WORK,
+    Belief,
+    sums_of,
+    sums_of_burst,
+)
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
 from paceline_dispatcher.learning.noise import Noise
@@ -20,7 +30,8 @@ from paceline_planner import lanes
 _MEMORIES = np.array([4, 20, 80, 300, 1000], np.float32)
 _CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
 _AFTER_CHANGE = 0.3  # of the memory that shows one is kept: much of that, too, is from before it
-_SHAPE_KEPT = 10.0  # log odds. Speeds change far more often than knees do
+_SETTLING = 150  # requests after a change, during which a backend may well be changing further
+_CHEAPER = 3  # times as many, while they cost nothing because it is among the quickest
 _RESTORED = 500  # requests that a remembered curve counts as, at most
 _SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
 _OUTLIER = 9.0  # standard deviations
@@ -38,10 +49,19 @@ class _Rows(NamedTuple):
     work_s: Floats  # [request, shape]
     log_pace: Floats
     changes: NDArray[np.int64]  # [request, 2]: that began and ended it
+    in_burst: NDArray[np.bool_]
+
+    def only(self, chosen: NDArray[np.bool_]) -> "_Rows":
+        if chosen.all():
+            return self
+        return _Rows(self.work_s[chosen], self.log_pace[chosen], self.changes[chosen], self.in_burst[chosen])
 
 
 class Record:
-    def __init__(self) -> None:
+    def __init__(self, joins: bool) -> None:
+        """One that `joins` a fleet which is at work may be cold."""
+        self.settles_in: float = _SETTLING * joins  # requests
+        self.behind = False  # whether it is rated slower than the quickest
         self.label: str | None = None
         self.slots: int | None = None
         self.most = 1  # requests that it has been seen to hold
@@ -62,8 +82,9 @@ class Record:
         """As if it had served requests along that curve, at each of the counts at which it was tried."""
         curve, requests, self.most = remembered
         log_ratios, log_paces = grid.along(curve, self.most)
-        sums = np.ones((len(SUMS), grid.SIZE), np.float32)
-        sums[WORK] = sums[DONE] = curve.service_s * np.exp(log_ratios).mean(0)
+        sums = np.zeros((len(SUMS), grid.SIZE), np.float32)
+        sums[USUAL] = 1
+        sums[WORK] = curve.service_s * np.exp(log_ratios).mean(0)
         sums[LOG_WORK] = math.log(curve.service_s) - noise.skew + log_ratios.mean(0)
         sums[REST] = log_paces.mean(0)
         self._requests = np.minimum(_MEMORIES, max(1, min(requests, _RESTORED)))
@@ -84,11 +105,13 @@ class Record:
             spans = spans[:: 1 + len(spans) // budget]
             within = [(began - first, ended - first) for began, ended, _ in spans]
             self.most = max(self.most, *(int(self._counts[began]) for began, _ in within))
-            rows = _Rows(*grid.works(self._times, self._counts, within), np.array(within) + first)
+            in_burst = grid.unordered(self._times, self._counts, np.array(within))
+            rows = _Rows(*grid.works(self._times, self._counts, within, in_burst), np.array(within) + first, in_burst)
             return rows, [kind for _, _, kind in spans]
         timed = evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]
         work_s = np.repeat(np.array([time_s for time_s, _ in timed], np.float32)[:, None], grid.SIZE, 1)
-        return _Rows(work_s, np.zeros_like(work_s), np.zeros((len(timed), 2), np.int64)), [kind for _, kind in timed]
+        rows = _Rows(work_s, np.zeros_like(work_s), np.zeros((len(timed), 2), np.int64), np.zeros(len(timed), bool))
+        return rows, [kind for _, kind in timed]
 
     def _as_mean_requests(self, rows: _Rows, kinds: list[Key], costs: Costs) -> _Rows:
         """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
@@ -100,7 +123,7 @@ class Record:
         for kind, time_s in zip(kinds, rows.work_s[:, group.best].tolist(), strict=True):
             costs.hear(kind, time_s / mean_s)
         telling = known & ((scales >= lanes.CHEAP) | (scales * mean_s > _OVERHEAD_S))
-        return _Rows(rows.work_s[telling] / scales[telling, None], rows.log_pace[telling], rows.changes[telling])
+        return rows._replace(work_s=rows.work_s / scales[:, None]).only(telling)
 
     def hear(
         self,
@@ -123,17 +146,18 @@ class Record:
         if evidence.history.times:
             self._follow(evidence.history)
         self.count = len(evidence.history.open)
-        rows = self._as_mean_requests(*self._rows(evidence, budget), costs)
+        heard = self._as_mean_requests(*self._rows(evidence, budget), costs)
+        rows, burst = heard.only(~heard.in_burst), heard.only(heard.in_burst)
         known = self.belief if self.belief and self.belief.requests >= _OWN else typical
         weights, rests = self._weigh(rows.work_s, known, noise)
         seconds, requests = evidence.counted
-        self._fade(share)
+        self._fade(share, len(heard.work_s), noise)
         if requests and seconds > 0:
             self._add_counted(seconds + requests * delay_s, requests, noise)
-        elif len(weights) or (self.belief and self.count > 1 and not evidence.timed_s):
-            sums = sums_of(rows.work_s, rows.log_pace, weights, rests)
-            sums[DONE] = np.maximum(sums[WORK] + self._more_unfinished(evidence, budget, costs), 0.1 * sums[WORK])
-            self._add(len(weights), sums, noise)
+        elif len(heard.work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
+            sums = sums_of(rows.work_s, rows.log_pace, weights, rests) + sums_of_burst(burst.work_s, burst.log_pace)
+            sums[UNFINISHED] = self._more_unfinished(evidence, budget, costs)
+            self._add(len(heard.work_s), sums, noise)
         return self._sizes(rows, weights, noise) if len(weights) else []
 
     @staticmethod
@@ -178,13 +202,13 @@ class Record:
             work_s, log_pace = map(np.array, zip(*self._outliers.later, strict=True))
             self._requests[:] = len(work_s)
             self._sums[:] = sums_of(work_s, log_pace, *self._weigh(work_s, None, noise))
-            self._changed(self.belief, self.belief, noise)
+            self._changed(self.belief, noise)
         return found
 
-    def _changed(self, before: Belief, earlier: Belief, noise: Noise) -> None:
-        """The sums have only what came after a change. Of what came `earlier`, the shape is kept."""
+    def _changed(self, before: Belief, noise: Noise) -> None:
+        """The sums have only what came after a change."""
         self._outliers = Outliers()
-        self._sums[-1, REST] += earlier.of_shapes(_SHAPE_KEPT)
+        self.settles_in = _SETTLING
         self.belief = self.recall(-1, noise)
         self.slowed = self.belief.curve.service_s > before.curve.service_s
         self.most = min(self.most, max(before.curve.knee, self.belief.curve.knee))
@@ -202,16 +226,18 @@ class Record:
             if lone:
                 return
         sums = np.zeros((len(SUMS), grid.SIZE), np.float32)
-        sums[WORK] = sums[DONE] = seconds
+        sums[WORK] = seconds
         sums[USUAL] = requests
         sums[LOG_WORK] = requests * (math.log(seconds / requests) - noise.skew)
         self._add(requests, sums, noise)
 
-    def _fade(self, share: float) -> None:
+    def _fade(self, share: float, requests: int, noise: Noise) -> None:
         """An unused backend's latest trials must not be outweighed by what it did long ago."""
         kept = math.exp(-share / _MEMORIES[2])
         self._requests[0] *= kept
         self._sums[0] *= kept
+        if self.settles_in and self.behind and requests < share:
+            self.discount(math.exp((requests - share) / _SETTLING), noise)
 
     def discount(self, kept: float, noise: Noise) -> None:
         """Enough stays for it to count as measured."""
@@ -224,6 +250,7 @@ class Record:
     def _add(self, requests: int, sums: Floats, noise: Noise) -> None:
         if not (requests or self.belief):
             return
+        self.settles_in = max(0, self.settles_in - requests / (1 if self.behind else _CHEAPER))
         kept = np.exp(-requests / _MEMORIES)
         self._requests = self._requests * kept + requests
         self._sums = self._sums * kept[:, None, None] + sums
@@ -231,11 +258,10 @@ class Record:
         odds = [self._change(self.recall(memory, noise), whole) - needed for memory, needed in enumerate(_CHANGES)]
         if max(odds) > 0:
             memory = odds.index(max(odds))
-            earlier = whole - self.recall(memory, noise)
             self._requests[memory:] = self._requests[memory]
             self._sums[memory:] = self._sums[memory]
             self.discount(_AFTER_CHANGE, noise)
-            self._changed(whole, earlier, noise)
+            self._changed(whole, noise)
 
     @staticmethod
     def _change(recent: Belief, whole: Belief) -> float:

@@ -217,7 +217,11 @@ class Backend:
 
     @property
     def capacity_per_s(self) -> float | None:
-        concurrency = self.concurrency
+        """Where that is known, the middle of its range: the curve leaves out a drag that is only likely."""
+        concurrency, fit = self.concurrency, self.estimate.fit
+        low, high = fit.capacity_per_s
+        if high and self.limited and self.estimate.known and self.place.curve == fit.curve:
+            return math.sqrt(low * high)
         curve = self.place.curve if self.place.limited else self.estimate.fit.curve
         if not (concurrency and self.estimate.known):
             return None

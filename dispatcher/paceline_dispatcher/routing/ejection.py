@@ -1,5 +1,6 @@
 """When a backend leaves service and when it returns. This file must not know how checks are made."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ _WITNESSES = 3  # requests without a reply. One or two may just be long, or have
 _USUAL_TIMES = 10
 _LARGER = 3  # times the largest request of late, which another may be. Half that if not even a check is answered
 _ALIBI = 200  # service times, beyond which neither a crowd nor the silence of other backends is an excuse
+_RATED = 30  # requests. Before that a backend may be far slower than it seems, since short requests end first
 _SILENT_S = 1.0  # from here on it is asked whether it is alive
 
 
@@ -37,16 +39,23 @@ def _shared_with(backend: Backend) -> float:
     return _LARGER * (backend.health.give_ups + backend.load.working) / cores
 
 
-def _explained_s(backend: Backend, kind: RequestClass) -> float:
+def _usual_s(backend: Backend, fleet: Sequence[Backend]) -> float:
+    """One that is alive, but has served little, has the benefit of the doubt."""
+    estimate = backend.estimate
+    if backend.health.mute or not (estimate.guessed or estimate.fit.requests < _RATED):
+        return estimate.service_s
+    return max(_LARGER * estimate.service_s, statistics.median(b.estimate.service_s for b in fleet))
+
+
+def _explained_s(backend: Backend, kind: RequestClass, usual_s: float) -> float:
     """The silence that requests of a class may cause, by how long they have taken here or been awaited elsewhere."""
     elsewhere = max((size for key, size in kind.unanswered.items() if key != backend.estimate.key), default=0.0)
     crowding = min(max(1.0, backend.replies.backlog / backend.place.slots), _LARGER)
-    slower = _LARGER if backend.estimate.guessed and not backend.health.mute else 1
-    larger = _LARGER * crowding * slower / (1 + backend.health.mute)
+    larger = _LARGER * crowding / (1 + backend.health.mute)
     alibi = min(max(larger * elsewhere, _shared_with(backend)), max(_ALIBI, _USUAL_TIMES * kind.largest))
     size = max(_USUAL_TIMES * kind.cost, larger * kind.largest, alibi)
     backlog_s = backend.replies.backlog / backend.place.curve.capacity_per_s
-    return backend.estimate.service_s * size + 2 * backlog_s
+    return usual_s * size + 2 * backlog_s
 
 
 def _note_wait(backend: Backend, kind: RequestClass, waited_s: float) -> None:
@@ -127,9 +136,12 @@ class Ejection:
         if signs < 0 or not backend.healthy:
             return False
         hung_s = hung_after_s(backend, sure=signs > 0 and not backend.estimate.guessed)
+        if health.silent_s < hung_s:
+            return False
+        usual_s = _usual_s(backend, fleet)
         kinds = {sent.kind for sent in (telling if health.mute else (*telling, *backend.replies.awaited()))}
-        explained_s = (min if health.mute else max)(_explained_s(backend, kind) for kind in kinds)
-        if health.silent_s < max(hung_s, explained_s) or not _others(backend, fleet):
+        explained_s = (min if health.mute else max)(_explained_s(backend, kind, usual_s) for kind in kinds)
+        if health.silent_s < explained_s or not _others(backend, fleet):
             return False
         return self._eject(backend, State.FAILING, "it has stopped answering", now)
 

@@ -18,7 +18,7 @@ def _capacity_per_s(backend: Backend) -> float:
     return backend.place.curve.capacity_per_s
 
 
-def _place(backend: Backend, plan: Plan) -> None:
+def _place(backend: Backend, plan: Plan, curves_hold: bool) -> None:
     place, fit = backend.place, backend.estimate.fit
     given = backend.settings.slots or backend.reporting.slots
     curve = fit.curve
@@ -29,7 +29,7 @@ def _place(backend: Backend, plan: Plan) -> None:
     place.speed_class = backend.settings.label or place.speed_class
     place.curve = curve
     place.slots = curve.knee
-    place.limited = bool(given) or fit.limited
+    place.limited = bool(given) or (fit.limited and curves_hold)
     place.cap = given or math.inf
 
 
@@ -42,12 +42,14 @@ def _for_waiting(plan: Plan) -> Plan:
 class Pool:
     """Built anew whenever membership, health, speeds or the plan change."""
 
-    def __init__(self, backends: Sequence[Backend], plan: Plan, before: "Pool | None" = None) -> None:
+    def __init__(
+        self, backends: Sequence[Backend], plan: Plan, before: "Pool | None" = None, curves_hold: bool = True
+    ) -> None:
         for backend in before.members if before else ():
             backend.place.tier = None
             backend.load.file_with(None, backend)
         for backend in backends:
-            _place(backend, plan)
+            _place(backend, plan, curves_hold)
         self.wanted = [b for b in backends if not b.settings.draining]
         healthy = [b for b in self.wanted if b.healthy]
         self.failing = [b for b in self.wanted if b.health.state is State.FAILING]

@@ -15,6 +15,7 @@ from paceline_dispatcher.routing.job import Job, Need
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcome
 from paceline_dispatcher.routing.pool import Part, Pool, for_stream
+from paceline_dispatcher.routing.shortfall import Shortfall
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_dispatcher.routing.trials import Trials
@@ -45,6 +46,7 @@ class Router:
         self.suspicion = Suspicion()
         self.classes = Classes()
         self.estimates = Estimates()
+        self.shortfall = Shortfall()
         self.traffic = Traffic(clock())
         self.decisions = dict.fromkeys(BRANCHES, 0)
         self.auto = False  # whether the plan is auto's choice, and so keeps to limits whatever its policy
@@ -244,6 +246,7 @@ class Router:
             backend.load.age(now)
             if self.ejection.watch(backend, self.backends, now):
                 self._changed(backend)
+        self.shortfall.update(self.pool.members, self.pool.unit_s, now)
         self.admission.update(self.traffic.rate_per_s, now)
         self.arrange()
 
@@ -262,12 +265,13 @@ class Router:
     def arrange(self, plan: Plan | None = None) -> None:
         """Take on a new plan, or a change in the backends' health, speed or slots."""
         self.plan = plan = plan or self.plan
-        self.pool = Pool(self.backends, plan, self.pool)
+        curves_hold = not self.shortfall.found
+        self.pool = Pool(self.backends, plan, self.pool, curves_hold)
         self._rule = plan.rule
         self.holding = plan.rule.holds
         self._limiting = self.holding or self.auto
         self.probes = any(backend.reporting.probed for backend in self.backends)
-        self.admission.arrange(self.backends, self.holding)
+        self.admission.arrange(self.backends, self.holding, curves_hold)
         for backend in self.backends if self.holding else ():
             backend.load.set_others(0)
         self.pump()

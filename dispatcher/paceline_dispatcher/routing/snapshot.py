@@ -11,6 +11,7 @@ from paceline_dispatcher.routing.evidence import Fit
 from paceline_planner import Curve, InputError
 
 VERSION = 1
+_VAGUE = 5  # requests that a curve counts as, if the backend has always been about as crowded
 
 
 class Remembered(NamedTuple):
@@ -43,4 +44,5 @@ class Snapshot(NamedTuple):
 def remembered(fit: Fit, backends: int) -> Remembered:
     """For one of the backends that share this fit. A limit is known only from counts beyond it."""
     tried = 2 * fit.curve.knee + 1 if fit.limited else fit.concurrency[0]
-    return Remembered(fit.curve, math.ceil(fit.requests / backends), tried)
+    requests = min(fit.requests, _VAGUE) if fit.vague else fit.requests
+    return Remembered(fit.curve, math.ceil(requests / backends), tried)
