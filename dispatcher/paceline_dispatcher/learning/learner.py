@@ -74,6 +74,7 @@ class Learner:
         self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each was a usual one
         self._typical: Belief | None = None  # of the largest group
         self._noise = Noise()
+        self._by_counters = False  # backends' own counters give only sums, from which no outlier can be taken
         self._costs = Costs()
 
     def learn(self, batch: EvidenceBatch) -> Findings:
@@ -83,6 +84,8 @@ class Learner:
         if batch.snapshot:
             self._restore(Snapshot.decode(batch.snapshot))
         heard = [max(len(e.spans) + len(e.timed_s), e.counted[1]) for e in batch.evidence]
+        if any(heard):
+            self._by_counters = any(each.counted[1] for each in batch.evidence)
         budget = max(4, _BUDGET // max(1, sum(map(bool, heard))))
         for evidence in batch.evidence:
             record = self._records[evidence.key]
@@ -100,7 +103,7 @@ class Learner:
         resolution_s = max(_RESOLUTION_S, _RESOLUTION_LAGS * batch.lag_s)
         fits = {}
         for belief, keys in groups:
-            most = max(self._records[key].most for key in keys)
+            most = max(self._records[key].timeline.most for key in keys)
             service_s = (
                 self._cautious_s(belief, typical_s) if belief.requests < _SIZES_FITTED else common_s[belief.curve]
             )
@@ -130,9 +133,9 @@ class Learner:
             return Sizes(), 1.0
         sizes, usual = map(np.array, zip(*self._sizes, strict=True))
         kept = np.maximum(np.append(sizes[usual], np.sort(sizes[~usual])[:-_ACCIDENTS]), 1e-4)
-        self._noise = Noise.of(kept)
+        self._noise = Noise.without_outliers(np.sort(kept)[:-_ACCIDENTS]) if self._by_counters else Noise.of(kept)
         shown = Sizes.measured(kept.tolist()) if len(kept) >= _SIZES_SHOWN else Sizes()
-        return shown, float(kept.mean() / sizes[usual].mean())
+        return shown, 1.0 if self._by_counters else float(kept.mean() / sizes[usual].mean())
 
     def _groups(self, by_label: bool) -> list[Group]:
         """Labels and slots keep backends apart. Close ones are pooled first, so a gap between kinds shows sooner."""

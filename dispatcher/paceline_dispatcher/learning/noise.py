@@ -52,6 +52,10 @@ class Noise(NamedTuple):
             noise, mean = _moments(sizes, weights)
         return noise if noise.outliers < _MOST_OUTLIERS else _moments(sizes, np.ones_like(log_sizes))[0]
 
+    @staticmethod
+    def without_outliers(sizes: NDArray[np.float64]) -> "Noise":
+        return _moments(sizes, np.ones(len(sizes), np.float32))[0]._replace(outliers=0.0)
+
 
 def _moments(sizes: NDArray[np.float64], weights: Floats) -> tuple[Noise, float]:
     """Also the mean of the usual ones."""

@@ -4,7 +4,7 @@ import math
 
 from paceline_dispatcher.learning.grid import Floats
 
-_NO_CHANCE = math.log(1e-4)
+_NO_CHANCE = 1e-4
 _KEPT = 64
 
 
@@ -29,8 +29,8 @@ class Outliers:
 
     def by_chance(self, share: float) -> bool:
         """Whether they may just be odd requests, where that share of requests are. If not, something befell them."""
-        return self._count * math.log(share) > _NO_CHANCE
+        return share**self._count > _NO_CHANCE
 
     def show_change(self, share: float) -> bool:
         """One pause meets only those that are at work together."""
-        return self._rounds * math.log(share) < _NO_CHANCE
+        return share**self._rounds < _NO_CHANCE

@@ -1,10 +1,8 @@
 """One backend's evidence: summed over several spans of memory, and forgotten as soon as the backend changes."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from paceline_dispatcher.learning import grid
 from paceline_dispatcher.learning.belief import (
@@ -22,7 +20,8 @@ from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
 from paceline_dispatcher.learning.noise import Noise
 from paceline_dispatcher.learning.outliers import Outliers
-from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key
+from paceline_dispatcher.learning.timeline import Rows, Timeline
+from paceline_dispatcher.routing.evidence import Evidence, Key
 from paceline_dispatcher.routing.snapshot import Remembered
 from paceline_planner import lanes
 
@@ -34,27 +33,11 @@ _SETTLING = 150  # requests after a change, during which a backend may well be c
 _CHEAPER = 3  # times as many, while they cost nothing because it is among the quickest
 _RESTORED = 500  # requests that a remembered curve counts as, at most
 _SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
-_OUTLIER = 9.0  # standard deviations
-_CHANGES_KEPT = 20_000  # of the history. A request that outlasts them is not measured
-_SAMPLED = 32  # unfinished requests that stand for all
-_LONG = 3.0  # service times of an unfinished request that count
+_OUTLIER = 9.0  # standard errors, for a mean from the backend's own counters
+_LONG = 3.0  # service times of an unfinished request that count, or one long one would look like a slow spell
 _OVERHEAD_S = 0.004  # a cheap request that takes less is mostly network, and alike on every backend
 _OWN = 2.5  # requests, before a backend's next ones are judged by its own
 _FEWEST = 5.0  # requests that can be compared with others
-
-
-class _Rows(NamedTuple):
-    """Requests in the order in which they ended."""
-
-    work_s: Floats  # [request, shape]
-    log_pace: Floats
-    changes: NDArray[np.int64]  # [request, 2]: that began and ended it
-    in_burst: NDArray[np.bool_]
-
-    def only(self, chosen: NDArray[np.bool_]) -> "_Rows":
-        if chosen.all():
-            return self
-        return _Rows(self.work_s[chosen], self.log_pace[chosen], self.changes[chosen], self.in_burst[chosen])
 
 
 class Record:
@@ -64,24 +47,21 @@ class Record:
         self.behind = False  # whether it is rated slower than the quickest
         self.label: str | None = None
         self.slots: int | None = None
-        self.most = 1  # requests that it has been seen to hold
+        self.timeline = Timeline()
         self.count = 0  # at the last batch
         self.slowed = False
         self.belief: Belief | None = None
         self.group: Belief | None = None  # of all the backends that are like it
         self._requests = np.zeros(len(_MEMORIES), np.float32)
         self._sums = np.zeros((len(_MEMORIES), len(SUMS), grid.SIZE), np.float32)
-        self._first = 0
-        self._times = np.zeros(0)
-        self._counts = np.zeros(0, np.int64)
         self._outliers = Outliers()
         self._last_size = 1.0
         self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last batch
 
     def restore(self, remembered: Remembered, noise: Noise) -> None:
         """As if it had served requests along that curve, at each of the counts at which it was tried."""
-        curve, requests, self.most = remembered
-        log_ratios, log_paces = grid.along(curve, self.most)
+        curve, requests, self.timeline.most = remembered
+        log_ratios, log_paces = grid.along(curve, self.timeline.most)
         sums = np.zeros((len(SUMS), grid.SIZE), np.float32)
         sums[USUAL] = 1
         sums[WORK] = curve.service_s * np.exp(log_ratios).mean(0)
@@ -91,29 +71,7 @@ class Record:
         self._sums = self._requests[:, None, None] * sums
         self.belief = self.group = self.recall(-1, noise)
 
-    def _follow(self, history: CountHistory) -> None:
-        kept = min(len(self._times), _CHANGES_KEPT) if history.first == self._first + len(self._times) else 0
-        self._first = history.first - kept
-        self._times = np.concatenate((self._times[len(self._times) - kept :], history.times))
-        self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(history.counts, np.int64)))
-
-    def _rows(self, evidence: Evidence, budget: int) -> tuple[_Rows, list[Key]]:
-        """And their classes. A ready-made service time is the same under every shape."""
-        first, end = self._first, self._first + len(self._times)
-        spans = sorted((span for span in evidence.spans if first <= span[0] < span[1] < end), key=lambda span: span[1])
-        if spans:
-            spans = spans[:: 1 + len(spans) // budget]
-            within = [(began - first, ended - first) for began, ended, _ in spans]
-            self.most = max(self.most, *(int(self._counts[began]) for began, _ in within))
-            in_burst = grid.unordered(self._times, self._counts, np.array(within))
-            rows = _Rows(*grid.works(self._times, self._counts, within, in_burst), np.array(within) + first, in_burst)
-            return rows, [kind for _, _, kind in spans]
-        timed = evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]
-        work_s = np.repeat(np.array([time_s for time_s, _ in timed], np.float32)[:, None], grid.SIZE, 1)
-        rows = _Rows(work_s, np.zeros_like(work_s), np.zeros((len(timed), 2), np.int64), np.zeros(len(timed), bool))
-        return rows, [kind for _, kind in timed]
-
-    def _as_mean_requests(self, rows: _Rows, kinds: list[Key], costs: Costs) -> _Rows:
+    def _as_mean_requests(self, rows: Rows, kinds: list[Key], costs: Costs) -> Rows:
         """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
         if not (group := self._measured):
             return rows
@@ -144,9 +102,9 @@ class Record:
             self.slots = evidence.slots
             self.belief = self.belief and self.recall(-1, noise)
         if evidence.history.times:
-            self._follow(evidence.history)
+            self.timeline.follow(evidence.history)
         self.count = len(evidence.history.open)
-        heard = self._as_mean_requests(*self._rows(evidence, budget), costs)
+        heard = self._as_mean_requests(*self.timeline.finished(evidence, budget), costs)
         rows, burst = heard.only(~heard.in_burst), heard.only(heard.in_burst)
         known = self.belief if self.belief and self.belief.requests >= _OWN else typical
         weights, rests = self._weigh(rows.work_s, known, noise)
@@ -162,29 +120,19 @@ class Record:
 
     @staticmethod
     def _weigh(work_s: Floats, known: Belief | None, noise: Noise) -> tuple[Floats, Floats]:
-        if known is None:
+        if known is None or not noise.outliers:
             return np.ones_like(work_s), np.zeros_like(work_s)
         return noise.weigh(np.log(work_s) - known.log_service, known.requests)
 
     def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Since the last batch. Where so many finish that they are sampled, the others make no difference."""
         before_s = self._unfinished_s
-        self._unfinished_s = self._unfinished(evidence, costs) if len(evidence.spans) < budget else None
+        most_s = _LONG * np.exp(self.belief.log_service) if self.belief else math.inf
+        sampled = len(evidence.spans) >= budget
+        self._unfinished_s = None if sampled else self.timeline.unfinished(evidence.history, costs, most_s)
         return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s
 
-    def _unfinished(self, evidence: Evidence, costs: Costs) -> Floats | float:
-        begun = sorted((began - self._first, kind) for began, kind in evidence.history.open if began >= self._first)
-        if not (begun and begun[-1][0] < len(self._times)):
-            return 0.0
-        sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]
-        first = sample[0][0]
-        work_s = grid.unfinished(self._times[first:], self._counts[first:], [began - first for began, _ in sample])
-        work_s /= np.array([[costs.by_key.get(kind, 1.0)] for _, kind in sample], np.float32)
-        if self.belief:  # one long request must not look like a slow spell
-            work_s = np.minimum(work_s, _LONG * np.exp(self.belief.log_service))
-        return np.asarray(work_s.mean(0) * len(begun))
-
-    def _sizes(self, rows: _Rows, weights: Floats, noise: Noise) -> list[tuple[float, bool]]:
+    def _sizes(self, rows: Rows, weights: Floats, noise: Noise) -> list[tuple[float, bool]]:
         """An outlier is held back until a usual request shows that the backend is as it was."""
         if not (self.belief and (group := self._measured)):
             return []
@@ -198,7 +146,7 @@ class Record:
                 found += [(size, False) for size in self._outliers.sizes if self._outliers.by_chance(noise.outliers)]
                 self._outliers = Outliers()
             found.append((sizes[row], True))
-        if self._outliers.show_change(noise.outliers):
+        if self._outliers.later and self._outliers.show_change(noise.outliers):
             work_s, log_pace = map(np.array, zip(*self._outliers.later, strict=True))
             self._requests[:] = len(work_s)
             self._sums[:] = sums_of(work_s, log_pace, *self._weigh(work_s, None, noise))
@@ -211,7 +159,7 @@ class Record:
         self.settles_in = _SETTLING
         self.belief = self.recall(-1, noise)
         self.slowed = self.belief.curve.service_s > before.curve.service_s
-        self.most = min(self.most, max(before.curve.knee, self.belief.curve.knee))
+        self.timeline.most = min(self.timeline.most, max(before.curve.knee, self.belief.curve.knee))
 
     @property
     def _measured(self) -> Belief | None:

@@ -1,0 +1,69 @@
+"""One backend's count over time, and from that the work that each request was under each shape."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paceline_dispatcher.learning import grid
+from paceline_dispatcher.learning.costs import Costs
+from paceline_dispatcher.learning.grid import Floats
+from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key
+
+_CHANGES_KEPT = 20_000  # A request that outlasts them is not measured
+_SAMPLED = 32  # unfinished requests that stand for all
+
+
+class Rows(NamedTuple):
+    """Requests in the order in which they ended."""
+
+    work_s: Floats  # [request, shape]
+    log_pace: Floats
+    changes: NDArray[np.int64]  # [request, 2]: that began and ended it
+    in_burst: NDArray[np.bool_]
+
+    def only(self, chosen: NDArray[np.bool_]) -> "Rows":
+        if chosen.all():
+            return self
+        return Rows(self.work_s[chosen], self.log_pace[chosen], self.changes[chosen], self.in_burst[chosen])
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self.most = 1  # requests that the backend has been seen to hold
+        self._first = 0
+        self._times = np.zeros(0)
+        self._counts = np.zeros(0, np.int64)
+
+    def follow(self, history: CountHistory) -> None:
+        kept = min(len(self._times), _CHANGES_KEPT) if history.first == self._first + len(self._times) else 0
+        self._first = history.first - kept
+        self._times = np.concatenate((self._times[len(self._times) - kept :], history.times))
+        self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(history.counts, np.int64)))
+
+    def finished(self, evidence: Evidence, budget: int) -> tuple[Rows, list[Key]]:
+        """And their classes. A ready-made service time is the same under every shape."""
+        first, end = self._first, self._first + len(self._times)
+        spans = sorted((span for span in evidence.spans if first <= span[0] < span[1] < end), key=lambda span: span[1])
+        if spans:
+            spans = spans[:: 1 + len(spans) // budget]
+            within = [(began - first, ended - first) for began, ended, _ in spans]
+            self.most = max(self.most, *(int(self._counts[began]) for began, _ in within))
+            in_burst = grid.unordered(self._times, self._counts, np.array(within))
+            rows = Rows(*grid.works(self._times, self._counts, within, in_burst), np.array(within) + first, in_burst)
+            return rows, [kind for _, _, kind in spans]
+        timed = evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]
+        work_s = np.repeat(np.array([time_s for time_s, _ in timed], np.float32)[:, None], grid.SIZE, 1)
+        rows = Rows(work_s, np.zeros_like(work_s), np.zeros((len(timed), 2), np.int64), np.zeros(len(timed), bool))
+        return rows, [kind for _, kind in timed]
+
+    def unfinished(self, history: CountHistory, costs: Costs, most_s: Floats | float) -> Floats | float:
+        """By shape: the work done so far on the requests that are at work, and on none more than `most_s`."""
+        begun = sorted((began - self._first, kind) for began, kind in history.open if began >= self._first)
+        if not (begun and begun[-1][0] < len(self._times)):
+            return 0.0
+        sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]
+        first = sample[0][0]
+        work_s = grid.unfinished(self._times[first:], self._counts[first:], [began - first for began, _ in sample])
+        work_s /= np.array([[costs.by_key.get(kind, 1.0)] for _, kind in sample], np.float32)
+        return np.asarray(np.minimum(work_s, most_s).mean(0) * len(begun))
