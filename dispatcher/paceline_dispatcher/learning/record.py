@@ -127,7 +127,7 @@ class Record:
     def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Since the last batch. Where so many finish that they are sampled, the others make no difference."""
         before_s = self._unfinished_s
-        most_s = _LONG * np.exp(self.belief.log_service) if self.belief else math.inf
+        most_s = np.exp(self.belief.log_service) * np.float32(_LONG) if self.belief else math.inf
         sampled = len(evidence.spans) >= budget
         self._unfinished_s = None if sampled else self.timeline.unfinished(evidence.history, costs, most_s)
         return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s

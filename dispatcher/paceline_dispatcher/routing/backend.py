@@ -78,6 +78,7 @@ class Health:
     succeeded_at: float = -math.inf
     give_ups: int = 0  # clients that left unanswered since its last reply
     silent_s: float = 0.0  # the time for which any of those was waiting
+    long_s: float = 0.0  # for which a request had been at work, and went on, when it last replied
     silent_until: float = -math.inf
     silent: bool = False  # it has requests that should have been answered by now
     alive_at: float = -math.inf  # when it last answered a check that was made because of that

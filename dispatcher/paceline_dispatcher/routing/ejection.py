@@ -42,7 +42,7 @@ def _shared_with(backend: Backend) -> float:
 def _usual_s(backend: Backend, fleet: Sequence[Backend]) -> float:
     """One that is alive, but has served little, has the benefit of the doubt."""
     estimate = backend.estimate
-    if backend.health.mute or not (estimate.guessed or estimate.fit.requests < _RATED):
+    if backend.health.mute or min(backend.replies.done, estimate.fit.requests) >= _RATED:
         return estimate.service_s
     return max(_LARGER * estimate.service_s, statistics.median(b.estimate.service_s for b in fleet))
 
@@ -55,7 +55,8 @@ def _explained_s(backend: Backend, kind: RequestClass, usual_s: float) -> float:
     alibi = min(max(larger * elsewhere, _shared_with(backend)), max(_ALIBI, _USUAL_TIMES * kind.largest))
     size = max(_USUAL_TIMES * kind.cost, larger * kind.largest, alibi)
     backlog_s = backend.replies.backlog / backend.place.curve.capacity_per_s
-    return usual_s * size + 2 * backlog_s
+    own_s = 0.0 if backend.health.mute else _LARGER * backend.health.long_s
+    return max(usual_s * size + 2 * backlog_s, own_s)
 
 
 def _note_wait(backend: Backend, kind: RequestClass, waited_s: float) -> None:
@@ -126,6 +127,7 @@ class Ejection:
         if answered_at > health.silent_until:
             health.give_ups = 0
             health.silent_s = 0.0
+            health.long_s = answered_at - min((sent.sent_at for sent in backend.replies.awaited()), default=now)
         health.silent_s += now - max(min(sent.sent_at for sent in telling), answered_at, health.silent_until)
         health.silent_until = now
         health.silent = health.silent_s > _SILENT_S

@@ -92,14 +92,22 @@ class Load:
     def begin(self) -> None:
         self.sent += 1
         self.working += 1
-        self._recount()
+        if self.resting_to or self._tier is None:
+            return self._recount()
+        self.total += 1  # the same, for the usual case
+        self.rank += 2
+        self._tier.file(self._filed_as, self.rank)
 
     def end(self, now: float) -> None:
         """`move` for the usual case, from working to ended."""
         self.released_at = now
         self.finished += 1
         self.working -= 1
-        self._recount()
+        if self.resting_to or self._tier is None:
+            return self._recount()
+        self.total -= 1
+        self.rank -= 2
+        self._tier.file(self._filed_as, self.rank)
 
     def move(self, before: Stage, after: Stage, now: float) -> None:
         for stage, step in ((before, -1), (after, 1)):
