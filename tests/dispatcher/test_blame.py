@@ -41,6 +41,7 @@ async def beside(groups, seed, name, status, pattern):
         return mean(ordinary.times_s(began_at)), status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("groups", "name", "status", "pattern"),
     [

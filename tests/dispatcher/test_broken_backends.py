@@ -103,6 +103,7 @@ async def impatient_clients(rig):
     await asyncio.gather(*(ask() for _ in range(8)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", [stuck, silent])
 async def test_a_backend_that_never_answers_is_ejected_though_clients_give_up_first(rig, caplog, script):
     hung, working = await rig.origin(script), await rig.origin(usual)

@@ -88,6 +88,7 @@ def test_drawn_classes_against_mg1():
     assert result.mean_s == approx(1 + 0.5 * 1.75, abs=2 * result.intervals_s["mean"])
 
 
+@pytest.mark.slow
 def test_costs_are_learned_and_pay():
     site = Site(FLEET)
     site.run(0.8 * FLEET.capacity_per_s, 6000, MIX)

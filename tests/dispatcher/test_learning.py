@@ -61,6 +61,7 @@ def test_a_cold_start_is_no_worse_than_least_connections(seed):
     assert 0.5 < site.finish().mean() / least.finish().mean() < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("before", "after"), [(12, 6), (6, 12)])
 def test_a_change_of_cores_is_followed(before, after):
     def fleet(cores):
@@ -127,6 +128,7 @@ def test_configured_slots_are_obeyed_and_a_lower_knee_is_learned():
     assert [backend.load.working for backend in backends] == [8, 8]
 
 
+@pytest.mark.slow
 def test_three_dispatchers_without_reports_beat_three_that_were_told_the_truth():
     fleet = Fleet((Group(4, 0.06), Group(8, 0.3)))
     site = Site(fleet, dispatchers=3)

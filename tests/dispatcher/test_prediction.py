@@ -78,6 +78,7 @@ async def test_the_range_holds_the_measured_mean_about_nine_times_in_ten():
     assert median(high / low for _, low, high in ranges) < 1.6
 
 
+@pytest.mark.slow
 @simulated
 async def test_a_prediction_that_has_been_missing_is_not_trusted_until_it_is_right_again():
     """For a while, response times are measured that nothing at the backends explains."""
@@ -97,6 +98,7 @@ async def test_a_prediction_that_has_been_missing_is_not_trusted_until_it_is_rig
         assert statuses[-1]["prediction_trusted"]
 
 
+@pytest.mark.slow
 @simulated
 async def test_requests_that_end_in_an_instant_error_are_not_predicted_as_work():
     servers = fleet(*FLEETS["pools"])

@@ -140,6 +140,7 @@ async def stall_later(dispatcher):
     await dispatcher.process.stall(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @simulated
 async def test_a_backend_that_joins_cold_and_warms_only_by_serving_gets_its_share(seed):

@@ -73,6 +73,7 @@ async def test_it_is_right_in_an_overload_that_clients_leave():
     assert status["backends_needed"]["all"] in (10, 11, 12)  # nine would be full
 
 
+@pytest.mark.slow
 @simulated
 async def test_each_class_is_counted_with_the_other_as_it_is():
     servers = fleet((2, {"service_s": 0.05}), (4, {"service_s": 0.25}))
@@ -106,6 +107,7 @@ def test_a_target_must_be_a_duration(target):
         tomlfile.validate(Config, {"target": target})
 
 
+@pytest.mark.slow
 async def test_a_live_dispatcher_publishes_it(rig):
     workers = [await rig.worker(0.02) for _ in range(6)]
     dispatcher = await rig.dispatcher(*workers, target="500ms", planning=True)

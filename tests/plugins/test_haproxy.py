@@ -167,6 +167,7 @@ async def test_decisions_made_ahead_by_hold_count_each_other(rig, processes):
     assert [len(origin.heads) for origin in origins] == [3, 12]
 
 
+@pytest.mark.slow
 async def test_attach_survives_a_reload_and_haproxy_survives_the_sidecar(rig, processes):
     fast, slow = await rig.worker(0.05, name="fast"), await rig.worker(0.05, name="slow")
     haproxy = HAProxy(processes, fast, slow)

@@ -103,7 +103,7 @@ async def test_errors_are_load_only_for_as_long_as_they_take(rig, processes, sta
     sidecar = Sidecar(Config(), str(haproxy.socket), "app")
     traffic = sidecar.live.router.traffic
     counted = []
-    traffic.window = SimpleNamespace(add=lambda _, events, __: counted.append(events), events=0, seconds=0.0)
+    traffic.window = SimpleNamespace(add=lambda _, events: counted.append(events), events=0, seconds=0.0)
     await tick()
     for _ in range(2):
         await asyncio.gather(*(get(haproxy.url + path) for path in ["/"] * 10 + ["/crawl"] * 30))

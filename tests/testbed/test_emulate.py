@@ -35,6 +35,7 @@ async def page():
     assert problems == []
 
 
+@pytest.mark.slow
 async def test_a_run_its_records_and_its_report(page, tmp_path):
     groups = f'[[workers]]\nname = "{NAME}"\nclass = "fast"\ncount = 2\nservice_time = "100ms"\n'
     groups += '[[workers]]\nclass = "slow"\ncount = 3\nservice_time = "300ms"\n'

@@ -104,11 +104,9 @@ class Lease:
 
     def _heard(self, served: bool, now: float) -> None:
         backend, kind = self.backend, self.kind
-        replies = backend.replies
-        replies.unanswered.pop(self, None)
-        replies.done += kind.cost if served else self.worked(now)
-        replies.backlog = backend.load.working
-        replies.answered_at = kind.answered_at = now
+        backend.replies.unanswered.pop(self, None)
+        backend.replies.answer(kind.cost if served else self.worked(now), backend.load.working, now)
+        kind.answered_at = now
         size = (now - self.sent_at) / backend.place.curve.service_s
         if size > kind.largest and self.started_at is not None and self.sent_at > backend.health.ejected_until:
             kind.largest = size

@@ -28,3 +28,8 @@ class Replies:
     def awaited(self) -> list[Sent]:
         """Requests that take a slot and have had no reply."""
         return [sent for sent in self.unanswered if sent.stage <= LEFTOVER]
+
+    def answer(self, work: float, working: int, now: float) -> None:
+        self.answered_at = now
+        self.done += work
+        self.backlog = working
