@@ -80,11 +80,9 @@ async def test_a_backend_that_turns_quick_after_an_error_is_rated_so_and_nothing
         clients = Clients(dispatcher, 1, cv2=0)
         await clients.arrive(20, 10)
         for status, service_s in ((500, 0.1), (200, 0.001)):  # an error, and a reply that comes far too soon
-            changed.status_of, changed.service_s, arrivals = (
-                lambda _, status=status: status,
-                service_s,
-                changed.arrivals,
-            )
+            changed.status_of = lambda _, status=status: status
+            changed.service_s = service_s
+            arrivals = changed.arrivals
             while changed.arrivals == arrivals:
                 await clients.loop(1, 0.001)
         changed.service_s = 0.02

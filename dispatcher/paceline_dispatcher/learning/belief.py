@@ -75,11 +75,6 @@ class Belief:
     def _usual(self) -> Floats:
         return np.asarray(np.maximum(self.sums[USUAL], 1e-6))
 
-    @property
-    def _trust(self) -> float:
-        """Long tails make means less sure."""
-        return min(1.0, max(2 * self.noise.skew, _LEAST_SKEW) / self.noise.cv2)
-
     @cached_property
     def log_service(self) -> Floats:
         """Short requests finish first. The more sizes vary, the more the unfinished ones must count."""
@@ -88,7 +83,6 @@ class Belief:
         work_s: Floats = np.maximum(finished_s + weight * self.sums[UNFINISHED], 0.1 * finished_s)
         return np.asarray(np.log(np.maximum(work_s, 1e-12) / (self._usual + self.sums[IN_BURSTS])))
 
-    @cached_property
     def _likelihood(self) -> Floats:
         usual = self._usual
         skew = np.log(np.maximum(self.sums[WORK], 1e-12) / usual) - self.sums[LOG_WORK] / usual
@@ -101,7 +95,8 @@ class Belief:
 
     @cached_property
     def _scored(self) -> tuple[float, Floats]:
-        joint = log_prior(self.slots) + self._trust * self._likelihood
+        trust = min(1.0, max(2 * self.noise.skew, _LEAST_SKEW) / self.noise.cv2)  # long tails make means less sure
+        joint = log_prior(self.slots) + trust * self._likelihood()
         top = float(joint.max())
         weights: Floats = np.exp(np.maximum(joint - top, -60), dtype=np.float32)
         total = float(weights.sum())

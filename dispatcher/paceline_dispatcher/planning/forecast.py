@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 
 from paceline_dispatcher.routing.arrivals import Seen
 from paceline_planner import Plan, Prediction, Sizes, System
+from paceline_planner.kernel.arrays import Floats
 from paceline_planner.simulator import simulate
-
-Floats = NDArray[np.float64]
 
 _REQUESTS, _EACH_SLOT, _MOST_REQUESTS = 40_000, 100, 1_000_000  # in all rounds together
 _ROUNDS = 10  # at least. The first tenth of them only warm up
