@@ -74,7 +74,7 @@ class Exchange:
     def connect(self, lease):
         dispatcher = self._dispatcher
         self._server = dispatcher.servers[lease.backend]
-        dispatcher.watcher.granted(lease)
+        dispatcher.watcher.granted(lease, self._server.waits_s(self._request) > 0)
         if self._server.stopped:
             return dispatcher.travel(dispatcher.process.run, self._unreached)
         self._life.sent(now())

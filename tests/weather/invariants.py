@@ -40,6 +40,7 @@ class Watcher:
         self._dispatcher = dispatcher
         self._began_at = now()
         self._grants = 0
+        self._some_wait = False
         self._open = defaultdict(dict)  # by backend: leases that take a slot, and since when
         self._allowed = defaultdict(list)  # by backend: when how many were allowed
         self._told = {}
@@ -51,10 +52,11 @@ class Watcher:
             self._told[backend] = backend.problem
             self.story.append((now(), f"backend {backend.endpoint.port} is judged: {backend.problem or 'sound'}"))
 
-    def granted(self, lease):
+    def granted(self, lease, only_waits):
         self._grants += 1
+        self._some_wait |= only_waits
         self.check_work()
-        if lease.free:
+        if lease.free or only_waits:
             return
         backend = lease.backend
         self._open[backend][lease] = now()
@@ -70,6 +72,8 @@ class Watcher:
 
     def observe(self):
         """Must be called twice a second."""
+        waiting = [kind.name for kind in self._dispatcher.router.classes.by_name.values() if kind.waits]
+        assert self._some_wait or not waiting, f"the requests {waiting} are work, but are said only to wait"
         for backend in self._dispatcher.servers:
             if self._open[backend] or not _has_limit(backend):
                 self._most(backend)
@@ -77,7 +81,8 @@ class Watcher:
     def _most(self, backend):
         long_at = now() - _LONG * backend.estimate.service_s
         long = sum(sent_at < long_at for sent_at in self._open[backend].values())
-        most = _TESTED * backend.concurrency + 1 + _FOR_EACH_LONG * long if _has_limit(backend) else float("inf")
+        times = max(_TESTED, self._dispatcher.router.estimates.sizes.cv2 * bool(backend.place.curve.threads))
+        most = times * backend.concurrency + 1 + _FOR_EACH_LONG * long if _has_limit(backend) else float("inf")
         recent = [pair for pair in self._allowed[backend] if pair[0] > now() - _STALE_S]
         self._allowed[backend] = [*recent, (now(), most)]
         return max(most for _, most in self._allowed[backend])

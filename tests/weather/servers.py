@@ -30,6 +30,7 @@ class Server:
         self.closes = closes
         self.calls_s = 0.0
         self.status_of = lambda request: request.status  # an error is sent at once
+        self.waits_s = lambda request: 0.0  # in place of any work, and without a slot, as a long poll does
         self.frozen = False
         self.stopped = False  # it refuses connections
         self.arrivals = self.completions = self.most = 0
@@ -65,6 +66,8 @@ class Server:
         if not self.frozen and (status >= 400 or not request.size):
             self.completions += 1
             return answer(status)
+        if waits_s := self.waits_s(request):
+            return asyncio.get_running_loop().call_later(waits_s, self._answer, (0.0, answer, status), waits_s)
         slowness = 1 + self._restarted * _COLD * math.exp(-self.completions / _WARMING)
         self._waiting.append((request.size * self.service_s * slowness * (status < 400), answer, status))
         self._step()

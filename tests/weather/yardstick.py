@@ -20,9 +20,12 @@ class LeastConnections(Balancer):
         self.process.run(self._try, request, RETRIES)
         return lambda: None
 
+    def _fullness(self, server):
+        return self._counts[server]
+
     def _try(self, request, retries):
         reachable = (server for server in self._counts if not (server.stopped or server in self._drained))
-        if (server := min(reachable, key=self._counts.get, default=None)) is None:
+        if (server := min(reachable, key=self._fullness, default=None)) is None:
             return request.answer(503)
         self._counts[server] = self._counts.pop(server) + 1
 
@@ -38,3 +41,10 @@ class LeastConnections(Balancer):
     @contextlib.asynccontextmanager
     async def running(self):
         yield self
+
+
+class TrueWeights(LeastConnections):
+    """It is told each backend's capacity."""
+
+    def _fullness(self, server):
+        return (self._counts[server] + 1) / server.capacity_per_s

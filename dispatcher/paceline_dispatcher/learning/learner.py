@@ -11,6 +11,7 @@ from paceline_dispatcher.learning.belief import Belief
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.noise import LEAST_CV2, Noise
 from paceline_dispatcher.learning.record import Record
+from paceline_dispatcher.learning.waiting import Waiting
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings, Fit, Key, rest_count
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_planner import Curve, Sizes
@@ -26,6 +27,7 @@ _STRETCH = 1.5  # how far past its knee a backend is tried
 _GAIN = 0.15  # in log rate, that is worth trying for
 _DOUBTS = (0.05, 0.002)  # the chance of it that is left untried: by a backend's own requests, and by its group's
 _UNSURE = 9.0  # a deviance: three standard errors
+_YOUNG = 150  # requests after a change, during which a backend may be warming up
 _ONE_SPEED = 1.08
 _CLOSE = 1.2  # standard errors
 _FEWEST = 2.5  # requests, before a backend can be of a kind of its own
@@ -70,6 +72,10 @@ def _common_s(beliefs: list[Belief]) -> dict[Curve, float]:
 
 class Learner:
     def __init__(self) -> None:
+        self._waiting = Waiting()
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         self._records: dict[Key, Record] = {}
         self._sizes: deque[tuple[float, bool]] = deque(maxlen=_SIZES_KEPT)  # and whether each was a usual one
         self._typical: Belief | None = None  # of the largest group
@@ -79,6 +85,8 @@ class Learner:
 
     def learn(self, batch: EvidenceBatch) -> Findings:
         began_s = time.thread_time()
+        if batch.afresh:
+            self._start_afresh()
         at_work = len(self._sizes) >= _SIZES_SHOWN
         self._records = {each.key: self._records.get(each.key) or Record(at_work) for each in batch.evidence}
         if batch.snapshot:
@@ -111,7 +119,8 @@ class Learner:
             for key in keys:
                 self._records[key].group = belief
                 fits[key] = self._own(fit, self._records[key], belief, fastest_s)
-        return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s)
+        lingering = self._waiting.hear(batch.evidence)
+        return Findings(fits, sizes, self._costs.by_key, time.thread_time() - began_s, lingering)
 
     def _restore(self, snapshot: Snapshot) -> None:
         cv2 = max(snapshot.cv2, LEAST_CV2)
@@ -178,13 +187,12 @@ class Learner:
         )
         if fit.limited and max(doubts) > 1:
             fit = fit._replace(reach=math.ceil(_STRETCH * knee))
-        record.behind = group.curve.service_s > fastest_s
-        if not record.behind:
+        if group.curve.service_s <= fastest_s:
             record.slowed = False
             return fit
         ratio = math.exp(own.log_service[group.best]) / fastest_s
         thin = ratio <= 1 or 2 * own.requests * (ratio - 1 - math.log(ratio)) < _UNSURE * self._noise.cv2
-        settling = record.settles_in > 0 and record.label != "slow"
+        settling = record.age < _YOUNG and record.label != "slow"
         latest = record.recall(0, self._noise)
         halfway_s = math.sqrt(fastest_s * group.curve.service_s)
         promising = latest.requests > 0.3 and math.exp(latest.log_service[group.best]) < halfway_s

@@ -29,8 +29,7 @@ from paceline_planner import lanes
 _MEMORIES = np.array([4, 20, 80, 300, 1000], np.float32)
 _CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
 _AFTER_CHANGE = 0.3  # of the memory that shows one is kept: much of that, too, is from before it
-_SETTLING = 150  # requests after a change, during which a backend may well be changing further
-_CHEAPER = 3  # times as many, while they cost nothing because it is among the quickest
+_SETTLING = 2  # a backend that has changed may change further, so its nth request since weighs n to this power
 _RESTORED = 500  # requests that a remembered curve counts as, at most
 _SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
 _OUTLIER = 9.0  # standard errors, for a mean from the backend's own counters
@@ -43,8 +42,7 @@ _FEWEST = 5.0  # requests that can be compared with others
 class Record:
     def __init__(self, joins: bool) -> None:
         """One that `joins` a fleet which is at work may be cold."""
-        self.settles_in: float = _SETTLING * joins  # requests
-        self.behind = False  # whether it is rated slower than the quickest
+        self.age = 0.0 if joins else math.inf  # in requests, since it joined or changed
         self.label: str | None = None
         self.slots: int | None = None
         self.timeline = Timeline()
@@ -109,7 +107,7 @@ class Record:
         known = self.belief if self.belief and self.belief.requests >= _OWN else typical
         weights, rests = self._weigh(rows.work_s, known, noise)
         seconds, requests = evidence.counted
-        self._fade(share, len(heard.work_s), noise)
+        self._fade(share)
         if requests and seconds > 0:
             self._add_counted(seconds + requests * delay_s, requests, noise)
         elif len(heard.work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
@@ -156,8 +154,8 @@ class Record:
     def _changed(self, before: Belief, noise: Noise) -> None:
         """The sums have only what came after a change."""
         self._outliers = Outliers()
-        self.settles_in = _SETTLING
         self.belief = self.recall(-1, noise)
+        self.age = self.belief.requests
         self.slowed = self.belief.curve.service_s > before.curve.service_s
         self.timeline.most = min(self.timeline.most, max(before.curve.knee, self.belief.curve.knee))
 
@@ -179,13 +177,11 @@ class Record:
         sums[LOG_WORK] = requests * (math.log(seconds / requests) - noise.skew)
         self._add(requests, sums, noise)
 
-    def _fade(self, share: float, requests: int, noise: Noise) -> None:
+    def _fade(self, share: float) -> None:
         """An unused backend's latest trials must not be outweighed by what it did long ago."""
         kept = math.exp(-share / _MEMORIES[2])
         self._requests[0] *= kept
         self._sums[0] *= kept
-        if self.settles_in and self.behind and requests < share:
-            self.discount(math.exp((requests - share) / _SETTLING), noise)
 
     def discount(self, kept: float, noise: Noise) -> None:
         """Enough stays for it to count as measured."""
@@ -198,7 +194,9 @@ class Record:
     def _add(self, requests: int, sums: Floats, noise: Noise) -> None:
         if not (requests or self.belief):
             return
-        self.settles_in = max(0, self.settles_in - requests / (1 if self.behind else _CHEAPER))
+        self.age += requests
+        if requests and self.age < _MEMORIES[-1]:
+            self.discount((1 - requests / self.age) ** _SETTLING, noise)
         kept = np.exp(-requests / _MEMORIES)
         self._requests = self._requests * kept + requests
         self._sums = self._sums * kept[:, None, None] + sums

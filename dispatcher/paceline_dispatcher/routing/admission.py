@@ -61,13 +61,13 @@ class Admission:
     def longest_wait_s(self, now: float) -> float:
         return now - self.queue.oldest()[1] if self.queue.jobs else 0.0
 
-    def arrange(self, backends: Sequence[Backend], holds: bool, curves_hold: bool) -> None:
+    def arrange(self, backends: Sequence[Backend], holds: bool, curves_hold: bool, cv2: float) -> None:
         """Set the limits for the pool as it now is."""
         patience_s = self._leavers.usual_s if self._leavers.leaving(self._chooser.clock()) else None
         signs = Pressure.SOME * bool(self.queue.jobs), Pressure.STANDING * self._standing
         overloaded = self.overload.since is not None and curves_hold
         pressure = Pressure.OVERLOADED if overloaded else Pressure(max(signs))
-        limits.arrange(backends, holds, pressure, patience_s)
+        limits.arrange(backends, limits.sharing(holds, cv2), pressure, patience_s)
 
     def update(self, rate_per_s: float, now: float) -> None:
         """Follow the passing of time. Under a policy that sends at once, only the arrival rate shows an overload."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.evidence import Fit
+from paceline_dispatcher.routing.evidence import Fit, Timed
 from paceline_dispatcher.routing.history import Recorder
 from paceline_dispatcher.routing.load import Load
 from paceline_dispatcher.routing.replies import Replies
@@ -123,6 +123,7 @@ class Tally:
     """What happened at a backend since the last batch."""
 
     spans: list[Span] = field(default_factory=list)
+    timed: list[Timed] = field(default_factory=list)
     served: int = 0
     untimed: int = 0  # own requests that ended in an error or a refusal
     counted_s: float = 0.0  # service times from the backend's own counters
@@ -144,6 +145,7 @@ class Estimate:
     counted: int = 0
     work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
+    lingers_after_s: float = math.inf
     rest_ends_at: float = -math.inf  # at the latest
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from paceline_dispatcher.routing.evidence import Key
+from paceline_dispatcher.routing.evidence import Key, Lingering
 from paceline_planner import lanes
 
 OTHER = "other"
@@ -46,6 +46,8 @@ def name_of(method: bytes, target: bytes) -> str:
 class RequestClass:
     name: str
     free: bool = False  # it costs a backend next to nothing, and so takes no slot
+    lingers: bool = False  # most of its requests take far longer than the usual ones
+    waits: bool = False  # and those that do are no work, as long polls are not
     cost: float = 1.0
     lane_cost: float = 1.0
     requests: int = 0
@@ -102,7 +104,7 @@ class Classes:
         return found
 
     def served_free(self, kind: RequestClass, took_s: float, now: float) -> None:
-        kind.slow_share += _SLOW_WEIGHT * ((took_s > self._slow_s) - kind.slow_share)
+        kind.slow_share += _SLOW_WEIGHT * ((took_s > self._slow_s and not kind.waits) - kind.slow_share)
         if kind.slow_share > _SLOW_SHARE:
             kind.free = False
             kind.slow_share = 0.0
@@ -135,6 +137,25 @@ class Classes:
         self._slow_s = max(_SLOW_S, _LITTLE * work_s)
         for kind in self.by_name.values():
             kind.free |= kind.cost < lanes.CHEAP and kind.cost * unit_s < nothing_s and now > kind.barred_until
+
+    @property
+    def blurred(self) -> bool:
+        """Whether some requests that only wait look like work until they have lingered, and so blur the counts."""
+        return any(kind.waits and not kind.free for kind in self.by_name.values())
+
+    def take_lingering(self, found: Lingering, allowed: bool) -> bool:
+        """Returns whether other requests count as work from now on. Costs then mean nothing until learned anew."""
+        changed = False
+        for kind in self.by_name.values():
+            kind.lingers = kind.name in found.wholly or (kind.lingers and kind.waits)
+            waits = found.waits.get(kind.name, kind.waits) and allowed and self.frees
+            if waits != kind.waits or (waits and kind.lingers and not kind.free):
+                kind.waits, kind.free = waits, waits and kind.lingers
+                changed = True
+        for kind in self.by_name.values() if changed else ():
+            kind.free &= kind.waits or kind.cost == 1
+            kind.cost = kind.lane_cost = 1.0
+        return changed
 
     def mix(self) -> tuple[tuple[float, float], ...]:
         """The share and cost of each class that takes slots, for the planner. Empty if all are alike."""

@@ -1,10 +1,11 @@
 """Gathers evidence for the learner, takes on its findings, and picks the backends that need a trial."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 
 from paceline_dispatcher.routing.backend import Backend, Tally
-from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, rest_count
+from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, Timed, rest_count
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
 from paceline_dispatcher.routing.tier import Tier
@@ -19,6 +20,7 @@ _STALE_S, _SLOWED_STALE_S = 5.0, 2.0  # without a request, before a trial is due
 _MOST_RESTING = 0.5  # of what the fleet is finishing
 _BETWEEN_RESTS = 0.5  # requests, as a share of those already known: rests cost capacity, and so must get rare
 _SMOOTHED_S = 10.0
+_MOST_TIMED = 50  # requests of one backend in one batch
 
 
 class Estimates:
@@ -42,7 +44,7 @@ class Estimates:
                 backend.estimate.key = f"{key} {backend.settings.name}" if key in taken else key
                 taken.add(key)
 
-    def record(self, lease: Lease, outcome: Outcome) -> None:
+    def record(self, lease: Lease, outcome: Outcome, took_s: float) -> None:
         backend = lease.backend
         estimate = backend.estimate
         tally = estimate.tally
@@ -53,6 +55,8 @@ class Estimates:
             return
         estimate.finished += not lease.free
         tally.served += 1
+        if len(tally.timed) < _MOST_TIMED and not lease.lasting:
+            tally.timed.append(Timed(lease.kind.name, took_s, *lease.beside))
         if lease.began is None:
             return
         span = lease.began, backend.recorder.last_change, lease.kind.name, lease.service_s
@@ -91,6 +95,13 @@ class Estimates:
         """What was timed since the last batch is not to be believed. The backend's own counters are."""
         backend.recorder.skip()
         backend.estimate.tally.spans.clear()
+        backend.estimate.tally.timed.clear()
+
+    def forget(self, backends: Sequence[Backend]) -> None:
+        self.sizes = Sizes()
+        for backend in backends:
+            backend.estimate.guessed = True
+            self.discard(backend)
 
     @staticmethod
     def evidence(backend: Backend, shared: bool) -> Evidence:
@@ -98,7 +109,9 @@ class Estimates:
         tally = backend.estimate.tally
         backend.estimate.tally = Tally()
         slots = backend.settings.slots or backend.reporting.slots
-        found = Evidence(backend.estimate.key, backend.settings.label, slots, backend.recorder.take())
+        found = Evidence(
+            backend.estimate.key, backend.settings.label, slots, backend.recorder.take(), timed=tally.timed
+        )
         if not (tally.uncounted or (shared and backend.reporting.reports)):
             found.spans = [(began, ended, kind) for began, ended, kind, _ in tally.spans]
             return found
@@ -115,6 +128,8 @@ class Estimates:
             if fit := findings.fits.get(backend.estimate.key):
                 backend.estimate.fit = fit
                 backend.estimate.guessed = False
+            if findings.lingering:
+                backend.estimate.lingers_after_s = findings.lingering.after_s.get(backend.estimate.key, math.inf)
 
     def guess(self, backends: Sequence[Backend], by_label: bool) -> None:
         """One that has served nothing is taken to be like the quickest of its label, which gets it tried."""

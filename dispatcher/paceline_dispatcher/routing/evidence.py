@@ -1,5 +1,6 @@
 """What passes between routing and the learner."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +18,15 @@ class CountHistory(NamedTuple):
     open: tuple[tuple[int, Key], ...] = ()  # for each request still at work, the change that began it and its class
 
 
+class Timed(NamedTuple):
+    """A request that was served, and what else its backend had yet to answer when it began."""
+
+    kind: Key
+    took_s: float
+    others: int
+    lingering: Mapping[Key, int]  # of those, by class
+
+
 @dataclass(slots=True)
 class Evidence:
     """What happened at one backend since the learner last heard of it."""
@@ -29,6 +39,7 @@ class Evidence:
     # Where our own counts are not the whole truth, service times have to come ready-made.
     timed_s: list[tuple[float, Key]] = field(default_factory=list)  # and class, of requests that found a free slot
     counted: tuple[float, int] = (0.0, 0)  # seconds and requests, by the backend's own counters
+    timed: list[Timed] = field(default_factory=list)  # some of its requests, whether they took a slot or not
 
 
 class EvidenceBatch(NamedTuple):
@@ -37,10 +48,11 @@ class EvidenceBatch(NamedTuple):
     delay_s: float = 0.0  # the round trip, which is part of every span
     lag_s: float = 0.0  # for which a reply lies unread, because the dispatcher itself is busy
     snapshot: dict[str, Any] | None = None  # for a learner that has just started
+    afresh: bool = False  # what has been learned of curves, costs and sizes no longer holds
 
     @property
     def has_news(self) -> bool:
-        return any(each.history.times or each.timed_s or each.counted[1] for each in self.evidence)
+        return self.afresh or any(each.history.times or each.timed_s or each.counted[1] for each in self.evidence)
 
 
 class Fit(NamedTuple):
@@ -58,11 +70,20 @@ class Fit(NamedTuple):
     slowed: bool = False  # it was quicker not long ago
 
 
+class Lingering(NamedTuple):
+    """Of requests that take far longer than the usual ones."""
+
+    after_s: Mapping[Key, float]  # how long that is, by backend
+    wholly: frozenset[Key]  # classes whose requests mostly do
+    waits: Mapping[Key, bool]  # for the classes of which it is sure: whether such requests only wait
+
+
 class Findings(NamedTuple):
     fits: dict[Key, Fit]
     sizes: Sizes  # within a class
     costs: dict[Key, float]  # of the classes that differ from the mean
     took_s: float = 0.0  # of processor time
+    lingering: Lingering | None = None  # if there is news of that
 
 
 def rest_count(count: int) -> int:

@@ -34,6 +34,7 @@ class Lease:
         "asks_stream",
         "backend",
         "began",
+        "beside",
         "free",
         "kind",
         "lasting",
@@ -61,7 +62,9 @@ class Lease:
             self.started_at = now
         load.begin()
         self.began = backend.recorder.begin(now, load.working, kind.name)  # for as long as it is plain work
-        backend.replies.unanswered[self] = None
+        replies = backend.replies
+        self.beside = len(replies.unanswered), replies.lingering
+        replies.unanswered[self] = None
         if lasting or free:
             load.last(lasting)
             self._move(PARKED)

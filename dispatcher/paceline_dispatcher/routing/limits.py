@@ -12,8 +12,6 @@ from enum import IntEnum
 
 from paceline_dispatcher.routing.backend import Backend
 
-# A backend that shares its time loses nothing by some more requests, and a plan that sends at once counts on that.
-_SHARING = 2
 _CROWDED = 2  # times the guess at a knee that has not been shown
 _FEWEST = 30  # requests behind such a guess, before it is acted on. Until then a backend may have as many at once
 _TRUSTED = 100  # requests behind a learned limit, before it may keep a queue standing
@@ -31,6 +29,14 @@ class Pressure(IntEnum):
     SOME = 1  # a request waits, or a backend may be full
     STANDING = 2  # requests have waited for several service times
     OVERLOADED = 3  # and that has lasted
+
+
+def sharing(holds: bool, cv2: float) -> int:
+    """Times its knee, for a backend that shares its time and so loses nothing by some more requests.
+
+    A plan that sends at once counts on that. And the more sizes vary, the more a short request gains by passing others.
+    """
+    return max(1 if holds else 2, int(cv2))
 
 
 def _may_be_full(backend: Backend) -> bool:
@@ -64,18 +70,18 @@ def _guessed(backend: Backend, done_per_s: float, pressure: Pressure) -> int:
     return most
 
 
-def _useful(backend: Backend, done_per_s: float, holds: bool, pressure: Pressure) -> int:
+def _useful(backend: Backend, done_per_s: float, shared: int, pressure: Pressure) -> int:
     """A limit that rests on few requests, as after a change, lapses once it keeps others waiting."""
     place = backend.place
     thin = backend.estimate.guessed or backend.estimate.fit.requests < _TRUSTED
     doubted = pressure >= Pressure.STANDING and place.slots < place.cap and thin
     if doubted or not place.limited:
         return _guessed(backend, done_per_s, pressure)
-    return place.slots * (_SHARING if place.curve.threads and not holds else 1)
+    return place.slots * (shared if place.curve.threads else 1)
 
 
-def arrange(backends: Sequence[Backend], holds: bool, pressure: Pressure, patience_s: float | None) -> None:
-    """`patience_s` is given while clients are leaving."""
+def arrange(backends: Sequence[Backend], shared: int, pressure: Pressure, patience_s: float | None) -> None:
+    """`shared` is from `sharing`. `patience_s` is given while clients are leaving."""
     if any(map(_may_be_full, backends)):
         pressure = max(pressure, Pressure.SOME)
     tiers = defaultdict(list)
@@ -85,7 +91,7 @@ def arrange(backends: Sequence[Backend], holds: bool, pressure: Pressure, patien
         done_per_s = sum(backend.limit.done_per_s for backend in alike) / len(alike)
         known = max(alike, key=_evidence)
         ceiling = min(known.place.cap, _in_time(known, done_per_s, patience_s))
-        most = min(ceiling, _useful(known, done_per_s, holds, pressure))
+        most = min(ceiling, _useful(known, done_per_s, shared, pressure))
         for backend in alike:
             backend.limit.ceiling = ceiling
             backend.limit.most = most

@@ -1,9 +1,12 @@
 """What a backend has answered, and what it has yet to answer. Leases keep this."""
 
 import math
+from collections import Counter
+from collections.abc import Mapping
 from typing import Protocol
 
 from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.evidence import Key
 from paceline_dispatcher.routing.load import LEFTOVER, Stage
 
 
@@ -15,19 +18,27 @@ class Sent(Protocol):
     sent_at: float
     asks_stream: bool
 
+    def park(self) -> None: ...
+
 
 class Replies:
-    __slots__ = ("answered_at", "backlog", "done", "unanswered")
+    __slots__ = ("answered_at", "backlog", "done", "lingering", "unanswered")
 
     def __init__(self) -> None:
         self.unanswered: dict[Sent, None] = {}  # leases whose reply has yet to begin
         self.answered_at = -math.inf
         self.done = 0.0  # replies, in mean requests
         self.backlog = 0  # requests at work when it last answered
+        self.lingering: Mapping[Key, int] = {}  # by class, as last counted. Leases keep it, so it is replaced whole
 
     def awaited(self) -> list[Sent]:
         """Requests that take a slot and have had no reply."""
         return [sent for sent in self.unanswered if sent.stage <= LEFTOVER]
+
+    def count_lingering(self, sent_before: float) -> list[Sent]:
+        found = [sent for sent in self.unanswered if sent.sent_at < sent_before or sent.kind.lingers]
+        self.lingering = dict(Counter(sent.kind.name for sent in found))
+        return found
 
     def answer(self, work: float, working: int, now: float) -> None:
         self.answered_at = now

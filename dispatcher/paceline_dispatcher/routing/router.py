@@ -13,6 +13,7 @@ from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.job import Job, Need
 from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.load import WORKING
 from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcome
 from paceline_dispatcher.routing.pool import Part, Pool, for_stream
 from paceline_dispatcher.routing.shortfall import Shortfall
@@ -57,6 +58,7 @@ class Router:
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
         self._rule = plan.rule
         self._limiting = False
+        self._afresh = False  # the curves are to be learned anew, from the next batch on
 
     # The way of a request.
 
@@ -130,6 +132,8 @@ class Router:
     def _without_slot(job: Job, part: Pool | Part) -> Backend:
         if job.need.asks_stream and job.kind.streams:
             return for_stream(part)
+        if job.kind.waits:
+            return min(part.members or part.reserves, key=lambda b: b.load.in_flight)
         return min(part.candidates(), key=lambda b: (not b.open, b.cost()))
 
     def _scores_best(self, job: Job, preferred: Backend, now: float) -> bool:
@@ -212,7 +216,7 @@ class Router:
             kind.unworked += unworked
             self.traffic.unworked(unworked)
         changed |= self.ejection.record(backend, outcome, fleet, now)
-        self.estimates.record(lease, outcome)
+        self.estimates.record(lease, outcome, took_s)
         self.admission.released(lease)
         if changed:
             self._changed(backend)
@@ -244,15 +248,27 @@ class Router:
         self.estimates.update(self.backends, self.traffic, now, by_label, len(self.waiting))
         for backend in self.backends:
             backend.load.age(now)
+            self._free_slots_of_waiting(backend, now)
             if self.ejection.watch(backend, self.backends, now):
                 self._changed(backend)
-        self.shortfall.update(self.pool.members, self.pool.unit_s, now)
+        judged = [] if self.classes.blurred else self.pool.members
+        self._afresh |= self.shortfall.update(judged, self.pool.unit_s, self.estimates.sizes.cv2, now)
         self.admission.update(self.traffic.rate_per_s, now)
         self.arrange()
 
+    def _free_slots_of_waiting(self, backend: Backend, now: float) -> None:
+        for sent in backend.replies.count_lingering(now - backend.estimate.lingers_after_s):
+            if sent.kind.waits and sent.stage is WORKING:
+                sent.kind.unworked += 1
+                self.traffic.unworked(1)
+                sent.park()
+
     def evidence(self, by_label: bool, delay_s: float) -> EvidenceBatch:
+        afresh, self._afresh = self._afresh, False
+        if afresh:
+            self.estimates.forget(self.backends)
         evidence = [self.estimates.evidence(backend, self.traffic.shared) for backend in self.backends]
-        return EvidenceBatch(evidence, by_label, delay_s)
+        return EvidenceBatch(evidence, by_label, delay_s, afresh=afresh)
 
     def learned(self, findings: Findings, by_label: bool) -> None:
         self.estimates.take(self.backends, findings)
@@ -260,18 +276,21 @@ class Router:
         self.suspicion.update(self.backends)
         if self.estimates.known:
             self.classes.take(findings.costs, self.pool.unit_s, self.clock())
+        if findings.lingering:
+            uncapped = all(backend.place.cap == math.inf for backend in self.backends)
+            self._afresh |= self.classes.take_lingering(findings.lingering, uncapped)
         self.arrange()
 
     def arrange(self, plan: Plan | None = None) -> None:
         """Take on a new plan, or a change in the backends' health, speed or slots."""
         self.plan = plan = plan or self.plan
-        curves_hold = not self.shortfall.found
+        curves_hold = not (self.shortfall.found or self.classes.blurred)
         self.pool = Pool(self.backends, plan, self.pool, curves_hold)
         self._rule = plan.rule
         self.holding = plan.rule.holds
         self._limiting = self.holding or self.auto
         self.probes = any(backend.reporting.probed for backend in self.backends)
-        self.admission.arrange(self.backends, self.holding, curves_hold)
+        self.admission.arrange(self.backends, self.holding, curves_hold, self.estimates.sizes.cv2)
         for backend in self.backends if self.holding else ():
             backend.load.set_others(0)
         self.pump()

@@ -1,18 +1,32 @@
 """Whether the fleet finishes far less than its curves promise, as when a database that all backends share turns slow.
 
-The learner needs many requests to tell that from a lower knee, and meanwhile a learned limit would only add to the
-harm. So until the curves hold again, none of them sets a limit.
+The learner would take that for drag or a lower knee, since the counts rise with it, and a limit would only add to the
+harm. So no learned limit is kept for a while. If the shortfall is more than a pause, all curves are learned anew.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from paceline_dispatcher.routing.backend import Backend
+from paceline_planner import Curve
 
-_SHORT = 0.5  # of what was promised
-_PROMISED = 25  # requests behind a verdict. Chance then halves them about once in 300 verdicts
+_SHORT, _SURE = 0.75, 2.5  # of what was promised, and standard errors below it
+_PROMISED = 25  # requests behind a verdict
 _SERVICE_TIMES = 3.0  # behind a verdict, since requests that have just begun finish nothing
-_LASTS_S = 3.0  # at least
+_PAUSE_S = 2.0  # a shortfall that is over within this time was one
+_LASTS_S = 8.0
+
+
+class _Mark(NamedTuple):
+    working: int
+    done: float
+    finished: int
+
+
+def _sure_part(backend: Backend) -> Curve:
+    """Its curve, up to the count that it has been seen to run."""
+    return backend.place.curve._replace(knee=backend.concurrency or 1)
 
 
 class Shortfall:
@@ -20,29 +34,44 @@ class Shortfall:
         self.found = False
         self._found_at = -math.inf
         self._began_at = self._updated_at = 0.0
-        self._before: dict[Backend, tuple[int, float, int]] = {}
+        self._marks: dict[Backend, _Mark] = {}
+        self._curves: dict[Backend, Curve] = {}  # from before any shortfall
         self._shares: dict[Backend, tuple[float, float]] = {}  # what each has promised and done since the last verdict
 
-    def update(self, members: Sequence[Backend], unit_s: float, now: float) -> None:
-        before, self._before = self._before, {b: (b.load.working, b.replies.done, b.load.finished) for b in members}
-        elapsed_s = now - self._updated_at
-        for backend in (b for b in members if b in before and b.estimate.known and not b.load.others):
-            count, work, finished = before[backend]
+    def update(self, members: Sequence[Backend], unit_s: float, cv2: float, now: float) -> bool:
+        """Returns whether the curves are to be learned anew."""
+        marks, self._marks = self._marks, {b: _Mark(b.load.working, b.replies.done, b.load.finished) for b in members}
+        for backend in marks.keys() & self._marks.keys() & self._curves.keys():
+            before, after = marks[backend], self._marks[backend]
             promised, done = self._shares.get(backend, (0.0, 0.0))
-            promised += backend.place.curve.rate_per_s(min(count, backend.load.working)) * elapsed_s
-            done += max(backend.replies.done - work, backend.load.finished - finished)
+            promised += self._curves[backend].rate_per_s(min(before.working, after.working)) * (now - self._updated_at)
+            done += max(after.done - before.done, after.finished - before.finished)
             self._shares[backend] = promised, done
         self._updated_at = now
-        promised = sum(promised for promised, _ in self._shares.values())
-        if promised >= _PROMISED and now >= self._began_at + _SERVICE_TIMES * unit_s:
-            self._judge(promised, now)
+        self.found = now < self._found_at + _LASTS_S
+        lasts = self._judge(unit_s, cv2, now)
+        if lasts:
+            self._curves = {}
+        elif not self.found:
+            self._curves = {b: _sure_part(b) for b in members if b.estimate.known and not b.load.others}
+        return lasts
 
-    def _judge(self, promised: float, now: float) -> None:
+    def _judge(self, unit_s: float, cv2: float, now: float) -> bool:
         """Most backends must share it. One that has stopped should not be given more."""
         busy = [(promised, done) for promised, done in self._shares.values() if promised]
-        short = sum(done < _SHORT * promised for promised, done in busy)
-        if sum(done for _, done in busy) < _SHORT * promised and 2 * short > len(busy):
+        promised = math.fsum(promised for promised, _ in busy)
+        began_at = self._began_at
+        if promised < _PROMISED or now < began_at + _SERVICE_TIMES * unit_s:
+            return False
+        too_few = min(_SHORT * promised, promised - _SURE * math.sqrt(max(cv2, 1.0) * promised))
+        shared = 2 * sum(done < _SHORT * promised for promised, done in busy) > len(busy)
+        done = math.fsum(done for _, done in busy)
+        short = shared and done < too_few
+        if short or not self.found or now < self._found_at + _PAUSE_S:
+            self._began_at = now
+            self._shares = {}
+        if short and not self.found:
+            self.found = True
             self._found_at = now
-        self.found = now < self._found_at + _LASTS_S
-        self._began_at = now
-        self._shares = {}
+        # If nothing ends there is nothing to learn from, and those that are left may just be long.
+        return short and now >= self._found_at + _PAUSE_S and done > _PROMISED / 2

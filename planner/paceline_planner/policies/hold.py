@@ -8,11 +8,16 @@ from dataclasses import replace
 from random import Random
 
 from paceline_planner.choosing import B, Pool, cheapest
-from paceline_planner.fleet import Fleet
+from paceline_planner.fleet import Fleet, Group
 from paceline_planner.lanes import CHEAP
 from paceline_planner.plan import Goal, Plan, Policy, Search
 
 _WAIT_WEIGHT = 2.0  # a request that queues at a backend delays about as much as it is delayed
+
+
+def _waiting_costs_s(full: list[Group], waiting: float) -> float:
+    slots = sum(group.count * group.slots for group in full)
+    return (slots + _WAIT_WEIGHT * waiting) / sum(group.capacity_per_s for group in full)
 
 
 class Hold(Policy):
@@ -29,20 +34,26 @@ class Hold(Policy):
         """A request leaves once it may use a free slot, and then takes the cheapest.
 
         It may when that slot's threshold is passed, or when it has waited as long as that backend would have needed.
+        A backend without a limit takes more than its slots, but only once waiting here for the others costs more.
         """
         best = None
         lowest = wake_at = math.inf
         if len(pool.tiers) == 1 and (backend := pool.tiers[0].least()).open:
             return backend
+        full = []
         for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
             if tier.group.service_s > lowest:
                 break
             backend = tier.least()
-            if backend.open and (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
+            if not backend.open:
+                full.append(tier.group)
+            elif (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
                 gated = cost >= CHEAP and waiting <= threshold
                 wake_at = min(wake_at, since + tier.group.service_s * cost) if gated else -math.inf
                 best, lowest = backend, cost_s
         if best is not None:
+            if full and not best.idle and _waiting_costs_s(full, waiting) < lowest:
+                wake_at = since + lowest * cost
             return best if now >= wake_at else wake_at
         waiting = max(waiting, 1)  # cheap requests are not counted, but this one does wait
         for tier, (_, ahead_at) in zip(pool.tiers, pool.gates, strict=True):
