@@ -6,7 +6,7 @@ import gc
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -79,18 +79,26 @@ def _available(scenario: Scenario, notes: list[str]) -> list[Contender]:
     return found
 
 
-async def _watch(run: Run, generator: Generator, show: Callable[[Run], None]) -> None:
+async def statuses(started: Sequence[Cluster], every_s: float = 1) -> AsyncIterator[dict[str, dict[str, Any]]]:
+    """Again and again, the `/status` of each cluster that gives one."""
     async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(2)) as session:
         while True:
-            run.now_s = generator.now_s()
-            for cluster in run.clusters:
-                if cluster.admin_url:
-                    with contextlib.suppress(aiohttp.ClientError, OSError, ValueError):
-                        async with session.get(f"{cluster.admin_url}/status", raise_for_status=True) as reply:
-                            if isinstance(status := await reply.json(), dict) and "plan_source" in status:
-                                run.recorder.add_status(cluster.name, run.now_s, status)
-            show(run)
-            await asyncio.sleep(1)
+            found = {}
+            for cluster in (cluster for cluster in started if cluster.admin_url):
+                with contextlib.suppress(aiohttp.ClientError, OSError, ValueError):
+                    async with session.get(f"{cluster.admin_url}/status", raise_for_status=True) as reply:
+                        if isinstance(status := await reply.json(), dict) and "plan_source" in status:
+                            found[cluster.name] = status
+            yield found
+            await asyncio.sleep(every_s)
+
+
+async def _watch(run: Run, generator: Generator, show: Callable[[Run], None]) -> None:
+    async for found in statuses(run.clusters):
+        run.now_s = generator.now_s()
+        for name, status in found.items():
+            run.recorder.add_status(name, run.now_s, status)
+        show(run)
 
 
 async def _events(run: Run, generator: Generator) -> None:

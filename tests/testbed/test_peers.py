@@ -6,8 +6,8 @@ import pytest
 
 from paceline_planner import Curve
 from paceline_testbed.running import peers
-from paceline_testbed.scenarios.contenders import ADAPTIVE, UNTOLD
-from support import get, need
+from paceline_testbed.scenarios.contenders import ADAPTIVE, LEAST_TIME, UNTOLD
+from support import get, missing, need
 
 
 def test_peers_are_told_capacities_and_knees_in_order():
@@ -43,10 +43,10 @@ async def test_adaptive_envoy_refuses_while_replies_take_longer_than_it_was_told
 @pytest.mark.parametrize("checks", [False, True])
 @pytest.mark.parametrize("peer", UNTOLD)
 async def test_untold_peers_start_and_know_nothing(rig, processes, peer, checks):
-    need(re.split("[-/]", peer)[0])
+    assert peers.binary(peer) or missing(peer)
     workers = [await rig.worker(0.001, name=name) for name in "ab"]
     ports = [int(worker.url.rpartition(":")[2]) for worker in workers]
     servers = [peers.Server(ports[0], Curve(0.001, 1000)), peers.Server(ports[1], Curve(100.0))]
     port, _ = await peers.start(processes, peer, servers, checks)
     names = [(await get(f"http://127.0.0.1:{port}/"))["worker"] for _ in range(60)]
-    assert names.count("b") >= (1 if peer == "traefik" else 10)  # Traefik keeps to whichever answered sooner
+    assert names.count("b") >= (1 if peer in ("traefik", LEAST_TIME) else 10)  # those keep to whichever answered sooner

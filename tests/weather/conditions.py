@@ -1,7 +1,7 @@
 """Named conditions of real traffic, each over several seeds: `python -m weather.conditions SEEDS [NAME ...]`.
 
-The seeded weather is short and mostly calm. These are where one rule of learning or exploring should matter, and so show
-what switching it off costs.
+The seeded weather is short and mostly calm. These are where one rule of learning or exploring should matter, and so
+show what switching it off costs.
 """
 
 import asyncio

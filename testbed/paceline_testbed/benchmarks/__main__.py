@@ -15,6 +15,8 @@ _MODULES = {
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
     "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
+    "conditions": ("conditions",),
+    "scaling": ("scaling",),
     "overload": ("overload",),
     "saturation": ("saturation",),
     "queueing": ("queueing",),
@@ -34,6 +36,7 @@ def main() -> None:
         "arguments",
         nargs="*",
         help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds; "
+        "for conditions: seeds, conditions' names, and traces as FILE,TIME_COLUMN,SIZE_COLUMN; "
         "for overload: seeds, contenders and parts of cases' names, like pools/3x; "
         "for saturation: a duration, and wrk or locust",
     )

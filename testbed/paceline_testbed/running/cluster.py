@@ -40,6 +40,49 @@ def _toml(fields: dict[str, object]) -> str:
     )
 
 
+async def workers(processes: Processes, scenario: Scenario, cluster: Cluster, host_count: int) -> list[int]:
+    """Gives the cluster its hosts, and returns the workers' ports."""
+    machines = scenario.machines()
+    cluster.hosts = [processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
+    cluster.become(machines, scenario.speedup)
+    ports = [0] * len(machines)
+    for index, host in enumerate(cluster.hosts):
+        ports[index::host_count] = await processes.announcement(host)
+    return ports
+
+
+async def balancers(
+    processes: Processes,
+    scenario: Scenario,
+    contender: Contender,
+    ports: list[int],
+    checks: bool,
+    told_at_s: float = -1.0,
+    log: Path | None = None,
+) -> tuple[list[str], str | None]:
+    """Their URLs, and that of the first one's admin port."""
+    if contender.settings is None:
+        told = scenario.machines(told_at_s)
+        curves = [machine.curve._replace(service_s=machine.service_s / scenario.speedup) for machine in told]
+        servers = [peers.Server(port, curve) for port, curve in zip(ports, curves, strict=True)]
+        queue_s = peers.QUEUE_S / scenario.speedup if scenario.clients.timeout else None
+        urls = []
+        for _ in range(scenario.dispatchers):
+            port, _ = await peers.start(processes, contender.name, servers, checks, log=log, queue_s=queue_s)
+            urls.append(f"http://127.0.0.1:{port}")
+        return urls, None
+    text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump()})
+    for port, machine in zip(ports, scenario.machines(), strict=True):
+        label = machine.spec.label if contender.labelled else None
+        text += "[[backends]]\n" + _toml({"url": f"127.0.0.1:{port}", "name": machine.name, "class": label})
+    command = [contender.name.partition("-")[0], "run"] if contender.is_plugin else ["serve"]
+    config = processes.file(text, ".toml")
+    dispatcher = python("paceline", *command, "--config", config, "--json")
+    children = [processes.start(dispatcher) for _ in range(scenario.dispatchers)]
+    addresses = await asyncio.gather(*map(processes.announcement, children))
+    return [address["listen"] for address in addresses], addresses[0]["admin"]
+
+
 async def start(
     processes: Processes,
     scenario: Scenario,
@@ -49,33 +92,8 @@ async def start(
     log: Path | None = None,
 ) -> Cluster:
     """A peer is told the curves that the workers have at `told_at_s`, and writes its access log to `log`."""
-    machines = scenario.machines()
-    hosts = [processes.start(python("paceline_testbed.running.host")) for _ in range(host_count)]
-    cluster = Cluster(contender.name, hosts=hosts)
-    cluster.become(machines, scenario.speedup)
-    ports = [0] * len(machines)
-    for index, host in enumerate(cluster.hosts):
-        ports[index::host_count] = await processes.announcement(host)
-    if contender.settings is None:
-        told = scenario.machines(told_at_s)
-        curves = [machine.curve._replace(service_s=machine.service_s / scenario.speedup) for machine in told]
-        servers = [peers.Server(port, curve) for port, curve in zip(ports, curves, strict=True)]
-        queue_s = peers.QUEUE_S / scenario.speedup if scenario.clients.timeout else None
-        for _ in range(scenario.dispatchers):
-            port, _ = await peers.start(
-                processes, contender.name, servers, bool(scenario.events), log=log, queue_s=queue_s
-            )
-            cluster.urls.append(f"http://127.0.0.1:{port}")
-        return cluster
-    text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump()})
-    for port, machine in zip(ports, machines, strict=True):
-        label = machine.spec.label if contender.labelled else None
-        text += "[[backends]]\n" + _toml({"url": f"127.0.0.1:{port}", "name": machine.name, "class": label})
-    command = [contender.name.partition("-")[0], "run"] if contender.is_plugin else ["serve"]
-    config = processes.file(text, ".toml")
-    dispatcher = python("paceline", *command, "--config", config, "--json")
-    children = [processes.start(dispatcher) for _ in range(scenario.dispatchers)]
-    addresses = await asyncio.gather(*map(processes.announcement, children))
-    cluster.urls = [address["listen"] for address in addresses]
-    cluster.admin_url = addresses[0]["admin"]
+    cluster = Cluster(contender.name)
+    ports = await workers(processes, scenario, cluster, host_count)
+    checks = bool(scenario.events)
+    cluster.urls, cluster.admin_url = await balancers(processes, scenario, contender, ports, checks, told_at_s, log)
     return cluster

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,9 +24,13 @@ class StartError(ChildProcessError):
     """A child did not come up. The message holds the end of its output."""
 
 
+def programs(name: str) -> Iterator[str]:
+    places = [*os.get_exec_path(), Path(sys.executable).parent, "/usr/sbin", "/usr/local/sbin"]
+    return filter(None, (shutil.which(name, path=place) for place in places))
+
+
 def program(name: str) -> str | None:
-    places = [os.environ.get("PATH", ""), str(Path(sys.executable).parent), "/usr/sbin", "/usr/local/sbin"]
-    return shutil.which(name, path=os.pathsep.join(places))
+    return next(programs(name), None)
 
 
 def free_port() -> int:

@@ -12,7 +12,8 @@ from paceline_planner.errors import one_of, suggest
 from paceline_planner.plan import POLICIES
 
 PEERS = ("haproxy-leastconn", "haproxy-random", "haproxy-first", "nginx", "envoy")
-UNTOLD = ("haproxy-leastconn/unweighted", "envoy/unweighted", "traefik")  # peers that are given only addresses
+LEAST_TIME = "nginx-least-time"
+UNTOLD = ("haproxy-leastconn/unweighted", "envoy/unweighted", "traefik", LEAST_TIME)  # these are given only addresses
 ADAPTIVE = "envoy-adaptive"  # refuses requests when replies slow down
 PLUGIN = "haproxy-paceline"
 PICKER = "envoy-paceline"
