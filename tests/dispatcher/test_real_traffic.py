@@ -109,16 +109,16 @@ async def test_the_class_fast_clears_a_backend_that_was_accused_of_being_too_qui
 
 
 @simulated
-async def test_the_only_backend_takes_requests_at_once_though_it_is_resting():
+async def test_the_only_backend_takes_requests_at_once_though_it_has_always_been_as_busy():
     server = Server(2, slots=8)
     async with Dispatcher([server], 1, slots=8).running() as dispatcher:
         clients = Clients(dispatcher, 1, cv2=0)
-        clients.start(3)
-        await asyncio.sleep(0.1)
-        dispatcher.router.backends[0].load.rest(1)
-        clients.start(5)
-        await asyncio.sleep(0.01)
-        assert server.count == 8
+        users = asyncio.create_task(clients.loop(3, 120))
+        for _ in range(12):
+            await asyncio.sleep(9.3)
+            clients.start(5)
+        await users
+    assert max(clients.times_s()) == approx(2, abs=0.01)
 
 
 @simulated

@@ -42,7 +42,7 @@ core.register_cli({"hold"}, "", function(applet, _, list)
   local tiers = {}
   for service_s, slots, drag, load in list:gmatch("([^/,]+)/(%d+)/([^/]+)/(%d+)") do
     local server = {n = #tiers, service_s = service_s + 0, slots = slots + 0, drag = drag + 0, load = load + 0}
-    server.rests_to, server.threshold = math.huge, 0
+    server.threshold = 0
     table.insert(tiers, {server, turn = 0})
   end
   applet:send(tostring(Paceline.hold(tiers, function(_, s) return s.load end, function() return true end, {}).n))

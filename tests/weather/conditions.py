@@ -77,6 +77,12 @@ async def _more_cores(servers, balancer, rng):
     servers[0].cores *= 4
 
 
+async def _more_workers(servers, balancer, rng):
+    servers[0].slots = servers[0].cores = 2
+    await asyncio.sleep(20)
+    servers[0].slots = servers[0].cores = 8
+
+
 class Condition(NamedTuple):
     groups: tuple
     load: float
@@ -105,6 +111,7 @@ CONDITIONS = {
     "slow-spell": Condition(POOLS, 0.35, None, _slow_spell, 80),
     "turns-quick": Condition(POOLS, 0.25, None, _turns_quick, 120),
     "more-cores": Condition(((1, {"service_s": 0.2, "cores": 12}), MIXED[1]), 0.38, None, _more_cores),
+    "more-workers": Condition(((1, {"service_s": 0.1, "slots": 8}), POOLS[1]), 0.3, None, _more_workers, 100),
     "bursts": Condition(POOLS, 0.2, burst=120),
     "closed-loop": Condition(FLEETS["small-quick"], 0, length_s=15, users=60),
     "home": Condition(HOME, 0.2, {"cv2": 0.5}, length_s=100),

@@ -1,7 +1,6 @@
 """From batches to findings: keeps each backend's record, and pools those that cannot be told apart."""
 
 import math
-import statistics
 import time
 from collections import deque
 
@@ -12,9 +11,9 @@ from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.noise import LEAST_CV2, Noise
 from paceline_dispatcher.learning.record import Record
 from paceline_dispatcher.learning.waiting import Waiting
-from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings, Fit, Key, rest_count
+from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings, Fit, Key
 from paceline_dispatcher.routing.snapshot import Snapshot
-from paceline_planner import Curve, Sizes
+from paceline_planner import Sizes
 from paceline_planner.curve import UNLIMITED
 
 _BUDGET = 300  # requests looked at in one batch. Beyond that, evenly spaced ones stand for the rest
@@ -26,11 +25,8 @@ _RESOLUTION_S, _RESOLUTION_LAGS = 0.003, 3
 _STRETCH = 1.5  # how far past its knee a backend is tried
 _GAIN = 0.15  # in log rate, that is worth trying for
 _DOUBTS = (0.05, 0.002)  # the chance of it that is left untried: by a backend's own requests, and by its group's
-_UNSURE = 9.0  # a deviance: three standard errors
 _YOUNG = 150  # requests after a change, during which a backend may be warming up
-_ONE_SPEED = 1.08
 _CLOSE = 1.2  # standard errors
-_FEWEST = 2.5  # requests, before a backend can be of a kind of its own
 
 Group = tuple[Belief, list[Key]]  # and its backends
 
@@ -50,24 +46,12 @@ def _pooled(parts: list[Group], gap: float, forced: bool) -> list[Group]:
             else -math.inf
             for other, others in groups
         ]
-        if odds and (forced or max(odds) > 0 or (belief.requests < _FEWEST and gap == math.inf)):
+        if odds and (forced or max(odds) > 0):
             index = odds.index(max(odds))
             groups[index] = groups[index][0] + belief, groups[index][1] + keys
         else:
             groups.append((belief, keys))
     return groups
-
-
-def _common_s(beliefs: list[Belief]) -> dict[Curve, float]:
-    """One service time for groups that differ in little but their knees, as pools of two sizes on like machines do."""
-    runs: list[list[Belief]] = []
-    for belief in sorted(beliefs, key=lambda belief: belief.curve.service_s):
-        if runs and belief.curve.service_s < _ONE_SPEED * runs[-1][0].curve.service_s:
-            runs[-1].append(belief)
-        else:
-            runs.append([belief])
-    means_s = [statistics.fmean([b.curve.service_s for b in run], [b.requests for b in run]) for run in runs]
-    return {belief.curve: mean_s for run, mean_s in zip(runs, means_s, strict=True) for belief in run}
 
 
 class Learner:
@@ -106,15 +90,11 @@ class Learner:
         groups = self._groups(batch.by_label)
         fastest_s = min((belief.curve.service_s for belief, _ in groups), default=0.0)
         self._typical = max(groups, key=lambda group: len(group[1]))[0] if groups else None
-        typical_s = self._typical.curve.service_s if self._typical else 0.0
-        common_s = _common_s([belief for belief, _ in groups])
         resolution_s = max(_RESOLUTION_S, _RESOLUTION_LAGS * batch.lag_s)
         fits = {}
         for belief, keys in groups:
             most = max(self._records[key].timeline.most for key in keys)
-            service_s = (
-                self._cautious_s(belief, typical_s) if belief.requests < _SIZES_FITTED else common_s[belief.curve]
-            )
+            service_s = belief.curve.service_s
             fit = self._fit(belief, most, max(service_s * left_out - batch.delay_s, service_s / 10), resolution_s)
             for key in keys:
                 self._records[key].group = belief
@@ -158,12 +138,6 @@ class Learner:
             found += _pooled(_pooled(alone, _CLOSE, forced), math.inf, forced)
         return found
 
-    def _cautious_s(self, belief: Belief, typical_s: float) -> float:
-        """A few short requests must not draw a crowd, so a quick backend counts as having had one typical one too."""
-        measured_s = belief.curve.service_s
-        doubt = min(self._noise.cv2, 1.0) / belief.requests
-        return min(max(measured_s, (measured_s + doubt * typical_s) / (1 + doubt)), measured_s * (1 + 10 * doubt))
-
     @staticmethod
     def _fit(belief: Belief, most: int, service_s: float, resolution_s: float) -> Fit:
         measured_s = belief.curve.service_s
@@ -181,19 +155,16 @@ class Learner:
     def _own(self, fit: Fit, record: Record, group: Belief, fastest_s: float) -> Fit:
         """What only this backend's own requests can settle."""
         own, knee = record.belief or group, fit.curve.knee
-        fit = fit._replace(vague=record.count > 2 and group.vague_at(rest_count(record.count)))
+        fit = fit._replace(vague=record.count > 2 and group.vague_at(max(1, record.count // 3)))
         doubts = (
             belief.may_finish_more(fit.curve, _GAIN) / most for belief, most in zip((own, group), _DOUBTS, strict=True)
         )
         if fit.limited and max(doubts) > 1:
             fit = fit._replace(reach=math.ceil(_STRETCH * knee))
         if group.curve.service_s <= fastest_s:
-            record.slowed = False
             return fit
-        ratio = math.exp(own.log_service[group.best]) / fastest_s
-        thin = ratio <= 1 or 2 * own.requests * (ratio - 1 - math.log(ratio)) < _UNSURE * self._noise.cv2
-        settling = record.age < _YOUNG and record.label != "slow"
+        warming = record.age < _YOUNG and record.label != "slow"
         latest = record.recall(0, self._noise)
         halfway_s = math.sqrt(fastest_s * group.curve.service_s)
-        promising = latest.requests > 0.3 and math.exp(latest.log_service[group.best]) < halfway_s
-        return fit._replace(unsure=promising or (thin and not record.label) or settling, slowed=record.slowed)
+        quicker = latest.requests > 0.3 and math.exp(latest.log_service[group.best]) < halfway_s
+        return fit._replace(promising=warming or quicker)

@@ -47,7 +47,6 @@ class Record:
         self.slots: int | None = None
         self.timeline = Timeline()
         self.count = 0  # at the last batch
-        self.slowed = False
         self.belief: Belief | None = None
         self.group: Belief | None = None  # of all the backends that are like it
         self._requests = np.zeros(len(_MEMORIES), np.float32)
@@ -156,7 +155,6 @@ class Record:
         self._outliers = Outliers()
         self.belief = self.recall(-1, noise)
         self.age = self.belief.requests
-        self.slowed = self.belief.curve.service_s > before.curve.service_s
         self.timeline.most = min(self.timeline.most, max(before.curve.knee, self.belief.curve.knee))
 
     @property

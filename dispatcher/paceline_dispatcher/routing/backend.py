@@ -1,7 +1,6 @@
 """What the dispatcher knows of one backend. Each part has one writer, which its docstring names."""
 
 import math
-import sys
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -15,7 +14,6 @@ from paceline_dispatcher.routing.tier import Tier
 from paceline_planner.curve import Curve, cost_s
 
 Span = tuple[int, int, str, float | None]  # the changes that began and ended a request, its class and service time
-_LAST = sys.float_info.max  # a resting backend comes after all others, but before none at all
 _MEASURED = 5  # requests behind a curve before it is more than a guess
 
 
@@ -146,7 +144,6 @@ class Estimate:
     work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
     lingers_after_s: float = math.inf
-    rest_ends_at: float = -math.inf  # at the latest
 
     @property
     def service_s(self) -> float:
@@ -205,11 +202,10 @@ class Backend:
     @property
     def idle(self) -> bool:
         """Whether it has a free slot."""
-        load = self.load
-        return load.total < self.place.slots and not load.resting_to
+        return self.load.total < self.place.slots
 
     def fullness(self, more: int = 0) -> float:
-        return _LAST if self.load.resting_to else (self.load.total + more) / self.place.slots
+        return (self.load.total + more) / self.place.slots
 
     @property
     def concurrency(self) -> int | None:
@@ -249,7 +245,5 @@ class Backend:
 
     def cost(self, wait_weight: float = 1.0) -> float:
         """The last factor prefers the emptier of two that are otherwise equal."""
-        if self.load.resting_to:
-            return _LAST
         service_s, knee, drag, _ = self.place.curve
         return cost_s(service_s, knee, drag, self.load.total, wait_weight) * (1 + 1e-9 * self.load.rank)

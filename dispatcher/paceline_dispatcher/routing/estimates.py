@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import takewhile
 
 from paceline_dispatcher.routing.backend import Backend, Tally
-from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, Timed, rest_count
+from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, Timed
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
 from paceline_dispatcher.routing.tier import Tier
@@ -15,10 +15,8 @@ from paceline_workers.report import LoadReport
 
 _SLOW_GUESS = 3.0  # how much slower a backend labelled slow is taken to be, until it is measured
 _TRIAL_SHARE = 0.004  # of requests, to keep unused backends measured
-_LEAD_PRICE = 0.1  # so ten times as many can follow up a lead
-_STALE_S, _SLOWED_STALE_S = 5.0, 2.0  # without a request, before a trial is due
-_MOST_RESTING = 0.5  # of what the fleet is finishing
-_BETWEEN_RESTS = 0.5  # requests, as a share of those already known: rests cost capacity, and so must get rare
+_PROMISING_PRICE = 0.1  # a backend that may be better than we think can get ten times as many
+_STALE_S = 5.0  # without a request, before a trial is due
 _SMOOTHED_S = 10.0
 _MOST_TIMED = 50  # requests of one backend in one batch
 
@@ -144,7 +142,7 @@ class Estimates:
         self.measured = sum({b.estimate.fit.curve: b.estimate.fit.requests for b in measured}.values())
         self.known = bool(backends) and all(b.estimate.known for b in backends if not b.settings.draining)
 
-    def update(self, backends: Sequence[Backend], traffic: Traffic, now: float, by_label: bool, waiting: int) -> None:
+    def update(self, backends: Sequence[Backend], traffic: Traffic, now: float, by_label: bool) -> None:
         elapsed_s = now - (self._updated_at or now)
         self._updated_at = now
         kept_s = min(traffic.window.seconds, _SMOOTHED_S)
@@ -155,35 +153,12 @@ class Estimates:
             estimate.finished = estimate.counted = 0
             if finished:
                 estimate.measured_at = now
-            if backend.load.resting_to and now > estimate.rest_ends_at:
-                backend.load.rest(0)
         earned = _TRIAL_SHARE * (traffic.requests - self._requests)
         self._requests = traffic.requests
         self._allowance = min(self._allowance, 2) + earned
         choosable = [b for b in backends if b.place.tier and not (by_label and b.settings.label)]
         self.trials = self._trials(choosable, now)
-        self._rest([] if by_label or waiting else choosable, now)
         self.stretched = [b for b in choosable if b.estimate.fit.reach > b.place.slots and not by_label]
-
-    @staticmethod
-    def _rest(backends: list[Backend], now: float) -> None:
-        """A backend that is always as busy may be slow, or quick and crowded. Letting it run down shows which."""
-        rates = {b: b.estimate.fit.curve.rate_per_s(max(1, b.load.working)) for b in backends}
-        vague = [
-            b
-            for b in backends
-            if b.estimate.fit.vague
-            and b.load.working > 2
-            and (now - b.estimate.rest_ends_at) * rates[b] > _BETWEEN_RESTS * b.estimate.fit.requests
-        ]
-        resting_per_s = sum(rate for b, rate in rates.items() if b.load.resting_to)
-        for backend in sorted(vague, key=lambda b: b.estimate.rest_ends_at):
-            resting_per_s += rates[backend]
-            if resting_per_s > _MOST_RESTING * sum(rates.values()):
-                return
-            count = backend.load.working
-            backend.estimate.rest_ends_at = now + 2 * count / rates[backend]
-            backend.load.rest(rest_count(count))
 
     def _trials(self, backends: list[Backend], now: float) -> list[Backend]:
         fastest_s = min((b.estimate.service_s for b in backends), default=0.0)
@@ -192,9 +167,8 @@ class Estimates:
             fit, unused_s = backend.estimate.fit, now - backend.estimate.measured_at
             if fit.curve.service_s == fastest_s or backend.load.total or not unused_s:
                 continue
-            unsure = fit.unsure or (backend.estimate.guessed and not backend.settings.label)
-            if unsure or (fit.slowed and unused_s > _SLOWED_STALE_S):
-                due.append((_LEAD_PRICE, backend))
+            if fit.promising or (backend.estimate.guessed and not backend.settings.label):
+                due.append((_PROMISING_PRICE, backend))
             elif unused_s > _STALE_S:
                 due.append((1.0, backend))
         return [backend for price, backend in sorted(due, key=lambda pair: pair[0]) if self._afford(price)]
@@ -216,5 +190,5 @@ class Estimates:
         full = list(takewhile(lambda tier: not tier.least().idle, tiers))
         for backend in self.stretched[:8]:
             if backend.place.tier in full and allowed(backend) and self.stretches(backend):
-                return backend if self._afford(_LEAD_PRICE) else None
+                return backend if self._afford(_PROMISING_PRICE) else None
         return None

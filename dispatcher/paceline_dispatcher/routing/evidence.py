@@ -66,8 +66,7 @@ class Fit(NamedTuple):
     capacity_per_s: tuple[float, float | None] = (0.0, None)
     reach: int = 0  # it should be tried with up to this many requests, as its knee may be higher
     vague: bool = False  # its count has varied too little to tell how quick it is alone
-    unsure: bool = False  # it may be as quick as the quickest
-    slowed: bool = False  # it was quicker not long ago
+    promising: bool = False  # it may be turning quicker: it has just changed, or its latest requests were quick
 
 
 class Lingering(NamedTuple):
@@ -84,8 +83,3 @@ class Findings(NamedTuple):
     costs: dict[Key, float]  # of the classes that differ from the mean
     took_s: float = 0.0  # of processor time
     lingering: Lingering | None = None  # if there is news of that
-
-
-def rest_count(count: int) -> int:
-    """How far a vague backend is left to run down."""
-    return max(1, count // 3)

@@ -30,7 +30,7 @@ WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 class Load:
     __slots__ = (
         "_departures", "_doubted_until", "_filed_as", "_left", "_parked", "_tier", "departed", "finished", "lasting",
-        "others", "rank", "released_at", "resting_to", "sent", "total", "working",
+        "others", "rank", "released_at", "sent", "total", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -44,9 +44,8 @@ class Load:
         self.departed = 0  # of those, how many the load report shows
         self.others = 0
         self.total = 0  # at work, of all senders
-        self.rank: float = 0  # its order among equals: twice the total, and one more if there may be work beyond it
+        self.rank = 0  # its order among equals: twice the total, and one more if there may be work beyond it
         self.released_at = -math.inf
-        self.resting_to = 0  # if not 0, it comes after all others until it is down to this many
         self._doubted_until = 0.0
         self._tier: Tier[Any] | None = None
         self._filed_as: object = None
@@ -81,33 +80,21 @@ class Load:
 
     def _recount(self) -> None:
         self.total = total = self.working + self.departed + self.others
-        if self.resting_to and self.working > self.resting_to:
-            self.rank = math.inf
-        else:
-            self.resting_to = 0
-            self.rank = 2 * total + 1 if self._parked or self._doubted_until else 2 * total
+        self.rank = 2 * total + 1 if self._parked or self._doubted_until else 2 * total
         if self._tier is not None:
             self._tier.file(self._filed_as, self.rank)
 
     def begin(self) -> None:
         self.sent += 1
         self.working += 1
-        if self.resting_to or self._tier is None:
-            return self._recount()
-        self.total += 1  # the same, for the usual case
-        self.rank += 2
-        self._tier.file(self._filed_as, self.rank)
+        self._recount()
 
     def end(self, now: float) -> None:
         """`move` for the usual case, from working to ended."""
         self.released_at = now
         self.finished += 1
         self.working -= 1
-        if self.resting_to or self._tier is None:
-            return self._recount()
-        self.total -= 1
-        self.rank -= 2
-        self._tier.file(self._filed_as, self.rank)
+        self._recount()
 
     def move(self, before: Stage, after: Stage, now: float) -> None:
         for stage, step in ((before, -1), (after, 1)):
@@ -121,10 +108,6 @@ class Load:
 
     def last(self, step: int) -> None:
         self.lasting += step
-
-    def rest(self, down_to: int) -> None:
-        self.resting_to = down_to
-        self._recount()
 
     def depart(self, reports: bool, now: float) -> None:
         """We closed the connection of a request that was not finished."""

@@ -245,7 +245,7 @@ class Router:
         now = self.clock()
         self.classes.update()
         self.estimates.guess(self.backends, by_label)
-        self.estimates.update(self.backends, self.traffic, now, by_label, len(self.waiting))
+        self.estimates.update(self.backends, self.traffic, now, by_label)
         for backend in self.backends:
             backend.load.age(now)
             self._free_slots_of_waiting(backend, now)

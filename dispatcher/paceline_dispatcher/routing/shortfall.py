@@ -11,7 +11,7 @@ from typing import NamedTuple
 from paceline_dispatcher.routing.backend import Backend
 from paceline_planner import Curve
 
-_SHORT, _SURE = 0.75, 2.5  # of what was promised, and standard errors below it
+_SHORT, _SURE = 0.75, 3.5  # of what was promised, and standard errors below it
 _PROMISED = 25  # requests behind a verdict
 _SERVICE_TIMES = 3.0  # behind a verdict, since requests that have just begun finish nothing
 _PAUSE_S = 2.0  # a shortfall that is over within this time was one

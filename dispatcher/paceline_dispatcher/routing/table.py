@@ -18,8 +18,6 @@ class Route(NamedTuple):
     probed: bool  # whether to ask it for its load before each request
     on_trial: bool  # it should get a request whatever the rule says
     reach: int  # if not 0, it should be tried past its knee, up to this count
-    rests_to: int  # if not 0, it should get nothing until its count is down to this
-    rest_ends_at: float
 
 
 class Table(NamedTuple):
@@ -47,8 +45,6 @@ def table(router: Router) -> Table:
             probed=backend.reporting.probed and not router.holding,
             on_trial=backend in estimates.trials,
             reach=int(min(estimate.fit.reach, place.cap)) if backend in estimates.stretched else 0,
-            rests_to=backend.load.resting_to,
-            rest_ends_at=estimate.rest_ends_at,
         )
     safe_p_fast = pool.fleet.fast_share(router.plan.k_fast) if pool.fleet else 1.0
     return Table(router.plan, routes, router.traffic.rate_per_s, safe_p_fast)

@@ -79,12 +79,9 @@ local function read(tier, load, up, context)
     local server = tier[i % size + 1]
     local count = load(context, server)
     if count > server.slots then past = past + count - server.slots end
-    if count <= server.rests_to then
-      server.rests_to = huge
-      if count < lowest and not shunned(server) and up(context, server) then
-        best, lowest, tier.turn = server, count, i + 1
-        if count == 0 then break end
-      end
+    if count < lowest and not shunned(server) and up(context, server) then
+      best, lowest, tier.turn = server, count, i + 1
+      if count == 0 then break end
     end
   end
   tier.read_for, tier.least, tier.past = context, best, past
@@ -322,7 +319,7 @@ end
 
 local SERVER = {
   "name", "class", "tier", "slots", "limited", "service_s", "drag", "threshold",
-  "limit", "weight", "trials", "reach", "rest", "rests_to", "host", "port",
+  "limit", "weight", "trials", "reach", "unused", "unused", "host", "port",
 }
 local PLAN = {"policy", "d_fast", "d_slow", "p_fast", "p_slow", "safe_p_fast", "probe_s", "sticky", "time_every", "run"}
 local TEXT = {name = true, class = true, host = true, policy = true}
@@ -342,10 +339,8 @@ local function new_server(backend, text)
   server.idle, server.busy = "idle_" .. server.class, "busy_" .. server.class
   server.host = server.host ~= "" and server.host or nil
   server.shun = server.tier < 0 and 1 or nil
-  server.rests_to = server.rests_to > 0 and server.rests_to or huge
   local before = fleets[backend] and fleets[backend].by_name[server.name] or {weighting = {}, maxconn = {}}
   server.weighting, server.maxconn = before.weighting, before.maxconn
-  if before.rest == server.rest and before.rests_to == huge then server.rests_to = huge end
   return server
 end
 
@@ -405,7 +400,7 @@ end)
 local function go_on_alone(backend, fleet)
   fleet.plan.p_fast, fleet.plan.p_slow = fleet.plan.safe_p_fast, 1
   for _, server in ipairs(fleet.all) do
-    server.limit, server.weight, server.threshold, server.rests_to = 0, 0, 0, huge
+    server.limit, server.weight, server.threshold = 0, 0, 0
   end
   steer_all(backend, fleet.all)
 end

@@ -30,8 +30,7 @@ class Server(NamedTuple):
     weight: int = 0  # likewise
     trials: int = 0  # requests that it gets whatever the rule says
     reach: int = 0  # if not 0, those go past its slots, up to this count
-    rest: float = 0.0  # tells one rest from the next
-    rests_to: int = 0  # if not 0, it gets nothing until its count is down to this
+    unused: str = "0/0"  # two fields that a module copied from an earlier release still reads
     host: str = ""  # where to probe it, if at all
     port: int = 0
 
@@ -137,8 +136,6 @@ class Steering:
                     weight=weight if holds or sticky else 0,
                     trials=stretches if reach else int(route.on_trial),
                     reach=reach,
-                    rest=route.rest_ends_at if route.rests_to else 0.0,
-                    rests_to=route.rests_to,
                     host=endpoint.address.rpartition(":")[0] if route.probed else "",
                     port=endpoint.port,
                 )
