@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 import uvloop
 
-from paceline_dispatcher.admin.status import status
-from paceline_dispatcher.serve import Dispatcher, own_relay
+from paceline_dispatcher.admin.status import whole_status
+from paceline_dispatcher.dispatcher import Dispatcher, own_relay
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.watching.probes import Probes
 from paceline_testbed.running.processes import Processes
@@ -85,13 +85,15 @@ class Rig:
 
     async def dispatcher(self, *plain, planning=False, learning=False, front=own_relay, **settings):
         dispatcher = Dispatcher(self.config(*plain, **settings), front)
-        if not planning:  # saves starting processes in tests of the relay
-            dispatcher.balancer.live.keep_planning = asyncio.Event().wait
-        if not (planning or learning):
-            dispatcher.balancer.live.keep_learning = asyncio.Event().wait
+        for live in (pool.balancer.live for pool in dispatcher.pools.values()):
+            if not planning:  # saves starting processes in tests of the relay
+                live.keep_planning = asyncio.Event().wait
+            if not (planning or learning):
+                live.keep_learning = asyncio.Event().wait
+        dispatcher.balancer = dispatcher.first.balancer
         await self._stack.enter_async_context(dispatcher)
         dispatcher.url, dispatcher.admin = f"http://{dispatcher.address}", f"http://{dispatcher.admin_address}"
-        dispatcher.router, dispatcher.status = dispatcher.balancer.router, lambda: status(dispatcher.balancer.live)
+        dispatcher.router, dispatcher.status = dispatcher.balancer.router, lambda: whole_status(dispatcher.reported())
         self.dispatchers.append(dispatcher)
         return dispatcher
 

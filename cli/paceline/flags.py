@@ -86,6 +86,8 @@ class ServeFlags:
     target: Target = None
     config: Annotated[Path | None, Option(help="A TOML file. Flags override it.")] = None
     access_log: Annotated[Path | None, Option(help="Write a JSON line for each request; - is standard output.")] = None
+    control: Annotated[Path | None, Option(help="A Unix socket to make, for paceline ctl.")] = None
+    state: Annotated[Path | None, Option(help="A file that keeps what is learned across restarts.")] = None
 
 
 @dataclass

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from paceline import emulating, planning, replaying, serving
+from paceline import controlling, emulating, planning, replaying, serving
 from paceline.flags import grouped
 from paceline_planner import InputError
 
@@ -20,6 +20,7 @@ for command in (
     emulating.emulate, planning.reproduce, serving.check,
 ):  # fmt: skip
     app.command(short_help=command.__doc__)(grouped(command))  # or the list would cut it short
+app.add_typer(controlling.ctl, name="ctl")
 app.add_typer(haproxy, name="haproxy")
 haproxy.command("run")(grouped(serving.haproxy_run))
 haproxy.command("attach")(grouped(serving.haproxy_attach))

@@ -47,6 +47,8 @@ def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
         api=flags.api,
         target=flags.target,
         access_log=flags.access_log,
+        control=flags.control,
+        state=flags.state,
         backends=config.backend_entries(flags.fast or (), flags.slow or (), flags.backend or ()) or None,
     )
     return lambda: config.load(flags.config, overrides)
@@ -78,7 +80,10 @@ def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json
         addresses = {"listen": str(loaded.listen), "admin": str(loaded.admin)}
         print_json({"valid": True, **loaded.model_dump(mode="json", by_alias=True), **addresses})
     else:
-        print(f"{file} is valid: {len(loaded.backends)} backends, policy {loaded.policy}, listening on {loaded.listen}")
+        pools = loaded.by_pool()
+        count = sum(len(pool.backends) for pool in pools.values())
+        routing = f" in {len(pools)} pools" if loaded.pools else f", policy {loaded.policy}"
+        print(f"{file} is valid: {count} backends{routing}, listening on {loaded.listen}")
 
 
 def worker(
@@ -99,7 +104,7 @@ def worker(
     as_json: Json = False,
 ) -> None:
     """Run a backend of a chosen speed. A request may state its size, as in /?size=2."""
-    from paceline_dispatcher.serve import listen as listening
+    from paceline_dispatcher.dispatcher import listen as listening
     from paceline_dispatcher.serve import raise_file_limit, signals
     from paceline_dispatcher.settings.addresses import Address, parse_address
     from paceline_workers import clock

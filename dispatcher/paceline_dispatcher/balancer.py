@@ -6,9 +6,13 @@ from dataclasses import replace
 from time import monotonic
 
 from paceline_dispatcher.http.connections import Connections
+from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.planning.driver import Driver, keep_running
+from paceline_dispatcher.planning.live import Helpers
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings, State
 from paceline_dispatcher.routing.ejection import await_check
+from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching.checks import HealthChecks
 from paceline_dispatcher.watching.discovery import Discovery
@@ -19,32 +23,44 @@ _FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first
 
 def _settings(entry: BackendConfig, config: Config) -> Settings:
     headers = tuple((name, value.get_secret_value()) for name, value in entry.headers.items())
-    return Settings(entry.label, entry.name, entry.slots or config.slots, entry.drain, headers, entry.models)
+    return Settings(
+        entry.label, entry.name, entry.slots or config.slots, entry.drain, headers, entry.models, entry.backup
+    )
 
 
 class Balancer(Driver):
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self.connections = Connections(config)
+    def __init__(self, config: Config, helpers: Helpers | None = None, outbox: Outbox | None = None) -> None:
+        super().__init__(config, helpers=helpers)
+        self.given = config  # without the changes
+        self.changes = Changes()
+        self.listed: list[Backend] = []  # without those that were removed, and only finish their requests
+        self.on_listed: Callable[[list[Backend]], None] = lambda backends: None
+        self.connections = Connections(config, outbox)
         self._probes = Probes(self.live, self.connections, config)
         self._checks = HealthChecks(self.router, self.connections, config)
-        self._discovery = Discovery()
+        self.discovery = Discovery()
         self._changing = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
-    async def start(self) -> None:
-        await self.configure(self.config)
+    async def start(self, snapshot: Snapshot | None = None) -> None:
+        await self.configure(self.given)
+        if snapshot:
+            self.live.decider.restore(snapshot)
         self._probes.ask_all()
         jobs = (self.live.run, self._probes.poll, self._checks.run, self._rediscover)
         self._tasks = [asyncio.create_task(keep_running(job)) for job in jobs]
         deadline = monotonic() + _FIRST_ANSWERS_S
-        while monotonic() < deadline and (self._probes.under_way or any(map(self._unheard, self.router.pool.wanted))):
+        while monotonic() < deadline and (self._probes.under_way or any(map(self._unheard, self.router.pool.watched))):
             await asyncio.sleep(0.005)
         self.live.decider.review()
 
     @staticmethod
     def _unheard(backend: Backend) -> bool:
         return backend.health.state is State.UNCHECKED and not backend.health.failed_checks
+
+    def stop_planning(self) -> None:
+        """Routing goes on with the plan and the curves that it has."""
+        self._tasks[0].cancel()
 
     async def close(self) -> None:
         for task in self._tasks:
@@ -56,17 +72,27 @@ class Balancer(Driver):
     async def configure(self, config: Config | None = None) -> None:
         """Resolve names again, and take on `config` if given. Backends that stay keep their counts and estimates."""
         async with self._changing:
-            settings = config or self.config
+            if config:
+                self.changes.forget_agreed(config)
+            settings = self.changes.applied(config) if config else self.config
             working = {b.endpoint.url for b in self.router.backends if b.healthy}
             found = await asyncio.gather(
-                *(self._discovery.endpoints(b.url, b.url in working) for b in settings.backends)
+                *(self.discovery.endpoints(b.url, b.url in working) for b in settings.backends)
             )
-            wanted = {e: entry for entry, endpoints in zip(settings.backends, found, strict=True) for e in endpoints}
+            wanted = {
+                endpoint: self.changes.at(endpoint.address, entry)
+                for entry, endpoints in zip(settings.backends, found, strict=True)
+                for endpoint in endpoints
+                if endpoint.address not in self.changes.removed
+            }
             if config:
-                self._take(config)
+                self.given = config
+                self._take(settings)
             self.live.decider.take_backends(self._backends(wanted))
+            self.listed = [backend for backend in self.router.backends if backend.endpoint in wanted]
+            self.on_listed(self.listed)
             self._probes.configure(settings)
-            self.connections.expire(monotonic(), set(self.router.pool.wanted))
+            self.connections.expire(monotonic(), set(self.listed))
 
     def _take(self, config: Config) -> None:
         self.take_settings(config)

@@ -1,98 +1,29 @@
-"""The dispatcher as a whole, and as a process that answers signals."""
+"""The dispatcher as a process, which answers signals, its control socket and systemd."""
 
 import asyncio
 import contextlib
 import gc
 import logging
+import os
 import resource
 import signal
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Coroutine
+from typing import Any
 
-from paceline_dispatcher.admin.server import Admin
-from paceline_dispatcher.balancer import Balancer
-from paceline_dispatcher.http.client import PLAIN, Dialect
-from paceline_dispatcher.http.relay import Relay
-from paceline_dispatcher.http.shared import Shared
-from paceline_dispatcher.inference import replies
-from paceline_dispatcher.inference.api import Api
-from paceline_dispatcher.settings.addresses import Address, leads_to
+from paceline_dispatcher.dispatcher import Dispatcher, FrontMaker, own_relay
+from paceline_dispatcher.operating import systemd
+from paceline_dispatcher.operating.commands import Commands
+from paceline_dispatcher.operating.control import ControlSocket
+from paceline_dispatcher.operating.state import StateFile
+from paceline_dispatcher.operating.upgrade import Predecessor, Successor
+from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 
 log = logging.getLogger("paceline")
 
-
-async def listen(flag: str, start: Callable[[Address], Awaitable[Address]], address: Address) -> Address:
-    try:
-        return await start(address)
-    except OSError as error:
-        raise InputError(
-            f"cannot listen on {address} ({error.strerror or error}); choose another with {flag}"
-        ) from None
-
-
-def warn_of_loops(config: Config, address: Address) -> None:
-    for backend in config.backends:
-        if leads_to(backend.url, address):
-            log.warning("backend %s is Paceline's own address; correct it, or change --listen", backend.url)
-
-
-class Front(Protocol):
-    """What brings the requests: our own relay, or another proxy that asks where to send them."""
-
-    shared: Shared
-
-    def configure(self, config: Config) -> None: ...
-
-    async def start(self, address: Address) -> Address: ...
-
-    async def close(self, drain_s: float) -> None: ...
-
-
-FrontMaker = Callable[[Balancer, Api | None], Front]
-
-
-def own_relay(balancer: Balancer, api: Api | None) -> Relay:
-    dialect = Dialect(api.exchange, replies.refusal) if api else PLAIN
-    return Relay(balancer, balancer.connections, balancer.config, dialect)
-
-
-class Dispatcher:
-    """`async with Dispatcher(config) as dispatcher` serves at `dispatcher.address`, and drains on leaving."""
-
-    def __init__(self, config: Config, front: FrontMaker = own_relay) -> None:
-        self.config = config
-        self.balancer = Balancer(config)
-        self._api = api = Api(self.balancer.router, self.balancer.connections) if config.api else None
-        self.relay = front(self.balancer, api)
-        self._admin = Admin(self.balancer.live, lambda: self.relay.shared.draining, api.models if api else list)
-
-    async def __aenter__(self) -> Self:
-        async with contextlib.AsyncExitStack() as stack:
-            stack.push_async_callback(self._admin.close)
-            stack.push_async_callback(self.balancer.close)
-            await self.balancer.start()
-            if self._api:
-                stack.push_async_callback(self._api.close)
-                await self._api.start()
-            self.address = await listen("--listen", self.relay.start, self.config.listen)
-            stack.push_async_callback(lambda: self.relay.close(self.config.timeouts.drain))
-            warn_of_loops(self.config, self.address)
-            self.admin_address = await listen("--admin", self._admin.start, self.config.admin)
-            self._stack = stack.pop_all()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self._stack.aclose()
-
-    async def reload(self, config: Config) -> None:
-        before, after = ((c.listen, c.admin, c.api, c.tls.certificate is None) for c in (self.config, config))
-        if before != after:
-            raise InputError("changing listen, admin or api, or turning TLS on or off, needs a restart")
-        self.relay.configure(config)
-        await self.balancer.configure(config)
-        self.config = config
+Ready = Callable[[Address, Address, bool], None]
+_REPLACED = 0  # in place of a signal
 
 
 def raise_file_limit() -> None:
@@ -119,23 +50,92 @@ def signals(*numbers: int) -> "asyncio.Queue[int]":
     return received
 
 
-async def serve(
-    load: Callable[[], Config], ready: Callable[[Address, Address, bool], None], front: FrontMaker = own_relay
-) -> None:
-    """SIGHUP calls `load` again. SIGTERM and SIGINT drain; a second one stops at once."""
-    received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
-    async with Dispatcher(load(), front) as dispatcher:
-        gc.freeze()  # what is loaded by now lives for ever, and need not be scanned during requests
-        gc.set_threshold(20_000)
-        ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)
-        while await received.get() == signal.SIGHUP:
-            try:
-                await dispatcher.reload(await asyncio.to_thread(load))
-                log.info("configuration reloaded")
-            except InputError as error:
-                dispatcher.balancer.live.counts["reload_failures"] += 1
-                log.error("not reloaded; the old configuration stays: %s", error)
-        log.info("draining")
+class Service:
+    def __init__(self, load: Callable[[], Config], front: FrontMaker, predecessor: Predecessor) -> None:
+        self._received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
+        self._load = load
+        self._predecessor = predecessor
+        self._successor: Successor | None = None
+        config = load()
+        self._dispatcher = Dispatcher(config, front)
+        self._state = StateFile(config.state or systemd.state_file(), self._dispatcher)
+        commands = Commands(self._dispatcher, predecessor, self.reload, self.upgrade)
+        self._control = ControlSocket(config.control, self._dispatcher.site.listeners, commands.carry_out)
+
+    async def run(self, ready: Ready) -> None:
+        dispatcher = self._dispatcher
+        if self._predecessor.exists:
+            await self._predecessor.inherit(dispatcher)
+        else:
+            dispatcher.site.listeners.sockets = systemd.activated(dispatcher.config.admin)
+            dispatcher.memories = self._state.read()
+        async with self._control, dispatcher:
+            gc.freeze()  # what is loaded by now lives for ever, and need not be scanned during requests
+            gc.set_threshold(20_000)
+            self._control.start()
+            self._state.start()
+            ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)
+            systemd.notify("READY=1")
+            self._watchdog = systemd.start_watchdog()
+            self._predecessor.take_over(dispatcher)
+            while (number := await self._received.get()) == signal.SIGHUP:
+                with contextlib.suppress(InputError):
+                    await self.reload()
+            async with dispatcher.changing:  # an upgrade may be under way
+                dispatcher.site.draining = True
+            if self._successor and number != _REPLACED:
+                os.kill(self._successor.pid, number)
+            await (self._give_way(self._successor) if self._successor else self._stop())
+            log.info("draining")
+            self._stop_at_next_signal()
+
+    async def _stop(self) -> None:
+        systemd.notify("STOPPING=1")
+        await self._state.stop(save=True)
+
+    async def _give_way(self, successor: Successor) -> None:
+        """Until its last request has ended, or it is told to stop."""
+        await self._state.stop(save=False)
+        finishing = asyncio.create_task(successor.finish(self._predecessor))
+        finishing.add_done_callback(lambda _: self._received.put_nowait(_REPLACED))
+        while await self._received.get() == signal.SIGHUP:
+            pass
+        finishing.cancel()
+
+    @staticmethod
+    def _stop_at_next_signal() -> None:
         if task := asyncio.current_task():
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+
+    async def reload(self) -> None:
+        with systemd.reloading():
+            try:
+                if self._dispatcher.site.draining:
+                    raise InputError("this process is stopping, or has been replaced")
+                await self._dispatcher.reload(await asyncio.to_thread(self._load))
+            except InputError as error:
+                self._dispatcher.first.balancer.live.counts["reload_failures"] += 1
+                log.error("not reloaded; the old configuration stays: %s", error)
+                raise InputError(f"not reloaded; the old configuration stays: {error}") from None
+        log.info("configuration reloaded")
+
+    async def upgrade(self) -> int:
+        """Returns the new process's id."""
+        async with self._dispatcher.changing:
+            if self._dispatcher.site.draining:
+                raise ChildProcessError("this process is stopping, or has been replaced already")
+            successor = Successor(self._dispatcher)
+            await successor.start()
+            self._successor = successor
+            self._control.give_up()
+            await successor.step_aside(self._predecessor)
+        log.info("process %d has taken over", successor.pid)
+        self._received.put_nowait(_REPLACED)
+        return successor.pid
+
+
+async def serve(load: Callable[[], Config], ready: Ready, front: FrontMaker = own_relay) -> None:
+    """SIGHUP calls `load` again. SIGTERM and SIGINT drain; a second one stops at once."""
+    async with Predecessor() as predecessor:
+        await Service(load, front, predecessor).run(ready)

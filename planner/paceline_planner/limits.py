@@ -16,6 +16,8 @@ PROBES = 10**10  # nines, or 2**32, can say "every backend"; with more, the anal
 PROBE_BUDGET = 1_000_000  # that the planner splits between the classes
 SLOTS = 1_000_000  # more count as this many, which is above the connections that a process can hold
 DISPATCHERS = 1000
+POOLS = 1000
+CLAIMS = 100_000  # pairs of a host and a path, over all pools
 CV2 = 1000
 
 # A scenario.

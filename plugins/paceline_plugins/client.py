@@ -20,6 +20,7 @@ from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
+from paceline_plugins.hosts import refuse_what_the_host_does
 
 REDIRECTS = (301, 302, 303, 307, 308)
 
@@ -112,6 +113,7 @@ class Client:
         lists = ([urls] if isinstance(urls, str) else urls for urls in (fast, slow, backends))
         self.host = host.lower()
         self.config = loaded = config.load(None, settings | {"backends": config.backend_entries(*lists)})
+        refuse_what_the_host_does(loaded, "a client library")
         if any(backend.url.startswith("unix:") for backend in loaded.backends):
             raise InputError("a client cannot balance over unix sockets; use paceline serve")
         if loaded.api:

@@ -21,6 +21,7 @@ from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
+from paceline_plugins.hosts import refuse_what_the_host_does
 from paceline_workers.report import LoadReport
 
 
@@ -28,6 +29,7 @@ class _Replicas(Driver):
     """Replicas as backends. Their load report is Ray's count of ongoing requests."""
 
     def __init__(self, config: Config) -> None:
+        refuse_what_the_host_does(config, "Ray Serve")
         super().__init__(config)
         self.router.admission.waiting_s = math.inf  # Ray has its own limits, and would send on a call that we refused
         self.backends: dict[ReplicaID, Backend] = {}

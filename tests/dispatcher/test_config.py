@@ -63,6 +63,14 @@ def test_flags_override_the_file(load):
 def test_the_reference_has_a_valid_example_and_every_key(load):
     assert load(example("docs/configuration.md", "[[backends]]")).backends
     documented = set(re.findall(r"`([a-z_]+)`", (ROOT / "docs/configuration.md").read_text()))
-    tables = (config.Config, config.BackendConfig, config.Timeouts, config.Limits, config.Health, config.Tls)
+    tables = (
+        config.Config,
+        config.PoolConfig,
+        config.BackendConfig,
+        config.Timeouts,
+        config.Limits,
+        config.Health,
+        config.Tls,
+    )
     keys = {field.alias or name for table in tables for name, field in table.model_fields.items()}
     assert keys - documented == {"backends", "timeouts", "limits", "health", "tls"}

@@ -8,7 +8,7 @@ from weather.servers import Server
 
 
 def spare_the_first(need, backends):
-    """It is a backup."""
+    """It is used only while no other is healthy."""
     others = [backend for backend in backends if backend.endpoint.port != 0]
     return others if any(backend.healthy for backend in others) else backends
 

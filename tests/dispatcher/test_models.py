@@ -204,7 +204,7 @@ async def test_a_body_that_is_slow_to_scan_holds_up_no_other_and_its_client_may_
     monkeypatch.undo()
     slow.reset()
     assert await who(rig, "a", tools=[[]] * 50_000) == "A"
-    await until(lambda: dispatcher.relay.shared.disk.free == 1 << 30)
+    await until(lambda: dispatcher.site.disk.free == 1 << 30)
 
 
 async def test_our_own_refusals_are_json(rig):
@@ -224,7 +224,7 @@ async def test_our_own_refusals_are_json(rig):
         assert status == 413 and "1048576 bytes" in error["message"]
     status, error = await refusal(request(b"POST", b"/api/chat", b"Content-Length: x"))
     assert status == 400 and "malformed" in error
-    disk = dispatcher.relay.shared.disk
+    disk = dispatcher.site.disk
     assert disk.free == 1 << 30
     disk.free = 0
     status, error = await refusal(post("a", "x" * 900_000))

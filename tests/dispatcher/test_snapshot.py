@@ -6,6 +6,7 @@ import json
 import pytest
 from pytest import approx
 
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_planner import InputError
 from weather.clients import Clients
@@ -49,7 +50,8 @@ async def test_a_snapshot_is_small_json_and_means_the_same_in_another_dispatcher
     assert len(text) < 1000
     assert Snapshot.decode(json.loads(text)) == snapshot
     assert set(snapshot.backends) == {backend.estimate.key for backend in Dispatcher(fleet(*GROUPS), 2).servers}
-    assert set(snapshot.classes) == {"GET /a", "GET /b"}
+    assert set(snapshot.classes) == {RequestClass(name).key for name in ("GET /a", "GET /b")}
+    assert "GET" not in text
 
 
 def test_a_snapshot_of_a_later_version_is_refused():

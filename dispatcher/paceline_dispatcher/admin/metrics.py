@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from prometheus_client.core import (
@@ -14,7 +14,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from paceline_dispatcher.admin.status import Models, status
+from paceline_dispatcher.admin.status import Models, Reported, status
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.measurements import BUCKETS_S
 
@@ -106,52 +106,65 @@ def _of_models(rows: list[dict[str, Any]]) -> Iterator[Metric]:
         yield _family(name, text, labels, ((values, row[key]) for values, row in labelled))
 
 
-class Metrics(Collector):
-    def __init__(self, live: LivePlanner, models: Models = list) -> None:
-        self._live = live
-        self._models = models
-
-    def collect(self) -> Iterator[Metric]:
-        now, totals, probing = status(self._live), self._live.measurements, self._live.probing
-        buckets = [*zip(map(str, BUCKETS_S), totals.buckets, strict=True), ("+Inf", totals.count)]
-        text = "From a request's headers to the end of its reply, for 2xx and 3xx replies."
-        yield HistogramMetricFamily("paceline_response_seconds", text, buckets, totals.total_s)
-        yield SummaryMetricFamily(
-            "paceline_probe_seconds", "Time to fetch a load report.", probing.answers, probing.total_s
+def _of_pool(live: LivePlanner, models_of: Models) -> Iterator[Metric]:
+    now, totals, probing = status(live), live.measurements, live.probing
+    buckets = [*zip(map(str, BUCKETS_S), totals.buckets, strict=True), ("+Inf", totals.count)]
+    text = "From a request's headers to the end of its reply, for 2xx and 3xx replies."
+    yield HistogramMetricFamily("paceline_response_seconds", text, buckets, totals.total_s)
+    yield SummaryMetricFamily(
+        "paceline_probe_seconds", "Time to fetch a load report.", probing.answers, probing.total_s
+    )
+    overload = live.router.admission.overload
+    text = "Time in the dispatcher's queue, of the requests that went to a backend."
+    yield SummaryMetricFamily("paceline_wait_seconds", text, overload.sent, overload.waited_s)
+    for key, (name, text) in _OVERALL.items():
+        yield _family(name, text, [], [([], now[key])])
+    for key, (name, text) in _BY_CLASS.items():
+        yield _family(name, text, ["class"], (([c], figures[key]) for c, figures in now["classes"].items()))
+    backends = _labelled(now["backends"])
+    for key, (name, text) in _BY_BACKEND.items():
+        yield _family(name, text, ["url", "address"], ((labels, b[key]) for labels, b in backends))
+    for key, (name, text) in _RANGES.items():
+        ends = (
+            ([*labels, end], value)
+            for labels, b in backends
+            for end, value in zip(("low", "high"), b[key] or (None, None), strict=True)
         )
-        overload = self._live.router.admission.overload
-        text = "Time in the dispatcher's queue, of the requests that went to a backend."
-        yield SummaryMetricFamily("paceline_wait_seconds", text, overload.sent, overload.waited_s)
-        for key, (name, text) in _OVERALL.items():
-            yield _family(name, text, [], [([], now[key])])
-        for key, (name, text) in _BY_CLASS.items():
-            yield _family(name, text, ["class"], (([c], figures[key]) for c, figures in now["classes"].items()))
-        backends = _labelled(now["backends"])
-        for key, (name, text) in _BY_BACKEND.items():
-            yield _family(name, text, ["url", "address"], ((labels, b[key]) for labels, b in backends))
-        for key, (name, text) in _RANGES.items():
-            ends = (
-                ([*labels, end], value)
-                for labels, b in backends
-                for end, value in zip(("low", "high"), b[key] or (None, None), strict=True)
-            )
-            yield _family(name, text, ["url", "address", "end"], ends)
-        if models := self._models():
-            yield from _of_models(models)
-        for key, text in _COUNTS.items():
-            yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
-        settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
-        means = {model: times and times["mean_s"] for model, times in now["predictions"].items()}
-        predicted_range = dict(zip(("low", "high"), now["predicted_range_s"] or (None, None), strict=True))
-        labelled = {
-            "policy_info": ("The policy in use.", "policy", {now["policy"]: 1}),
-            "plan": ("The plan's settings.", "setting", settings),
-            "model_response_seconds": ("Mean response time by each model.", "model", means),
-            "predicted_response_range_seconds": ("Nine chances in ten for the mean.", "end", predicted_range),
-            "backends_needed": ("Backends that would meet the target.", "class", now["backends_needed"] or _NO_NEED),
-            "decisions_total": ("Routing decisions by branch of the rule.", "branch", now["decisions"]),
-            "probe_failures_total": ("Load reports that were late or unusable.", "reason", probing.failures),
-            "replies_total": ("Replies by status.", "status", {f"{n}xx": totals.replies[n] for n in range(1, 6)}),
-        }
-        for name, (text, label, values) in labelled.items():
-            yield _family(name, text, [label], (([key], value) for key, value in values.items()))
+        yield _family(name, text, ["url", "address", "end"], ends)
+    if models := models_of():
+        yield from _of_models(models)
+    for key, text in _COUNTS.items():
+        yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
+    settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
+    means = {model: times and times["mean_s"] for model, times in now["predictions"].items()}
+    predicted_range = dict(zip(("low", "high"), now["predicted_range_s"] or (None, None), strict=True))
+    labelled = {
+        "policy_info": ("The policy in use.", "policy", {now["policy"]: 1}),
+        "plan": ("The plan's settings.", "setting", settings),
+        "model_response_seconds": ("Mean response time by each model.", "model", means),
+        "predicted_response_range_seconds": ("Nine chances in ten for the mean.", "end", predicted_range),
+        "backends_needed": ("Backends that would meet the target.", "class", now["backends_needed"] or _NO_NEED),
+        "decisions_total": ("Routing decisions by branch of the rule.", "branch", now["decisions"]),
+        "probe_failures_total": ("Load reports that were late or unusable.", "reason", probing.failures),
+        "replies_total": ("Replies by status.", "status", {f"{n}xx": totals.replies[n] for n in range(1, 6)}),
+    }
+    for name, (text, label, values) in labelled.items():
+        yield _family(name, text, [label], (([key], value) for key, value in values.items()))
+
+
+class Metrics(Collector):
+    def __init__(self, pools: Callable[[], Sequence[Reported]]) -> None:
+        self._pools = pools
+
+    def collect(self) -> Iterable[Metric]:
+        """If the configuration has pools, every series says which it is of."""
+        families: dict[str, Metric] = {}
+        for pool in self._pools():
+            for family in _of_pool(pool.live, pool.models):
+                if pool.name is not None:
+                    family.samples = [
+                        each._replace(labels=each.labels | {"pool": pool.name}) for each in family.samples
+                    ]
+                if families.setdefault(family.name, family) is not family:
+                    families[family.name].samples += family.samples
+        return families.values()

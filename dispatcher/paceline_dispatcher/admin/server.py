@@ -1,15 +1,16 @@
 """The read-only admin server."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from paceline_dispatcher.admin.metrics import Metrics
-from paceline_dispatcher.admin.status import Models, status
-from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.admin.status import Reported, whole_status
+from paceline_dispatcher.http.listeners import Listeners
 from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.pools import DEFAULT
 
 _PAGES = {
     "/": ("index.html", "text/html"),
@@ -24,25 +25,34 @@ def page_file(name: str) -> str:
 
 
 class Admin:
-    def __init__(self, live: LivePlanner, draining: Callable[[], bool] = lambda: False, models: Models = list) -> None:
-        self._live, self._draining, self._registry = live, draining, CollectorRegistry(auto_describe=False)
-        self._models = models
-        self._registry.register(Metrics(live, models))
+    def __init__(
+        self,
+        pools: Callable[[], Sequence[Reported]],
+        draining: Callable[[], bool] = lambda: False,
+        listeners: Listeners | None = None,
+    ) -> None:
+        self._pools = pools
+        self._draining = draining
+        self._listeners = listeners or Listeners()
+        self._registry = CollectorRegistry(auto_describe=False)
+        self._registry.register(Metrics(pools))
         self._pages = {path: (page_file(name), kind) for path, (name, kind) in _PAGES.items()}
         app = web.Application()
         app.add_routes(web.get(path, self._page) for path in _PAGES)
-        app.add_routes(
-            [web.get("/healthz", self._healthz), web.get("/status", self._status), web.get("/metrics", self._metrics)]
-        )
+        app.add_routes([web.get("/healthz", self._healthz), web.get("/readyz", self._readyz)])
+        app.add_routes([web.get("/status", self._status), web.get("/metrics", self._metrics)])
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
 
     async def start(self, address: Address) -> Address:
         await self._runner.setup()
-        await web.TCPSite(self._runner, *address).start()
-        return Address(address.host, self._runner.addresses[0][1])
+        sockets, address = self._listeners.open("admin", address)
+        for each in sockets:
+            await web.SockSite(self._runner, each).start()
+        return address
 
     async def close(self) -> None:
-        await self._runner.cleanup()
+        if self._runner.server:
+            await self._runner.cleanup()
 
     async def _page(self, request: web.Request) -> web.Response:
         text, kind = self._pages[request.path]
@@ -51,8 +61,18 @@ class Admin:
     async def _healthz(self, request: web.Request) -> web.Response:
         return web.Response(status=503, text="draining\n") if self._draining() else web.Response(text="ok\n")
 
+    async def _readyz(self, request: web.Request) -> web.Response:
+        """Whether some pool has a backend in service, or with `?pool=` that one."""
+        name = request.query.get("pool")
+        pools = [pool for pool in self._pools() if name in (None, pool.name or DEFAULT)]
+        if not pools:
+            return web.Response(status=404, text="there is no such pool\n")
+        if not any(backend.healthy for pool in pools for backend in pool.live.router.pool.wanted):
+            return web.Response(status=503, text="no backend is in service\n")
+        return await self._healthz(request)
+
     async def _status(self, request: web.Request) -> web.Response:
-        return web.json_response(status(self._live, self._models))
+        return web.json_response(whole_status(self._pools()))
 
     async def _metrics(self, request: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST})

@@ -1,8 +1,8 @@
 """The `/status` document, which the metrics and the dashboard are also made from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
@@ -14,6 +14,16 @@ from paceline_dispatcher.routing.measurements import FEWEST
 from paceline_planner import Prediction
 
 Models = Callable[[], list[dict[str, Any]]]  # a row for each model at each backend
+
+
+class Reported(NamedTuple):
+    """A pool."""
+
+    live: LivePlanner
+    models: Models = list
+    name: str | None = None  # None if the configuration has no pools
+    hosts: Sequence[str] = ()
+    paths: Sequence[str] = ()
 
 
 def _reason(live: LivePlanner) -> str:
@@ -125,6 +135,7 @@ def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
         "suspect": backend.standing.accused,
         "problem": backend.problem or None,
         "draining": backend.settings.draining,
+        "backup": backend.settings.backup,
         "in_flight": backend.load.in_flight,
         "leftovers": backend.load.leftovers,
         "others_in_flight": backend.load.others,
@@ -222,3 +233,12 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
         "backends": [_backend(backend, live.router.estimates.measured > 0) for backend in router.backends],
         "history": [[round(at - now, 1), measured, expected] for at, measured, expected in live.history],
     }
+
+
+def whole_status(pools: Sequence[Reported]) -> dict[str, Any]:
+    """The first pool's, and each pool's under `pools` if the configuration has any."""
+    shown = [status(pool.live, pool.models) for pool in pools]
+    if pools[0].name is None:
+        return shown[0]
+    named = [{"name": p.name, "hosts": p.hosts, "paths": p.paths, **each} for p, each in zip(pools, shown, strict=True)]
+    return shown[0] | {"pools": named}

@@ -9,34 +9,41 @@ from time import monotonic
 from typing import NamedTuple, cast
 
 from paceline_dispatcher.http.bodies import BadMessage
+from paceline_dispatcher.http.directory import Directory
 from paceline_dispatcher.http.exchange import Downstream, Exchange
-from paceline_dispatcher.http.heads import END, Request, refusal
-from paceline_dispatcher.http.shared import Shared
+from paceline_dispatcher.http.heads import END, Request, new_id, refusal, with_id
+from paceline_dispatcher.http.shared import Shared, Site
+from paceline_dispatcher.lifecycle.ledger import Entry
+from paceline_dispatcher.lifecycle.request import WAITING
 
 # A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
 _HALF_CLOSED_S = 1.5
 _LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy our reply; so we read on for a while
 
 
-class Dialect(NamedTuple):
-    """What an API may change: how a request is handled, and how one is refused."""
+class Door(NamedTuple):
+    """The way into a pool. An API may change how a request is handled, and how one is refused."""
 
-    exchange: Callable[[Downstream, Shared, Request, float], Exchange]
-    refusal: Callable[[int, str, bytes], bytes]
+    shared: Shared
+    exchange: Callable[[Downstream, Shared, Request, float], Exchange] = Exchange
+    refusal: Callable[[int, str, bytes], bytes] = refusal
 
 
-PLAIN = Dialect(Exchange, refusal)
+class Doors:
+    first: Door  # also for what never becomes a request of any pool
+    directory: Directory[Door] | None = None  # None while the first takes all
 
 
 class Client(asyncio.Protocol):
     __slots__ = (
-        "_advancing", "_buffer", "_closing", "_dialect", "_everyone", "_paused", "_scheme", "_served", "_shared",
+        "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_paused", "_scheme", "_served", "_site",
         "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
     )  # fmt: skip
 
-    def __init__(self, shared: Shared, everyone: set["Client"], dialect: Dialect = PLAIN) -> None:
-        self._dialect = dialect
-        self._shared = shared
+    def __init__(self, site: Site, doors: Doors, everyone: set["Client"]) -> None:
+        self._site = site
+        self._doors = doors
+        self._door = doors.first  # of its latest request
         self._everyone = everyone
         self.exchange: Exchange | None = None
         self.active_at = monotonic()
@@ -51,10 +58,10 @@ class Client(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
         host = (transport.get_extra_info("peername") or ["unknown"])[0].removeprefix("::ffff:")
         self.peer = host.encode()
-        self._trusted = self._shared.trusts(host)
+        self._trusted = self._site.proxies.trusts(host)
         self._scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
         self._everyone.add(self)
-        if len(self._everyone) > self._shared.limits.connections:
+        if len(self._everyone) > self._site.limits.connections:
             self._reject(503, "too many connections")
 
     def data_received(self, data: bytes) -> None:
@@ -106,7 +113,7 @@ class Client(asyncio.Protocol):
         if data[0] in b"\r\n":
             self._buffer = data.lstrip(b"\r\n")
             return True
-        most_bytes, most_headers = self._shared.head_limits
+        most_bytes, most_headers = self._site.head_limits
         end = data.find(END) + 4
         if not 4 <= end <= most_bytes:
             if len(data) > most_bytes:
@@ -118,18 +125,32 @@ class Client(asyncio.Protocol):
         if end > 4 * most_headers and data.count(b"\n", 0, end) - 2 > most_headers:
             raise BadMessage(f"the request has more than {most_headers} headers", 431)
         request = Request(data[:end], self.peer, self._scheme, self._trusted)
-        self.exchange = exchange = self._dialect.exchange(self, self._shared, request, monotonic())
+        doors = self._doors
+        door = doors.first if doors.directory is None else self._find_door(doors.directory, request)
+        if door is None:
+            return False
+        self._door = door
+        self.exchange = exchange = door.exchange(self, door.shared, request, monotonic())
         self._buffer = data[end:]
         if exchange.upload and self._buffer:
             self._buffer = exchange.feed(exchange.upload, self._buffer)
         exchange.begin()
         return True
 
+    def _find_door(self, directory: Directory[Door], request: Request) -> Door | None:
+        try:
+            if door := directory.find(request.host, request.target):
+                return door
+            raise BadMessage("no pool takes this host and path", 404)
+        except BadMessage as error:
+            self._reject(error.status, str(error), Entry(self.peer, request.method, request.target, 0, request.id))
+            return None
+
     def regulate(self) -> None:
         """Stop reading from whichever side is ahead of the other."""
         exchange = self.exchange
         uploading = exchange is not None and exchange.upload is not None and exchange.congested
-        paused = uploading or len(self._buffer) > self._shared.limits.header_bytes
+        paused = uploading or len(self._buffer) > self._site.limits.header_bytes
         if paused != self._paused and not (self.ended or self.transport.is_closing()):
             self._paused = paused
             if paused:
@@ -138,7 +159,7 @@ class Client(asyncio.Protocol):
                 self.active_at = monotonic()
                 self.transport.resume_reading()
         if exchange and exchange.upstream:
-            exchange.upstream.pause(self.congested)
+            exchange.upstream.pause(self.congested and not exchange.can_keep_more)
 
     def pause_writing(self) -> None:
         self.congested = True
@@ -149,7 +170,12 @@ class Client(asyncio.Protocol):
         self.active_at = monotonic()
         self.regulate()
         # A transport may call this from inside a write, in the middle of an exchange's own step.
-        asyncio.get_running_loop().call_soon(self.advance)
+        asyncio.get_running_loop().call_soon(self._catch_up)
+
+    def _catch_up(self) -> None:
+        if self.exchange:
+            self.exchange.catch_up()
+        self.advance()
 
     def finished(self, keep_alive: bool) -> None:
         self.exchange = None
@@ -159,12 +185,14 @@ class Client(asyncio.Protocol):
         elif self._buffer or self._paused or self.ended:
             self.advance()
 
-    def _reject(self, status: int, reason: str) -> None:
-        self._shared.ledger.rejected(self.peer, status, reason)
-        self.refuse(status, reason, self._buffer)
+    def _reject(self, status: int, reason: str, entry: Entry | None = None) -> None:
+        entry = entry or Entry(self.peer, request_id=new_id())
+        self._door = self._doors.first
+        self._door.shared.ledger.rejected(entry, status, reason)
+        self.refuse(status, reason, self._buffer, entry.request_id)
 
-    def refuse(self, status: int, reason: str, head: bytes) -> None:
-        self._shared.outbox.put(self.transport, self._dialect.refusal(status, reason, head))
+    def refuse(self, status: int, reason: str, head: bytes, request_id: bytes) -> None:
+        self._site.outbox.put(self.transport, with_id(self._door.refusal(status, reason, head), request_id))
         self._close()
 
     def _stop(self) -> None:
@@ -172,7 +200,7 @@ class Client(asyncio.Protocol):
         self._buffer = b""
         self._closing = True
         self.active_at = monotonic()
-        self._shared.outbox.flush()
+        self._site.outbox.flush()
 
     def cut(self, reset: bool) -> None:
         """End in mid-reply. Where a plain close would look like the reply's proper end, `reset`."""
@@ -198,10 +226,16 @@ class Client(asyncio.Protocol):
         with contextlib.suppress(OSError):
             self.transport.write_eof()
 
+    @property
+    def waits(self) -> bool:
+        """Whether its request is in a queue."""
+        life = self.exchange.life if self.exchange else None
+        return life is not None and life.phase is WAITING and life in life.driver.router.waiting
+
     def eof_received(self) -> bool:
         self.ended = True
         self.active_at = monotonic()
-        if self.exchange and self.exchange.life in self._shared.waiting:
+        if self.exchange and self.waits:
             self.exchange.client_left()
         self.advance()
         return self._scheme == b"http" and not self._closing
@@ -214,7 +248,7 @@ class Client(asyncio.Protocol):
             self.exchange.client_left()
 
     def check_time(self, now: float) -> None:
-        limits = self._shared.timeouts
+        limits = self._site.timeouts
         unsent = self.transport.get_write_buffer_size()
         if unsent != self._unsent:  # a slow reader is still a reader
             self._unsent = unsent
@@ -235,7 +269,7 @@ class Client(asyncio.Protocol):
             if quiet_s > limits.request_header:
                 self._reject(408, "the request's headers took too long")
         elif self._served:
-            if self._shared.draining or quiet_s > limits.keep_alive:
+            if quiet_s >= (self._site.idle_s if self._site.draining else limits.keep_alive):
                 self._shut()
-        elif quiet_s > (1.0 if self._shared.draining else limits.request_header):
+        elif quiet_s > (max(1.0, self._site.idle_s) if self._site.draining else limits.request_header):
             self._shut()

@@ -36,9 +36,9 @@ class _Habit:
 class Connections:
     """Requests, probes and checks share these, so a backend that serves one connection at a time is not blocked."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, outbox: Outbox | None = None) -> None:
         self.idle: defaultdict[Backend, list[Upstream]] = defaultdict(list)  # newest last
-        self.outbox = Outbox()
+        self.outbox = outbox or Outbox()
         self._habits: defaultdict[tuple[Backend, Hashable], _Habit] = defaultdict(_Habit)
         self._opening: set[asyncio.Task[Upstream]] = set()
         self.configure(config)

@@ -7,10 +7,10 @@ from typing import Protocol
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
-from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events
+from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events, is_stream
 from paceline_dispatcher.http.leftover import Leftover
 from paceline_dispatcher.http.shared import Shared
-from paceline_dispatcher.http.spool import Spool
+from paceline_dispatcher.http.spool import Backlog, Spool
 from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import (
@@ -49,15 +49,15 @@ class Downstream(Protocol):
 
     def finished(self, keep_alive: bool) -> None: ...
 
-    def refuse(self, status: int, reason: str, head: bytes) -> None: ...
+    def refuse(self, status: int, reason: str, head: bytes, request_id: bytes) -> None: ...
 
     def cut(self, reset: bool) -> None: ...
 
 
 class Exchange:
     __slots__ = (
-        "_body", "_client", "_gathers_until", "_keep_alive", "_opening", "_request", "_sent_bytes", "_shared",
-        "_until_close", "life", "upload", "upstream",
+        "_backlog", "_body", "_client", "_gathers_until", "_keep_alive", "_opening", "_reply", "_request",
+        "_sent_bytes", "_shared", "_until_close", "life", "upload", "upstream",
     )  # fmt: skip
 
     def __init__(
@@ -71,12 +71,14 @@ class Exchange:
         self._until_close = False
         self._opening: asyncio.Task[Upstream] | None = None
         self._body: Spool | None = None
+        self._reply: Reply | None = None
+        self._backlog: Backlog | None = None
         kind = kind or shared.classes.of(name_of(request.method, request.target))
         self.life = Lifecycle(self, shared.driver, shared.ledger, kind, need_of(kind, request.lasting), now)
         self.upstream: Upstream | None = None
         self.upload: Body | None = None  # the rest of the body, while there is one
         if request.length:
-            self._body = Spool(shared.disk)
+            self._body = Spool(shared.site.disk)
             self._gathers_until = now + _GATHERING_S
             self.upload = Chunked(shared.limits.header_bytes) if request.length == CHUNKED else Sized(request.length)
 
@@ -89,7 +91,13 @@ class Exchange:
         if self.life.phase is not GATHERING:
             return
         if not (body and self.upload) or body.full or request.expects or max(body.size, request.length) > _GATHERED:
-            self.life.submit()
+            self._submit()
+
+    def _submit(self) -> None:
+        life, sticky = self.life, self._shared.sticky
+        if sticky and (home := sticky.home(self._request)):
+            life.need = life.need._replace(home=home)
+        life.submit()
 
     def feed(self, upload: Body, data: bytes) -> bytes:
         """Takes more of the request, and returns what lies beyond its end."""
@@ -163,13 +171,13 @@ class Exchange:
         elif self.life.phase is not GATHERING:
             self.life.check_silence(now, held_up=True)
         elif self._request.length == CHUNKED and (quiet_s > _PAUSE_S or now > self._gathers_until):
-            self.life.submit()
+            self._submit()
 
     # For the lifecycle.
 
     @property
     def client(self) -> int:
-        return self._shared.client_of(self._request.head)
+        return self._shared.site.proxies.client_of(self._request.head)
 
     @property
     def fingerprint(self) -> int:
@@ -177,7 +185,8 @@ class Exchange:
 
     @property
     def entry(self) -> Entry:
-        return Entry(self._client.peer, self._request.method, self._request.target, self._sent_bytes)
+        request = self._request
+        return Entry(self._client.peer, request.method, request.target, self._sent_bytes, request.id)
 
     @property
     def _repeat(self) -> Repeat:
@@ -219,7 +228,7 @@ class Exchange:
 
     def refuse(self, status: int, reason: str) -> None:
         self._drop_body()
-        self._client.refuse(status, reason, self._request.head)
+        self._client.refuse(status, reason, self._request.head, self._request.id)
 
     def cut(self, status: int) -> None:
         self._drop_body()
@@ -228,6 +237,8 @@ class Exchange:
     def _drop_body(self) -> None:
         if self._body:
             self._body.clear()
+        if self._backlog:
+            self._backlog.clear()
 
     # From the backend's connection.
 
@@ -248,7 +259,9 @@ class Exchange:
         client = self._client
         body = self._body
         try:
-            data = addressed(request.head, request.host is not None, upstream.backend)
+            data = addressed(
+                b"%bX-Request-Id: %b\r\n" % (request.head, request.id), request.host is not None, upstream.backend
+            )
         except BadMessage as error:
             upstream.drop()
             return self.life.give_up(error.status, str(error))
@@ -275,19 +288,26 @@ class Exchange:
         self.life.replied(reply.status, now, self._request.lasting and has_events(reply.head))
         if self._body and not self._body.unread:
             self._body.clear()
-        head = reply.head
+        self._reply = reply
+        head = self._head_of(reply)
         old = self._request.old
         if reply.length < 0:
             self._until_close = old
             if not old:
                 head += b"Transfer-Encoding: chunked\r\n"
         # After an early reply the client may or may not send the rest, so nothing that follows can be trusted.
-        if self.upload or self._until_close or self._shared.draining or not self._keep_alive:
+        if self.upload or self._until_close or self._shared.site.draining or not self._keep_alive:
             self._keep_alive = False
             head += b"Connection: close\r\n"
         elif old:
             head += b"Connection: keep-alive\r\n"
         self._pass_on(b"%b\r\n%b" % (head, data), done, now)
+
+    def _head_of(self, reply: Reply) -> bytes:
+        head = b"%bX-Request-Id: %b\r\n" % (reply.head, self._request.id)
+        if self._shared.sticky and self.life.lease:
+            head += self._shared.sticky.replied(self._request, reply.head, self.life.lease.backend)
+        return head
 
     def _interim(self, reply: Reply, data: bytes) -> None:
         if reply.status != 101:
@@ -298,7 +318,8 @@ class Exchange:
             self._keep_alive = False
             self.upload = Body()
             self.life.replied(101, monotonic())
-            self._pass_on(reply.head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n" + data, False, monotonic())
+            head = self._head_of(reply) + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
+            self._pass_on(head + data, False, monotonic())
             self._client.advance()
         else:
             self.life.give_up(502, "the backend switched protocols unasked", FAILED)
@@ -311,14 +332,49 @@ class Exchange:
 
     def _pass_on(self, data: bytes, done: bool, now: float) -> None:
         client = self._client
-        self._sent_bytes += len(data)
         client.active_at = now
+        if self._backlog or (client.congested and self.can_keep_more):
+            return self._keep(data, done)
+        self._sent_bytes += len(data)
         self._shared.outbox.put(client.transport, data)
         if done:
-            self.life.finish(self.life.status)
-            if self._body:
-                self._drop_body()
-            client.finished(self._keep_alive)
+            self._finish()
+
+    def _finish(self) -> None:
+        self.life.finish(self.life.status)
+        if self._body:
+            self._drop_body()
+        self._client.finished(self._keep_alive)
+
+    # For a client that is behind with reading.
+
+    @property
+    def can_keep_more(self) -> bool:
+        if self._backlog is None:
+            return self._reply is not None and not is_stream(self._reply.head)
+        return not self._backlog.full
+
+    def _keep(self, data: bytes, done: bool) -> None:
+        if self._backlog is None:
+            self._backlog = Backlog(self._shared.site.replies_disk)
+        self._backlog.add(data)
+        if done:
+            self.life.taken()
+        self._client.regulate()
+
+    def catch_up(self) -> None:
+        client = self._client
+        if not self._backlog:
+            return
+        self._shared.outbox.flush()
+        while self._backlog and not (client.congested or client.transport.is_closing()):
+            data = self._backlog.read()
+            self._sent_bytes += len(data)
+            client.transport.write(data)
+        if self.upstream:
+            client.regulate()
+        elif not self._backlog and self.life.phase is REPLYING:
+            self._finish()
 
     def broke(self, reason: str, how: Break) -> None:
         self.upstream = None

@@ -8,6 +8,7 @@ import posixpath
 import re
 from functools import lru_cache
 from http import HTTPStatus
+from random import getrandbits
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -27,9 +28,13 @@ def _lines(names: bytes) -> re.Pattern[bytes]:
     return re.compile(rb"\r\n((?:%b):[^\r]*)" % names, re.I)
 
 
-_HOP_LINES = _lines(_HOP)
+_ID = rb"x[-_]request[-_]id"
+_ID_LINES = re.compile(rb"\r\n%b:[ \t]*([^\r]*)" % _ID, re.I)
+_SANE_ID = re.compile(rb"[\w.:;=+/@|~{}-]{1,200}")
+# An ID's value is left out of these two, since what they find is cached.
+_HOP_LINES = re.compile(rb"\r\n(?:((?:%b):[^\r]*)|%b:[^\r]*)" % (_HOP, _ID), re.I)
+_OUR_LINES = re.compile(rb"\r\n((?:host|content-length|expect|%b|%b):[^\r]*|%b:)" % (_HOP, _FORWARDED, _ID), re.I)
 _LENGTH = re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)", re.I)
-_OUR_LINES = _lines(b"host|content-length|expect|%b|%b" % (_HOP, _FORWARDED))
 _DROPPED = {False: _lines(b"%b|%b" % (_HOP, _FORWARDED)), True: _lines(_HOP + b"|x-forwarded-for")}  # by trust
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: [\t -~\x80-\xff]*)?\r\n")
 _TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
@@ -38,13 +43,17 @@ _IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE
 _ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
 _WANTS_EVENTS = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
 _EVENTS = re.compile(rb"\r\ncontent-type:[ \t]*text/event-stream", re.I)
+_STREAM = re.compile(
+    rb"\r\n(?:content-type:[^\r;]*(?:event-stream|ndjson|jsonl|json-seq|mixed-replace)|x-accel-buffering:[ \t]*no)",
+    re.I,
+)
 _REMEMBERED_BYTES = 1024
 _PERCENT = ord("%")
 
 
 def _fields(lines: tuple[bytes, ...]) -> dict[bytes, list[bytes]]:
     fields: dict[bytes, list[bytes]] = {}
-    for line in lines:
+    for line in filter(None, lines):
         name, _, value = line.partition(b":")
         fields.setdefault(name.lower(), []).append(value.strip())
     return fields
@@ -83,6 +92,7 @@ class _Meaning(NamedTuple):
     keep_alive: bool
     expects: bool
     upgrade: bool
+    has_id: bool
     drops: bool  # whether any line has to go
     named: frozenset[bytes]
     added: bytes  # headers to append, up to where the client's address goes
@@ -116,15 +126,27 @@ def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) 
     if hosts and b"x-forwarded-host" not in believed:
         added += b"X-Forwarded-Host: %b\r\n" % hosts[0]
     added += b"X-Forwarded-For: " + b"".join(earlier + b", " for earlier in believed.get(b"x-forwarded-for", []))
-    drops = bool(fields.keys() - {b"host", b"content-length", b"expect"})
-    return _Meaning(hosts[0] if hosts else None, length, keep_alive, b"expect" in fields, upgrade, drops, named, added)
+    ids = {name for name in fields if re.fullmatch(_ID, name)}
+    drops = bool(fields.keys() - ids - {b"host", b"content-length", b"expect"})
+    host = hosts[0] if hosts else None
+    return _Meaning(host, length, keep_alive, b"expect" in fields, upgrade, bool(ids), drops, named, added)
+
+
+def new_id() -> bytes:
+    return b"%032x" % getrandbits(128)
+
+
+def _own_id(raw: bytes) -> bytes | None:
+    """The client's, if it has sent one that is safe in any log."""
+    first, *others = (value.rstrip(b" \t") for value in _ID_LINES.findall(raw))
+    return first if _SANE_ID.fullmatch(first) and not others else None
 
 
 class Request:
-    """`head` is ready for a backend, but for the final empty line, and for Host if `host` is None."""
+    """`head` is ready for a backend, but for its `id`, the final empty line, and Host if `host` is None."""
 
     __slots__ = (
-        "expects", "head", "host", "idempotent", "keep_alive", "lasting", "length", "method", "old", "target",
+        "expects", "head", "host", "id", "idempotent", "keep_alive", "lasting", "length", "method", "old", "target",
         "upgrade",
     )  # fmt: skip
 
@@ -150,7 +172,10 @@ class Request:
         except HttpParserError as error:
             raise BadMessage(f"the request is malformed: {error}") from None
         meaning = _meaning(tuple(_OUR_LINES.findall(raw)), old, scheme, trusted)
-        self.host, self.length, self.keep_alive, self.expects, self.upgrade, drops, named, added = meaning
+        self.host, self.length, self.keep_alive, self.expects, self.upgrade, has_id, drops, named, added = meaning
+        self.id = (has_id and _own_id(raw)) or new_id()
+        if has_id:
+            raw = _ID_LINES.sub(b"", raw)
         if (_PERCENT in target or target.lower().find(b"paceline") >= 0) and _is_load_path(target):
             raise BadMessage("load reports are not passed on", 404)
         wants_events = raw.find(b"/event-stream") > 0 and method == b"GET" and _WANTS_EVENTS.search(raw) is not None
@@ -203,6 +228,15 @@ def read_reply(raw: bytes, to_head: bool) -> Reply:
 
 def has_events(reply_head: bytes) -> bool:
     return _EVENTS.search(reply_head) is not None
+
+
+def is_stream(reply_head: bytes) -> bool:
+    """Whether its pieces are meant to arrive as they are made."""
+    return _STREAM.search(reply_head) is not None
+
+
+def with_id(reply: bytes, request_id: bytes) -> bytes:
+    return reply.replace(b"\r\n", b"\r\nX-Request-Id: %b\r\n" % request_id, 1)
 
 
 def own_reply(status: int, content_type: str, body: bytes, request: bytes, close: bool) -> bytes:

@@ -28,12 +28,16 @@ class Proxies:
             return False
 
     def client_of(self, head: bytes) -> int:
-        """By its Authorization value, or else the last address that is not a trusted proxy's."""
+        """By its Authorization value, or else its address."""
         if (found := _AUTHORIZATION.search(head)) and found[1]:
             return client_of(found[1].rstrip())
+        return hash((self.address_of(head),))
+
+    def address_of(self, head: bytes) -> str:
+        """The last that is not a trusted proxy's."""
         address = ""
         for hop in reversed(head.rpartition(_FORWARDED_FOR)[2].decode("latin-1").split(",")[-_MOST_HOPS:]):
             address = _PORT.sub(r"\1\2", hop.strip())
             if not self.trusts(address):
                 break
-        return hash((address,))
+        return address

@@ -1,16 +1,19 @@
-"""A request's body between its client and a backend: in memory while it is small, then in a temporary file.
+"""A body between a client and a backend: in memory while it is small, then in a temporary file.
 
 A client's departure shows only after everything that it sent. So a waiting request's body has to be read on.
+And a reply is taken at its backend's pace, so that a slow client does not keep a worker.
 """
 
 import contextlib
 import os
 import tempfile
+from collections import deque
 from dataclasses import dataclass
 from typing import IO
 
 _IN_MEMORY = 256 * 1024
 _PIECE = 256 * 1024  # read back at a time
+_STEP, _STEPS = 32 << 20, 4  # so about 128 MB of one reply are kept
 
 
 @dataclass(slots=True)
@@ -74,3 +77,36 @@ class Spool:
         self._filed = self._read = 0
         self._tail.clear()
         self.whole = False
+
+
+class Backlog:
+    """What a slow client has yet to read of a reply. It is kept in several spools, so that room comes free in steps."""
+
+    __slots__ = ("_disk", "_spools")
+
+    def __init__(self, disk: Disk) -> None:
+        self._disk = disk
+        self._spools: deque[Spool] = deque()
+
+    def __bool__(self) -> bool:
+        return bool(self._spools)
+
+    @property
+    def full(self) -> bool:
+        return len(self._spools) > _STEPS or any(spool.full for spool in self._spools)
+
+    def add(self, data: bytes) -> None:
+        if not self._spools or self._spools[-1].size >= _STEP:
+            self._spools.append(Spool(self._disk))
+        self._spools[-1].add(data)
+        self._spools[-1].spill()
+
+    def read(self) -> bytes:
+        data = self._spools[0].read()
+        if not self._spools[0].unread:
+            self._spools.popleft().clear()
+        return data
+
+    def clear(self) -> None:
+        while self._spools:
+            self._spools.pop().clear()

@@ -5,7 +5,7 @@ from time import monotonic
 
 from paceline_dispatcher.http.bodies import BadMessage, Body
 from paceline_dispatcher.http.exchange import Downstream, Exchange
-from paceline_dispatcher.http.heads import Reply, Request
+from paceline_dispatcher.http.heads import Reply, Request, with_id
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Verdict
@@ -66,15 +66,15 @@ class ModelExchange(Exchange):
         life = self.life
         if isinstance(verdict, Placement):
             life.kind, life.need, life.saves_s = verdict
-            life.submit()
+            self._submit()
         elif isinstance(verdict, Answer):
             self._answer(*verdict)
         else:
             life.give_up(503, verdict.reason)
 
     def _answer(self, status: int, document: object, problem: str | None) -> None:
-        keep_alive = self._keep_alive and not (self._request.old or self._shared.draining)
-        data = replies.reply(status, document, self._request.head, close=not keep_alive)
+        keep_alive = self._keep_alive and not (self._request.old or self._shared.site.draining)
+        data = with_id(replies.reply(status, document, self._request.head, close=not keep_alive), self._request.id)
         self._sent_bytes = len(data)
         self._shared.outbox.put(self._client.transport, data)
         self._shared.outbox.flush()  # so that a client which asks without reading meets backpressure

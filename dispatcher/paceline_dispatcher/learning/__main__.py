@@ -3,4 +3,4 @@
 from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.planning.process import answer_all
 
-answer_all(Learner().learn)
+answer_all(lambda: Learner().learn)

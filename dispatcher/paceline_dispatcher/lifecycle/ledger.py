@@ -22,6 +22,7 @@ class Entry(NamedTuple):
     method: bytes = b""
     target: bytes = b""
     sent_bytes: int = 0
+    request_id: bytes = b""
 
 
 class Logged(Protocol):
@@ -31,7 +32,8 @@ class Logged(Protocol):
 
 
 class Ledger:
-    def __init__(self, router: Router, measurements: Measurements, counts: Counter[str]) -> None:
+    def __init__(self, router: Router, measurements: Measurements, counts: Counter[str], pool: str = "") -> None:
+        self.pool = pool
         self.log: Log | None = None
         self.most_retries = 0  # of one request
         self.retry_budget = 0.0  # the share of a retry that each request earns
@@ -56,7 +58,14 @@ class Ledger:
         self._counts["retries"] += times
 
     def record(
-        self, host: Logged, began_at: float, status: int, lease: Lease | None, retries: int, problem: str | None
+        self,
+        host: Logged,
+        began_at: float,
+        status: int,
+        lease: Lease | None,
+        retries: int,
+        queue_s: float,
+        problem: str | None,
     ) -> None:
         response_s = self._clock() - began_at
         self._measurements.replies[status // 100] += 1
@@ -78,10 +87,15 @@ class Ledger:
                 backend_s=lease and lease.service_s,
                 size=lease and lease.size,
                 error=problem,
+                request_id=entry.request_id.decode("latin-1") or None,
+                queue_s=round(queue_s, 6),
+                pool=self.pool,
             )
 
-    def rejected(self, peer: bytes, status: int, reason: str) -> None:
-        """What a client sent never became a request."""
+    def rejected(self, entry: Entry, status: int, reason: str) -> None:
+        """What a client sent never became a request of any pool."""
         self._measurements.replies[status // 100] += 1
         if self.log:
-            self.log.write(0.0, client=peer.decode(), status=status, size=None, error=reason)
+            known = {"method": entry.method, "target": entry.target, "request_id": entry.request_id}
+            texts = {name: value.decode("latin-1") for name, value in known.items() if value}
+            self.log.write(0.0, client=entry.peer.decode(), status=status, size=None, error=reason, **texts)

@@ -106,13 +106,13 @@ class Lifecycle:
     """Until `submit`, the host may change `kind`, `need`, `saves_s` and `inquiry`. Only the first ending counts."""
 
     __slots__ = (
-        "_began_at", "_driver", "_failure", "_host", "_ledger", "_resends", "_retries", "_runs", "_tried", "_worked_at",
-        "inquiry", "kind", "lease", "need", "phase", "saves_s", "status",
+        "_began_at", "_failure", "_host", "_ledger", "_queue_s", "_resends", "_retries", "_runs", "_tried",
+        "_waits_since", "_worked_at", "driver", "inquiry", "kind", "lease", "need", "phase", "saves_s", "status",
     )  # fmt: skip
 
     def __init__(self, host: Host, driver: Driver, ledger: Ledger, kind: RequestClass, need: Need, now: float) -> None:
         self._host = host
-        self._driver = driver
+        self.driver = driver
         self._ledger = ledger
         self.kind = kind
         self.need = need
@@ -125,14 +125,20 @@ class Lifecycle:
         self._tried: tuple[Backend, ...] = ()
         self._failure: tuple[int, str] | None = None  # at the last of those
         self._retries = self._resends = 0
+        self._queue_s = self._waits_since = 0.0  # kept only for the log
         self._runs = 0  # failed attempts that a backend may have worked on
 
     # With the router.
 
     def submit(self) -> None:
         assert self.phase is GATHERING
+        self._wait()
+
+    def _wait(self) -> None:
         self.phase = WAITING
-        self._driver.submit(self)
+        if self._ledger.log:
+            self._waits_since = self.driver.router.clock()
+        self.driver.submit(self)
 
     @property
     def client(self) -> Hashable:
@@ -146,6 +152,8 @@ class Lifecycle:
         assert self.phase is WAITING
         self.phase = CONNECTING
         self.lease = lease
+        if self._waits_since:
+            self._queue_s += lease.sent_at - self._waits_since
         if self._tried:
             self._ledger.retried()
         self._host.connect(lease)
@@ -153,7 +161,7 @@ class Lifecycle:
     def refused(self, reason: Refusal) -> None:
         if reason.stranded and self.widest_need != self.need:
             self.need = self.widest_need
-            self._driver.submit(self)
+            self.driver.submit(self)
         elif reason is Refusal.TRIED_ALL and self._failure:
             self.give_up(*self._failure)
         else:
@@ -201,6 +209,12 @@ class Lifecycle:
         if now - self._worked_at < self.lease.silent_s and not held_up:  # one event alone is not work
             self.lease.resume()
         self._worked_at = now
+
+    def taken(self) -> None:
+        """The backend has given its whole reply, and the client has yet to read it."""
+        assert self.lease
+        self._host.let_go()
+        self.lease.release(of_status(self.status))
 
     def check_silence(self, now: float, held_up: bool, awaits_continue: bool = False) -> None:
         """Give up the slot if the backend seems to have no work on the request."""
@@ -261,8 +275,7 @@ class Lifecycle:
         self._tried += (backend,)
         self._failure = status, reason
         self._retries += 1
-        self.phase = WAITING
-        self._driver.submit(self)
+        self._wait()
 
     def rerouted(self, retries: int, lease: Lease | None) -> None:
         """A host that retries by itself says where the reply came from: None if that is not one of our backends."""
@@ -328,8 +341,9 @@ class Lifecycle:
 
     def _record(self, status: int, problem: str | None) -> None:
         if self.phase is WAITING:
-            self._driver.router.cancel(self, client_left=status == CLIENT_LEFT)
+            self.driver.router.cancel(self, client_left=status == CLIENT_LEFT)
+            self._queue_s += self._waits_since and self.driver.router.clock() - self._waits_since
         self.phase = ENDED
         if self.inquiry:
             self.inquiry.close()
-        self._ledger.record(self._host, self._began_at, status, self.lease, self._retries, problem)
+        self._ledger.record(self._host, self._began_at, status, self.lease, self._retries, self._queue_s, problem)

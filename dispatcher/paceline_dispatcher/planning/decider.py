@@ -12,6 +12,7 @@ from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Settings
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Curve, Fleet, Goal, Group, Plan, System
 from paceline_workers.report import LoadReport
@@ -79,6 +80,10 @@ class Decider:
 
     def learned(self, findings: Findings) -> None:
         self._router.learned(findings, self._by_label)
+        self.review()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._router.restore(snapshot, self._by_label)
         self.review()
 
     def tick(self) -> None:

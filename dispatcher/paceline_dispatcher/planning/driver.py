@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Collection, Hashable
 from time import monotonic
 
-from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.planning.live import Helpers, LivePlanner
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.ejection import Ejection
@@ -59,8 +59,8 @@ async def keep_running(job: Callable[[], Awaitable[None]]) -> None:
 
 
 class Driver:
-    def __init__(self, config: Config, clock: Callable[[], float] = monotonic) -> None:
-        self.live = LivePlanner(config, clock)
+    def __init__(self, config: Config, clock: Callable[[], float] = monotonic, helpers: Helpers | None = None) -> None:
+        self.live = LivePlanner(config, clock, helpers)
         self.router = self.live.router
         self.take_settings(config)
         self.router.admission.wake_at = self._wake_at

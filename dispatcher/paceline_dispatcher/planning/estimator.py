@@ -80,10 +80,8 @@ class Estimator:
         fits = {b.estimate.key: b.estimate.fit for b in router.backends if not b.estimate.guessed}
         alike = Counter(fit.curve for fit in fits.values())
         backends = {key: remembered(fit, alike[fit.curve]) for key, fit in fits.items()}
-        kinds = [kind for kind in router.classes.by_name.values() if kind.recent]
-        requests = sum(kind.recent for kind in kinds)
-        classes = {kind.name: (kind.recent / requests, kind.cost) for kind in kinds}
-        return Snapshot(backends, classes if backends else {}, router.estimates.sizes.cv2)
+        classes, waiting = router.classes.remembered()
+        return Snapshot(backends, classes if backends else {}, router.estimates.sizes.cv2, waiting)
 
     @property
     def span_s(self) -> float:

@@ -12,7 +12,7 @@ from paceline_dispatcher.planning.accuracy import Accuracy
 from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import TICK_S, Estimator
 from paceline_dispatcher.planning.needs import Needs
-from paceline_dispatcher.planning.process import A, Process, Q
+from paceline_dispatcher.planning.process import A, Line, Process, Q, Restarted
 from paceline_dispatcher.planning.questions import Answer, Demand, Needed, Question
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
@@ -39,16 +39,28 @@ async def _lag_s(clock: Callable[[], float]) -> float:
     return statistics.median(turns_s)
 
 
+class Helpers:
+    """The processes that all pools share. Each starts at its first question."""
+
+    def __init__(self) -> None:
+        self.learner = Process[EvidenceBatch, Findings]("paceline_dispatcher.learning")
+        self.solver = Process[Question, Answer]("paceline_dispatcher.planning.solver")
+        self.sizer = Process[Demand, Needed]("paceline_dispatcher.planning.sizing")
+
+
 class LivePlanner:
-    def __init__(self, settings: PolicySettings, clock: Callable[[], float] = monotonic) -> None:
+    def __init__(
+        self, settings: PolicySettings, clock: Callable[[], float] = monotonic, helpers: Helpers | None = None
+    ) -> None:
+        helpers = helpers or Helpers()
         self.router = Router(Plan(), clock, random.Random())
         self.estimator = Estimator(self.router)
         self.decider = Decider(settings, self.router, self.estimator)
         self.measurements = self.estimator.measurements
         self.probing = self.estimator.probing
-        self.learner = Process[EvidenceBatch, Findings]("paceline_dispatcher.learning")
-        self.solver = Process[Question, Answer]("paceline_dispatcher.planning.solver")
-        self.sizer = Process[Demand, Needed]("paceline_dispatcher.planning.sizing")  # started only for a target
+        self.learner = helpers.learner.line()
+        self.solver = helpers.solver.line()
+        self.sizer = helpers.sizer.line()
         self.target_s: float | None = None
         self.needs = Needs()
         self.accuracy = Accuracy()
@@ -81,10 +93,10 @@ class LivePlanner:
         try:
             await self._ask(self.learner, EvidenceBatch([]))  # so that it is loaded before the first requests end
             while True:
-                lag_s = await _lag_s(self.router.clock)
-                batch = self.decider.evidence()._replace(lag_s=lag_s)
+                batch = self.decider.evidence()
+                lag_s = await _lag_s(self.router.clock) if batch.has_news else 0.0
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
-                if batch.has_news and (findings := await self._teach(batch)):
+                if batch.has_news and (findings := await self._teach(batch._replace(lag_s=lag_s))):
                     self.decider.learned(findings)
                     share = _BUSY_SHARE if lag_s > _BUSY_S or self.proxy_is_busy else _LEARNING_SHARE
                     pause_s *= max(1.0, findings.took_s / share / TICK_S)
@@ -131,9 +143,11 @@ class LivePlanner:
         if answer and situation == self.decider.situation:
             self.decider.take(answer)
 
-    async def _ask(self, process: Process[Q, A], question: Q) -> A | None:
+    async def _ask(self, line: Line[Q, A], question: Q) -> A | None:
         try:
-            return await process.ask(question)
+            return await line.ask(question)
+        except Restarted:
+            return None
         except (OSError, EOFError) as error:
             self.counts["planner_restarts"] += 1
             log.warning("a planning process failed (%r); routing goes on with what it last gave", error)

@@ -67,4 +67,4 @@ class Sizer:
 
 
 if __name__ == "__main__":
-    answer_all(Sizer().answer)
+    answer_all(lambda: Sizer().answer)

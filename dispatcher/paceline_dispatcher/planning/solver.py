@@ -56,12 +56,14 @@ def _only_when_idle() -> None:
             os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
+_THREAD = ThreadPoolExecutor(1, initializer=_only_when_idle)  # for all pools
+
+
 class Solver:
     def __init__(self) -> None:
         self._plans: deque[tuple[Question, Plan]] = deque(maxlen=200)
         self._in_use: tuple[Question, Plan] | None = None
         self._predicted: tuple[Question, Plan, Forecast] | None = None
-        self._thread = ThreadPoolExecutor(1, initializer=_only_when_idle)
         self._job: Future[None] | None = None
         self._predict_at = self._refine_at = -math.inf
 
@@ -79,9 +81,9 @@ class Solver:
             now = time.monotonic()
             moved = last is None or predicted is None or (refined and last[1] != plan)
             if (moved and now > self._refine_at) or now > self._predict_at:
-                self._job = self._thread.submit(self._predict, question, plan)
+                self._job = _THREAD.submit(self._predict, question, plan)
             elif not question.plan and distance >= 1 and now > self._refine_at and finite.can_tune(system.fleet):
-                self._job = self._thread.submit(self._refine, question)
+                self._job = _THREAD.submit(self._refine, question)
         analysed = mean_field.solve(system, plan) if plan.rule.analysed else None
         return Answer(plan, refined is not None, analysed, *(predicted or ()))
 
@@ -109,4 +111,4 @@ class Solver:
 
 
 if __name__ == "__main__":
-    answer_all(Solver().answer)
+    answer_all(lambda: Solver().answer)

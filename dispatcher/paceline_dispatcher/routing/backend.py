@@ -56,6 +56,7 @@ class Settings:
     draining: bool = False
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # these may be secrets
     models: tuple[str, ...] = ()
+    backup: bool = False
 
 
 class State(Enum):
@@ -196,6 +197,16 @@ class Backend:
     @property
     def healthy(self) -> bool:
         return self.health.state is State.HEALTHY
+
+    @property
+    def expected(self) -> bool:
+        """Whether it is healthy, or has yet to get a verdict on its first checks."""
+        return self.healthy or (self.health.state is State.UNCHECKED and self.health.failed_checks < 2)
+
+    @property
+    def on_duty(self) -> bool:
+        """Whether it is meant to get new requests, healthy or not. A backup is only while it is in service."""
+        return not self.settings.draining and (not self.settings.backup or self.place.tier is not None)
 
     @property
     def problem(self) -> str:

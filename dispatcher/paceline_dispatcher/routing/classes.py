@@ -1,5 +1,6 @@
 """Request classes: requests of one method and path, with identifiers folded. There is a fixed number at most."""
 
+import hashlib
 import math
 import re
 from collections.abc import Mapping
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from paceline_dispatcher.routing.evidence import Key, Lingering
+from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_planner import lanes
 
 OTHER = "other"
@@ -66,6 +68,10 @@ class RequestClass:
     odd_share: float = 0.0  # without streaks that are still going on, as those may be a backend's fault
     judged: int = 0
     has_worked: bool = False
+    key: str = field(init=False)  # its name with the learner and in files, where a path must not show
+
+    def __post_init__(self) -> None:
+        self.key = hashlib.blake2b(self.name.encode(errors="replace"), digest_size=8).hexdigest()
 
     def was_sound(self) -> None:
         self.judged += 1
@@ -90,6 +96,7 @@ class Classes:
         self.by_name = {OTHER: self.other}
         self.health_path = ""
         self.frees = True  # whether a class can be free
+        self._restored = Snapshot({}, {}, 1.0, {})  # for classes that have yet to be seen
 
     def of(self, name: str, likely_free: bool = False, requests: int = 1) -> RequestClass:
         """Counts the requests."""
@@ -99,9 +106,30 @@ class Classes:
             if len(self.by_name) < MOST_CLASSES:
                 likely_free |= bool(_LIKELY_FREE.fullmatch(name)) or name == f"GET {self.health_path}"
                 found = self.by_name[name] = RequestClass(name, likely_free and self.frees)
+                self._recall(found)
         found.requests += requests
         found.recent += requests
         return found
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._restored = snapshot
+        self._recall(self.other)
+
+    def _recall(self, kind: RequestClass) -> None:
+        _, kind.cost = self._restored.classes.get(kind.key, (0.0, 1.0))
+        kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
+        if kind.key in self._restored.waiting:
+            kind.waits = True
+            kind.free = kind.lingers = self._restored.waiting[kind.key]
+
+    def remembered(self) -> tuple[Mapping[str, tuple[float, float]], Mapping[str, bool]]:
+        """For a snapshot."""
+        kinds = [kind for kind in self.by_name.values() if kind.recent]
+        requests = sum(kind.recent for kind in kinds)
+        if requests < _JUDGED and self._restored.classes:
+            return self._restored.classes, self._restored.waiting
+        classes = {kind.key: (kind.recent / requests, min(max(kind.cost, 1e-9), 1e9)) for kind in kinds}
+        return classes, {kind.key: kind.lingers for kind in kinds if kind.waits}
 
     def served_free(self, kind: RequestClass, took_s: float, now: float) -> None:
         kind.slow_share += _SLOW_WEIGHT * ((took_s > self._slow_s and not kind.waits) - kind.slow_share)
@@ -130,7 +158,7 @@ class Classes:
     def take(self, costs: Mapping[Key, float], unit_s: float, now: float) -> None:
         """`unit_s` is the fleet's time for the mean request."""
         for kind in self.by_name.values():
-            kind.cost = costs.get(kind.name, kind.cost if kind.free else 1.0)
+            kind.cost = costs.get(kind.key, kind.cost if kind.free else 1.0)
             kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
         work_s = unit_s * sum(share * cost**2 for share, cost in self.mix() or [(1.0, 1.0)])
         nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S)) if self.frees else 0.0
@@ -147,8 +175,8 @@ class Classes:
         """Returns whether other requests count as work from now on. Costs then mean nothing until learned anew."""
         changed = False
         for kind in self.by_name.values():
-            kind.lingers = kind.name in found.wholly or (kind.lingers and kind.waits)
-            waits = found.waits.get(kind.name, kind.waits) and allowed and self.frees
+            kind.lingers = kind.key in found.wholly or (kind.lingers and kind.waits)
+            waits = found.waits.get(kind.key, kind.waits) and allowed and self.frees
             if waits != kind.waits or (waits and kind.lingers and not kind.free):
                 kind.waits, kind.free = waits, waits and kind.lingers
                 changed = True

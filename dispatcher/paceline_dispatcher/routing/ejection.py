@@ -65,9 +65,11 @@ def _note_wait(backend: Backend, kind: RequestClass, waited_s: float) -> None:
         kind.unanswered[key] = max(kind.unanswered.get(key, 0.0), waited_s / backend.estimate.service_s)
 
 
-def _tells(sent: Sent, backend: Backend) -> bool:
-    """Whether like requests have been answered elsewhere while this one had no reply."""
-    return sent.kind.answered_at > max(sent.sent_at, backend.replies.answered_at)
+def _tells(sent: Sent, backend: Backend, fleet: Sequence[Backend]) -> bool:
+    """Whether like requests have been answered elsewhere while this one had no reply, or only backups could have."""
+    if sent.kind.answered_at > max(sent.sent_at, backend.replies.answered_at):
+        return True
+    return len(fleet) > 1 and all(b is backend or b.settings.backup for b in fleet) and not backend.settings.backup
 
 
 def _overdue(sent: Sent, backend: Backend, now: float) -> bool:
@@ -107,7 +109,7 @@ class Ejection:
         health, awaited = backend.health, backend.replies.awaited()
         for sent in awaited:
             _note_wait(backend, sent.kind, now - sent.sent_at)
-        telling = [sent for sent in awaited if _tells(sent, backend)]
+        telling = [sent for sent in awaited if _tells(sent, backend, fleet)]
         health.mute &= backend.replies.answered_at < health.silent_until
         health.silent = False
         if not telling or len(awaited) - len(telling) >= (backend.concurrency or 1):  # the others may be filling it
@@ -116,7 +118,7 @@ class Ejection:
 
     def gave_up(self, backend: Backend, sent: Sent, fleet: Sequence[Backend], now: float) -> bool:
         """The client of this request has left without a reply."""
-        if not _tells(sent, backend):
+        if not _tells(sent, backend, fleet):
             return False
         changed = self._silent(backend, [sent], fleet, now)
         backend.health.give_ups += 1

@@ -8,6 +8,7 @@ from paceline_dispatcher.routing.backend import Backend, Tally
 from paceline_dispatcher.routing.evidence import Evidence, Findings, Fit, Timed, rest_count
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
+from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.routing.tier import Tier
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_planner import Curve, Sizes
@@ -56,10 +57,10 @@ class Estimates:
         estimate.finished += not lease.free
         tally.served += 1
         if len(tally.timed) < _MOST_TIMED and not lease.lasting:
-            tally.timed.append(Timed(lease.kind.name, took_s, *lease.beside))
+            tally.timed.append(Timed(lease.kind.key, took_s, *lease.beside))
         if lease.began is None:
             return
-        span = lease.began, backend.recorder.last_change, lease.kind.name, lease.service_s
+        span = lease.began, backend.recorder.last_change, lease.kind.key, lease.service_s
         if backend.standing.doubted:
             estimate.doubtful.append(span)
         else:
@@ -131,6 +132,9 @@ class Estimates:
             if findings.lingering:
                 backend.estimate.lingers_after_s = findings.lingering.after_s.get(backend.estimate.key, math.inf)
 
+    def restore(self, backends: Sequence[Backend], snapshot: Snapshot) -> None:
+        self.take(backends, Findings(dict(snapshot.fits().items()), Sizes(), {}))
+
     def guess(self, backends: Sequence[Backend], by_label: bool) -> None:
         """One that has served nothing is taken to be like the quickest of its label, which gets it tried."""
         measured = sorted((b for b in backends if not b.estimate.guessed), key=lambda b: -b.estimate.service_s)
@@ -142,7 +146,7 @@ class Estimates:
                 guess_s = reference_s * (_SLOW_GUESS if label == "slow" and not by_label else 1.0)
                 backend.estimate.fit = alike.get(label) or Fit(Curve(guess_s))
         self.measured = sum({b.estimate.fit.curve: b.estimate.fit.requests for b in measured}.values())
-        self.known = bool(backends) and all(b.estimate.known for b in backends if not b.settings.draining)
+        self.known = bool(backends) and all(b.estimate.known for b in backends if b.on_duty)
 
     def update(self, backends: Sequence[Backend], traffic: Traffic, now: float, by_label: bool, waiting: int) -> None:
         elapsed_s = now - (self._updated_at or now)

@@ -21,7 +21,21 @@ def untried(need: Need, backends: list[Backend]) -> list[Backend]:
     return [b for b in backends if b not in need.avoid] if need.avoid else backends
 
 
-FILTERS: list[Filter] = [named, untried]
+def not_draining(need: Need, backends: list[Backend]) -> list[Backend]:
+    """A draining backend keeps its sessions."""
+    return [b for b in backends if not b.settings.draining or (b is need.home and b.healthy)]
+
+
+def backups_last(need: Need, backends: list[Backend]) -> list[Backend]:
+    regular = [b for b in backends if not b.settings.backup]
+    return regular if any(b.expected for b in regular) else backends
+
+
+def session(need: Need, backends: list[Backend]) -> list[Backend]:
+    return [need.home] if need.home and need.home.expected and need.home in backends else backends
+
+
+FILTERS: list[Filter] = [named, untried, not_draining, backups_last, session]
 
 
 def narrow(need: Need, backends: list[Backend]) -> list[Backend]:

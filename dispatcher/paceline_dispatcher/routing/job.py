@@ -15,6 +15,7 @@ class Need(NamedTuple):
 
     avoid: frozenset[Backend] = frozenset()
     among: frozenset[Backend] | None = None  # None allows any
+    home: Backend | None = None  # of its session
     prefer: Backend | None = None  # for as long as `Job.saves_s` makes up for the wait
     cost: float = 1.0  # one of `lanes.COSTS`
     free: bool = False  # it costs a backend next to nothing, and takes no slot

@@ -38,6 +38,7 @@ class Lease:
         "free",
         "kind",
         "lasting",
+        "pinned",
         "sent_at",
         "service_s",
         "stage",
@@ -53,6 +54,7 @@ class Lease:
         self.asks_stream = asks_stream
         self.lasting = lasting = asks_stream and bool(kind.streams)
         self.free = free
+        self.pinned = False  # there by its session
         self.stage = WORKING
         self.sent_at = now
         self.started_at: float | None = None  # when its service began, if that is known
@@ -61,7 +63,7 @@ class Lease:
         if load.total < backend.place.slots:
             self.started_at = now
         load.begin()
-        self.began = backend.recorder.begin(now, load.working, kind.name)  # for as long as it is plain work
+        self.began = backend.recorder.begin(now, load.working, kind.key)  # for as long as it is plain work
         replies = backend.replies
         self.beside = len(replies.unanswered), replies.lingering
         replies.unanswered[self] = None

@@ -9,7 +9,7 @@ from itertools import accumulate
 
 from paceline_dispatcher.routing.backend import Backend, State
 from paceline_dispatcher.routing.filters import narrow
-from paceline_dispatcher.routing.job import Need
+from paceline_dispatcher.routing.job import ORDINARY, Need
 from paceline_dispatcher.routing.tier import Tier
 from paceline_planner import Curve, Fleet, Group, Plan
 
@@ -50,7 +50,9 @@ class Pool:
             backend.load.file_with(None, backend)
         for backend in backends:
             _place(backend, plan, curves_hold)
-        self.wanted = [b for b in backends if not b.settings.draining]
+        self._all = list(backends)
+        self.watched = [b for b in backends if not b.settings.draining]  # their health and load are kept up to date
+        self.wanted = narrow(ORDINARY, self._all)
         healthy = [b for b in self.wanted if b.healthy]
         self.failing = [b for b in self.wanted if b.health.state is State.FAILING]
         # With none healthy, trying those that can be reached can only do better than refusing every request.
@@ -91,8 +93,8 @@ class Pool:
     def within(self, need: Need) -> "Pool | Part":
         """Those that pass the filters."""
         if (part := self._parts.get(need)) is None:
-            wanted = narrow(need, self.wanted)
-            part = self._parts[need] = self if len(wanted) == len(self.wanted) else Part(self, wanted, self._plan)
+            wanted = narrow(need, self._all)
+            part = self._parts[need] = self if wanted == self.wanted else Part(self, wanted, self._plan)
         return part
 
     def allows(self, backend: Backend) -> bool:
@@ -123,7 +125,8 @@ class Part:
         self.allows: Callable[[Backend], bool] = frozenset(wanted).__contains__
         self.members = list(filter(self.allows, pool.members))
         self.suspects = list(filter(self.allows, pool.suspects))
-        self.reserves = self.suspects or list(filter(self.allows, pool.failing))  # for when it has no members
+        # For when it has no members: suspects, backups, a session's draining backend, or else any that can be reached.
+        self.reserves = [b for b in wanted if b.healthy and not b.place.tier] or list(filter(self.allows, pool.failing))
         self.fast = list(filter(self.allows, pool.fast))
         self.slow = list(filter(self.allows, pool.slow))
         counts = Counter(b.place.tier for b in self.members)

@@ -86,13 +86,13 @@ class Proxy:
             tally = backend.estimate.tally
             tally.uncounted = True
             if reply.served and reply.found_idle and len(tally.spans) < _KEPT:
-                tally.spans.append((0, 0, kind.name, reply.took_s))
+                tally.spans.append((0, 0, kind.key, reply.took_s))
 
     @staticmethod
     def changed(event: Began | Ended) -> None:
         recorder = event.backend.recorder
         if isinstance(event, Began):
-            event.change = recorder.begin(event.at, event.count, event.kind.name, sampled=False)
+            event.change = recorder.begin(event.at, event.count, event.kind.key, sampled=False)
             return
         began = event.began
         if began and began.change is not None:
@@ -102,4 +102,4 @@ class Proxy:
         recorder.change(event.at, event.left, sampled=False)
         if event.served and began and began.change is not None:
             service_s = event.at - began.at if event.found_idle else None
-            event.backend.estimate.tally.spans.append((began.change, recorder.last_change, began.kind.name, service_s))
+            event.backend.estimate.tally.spans.append((began.change, recorder.last_change, began.kind.key, service_s))

@@ -37,7 +37,7 @@ class Replies:
 
     def count_lingering(self, sent_before: float) -> list[Sent]:
         found = [sent for sent in self.unanswered if sent.sent_at < sent_before or sent.kind.lingers]
-        self.lingering = dict(Counter(sent.kind.name for sent in found))
+        self.lingering = dict(Counter(sent.kind.key for sent in found))
         return found
 
     def answer(self, work: float, working: int, now: float) -> None:

@@ -17,6 +17,7 @@ from paceline_dispatcher.routing.load import WORKING
 from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcome
 from paceline_dispatcher.routing.pool import Part, Pool, for_stream
 from paceline_dispatcher.routing.shortfall import Shortfall
+from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_dispatcher.routing.trials import Trials
@@ -106,7 +107,9 @@ class Router:
         self.admission.sent()
         if self.pool.suspects:
             self._trials.draw(self.pool)
-        return Lease(self, backend, job.kind, need.asks_stream, need.free, now)
+        lease = Lease(self, backend, job.kind, need.asks_stream, need.free, now)
+        lease.pinned = backend is need.home
+        return lease
 
     def decide(self, job: Job) -> None:
         """Its probes have been answered, or are late."""
@@ -210,7 +213,7 @@ class Router:
         if lease.free and outcome is not FAILED:
             self.classes.served_free(kind, took_s, now)
         elif outcome is FAILED or (outcome in _REPLIED and not lease.lasting):
-            changed = self.suspicion.record(backend, kind, outcome, took_s / kind.cost, fleet)
+            changed = self.suspicion.record(backend, kind, outcome, took_s / kind.cost, fleet, lease.pinned)
         if (outcome is DECLINED or outcome is FAILED) and not lease.free:
             unworked = 1 - lease.worked(now)
             kind.unworked += unworked
@@ -279,6 +282,13 @@ class Router:
         if findings.lingering:
             uncapped = all(backend.place.cap == math.inf for backend in self.backends)
             self._afresh |= self.classes.take_lingering(findings.lingering, uncapped)
+        self.arrange()
+
+    def restore(self, snapshot: Snapshot, by_label: bool) -> None:
+        """Start from what another process has learned."""
+        self.estimates.restore(self.backends, snapshot)
+        self.estimates.guess(self.backends, by_label)
+        self.classes.restore(snapshot)
         self.arrange()
 
     def arrange(self, plan: Plan | None = None) -> None:

@@ -45,11 +45,22 @@ class Suspicion:
         self._fleet = RequestClass("")  # all classes together, which stands for one that is new
 
     def record(
-        self, backend: Backend, kind: RequestClass, outcome: Outcome, took_s: float, fleet: Sequence[Backend]
+        self,
+        backend: Backend,
+        kind: RequestClass,
+        outcome: Outcome,
+        took_s: float,
+        fleet: Sequence[Backend],
+        pinned: bool = False,
     ) -> bool:
-        """A reply, or a failure. Returns whether the backend's standing changed."""
+        """A reply, or a failure. Returns whether the backend's standing changed.
+
+        A request that its session has `pinned` there was its client's choice, and so cannot count against it.
+        """
         standing = backend.standing
         odd = outcome is not SERVED or took_s < standing.too_fast_s
+        if odd and pinned:
+            return False
         unclear = not odd and standing.doubted and took_s < _SOLID * standing.too_fast_s
         standing.unclear = standing.unclear + 1 if unclear else 0
         if 0 < standing.unclear < _UNCLEAR:
@@ -70,7 +81,7 @@ class Suspicion:
         if standing.odds < _SUSPECT:
             return False
         self.try_again(backend)
-        if all(b.standing.suspect for b in fleet if b.healthy and not b.settings.draining):  # so it is the requests
+        if all(b.standing.suspect for b in fleet if b.healthy and b.on_duty):  # so it is the requests
             for other in fleet:
                 for each in other.standing.streak:
                     each.was_odd()

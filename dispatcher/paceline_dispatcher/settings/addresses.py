@@ -8,7 +8,7 @@ from paceline_planner import InputError
 
 _HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:.]+(%\w+)?")
 _PREFIX = re.compile(r"(/(?!\.\.?(/|$))[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
-_SOCKET_PATH_BYTES = 107  # Linux's limit
+SOCKET_PATH_BYTES = 107  # Linux's limit
 
 
 class Address(NamedTuple):
@@ -49,8 +49,8 @@ def _unix_url(text: str) -> str:
     path = re.sub(r"^/+", "/", text[len("unix:") :])
     if not path.startswith("/") or path.endswith("/") or not path.isprintable():
         raise InputError(f"{text!r} needs the socket's whole path; write it like unix:/run/app.sock")
-    if len(path.encode()) > _SOCKET_PATH_BYTES:
-        raise InputError(f"{text!r} is too long: a socket's path may have {_SOCKET_PATH_BYTES} bytes")
+    if len(path.encode()) > SOCKET_PATH_BYTES:
+        raise InputError(f"{text!r} is too long: a socket's path may have {SOCKET_PATH_BYTES} bytes")
     return f"unix:{path}"
 
 

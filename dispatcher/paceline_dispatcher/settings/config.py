@@ -5,6 +5,7 @@ import re
 import ssl
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Self
 from urllib.parse import unquote
@@ -12,9 +13,10 @@ from urllib.parse import unquote
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
 from paceline_dispatcher.settings import tomlfile
-from paceline_dispatcher.settings.addresses import Address, parse_address, parse_url
+from paceline_dispatcher.settings.addresses import SOCKET_PATH_BYTES, Address, parse_address, parse_url
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
+from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky, segments
 from paceline_dispatcher.settings.tomlfile import (
     Bytes,
     Count,
@@ -31,6 +33,8 @@ from paceline_planner import InputError, limits
 
 
 def _network(value: str) -> str:
+    if "%" in value:
+        raise InputError(f"{value!r} has a zone, which a trusted network cannot have; write it like fe80::/64")
     try:
         return str(ipaddress.ip_network(value, strict=False))
     except ValueError:
@@ -49,8 +53,21 @@ def _model_names(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+@lru_cache(4)
+def _trusting(authorities: Path | None, changed_ns: int) -> ssl.SSLContext:
+    """Pools share it, since the system's authorities take megabytes."""
+    return ssl.create_default_context(cafile=authorities)
+
+
+_FOR_CLIENTS = {  # these apply before a request's pool is known
+    "timeouts": {"request_header", "keep_alive", "drain"},
+    "limits": {"header_bytes", "header_count", "connections"},
+    "tls": {"certificate", "key"},
+}
+
 Listener = Annotated[Address, BeforeValidator(parse_address)]
 Slots = Annotated[Count, AfterValidator(lambda slots: min(slots, limits.SLOTS))]
+Api = Annotated[str, word("api", ("openai", NONE)), AfterValidator(lambda api: None if api == NONE else api)]
 SpeedClass = Annotated[str, word("class", ("fast", "slow"))]
 
 
@@ -60,6 +77,7 @@ class BackendConfig(Table):
     name: str | None = None
     slots: Slots | None = None
     drain: bool = False
+    backup: bool = False
     headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
     models: Annotated[tuple[str, ...], AfterValidator(_model_names)] = ()  # if empty, the server is asked
 
@@ -121,27 +139,68 @@ class Tls(Table):
 
     def for_backends(self) -> ssl.SSLContext:
         try:
-            return ssl.create_default_context(cafile=self.backend_ca)
+            return _trusting(self.backend_ca, self.backend_ca.stat().st_mtime_ns if self.backend_ca else 0)
         except OSError as error:
             raise InputError(f"tls.backend_ca: cannot load {self.backend_ca}: {error}") from None
 
 
-class Config(PolicySettings):
-    listen: Listener = Address("127.0.0.1", 8080)
-    admin: Listener = Address("127.0.0.1", 8081)
-    api: Annotated[str, word("api", ("openai",))] | None = None
+class BackendsSettings(PolicySettings):
+    """The keys that a pool may set for itself."""
+
+    api: Api | None = None
     slots: Slots | None = None
     target: Duration | None = None  # for `objective`. It only sizes the fleet, and changes nothing in routing
-    trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
-    access_log: File | None = None
+    sticky: Sticky | None = None
     backends: tuple[BackendConfig, ...] = ()
     timeouts: Timeouts = Timeouts()
     limits: Limits = Limits()
     health: Health = Health()
     tls: Tls = Tls()
 
+
+class PoolConfig(BackendsSettings):
+    name: PoolName
+    hosts: Hosts = ()
+    paths: Paths = ()
+
+    @model_validator(mode="after")
+    def _sets_only_its_own(self) -> Self:
+        for table, keys in _FOR_CLIENTS.items():
+            for key in sorted(keys & getattr(self, table).model_fields_set):
+                raise InputError(f"{table}.{key} holds for all pools; move it to the top-level [{table}]")
+        if not self.backends:
+            raise InputError(f"the pool {self.name} has no backends; add [[pools.backends]] with a url")
+        limits.at_most("pairs of a host and a path", len(self.hosts) * len(self.paths), limits.CLAIMS)
+        return self
+
+    def claims(self) -> set[Claim]:
+        return {Claim(host, segments(path)) for host in self.hosts or [""] for path in self.paths or ["/"]}
+
+
+class Config(BackendsSettings):
+    listen: Listener = Address("127.0.0.1", 8080)
+    admin: Listener = Address("127.0.0.1", 8081)
+    control: File | None = None
+    state: File | None = None
+    trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
+    access_log: File | None = None
+    pools: tuple[PoolConfig, ...] = ()
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.listen == self.admin and self.listen.port:
+            raise InputError(f"listen and admin are both {self.listen}; give them different ports")
+        limits.at_most("pools", len(self.pools), limits.POOLS)
+        self.claims()
+        for name, settings in self.by_pool().items():
+            try:
+                settings.check_backends()
+            except InputError as error:
+                raise InputError(f"pool {name}: {error}" if self.pools else str(error)) from None
+        return self
+
+    def check_backends(self) -> None:
+        self.goal()
         urls = [backend.url for backend in self.backends]
         if len(set(urls)) < len(urls):
             raise InputError(f"backend {Counter(urls).most_common(1)[0][0]} is listed twice")
@@ -149,9 +208,37 @@ class Config(PolicySettings):
             raise InputError("health.path goes after a backend's path prefix, and cannot leave it with ..")
         if not self.api and any(backend.models for backend in self.backends):
             raise InputError('a backend\'s models need api = "openai", which paceline serve and envoy have')
-        if self.listen == self.admin and self.listen.port:
-            raise InputError(f"listen and admin are both {self.listen}; give them different ports")
-        return self
+
+    def claims(self) -> dict[Claim, str]:
+        """Which pool takes which requests."""
+        found = {Claim("", ()): DEFAULT} if self.backends or not self.pools else {}
+        names = set(found.values())
+        for pool in self.pools:
+            if pool.name in names:
+                top = "; the top-level backends are that pool" * (pool.name == DEFAULT and bool(self.backends))
+                raise InputError(f"two pools are named {pool.name}{top}")
+            names.add(pool.name)
+            for claim in sorted(pool.claims()):
+                if found.setdefault(claim, pool.name) != pool.name:
+                    raise InputError(
+                        f"the pools {found[claim]} and {pool.name} both take {claim}; change hosts or paths"
+                    )
+            limits.at_most("pairs of a host and a path", len(found), limits.CLAIMS)
+        return found
+
+    def by_pool(self) -> dict[str, "Config"]:
+        """Each as if it were the only one. What a pool does not set, even within a table, it has from the top level."""
+        top = self.model_copy(update={"pools": ()})
+        found = {DEFAULT: top} if self.backends or not self.pools else {}
+        for pool in self.pools:
+            own = {key: getattr(pool, key) for key in pool.model_fields_set & BackendsSettings.model_fields.keys()}
+            for key, table in own.items():
+                if isinstance(table, Table):
+                    own[key] = getattr(top, key).model_copy(
+                        update={k: getattr(table, k) for k in table.model_fields_set}
+                    )
+            found[pool.name] = top.model_copy(update=own)
+        return found
 
 
 def backend_entries(
@@ -161,23 +248,46 @@ def backend_entries(
     return [{"url": url, "class": label} for label, urls in groups for url in urls]
 
 
+def _anchored(config: Config, folder: Path, overrides: Mapping[str, Any]) -> Config:
+    def tls(table: Tls) -> Tls:
+        return Tls(**{name: folder / file for name, file in table if file})
+
+    in_pools = (
+        pool.model_copy(update={"tls": tls(pool.tls)}) if pool.tls.backend_ca else pool for pool in config.pools
+    )
+    files = {key: getattr(config, key) for key in ("access_log", "control", "state") if key not in overrides}
+    moved = {key: folder / file for key, file in files.items() if file not in (None, Path("-"))}
+    return config.model_copy(update={"tls": tls(config.tls), "pools": tuple(in_pools), **moved})
+
+
+def _check_files(config: Config, path: Path | None) -> None:
+    others = {"the configuration": path, "tls.certificate": config.tls.certificate, "tls.key": config.tls.key}
+    taken = {file.resolve(): name for name, file in others.items() if file}
+    for key in ("access_log", "control", "state"):
+        if file := getattr(config, key):
+            if not file.parent.is_dir():
+                raise InputError(f"{key}: the folder {file.parent} does not exist")
+            if taken.setdefault(file.resolve(), key) != key:
+                raise InputError(f"{key}: {file} is {taken[file.resolve()]} already; choose another file")
+    if config.state and config.state.exists() and not config.state.is_file():
+        raise InputError(f"state: {config.state} is not a plain file")
+    if config.control and len(bytes(config.control)) > SOCKET_PATH_BYTES:
+        raise InputError(f"control: {config.control} is too long; a socket's path may have {SOCKET_PATH_BYTES} bytes")
+    config.tls.for_clients()
+    for settings in config.by_pool().values():
+        if settings.tls.backend_ca:
+            settings.tls.for_backends()
+
+
 def load(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
     """The file, if any, with `overrides` on top. Relative paths in the file start from its folder."""
     overrides = overrides or {}
     if path is None:
         config = tomlfile.validate(Config, overrides)
     else:
-        config = tomlfile.load(Config, path, overrides)
-        anchored: dict[str, Any] = {"tls": Tls(**{name: path.parent / file for name, file in config.tls if file})}
-        if config.access_log not in (None, Path("-")) and "access_log" not in overrides:
-            anchored["access_log"] = path.parent / str(config.access_log)
-        config = config.model_copy(update=anchored)
-    if not config.backends:
+        config = _anchored(tomlfile.load(Config, path, overrides), path.parent, overrides)
+    if not (config.backends or config.pools):
         fix = f"{path} has no backends; add [[backends]] with a url, or" if path else "there are no backends;"
         raise InputError(f"{fix} give --backend, --fast or --slow")
-    if config.access_log and not config.access_log.parent.is_dir():
-        raise InputError(f"access_log: the folder {config.access_log.parent} does not exist")
-    config.tls.for_clients()
-    if config.tls.backend_ca:
-        config.tls.for_backends()
+    _check_files(config, path)
     return config

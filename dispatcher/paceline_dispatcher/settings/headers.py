@@ -7,7 +7,7 @@ from pydantic import SecretStr
 
 from paceline_planner import InputError
 
-_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}", re.ASCII)
 _THE_RELAYS = ("connection", "content-length", "expect", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade")
 
@@ -37,7 +37,7 @@ def parse_headers(table: object) -> dict[str, SecretStr]:
     seen: set[str] = set()
     for key, given in table.items():
         name = str(key).strip(" ")
-        if not _NAME.fullmatch(name):
+        if not NAME.fullmatch(name):
             raise InputError(f"{name.partition(':')[0]!r} is not the name of a header")
         if name.lower() in _THE_RELAYS:
             raise InputError(f"header {name} belongs to the connection, and cannot be set")

@@ -134,18 +134,26 @@ def _unknown(model: type[BaseModel], place: Sequence[str | int]) -> str:
     return f"unknown key; {suggest(key, _tables(here))}"
 
 
+def _place_of(names: list[str], is_entry: bool, seen: dict[tuple[str | int, ...], int]) -> list[str | int]:
+    """Of a table's header. `seen` has the latest entry of each list so far."""
+    place: list[str | int] = []
+    for depth, name in enumerate(names, 1):
+        place.append(name)
+        if is_entry and depth == len(names):
+            seen[tuple(place)] = seen.get(tuple(place), -1) + 1
+        if tuple(place) in seen:
+            place.append(seen[tuple(place)])
+    return place
+
+
 def _line(text: str, place: Sequence[str | int]) -> int | None:
     """The line of the key, or failing that of the nearest table around it."""
     found, depth = None, 0
     table: list[str | int] = []
-    seen: dict[str, int] = {}
+    seen: dict[tuple[str | int, ...], int] = {}
     for number, line in enumerate(text.split("\n"), 1):
         if header := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]", line):
-            table = [_key(part) for part in header[2].split(".")]
-            if header[1] == "[[":
-                seen[_key(header[2])] = seen.get(_key(header[2]), -1) + 1
-                table.append(seen[_key(header[2])])
-            here = table
+            here = table = _place_of([_key(part) for part in header[2].split(".")], header[1] == "[[", seen)
         elif pair := re.match(r"\s*[\"']?([\w.-]+)[\"']?\s*=", line):
             here = [*table, *map(_key, pair[1].split("."))]
         else:

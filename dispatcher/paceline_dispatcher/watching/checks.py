@@ -32,7 +32,7 @@ class HealthChecks:
             while True:
                 now = monotonic()
                 urgent = self._router.waiting.stranded
-                self._checked_at = {b: self._checked_at.get(b, 0.0) for b in self._router.pool.wanted}
+                self._checked_at = {b: self._checked_at.get(b, 0.0) for b in self._router.pool.watched}
                 for backend, checked_at in sorted(self._checked_at.items(), key=lambda item: item[1]):
                     if len(self._under_way) < _AT_ONCE and self._due(backend, checked_at, urgent, now):
                         self._under_way.add(backend)

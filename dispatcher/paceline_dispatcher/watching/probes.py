@@ -65,7 +65,7 @@ class Probes:
 
     def configure(self, config: Config) -> None:
         """Take on the router's present backends."""
-        wanted = [] if config.load_source == "local" else self._router.pool.wanted
+        wanted = [] if config.load_source == "local" else self._router.pool.watched
         kept = set(wanted) if config.load_source == self._config.load_source else set()
         for backend in [backend for backend in self._sources if backend not in kept]:
             self._end(backend)
@@ -186,8 +186,9 @@ class Probes:
         while True:
             sources = list(self._sources.items())
             step = min(len(sources) // _SLICES + 1, _POLLS_PER_SLICE)
-            for start in range(0, max(len(sources), step * _SLICES), step):
-                await asyncio.sleep(_POLL_S / _SLICES)
+            starts = range(0, max(len(sources), 1), step)
+            for start in starts:
+                await asyncio.sleep(_POLL_S / min(len(starts), _SLICES))
                 now = monotonic()
                 for backend, source in sources[start : start + step]:
                     if self._sources.get(backend) is not source:

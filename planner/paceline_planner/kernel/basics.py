@@ -27,9 +27,17 @@ def cached(function: F) -> F:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        kept = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to write the cache
         return compiled(function)
+
+    def call(*arguments: object) -> object:
+        try:
+            return kept(*arguments)
+        except OSError:  # it has been compiled, and could not be saved
+            return kept(*arguments)
+
+    return cast(F, call)
 
 
 @compiled

@@ -122,9 +122,9 @@ class Call:
             self._request = request = heads.Request(head, self._peer, b"http", trusted=False)
         except BadMessage as error:
             self.life.forget()
-            self._shared.ledger.rejected(self._peer, error.status, str(error))
+            self._shared.ledger.rejected(Entry(self._peer, request_id=self.request_id), error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
-        self.client = self._shared.client_of(_identifying(headers, self._peer))
+        self.client = self._shared.site.proxies.client_of(_identifying(headers, self._peer))
         self.fingerprint = hash(tuple(line for line in headers.items() if not line[0].startswith(_ENVOYS_OWN)))
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
@@ -199,7 +199,7 @@ class Call:
 
     @property
     def entry(self) -> Entry:
-        return Entry(self._peer, self._request.method, self._request.target, self._sent_bytes)
+        return Entry(self._peer, self._request.method, self._request.target, self._sent_bytes, self.request_id)
 
     def connect(self, lease: Lease) -> None:
         self.life.sent(monotonic())

@@ -16,6 +16,7 @@ from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_plugins.envoy import protocol
 from paceline_plugins.envoy.protocol import BALANCING, DESTINATION, SERVED_BY
+from paceline_plugins.hosts import refuse_what_the_host_does
 from paceline_workers import LOAD_PATH
 
 Json = dict[str, Any]
@@ -43,6 +44,7 @@ _TO_ADD = f"""\
 
 def checked(config: Config) -> Config:
     """Envoy may send a request elsewhere than the picker said, so it has to suit every backend as it is."""
+    refuse_what_the_host_does(config, "Envoy", keeps_state=True)
     unsupported = {
         "a unix socket": any(b.url.startswith("unix:") for b in config.backends),
         "a path prefix in a backend's URL": any(b.url.count("/") > 2 for b in config.backends),

@@ -16,9 +16,8 @@ from pathlib import Path
 
 import aiohttp
 
-from paceline_dispatcher.balancer import Balancer
-from paceline_dispatcher.inference.api import Api
-from paceline_dispatcher.serve import serve
+from paceline_dispatcher.dispatcher import Dispatcher
+from paceline_dispatcher.serve import Ready, serve
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
@@ -26,7 +25,6 @@ from paceline_plugins.envoy import configuration
 from paceline_plugins.envoy.picker import Picker
 
 log = logging.getLogger("paceline")
-Ready = Callable[[Address, Address, bool], None]
 
 PICKER_ADDRESS = Address("127.0.0.1", 9002)  # the Inference Extension's usual port
 _POLL_S = 0.05
@@ -65,11 +63,11 @@ def _free(address: Address) -> Address:
 class OwnEnvoy:
     """A picker on loopback, behind an Envoy that is started, reconfigured and drained with it."""
 
-    def __init__(self, balancer: Balancer, api: Api | None) -> None:
+    def __init__(self, dispatcher: Dispatcher) -> None:
         self._program = _program()
-        self._config = balancer.config
-        self.picker = Picker(balancer, api, tls=False)
-        self.shared = self.picker.shared
+        self._config = dispatcher.config
+        self.picker = Picker(dispatcher, tls=False)
+        self._site = dispatcher.site
 
     def configure(self, config: Config) -> None:
         self._write_files(config)
@@ -136,11 +134,11 @@ class OwnEnvoy:
     async def _watch(self) -> None:
         while self._process.poll() is None:
             await asyncio.sleep(_POLL_S)
-        if not self.shared.draining:
+        if not self._site.draining:
             signal.raise_signal(signal.SIGTERM)
 
     async def close(self, drain_s: float) -> None:
-        self.shared.draining = True
+        self._site.draining = True
         async with self._stack:
             if self._process.poll() not in (None, 0):
                 raise ChildProcessError("Envoy has exited")

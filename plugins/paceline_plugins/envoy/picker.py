@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
-from paceline_dispatcher.balancer import Balancer
-from paceline_dispatcher.http.shared import Shared
-from paceline_dispatcher.inference.api import Api
+from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.planning.driver import keep_running
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
@@ -30,19 +28,19 @@ class _Plain:
 
 
 class Picker:
-    def __init__(self, balancer: Balancer, api: Api | None, tls: bool = True) -> None:
+    def __init__(self, dispatcher: Dispatcher, tls: bool = True) -> None:
         """`tls` says whether a configured certificate is for the picker."""
-        self.shared = Shared(balancer, balancer.connections)
-        self._picking = Picking(self.shared, Endpoints(balancer.router), api, calls=set())
+        pool = dispatcher.first
+        self._site = dispatcher.site
+        self._picking = Picking(pool.shared, Endpoints(pool.balancer.router), pool.api, calls=set())
         self._connections: set[rpc.Connection] = set()
         self._secured = tls
-        self.configure(balancer.config)
+        self.configure(dispatcher.config)
 
     def configure(self, config: Config) -> None:
         tls = config.tls.for_clients() if self._secured else None
         if tls:
             tls.set_alpn_protocols(["h2"])
-        self.shared.configure(config)
         self._tls = tls
 
     async def start(self, address: Address) -> Address:
@@ -64,7 +62,7 @@ class Picker:
 
     async def close(self, drain_s: float) -> None:
         """Take no more calls, and go on with the present ones for up to `drain_s`."""
-        self.shared.draining = True
+        self._site.draining = True
         self._server.close()
         for connection in self._connections:
             connection.drain()
@@ -78,7 +76,6 @@ class Picker:
             for connection in list(self._connections):
                 connection.transport.abort()
             await asyncio.sleep(0.01)  # their calls end, and are logged
-            self.shared.close(wait_s=2.0)
 
     def _access_log(self, send: rpc.Send) -> _Plain:
         def read(piece: bytes) -> None:

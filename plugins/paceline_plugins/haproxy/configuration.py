@@ -10,6 +10,7 @@ from paceline_dispatcher.routing.backend import Endpoint
 from paceline_dispatcher.settings.config import BackendConfig, Config, Timeouts
 from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import InputError
+from paceline_plugins.hosts import refuse_what_the_host_does
 from paceline_workers import LOAD_PATH
 
 log = logging.getLogger("paceline")
@@ -22,6 +23,7 @@ _FORWARDED = "'(?i)^(forwarded$|x[-_]forwarded[-_])'"  # the headers that only a
 
 def for_plugin(config: Config) -> Config:
     """Refuses what HAProxy would get wrong, and warns of what it does in its own way."""
+    refuse_what_the_host_does(config, "HAProxy")
     if config.goal().policy not in _POLICIES:
         raise InputError(
             f"inside HAProxy the policy is auto, hold, jiq or jsq; for {config.policy}, use paceline serve"
@@ -135,7 +137,7 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
         f"  option httpchk\n  http-check send meth GET uri {_quoted(health.path)} ver HTTP/1.1 hdr Host {host}\n"
     )
     no_backend = f"  http-request lua.paceline_wait {BACKEND} {_ms(times.no_backend)} if {{ nbsrv({BACKEND}) eq 0 }}\n"
-    untrusted = f" unless {{ src {' '.join(config.trusted_proxies)} }}" if config.trusted_proxies else ""
+    trusted = "".join(f"  acl trusted src {network}\n" for network in config.trusted_proxies)  # a line has 64 words
     return (
         f"global\n{_global_lines(socket)}  nbthread 1\n  hard-stop-after {ms(times.drain)}\n"
         f"defaults\n  mode http\n  timeout connect {ms(times.connect)}\n  timeout check {ms(times.connect)}\n"
@@ -145,7 +147,7 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
         "  retries 3\n  option forwardfor\n  http-reuse safe\n"
         f"listen {BACKEND}\n  bind fd@{listener_fd}\n"
         f"  http-request deny deny_status 404 if {{ path {LOAD_PATH} }}\n"
-        f"  http-request del-header {_FORWARDED} -m reg{untrusted}\n"
+        f"{trusted}  http-request del-header {_FORWARDED} -m reg{' unless trusted' * bool(trusted)}\n"
         + (no_backend if times.no_backend else "")
         + _backend_lines(BACKEND, times.waiting)
         + (check_path if health.path else "")

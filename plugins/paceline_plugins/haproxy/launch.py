@@ -12,8 +12,10 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
 from paceline_dispatcher.admin.server import Admin
+from paceline_dispatcher.admin.status import Reported
+from paceline_dispatcher.dispatcher import listen, warn_of_loops
 from paceline_dispatcher.planning.driver import keep_running
-from paceline_dispatcher.serve import listen, signals, warn_of_loops
+from paceline_dispatcher.serve import signals
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.watching.discovery import Discovery
@@ -36,7 +38,7 @@ def _gets_ctrl_c() -> bool:
 
 @contextlib.asynccontextmanager
 async def _serving(sidecar: Sidecar) -> AsyncIterator[Address]:
-    admin = Admin(sidecar.live)
+    admin = Admin(lambda: [Reported(sidecar.live)])
     task = asyncio.create_task(keep_running(sidecar.run))
     try:
         yield await listen("--admin", admin.start, sidecar.config.admin)
@@ -84,24 +86,30 @@ class _HAProxy:
         text = configuration.whole(config, servers, self._socket, str(self._hosts), self._listener.fileno())
         if text != self._text:
             self._file.write_text(text)
-            self._hosts.write_text(configuration.hosts_map(servers))
+            self._hosts.write_text(configuration.hosts_map(servers))  # both are read only at a start
             await self._start()
         self._text = text
         self.sidecar.configure(config, {configuration.server_name(*pair): pair for pair in servers.items()})
 
     async def _start(self) -> None:
-        Path(self._socket).unlink(missing_ok=True)
+        before = self._socket_number()
         replaces = ["-sf", str(self.process.pid)] if self.process else []
         command = (*_IGNORING_SIGINT, self._program, "-db", "-f", str(self._file), *replaces)
         process = await asyncio.create_subprocess_exec(
             *command, pass_fds=[self._listener.fileno()], stdout=2, start_new_session=_gets_ctrl_c()
         )
-        while not self._listens():
+        while self._socket_number() == before or not self._listens():
             if process.returncode is not None:
                 raise ChildProcessError("HAProxy did not start; its own message is above")
             await asyncio.sleep(0.02)
         self._replaced = self._running()
         self.process = process
+
+    def _socket_number(self) -> int | None:
+        """A new HAProxy puts its own socket in the old one's place, once it has accepted its file."""
+        with contextlib.suppress(FileNotFoundError):
+            return os.stat(self._socket).st_ino
+        return None
 
     def _listens(self) -> bool:
         """The socket's file is there a moment before it takes connections."""

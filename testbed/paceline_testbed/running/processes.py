@@ -25,7 +25,7 @@ class StartError(ChildProcessError):
 
 
 def programs(name: str) -> Iterator[str]:
-    places = [*os.get_exec_path(), Path(sys.executable).parent, "/usr/sbin", "/usr/local/sbin"]
+    places = [*os.get_exec_path(), str(Path(sys.executable).parent), "/usr/sbin", "/usr/local/sbin"]
     return filter(None, (shutil.which(name, path=place) for place in places))
 
 

@@ -134,7 +134,8 @@ def _paceline(line: str) -> Entry:
     status = 0 if record["error"] else record["status"]
     request = f"{record.get('method')} {record.get('target')}"
     backend = record.get("backend") or ""
-    return iso_time(record["time"]), response_s, queued_s, queued_s, backend_s, status, backend, "", request
+    pool = record.get("pool") or ""
+    return iso_time(record["time"]), response_s, queued_s, queued_s, backend_s, status, backend, pool, request
 
 
 _HAPROXY_ADVICE = "Add this to HAProxy's defaults section, with `mode http`:\n  option httplog"

@@ -69,7 +69,7 @@ function drawBackends(backends) {
   byId("backends").replaceChildren(...backends.map((b, i) => element("tr", {},
     element("td", { title: b.url }, b.name ?? b.address),
     element("td", { class: b.healthy && !b.suspect ? "good" : "bad", title: b.problem ?? "" },
-      b.draining ? "draining" : b.suspect ? "suspect" : b.healthy ? "healthy" : "ejected"),
+      b.draining ? "draining" : b.suspect ? "suspect" : b.healthy ? (b.backup ? "backup" : "healthy") : "ejected"),
     ...[b.class, time(b.service_s)].map((text) => element("td", {}, text)),
     learned(b.concurrency, b.concurrency_range, b.at_least),
     learned(b.capacity_per_s, b.capacity_range_per_s, b.at_least),
@@ -109,11 +109,23 @@ function draw(status) {
       .map((text) => element("td", {}, text)))));
 }
 
+// The chosen pool's part of the status.
+function chosen(status) {
+  const pools = status.pools ?? [], select = byId("pool"), names = pools.map((pool) => pool.name);
+  byId("pools").hidden = !pools.length;
+  if (`${names}` !== `${[...select.options].map((option) => option.value)}`) {
+    select.replaceChildren(...names.map((name) => element("option", {}, name)));
+  }
+  return pools[select.selectedIndex] ?? status;
+}
+
+byId("pool").onchange = () => { counts.length = 0; };
+
 async function refresh() {
   const status = await fetch("status").then((reply) => reply.json()).catch(() => null);
   byId("state").className = status ? "soft" : "bad";
   setTimeout(refresh, 1000);
-  if (status) draw(status);
+  if (status) draw(chosen(status));
   else show("state", "The dispatcher does not answer. These figures are the last it gave.");
 }
 

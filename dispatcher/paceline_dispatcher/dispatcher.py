@@ -1,0 +1,152 @@
+"""The dispatcher as a whole: its pools, what brings them requests, and the admin server."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Protocol, Self
+
+from paceline_dispatcher.admin.server import Admin
+from paceline_dispatcher.admin.status import Reported
+from paceline_dispatcher.http.client import Doors
+from paceline_dispatcher.http.directory import Directory
+from paceline_dispatcher.http.relay import Relay
+from paceline_dispatcher.http.shared import Site
+from paceline_dispatcher.planning.live import Helpers
+from paceline_dispatcher.pools import Memory, RunningPool
+from paceline_dispatcher.settings.addresses import Address, leads_to
+from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.settings.pools import Claim
+from paceline_planner import InputError
+
+log = logging.getLogger("paceline")
+
+_RETIRING_S = 0.5  # between two looks at a pool that was removed
+
+
+async def listen(flag: str, start: Callable[[Address], Awaitable[Address]], address: Address) -> Address:
+    try:
+        return await start(address)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {address} ({error.strerror or error}); choose another with {flag}"
+        ) from None
+
+
+def warn_of_loops(config: Config, address: Address) -> None:
+    for backend in (backend for pool in config.by_pool().values() for backend in pool.backends):
+        if leads_to(backend.url, address):
+            log.warning("backend %s is Paceline's own address; correct it, or change --listen", backend.url)
+
+
+class Front(Protocol):
+    """What brings the requests: our own relay, or another proxy that asks where to send them."""
+
+    def configure(self, config: Config) -> None: ...
+
+    async def start(self, address: Address) -> Address: ...
+
+    async def close(self, drain_s: float) -> None: ...
+
+
+FrontMaker = Callable[["Dispatcher"], Front]
+
+
+def own_relay(dispatcher: "Dispatcher") -> Relay:
+    return Relay(dispatcher.site, dispatcher.doors, dispatcher.config)
+
+
+def _fixed(config: Config) -> tuple[object, ...]:
+    return config.listen, config.admin, config.control, config.state, config.tls.certificate is None
+
+
+class Dispatcher:
+    """`async with Dispatcher(config) as dispatcher` serves at `dispatcher.address`, and drains on leaving."""
+
+    def __init__(self, config: Config, front: FrontMaker = own_relay) -> None:
+        self.config = config
+        self.site = Site()
+        self.doors = Doors()
+        self.memories: Mapping[str, Memory] = {}  # by pool, for the start
+        self.drain_s = config.timeouts.drain
+        self.changing = asyncio.Lock()
+        self._helpers = Helpers()
+        self.pools = {
+            name: RunningPool(name, each, self.site, self._helpers) for name, each in config.by_pool().items()
+        }
+        self._retiring: set[asyncio.Task[None]] = set()
+        self.relay = front(self)
+        self.admin_server = Admin(self.reported, lambda: self.site.draining, self.site.listeners)
+
+    @property
+    def first(self) -> RunningPool:
+        return next(iter(self.pools.values()))
+
+    def reported(self) -> list[Reported]:
+        """Without pools in the configuration, the only one has no name."""
+        given = {pool.name: (pool.hosts, pool.paths) for pool in self.config.pools}
+        return [
+            Reported(pool.balancer.live, pool.models, name if given else None, *given.get(name, ()))
+            for name, pool in self.pools.items()
+        ]
+
+    async def __aenter__(self) -> Self:
+        async with contextlib.AsyncExitStack() as stack:
+            self.site.configure(self.config, self.first.balancer.live.counts)
+            stack.callback(self.site.close, wait_s=2.0)
+            stack.push_async_callback(self.admin_server.close)
+            stack.push_async_callback(self._close_pools)
+            await asyncio.gather(*(pool.start(self.memories.get(name, Memory())) for name, pool in self.pools.items()))
+            self.memories = {}
+            self._open_doors()
+            self.admin_address = await listen("--admin", self.admin_server.start, self.config.admin)
+            self.address = await listen("--listen", self.relay.start, self.config.listen)
+            stack.push_async_callback(lambda: self.relay.close(self.drain_s))
+            warn_of_loops(self.config, self.address)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def _close_pools(self) -> None:
+        for task in self._retiring:
+            task.cancel()
+        await asyncio.gather(*self._retiring, return_exceptions=True)
+        await asyncio.gather(*(pool.close() for pool in self.pools.values()))
+
+    def _open_doors(self) -> None:
+        claims = {claim: self.pools[name].door for claim, name in self.config.claims().items()}
+        self.doors.first = self.first.door
+        self.doors.directory = None if claims.keys() == {Claim("", ())} else Directory(claims)
+
+    async def reload(self, config: Config) -> None:
+        wanted = config.by_pool()
+        async with self.changing:
+            staying = [(pool, wanted[name]) for name, pool in self.pools.items() if name in wanted]
+            if _fixed(config) != _fixed(self.config) or any(new.api != old.balancer.config.api for old, new in staying):
+                raise InputError(
+                    "changing listen, admin, api, control or state, or turning TLS on or off, "
+                    "needs a restart or paceline ctl upgrade"
+                )
+            pools = {
+                n: self.pools.get(n) or RunningPool(n, each, self.site, self._helpers) for n, each in wanted.items()
+            }
+            self.site.configure(config, next(iter(pools.values())).balancer.live.counts)
+            self.relay.configure(config)
+            await asyncio.gather(*(pool.start(Memory()) for name, pool in pools.items() if name not in self.pools))
+            await asyncio.gather(*(pool.configure(new) for pool, new in staying))
+            removed = [pool for name, pool in self.pools.items() if name not in pools]
+            self.config, self.pools, self.drain_s = config, pools, config.timeouts.drain
+            self._open_doors()
+        for pool in removed:
+            task = asyncio.create_task(self._retire(pool))
+            self._retiring.add(task)
+            task.add_done_callback(self._retiring.discard)
+
+    async def _retire(self, pool: RunningPool) -> None:
+        try:
+            while any(life.driver is pool.balancer for life in self.site.under_way()):
+                await asyncio.sleep(_RETIRING_S)
+        finally:
+            await pool.close()

@@ -1,0 +1,1 @@
+"""The dispatcher as a service: its control socket, upgrades, its state file and systemd."""

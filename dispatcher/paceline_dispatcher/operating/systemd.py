@@ -1,0 +1,85 @@
+"""What systemd gives a service, and the notices that it takes. Without systemd, none of this does anything.
+
+See sd_notify(3) and sd_listen_fds(3).
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import socket
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+from paceline_dispatcher.settings.addresses import Address
+from paceline_planner import InputError
+
+log = logging.getLogger("paceline")
+
+FOR_ONE_PROCESS = ("LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES", "WATCHDOG_PID")
+_FIRST_FD = 3
+
+
+def notify(notice: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+                sender.sendto(notice.encode(), socket.MSG_DONTWAIT, address.replace("@", "\0", address.startswith("@")))
+        except OSError as error:
+            log.warning("cannot tell systemd %s: %s", notice.split()[0], error)
+
+
+@contextlib.contextmanager
+def reloading() -> Iterator[None]:
+    notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    try:
+        yield
+    finally:
+        notify("READY=1")
+
+
+def _number(name: str) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() and len(value) < 20 else 0
+
+
+def start_watchdog() -> "asyncio.Task[None]":
+    """Its notices come from the event loop that relays, so they stop if that does."""
+
+    async def keep_telling() -> None:
+        period_s = _number("WATCHDOG_USEC") / 1e6
+        while period_s and _number("WATCHDOG_PID") in (0, os.getpid()):
+            notify("WATCHDOG=1")
+            await asyncio.sleep(period_s / 3)
+
+    return asyncio.create_task(keep_telling())
+
+
+def fall_silent() -> None:
+    """Another process is now the service."""
+    for name in ("NOTIFY_SOCKET", "WATCHDOG_USEC"):
+        os.environ.pop(name, None)
+
+
+def state_file() -> Path | None:
+    folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    return Path(folder, "state.json") if folder else None
+
+
+def activated(admin: Address) -> dict[str, list[socket.socket]]:
+    """By purpose. One that is named admin, or has that port, is for the admin server, and all others for clients."""
+    found: defaultdict[str, list[socket.socket]] = defaultdict(list)
+    names = os.environ.get("LISTEN_FDNAMES", "").split(":")
+    for index in range(_number("LISTEN_FDS") * (_number("LISTEN_PID") == os.getpid())):
+        try:
+            given = socket.socket(fileno=_FIRST_FD + index)
+        except OSError as error:
+            raise InputError(f"systemd's socket {index + 1} cannot be used: {error.strerror}") from None
+        if given.family == socket.AF_UNIX or not given.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+            raise InputError("systemd's sockets must be TCP listeners: use ListenStream with a port, and Accept=no")
+        given.set_inheritable(False)
+        is_admin = names[index : index + 1] == ["admin"] or given.getsockname()[1] == admin.port
+        found["admin" if is_admin else "listen"].append(given)
+    return dict(found)

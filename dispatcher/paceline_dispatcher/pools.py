@@ -1,0 +1,59 @@
+"""One pool at work: its balancer, its sessions and its API."""
+
+import os
+from typing import Any, NamedTuple
+
+from paceline_dispatcher.balancer import Balancer
+from paceline_dispatcher.http.client import Door
+from paceline_dispatcher.http.shared import Shared, Site
+from paceline_dispatcher.inference import replies
+from paceline_dispatcher.inference.api import Api
+from paceline_dispatcher.planning.live import Helpers
+from paceline_dispatcher.routing.sessions import Sessions
+from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.settings.changes import Changes
+from paceline_dispatcher.settings.config import Config
+
+
+class Memory(NamedTuple):
+    """What a pool takes over from an earlier process."""
+
+    snapshot: Snapshot | None = None
+    changes: Changes | None = None
+    sessions: tuple[tuple[int, int], ...] = ()
+
+
+class RunningPool:
+    def __init__(self, name: str, config: Config, site: Site, helpers: Helpers) -> None:
+        self.name = name
+        self.balancer = balancer = Balancer(config, helpers, site.outbox)
+        self.sessions = Sessions(balancer.router, name, os.fsencode(os.environ.get("PACELINE_COOKIE_SECRET", "")))
+        balancer.on_listed = self.sessions.take
+        self.shared = shared = Shared(site, name, balancer, balancer.connections, self.sessions)
+        self.api = api = Api(balancer.router, balancer.connections) if config.api else None
+        self.door = Door(shared, api.exchange, replies.refusal) if api else Door(shared)
+
+    async def start(self, memory: Memory) -> None:
+        """After the site has been configured."""
+        self.shared.configure(self.balancer.given)
+        self.balancer.changes = memory.changes or Changes()
+        self.sessions.remembered.update(memory.sessions)
+        await self.balancer.start(memory.snapshot)
+        if self.api:
+            await self.api.start()
+
+    async def configure(self, config: Config) -> None:
+        self.shared.configure(config)
+        await self.balancer.configure(config)
+
+    def memory(self) -> Memory:
+        snapshot = self.balancer.live.estimator.snapshot()
+        return Memory(snapshot, self.balancer.changes, tuple(self.sessions.remembered.items()))
+
+    def models(self) -> list[dict[str, Any]]:
+        return self.api.models() if self.api else []
+
+    async def close(self) -> None:
+        if self.api:
+            await self.api.close()
+        await self.balancer.close()

@@ -1,0 +1,48 @@
+"""What `paceline ctl` has changed in one pool, on top of its configuration."""
+
+from pydantic import BaseModel
+
+from paceline_dispatcher.settings.config import BackendConfig, Config
+
+
+class Changes(BaseModel):
+    """A backend is named by its URL, or by one of the addresses behind that."""
+
+    added: dict[str, BackendConfig] = {}
+    removed: set[str] = set()
+    draining: dict[str, bool] = {}
+
+    def entries(self, config: Config) -> tuple[BackendConfig, ...]:
+        """Those that were removed too."""
+        listed = {entry.url for entry in config.backends}
+        return (*config.backends, *(entry for url, entry in self.added.items() if url not in listed))
+
+    def applied(self, config: Config) -> Config:
+        kept = (entry for entry in self.entries(config) if entry.url not in self.removed)
+        return config.model_copy(update={"backends": tuple(self.at(entry.url, entry) for entry in kept)})
+
+    def at(self, name: str, entry: BackendConfig) -> BackendConfig:
+        return entry.model_copy(update={"drain": self.draining[name]}) if name in self.draining else entry
+
+    def forget_agreed(self, config: Config) -> None:
+        """A change lasts until the configuration says the same."""
+        listed = {entry.url for entry in config.backends}
+        self.added = {url: entry for url, entry in self.added.items() if url not in listed}
+        drains = {entry.url: entry.drain for entry in self.entries(config)}
+        self.removed = {name for name in self.removed if name in drains or not _is_url(name)}
+        self.draining = {
+            name: drain
+            for name, drain in self.draining.items()
+            if drains.get(name, drain) != drain or not _is_url(name)
+        }
+
+    def describe(self) -> list[str]:
+        return [
+            *(f"add {url}" for url in self.added),
+            *(f"remove {name}" for name in sorted(self.removed)),
+            *(f"{'drain' if drain else 'resume'} {name}" for name, drain in self.draining.items()),
+        ]
+
+
+def _is_url(name: str) -> bool:
+    return "/" in name

@@ -1,0 +1,72 @@
+"""The keys that say which requests a pool takes, and how its sessions are known."""
+
+import re
+from typing import Annotated, NamedTuple
+from urllib.parse import unquote
+
+from pydantic import AfterValidator
+
+from paceline_dispatcher.settings.headers import NAME
+from paceline_planner import InputError
+from paceline_planner.errors import suggest
+
+DEFAULT = "default"  # the pool of the top-level backends
+NONE = "none"  # lets a pool do without what the top level sets
+_STICKY = ("cookie", "cookie:NAME", "header:NAME", "address", NONE)
+_LONGEST_NAME, _LONGEST_HOST, _LONGEST_PATH = 64, 253, 1024
+_HOST = re.compile(r"(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*|\[[0-9a-f:.]+\]")
+
+
+class Claim(NamedTuple):
+    """Requests that a pool takes."""
+
+    host: str  # empty for any
+    path: tuple[str, ...]  # the segments of a prefix
+
+    def __str__(self) -> str:
+        return f"{self.host}/{'/'.join(self.path)}"
+
+
+def _name(value: str) -> str:
+    if not re.fullmatch(rf"\w[\w.-]{{0,{_LONGEST_NAME - 1}}}", value, re.ASCII):
+        raise InputError(f"{value!r} cannot name a pool; use up to {_LONGEST_NAME} letters, digits, - . and _")
+    return value
+
+
+def _host(value: str) -> str:
+    try:
+        host = value.lower().removesuffix(".").encode("idna").decode()
+    except UnicodeError:
+        host = ""
+    if not _HOST.fullmatch(host) or len(host) > _LONGEST_HOST:
+        raise InputError(f"{value!r} is not a host; write it like example.com or *.example.com, without scheme or port")
+    return host
+
+
+def segments(path: str) -> tuple[str, ...]:
+    return tuple(filter(None, unquote(path).split("/")))
+
+
+def _path(value: str) -> str:
+    if len(value) > _LONGEST_PATH:
+        raise InputError(f"this path is too long; the limit is {_LONGEST_PATH:,} characters")
+    plain = unquote(value).isprintable() and not re.search(r"[?#;*\\]", unquote(value))
+    if not (value.startswith("/") and plain) or {".", ".."} & set(segments(value)):
+        raise InputError(f"{value!r} is not a path prefix; write it like /api, which also takes all that is below it")
+    return value
+
+
+def _sticky(value: str) -> str | None:
+    source, named, name = (part.strip() for part in value.partition(":"))
+    source = source.lower()
+    if source + ":NAME" * bool(named) not in _STICKY:
+        raise InputError(f"unknown way to keep sessions {value!r}; {suggest(source, _STICKY)}")
+    if named and not (NAME.fullmatch(name) and len(name) <= _LONGEST_HOST):
+        raise InputError(f"{name!r} is not the name of a {source}")
+    return None if source == NONE else source + named + name
+
+
+PoolName = Annotated[str, AfterValidator(_name)]
+Hosts = tuple[Annotated[str, AfterValidator(_host)], ...]
+Paths = tuple[Annotated[str, AfterValidator(_path)], ...]
+Sticky = Annotated[str, AfterValidator(_sticky)]
