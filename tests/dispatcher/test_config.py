@@ -47,6 +47,7 @@ def test_files_as_people_save_them(load, variant):
         ("host:", "me:secret@host:", "cannot have credentials"),
         ("http:", "ftp:", "must start with http"),
         ("version = 1", "version = 2", "line 1: format version 2"),
+        ("[timeouts]", 'trusted_proxies = ["fe80::1%a\\nb"]\n[timeouts]', "line 3.*has a zone"),
         ("[[backends]]", "[backends]", "double brackets"),
         ("[timeouts]", '[tls]\ncertificate = "none.pem"\n[timeouts]', "none.pem"),
     ],

@@ -11,7 +11,7 @@ import aiohttp
 import pytest
 
 from paceline_testbed.running.processes import free_port, python
-from support import command_line, descendants, get, need, serve, until
+from support import command_line, descendants, get, need, serve, status_when, until
 from support.haproxy import RUN, HAProxy, column, names, shows
 from support.sockets import OK, Gate, reply
 
@@ -116,6 +116,30 @@ async def test_run_believes_only_trusted_proxies(rig, processes, trusted):
     await get(url, headers=dict.fromkeys(("Forwarded", "X-Forwarded-For", "X_Forwarded_Host"), "claimed"))
     assert origin.heads[0].count(b"claimed") == 3 * trusted
     assert origin.wires[0].header(b"x-forwarded-for")[-1] == b"127.0.0.1"
+
+
+async def test_run_takes_many_trusted_proxies_and_a_refused_reload_changes_nothing(rig, processes, monkeypatch):
+    more = processes.file("")  # HAProxy reads this too, and Paceline does not
+    (processes.folder / "haproxy").write_text(f'#!/bin/sh\nexec {need("haproxy")} -f {more} "$@"\n')
+    (processes.folder / "haproxy").chmod(0o755)
+    monkeypatch.setenv("PATH", str(processes.folder), prepend=os.pathsep)
+    origin, file = await rig.origin(), processes.file("")
+    child, url, admin = await serve(processes, "--config", file, "--backend", origin.url, command=RUN)
+
+    async def believed():
+        await get(url, headers={"Forwarded": "claimed"})
+        return b"claimed" in origin.heads[-1]
+
+    file.write_text(f"trusted_proxies = {[*(f'10.0.{n}.0/24' for n in range(69)), '127.0.0.1']}")
+    child.send_signal(signal.SIGHUP)
+    await until(believed)
+    file.write_text("")
+    more.write_text("nonsense\n")
+    child.send_signal(signal.SIGHUP)
+    await until(lambda: "not reloaded" in processes.log(child))
+    sent = (await get(f"{admin}/status"))["backends"][0]["requests"]
+    assert [await believed() for _ in range(5)] == [True] * 5
+    await status_when(admin, lambda status: status["backends"][0]["requests"] >= sent + 5)
 
 
 async def test_ctrl_c_on_run_lets_requests_finish(rig, processes, request):

@@ -17,6 +17,7 @@ _MODULES = {
     "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
     "conditions": ("conditions",),
     "scaling": ("scaling",),
+    "operating": ("many_pools", "restarts"),
     "overload": ("overload",),
     "saturation": ("saturation",),
     "queueing": ("queueing",),

@@ -1,0 +1,132 @@
+"""What pools cost, and how well a dispatcher routes just after an upgrade or a restart."""
+
+import asyncio
+import json
+import re
+import statistics
+from functools import partial
+from subprocess import Popen
+
+import aiohttp
+
+from paceline_testbed.benchmarks.common import own_processor_us, print_table, progress, spread, tasks
+from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
+from paceline_testbed.running import cluster as clusters
+from paceline_testbed.running.cluster import Cluster
+from paceline_testbed.running.loadgen import Generator
+from paceline_testbed.running.processes import Processes, python
+from paceline_testbed.running.records import Record
+from paceline_testbed.scenarios import workload
+from paceline_testbed.scenarios.scenario import Scenario, Stage, Workers, load
+from paceline_workers import clock
+
+_LISTENING = 'listen = "127.0.0.1:0"\nadmin = "127.0.0.1:0"\n'
+_BACKENDS, _REQUESTS, _USERS = 3, 300, 30  # of each pool; the last of all together
+_IDLE_S = 10.0
+_FLEETS = ("one-at-a-time", "pools", "more-cores")
+_LOAD = 0.7
+_LEARNING, _FIRST = 2000, 500  # requests
+
+
+def _backends(ports: list[int], table: str = "backends") -> str:
+    return "".join(f'[[{table}]]\nurl = "127.0.0.1:{port}"\n' for port in ports)
+
+
+async def _serve(processes: Processes, text: str, *flags: object) -> "tuple[Popen[bytes], str]":
+    config = processes.file(_LISTENING + text, ".toml")
+    child = processes.start(python("paceline", "serve", "--config", config, "--json", *flags))
+    return child, (await processes.announcement(child))["listen"]
+
+
+def _resident_mb(pid: int) -> float:
+    """With its planning processes."""
+    statuses = [(task / "status").read_text() for task in tasks(pid)]
+    found = {re.findall(r"Tgid:\s*(\d+)", text)[0]: int(re.findall(r"VmRSS:\s*(\d+)", text)[0]) for text in statuses}
+    return sum(found.values()) / 1024
+
+
+async def _cost_of_pools(count: int) -> list[object]:
+    workers = Workers.model_validate({"count": _BACKENDS, "service_time": 0.02, "slots": 16, "report": False})
+    scenario = Scenario(workers=(workers,), stages=(Stage(duration=1, load=0.5),))
+    numbers = iter(range(max(count, 10) * _REQUESTS))
+
+    async def user() -> None:
+        for number in numbers:
+            async with session.get(f"{url}/{number % count}/", raise_for_status=True) as reply:
+                await reply.read()
+
+    with Processes() as processes:
+        ports = await clusters.workers(processes, scenario, Cluster("workers"), 1)
+        pools = (
+            f'[[pools]]\nname = "{n}"\npaths = ["/{n}"]\n{_backends(ports, "pools.backends")}' for n in range(count)
+        )
+        child, url = await _serve(processes, "".join(pools))
+        async with aiohttp.ClientSession() as session:
+            await asyncio.gather(*(user() for _ in range(_USERS)))
+        await asyncio.sleep(_IDLE_S)
+        before_us = own_processor_us(child.pid)
+        await asyncio.sleep(_IDLE_S)
+        busy_s = (own_processor_us(child.pid) - before_us) / 1e6
+        return [count, f"{_resident_mb(child.pid):.0f} MB", f"{busy_s / _IDLE_S:.1%}"]
+
+
+async def many_pools() -> None:
+    print_table(["Pools", "Memory", "Of a core, when idle"], [await _cost_of_pools(count) for count in (1, 100)])
+
+
+async def _means_s(scenario: Scenario, urls: dict[str, str], requests: int, seed: int) -> dict[str, float]:
+    rate_per_s = _LOAD * scenario.fleet().capacity_per_s
+    traffic = {"stages": (Stage(duration=requests / rate_per_s, rate=rate_per_s),), "warm_up": 0}
+    records: list[Record] = []
+    generator = Generator(workload.build(scenario.model_copy(update=traffic), seed), 1, seed, records.append)
+    await generator.run([Cluster(name, [url]) for name, url in urls.items()])
+    assert not any(record.error for record in records), "a request failed"
+    return {name: statistics.fmean(r.response_s for r in records if r.contender == name) for name in urls}
+
+
+def _rewritten(state: str, ports: list[int], others: list[int]) -> str:
+    """For backends at the other ports."""
+    return re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(others[ports.index(int(port[0]))]), state)
+
+
+def _wrong(state: str, scenario: Scenario) -> str:
+    """Each kind of backend gets the other's curve."""
+    document = json.loads(state)
+    known = document["pools"]["default"]["backends"]
+    first, *_, last = known.values()
+    known.update({key: last if number < scenario.workers[0].count else first for number, key in enumerate(known)})
+    return json.dumps(document)
+
+
+async def _starts(fleet: str, seed: int) -> dict[str, float]:
+    """Two dispatchers learn. One then goes on and one is upgraded, beside three that have just started."""
+    scenario = load(fleet)
+    with Processes() as processes:
+        names = ("steady", "upgraded", "state", "wrong", "cold")
+        ports = {name: await clusters.workers(processes, scenario, Cluster(name), 1) for name in names}
+        state, control = processes.folder / "state", processes.folder / "control"
+        urls = {}
+        for name, flags in (("steady", ["--state", state]), ("upgraded", ["--control", control])):
+            _, urls[name] = await _serve(processes, _backends(ports[name]), *flags)
+        await _means_s(scenario, urls, _LEARNING, seed + 1000)
+        await asyncio.to_thread(processes.start(python("paceline", "ctl", "upgrade", "--control", control)).wait)
+        for name, text in (("state", state.read_text()), ("wrong", _wrong(state.read_text(), scenario)), ("cold", "")):
+            flags = ["--state", processes.file(_rewritten(text, ports["steady"], ports[name]))] if text else []
+            _, urls[name] = await _serve(processes, _backends(ports[name]), *flags)
+        means_s = await _means_s(scenario, urls, _FIRST, seed)
+    progress(json.dumps({"fleet": fleet, "seed": seed, **means_s}))
+    return means_s
+
+
+def _measure(fleet: str, seed: int) -> dict[str, float]:
+    return clock.run(_starts(fleet, seed))
+
+
+def restarts(*words: str) -> None:
+    seeds = [int(word) for word in words] or [1, 2, 3]
+    outcomes = iter(side_by_side([Job(partial(_measure, fleet, seed), 1) for fleet in _FLEETS for seed in seeds], 2, 2))
+    pairs = (("upgraded", "steady"), ("state", "steady"), ("cold", "steady"), ("wrong", "cold"))
+    runs = {fleet: [next(outcomes) for _ in seeds] for fleet in _FLEETS}
+    rows = [[fleet, *(spread(run[a] / run[b] for run in each) for a, b in pairs)] for fleet, each in runs.items()]
+    print(f"The mean of the first {_FIRST} requests\n")
+    print_table(["Fleet", *(f"{a} over {b}" for a, b in pairs)], rows)
