@@ -6,7 +6,7 @@ from statistics import fmean, geometric_mean
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.operating.state import GUESS, decode
+from paceline_dispatcher.operating.state import decode
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_planner import InputError
 from support import ROOT, get, paceline, status_when, until
@@ -84,7 +84,7 @@ async def first_requests(name, load, seed, snapshot=None, after=0):
     rate_per_s = load * capacity_per_s(servers)
     dispatcher = Dispatcher(servers, seed)
     if snapshot:
-        dispatcher.live.decider.restore(snapshot.weakened(GUESS))
+        dispatcher.live.decider.restore(snapshot)
     async with dispatcher.running():
         await Clients(dispatcher, -seed).arrive(rate_per_s, after / rate_per_s)
         learned = dispatcher.live.estimator.snapshot()

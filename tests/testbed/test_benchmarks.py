@@ -8,12 +8,13 @@ from itertools import pairwise
 import pytest
 
 from paceline_dispatcher.routing.classes import name_of
-from paceline_testbed.benchmarks import overload, saturation
+from paceline_testbed.benchmarks import conditions, overload, saturation
 from paceline_testbed.benchmarks.resources import ask_distinct_paths
-from paceline_testbed.running import chatting, load_tools, routers
+from paceline_testbed.running import chatting, load_tools, peers, routers
 from paceline_testbed.running.processes import StartError
+from paceline_testbed.scenarios.contenders import LEAST_TIME
 from paceline_testbed.scenarios.conversations import conversations
-from support import need
+from support import missing, need
 from support.sockets import reply
 
 ROLE = b'data: {"choices": [{"delta": {"role": "assistant", "content": null}}]}\n'
@@ -118,3 +119,12 @@ async def test_saturation_runs(capsys):
     rows = dict(line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines())
     assert min(float(rows[f"Replies a second, {name}"]) for name in ("Paceline", "nginx")) > 0
     assert rows["Failures, nginx"] == "0"
+
+
+@pytest.mark.slow
+def test_a_condition_runs_and_leaves_out_the_polls():
+    need("haproxy")
+    assert peers.binary(LEAST_TIME) or missing(LEAST_TIME)
+    outcome = conditions.measure("polls", conditions.CONDITIONS["polls"], 1, length_s=3)
+    assert outcome.failed == dict.fromkeys(("auto", *conditions.PEERS), 0)
+    assert all(0.05 < mean_s < 2 for mean_s in outcome.means_s.values())  # a poll takes 2 to 8 s

@@ -149,8 +149,8 @@ class Learner:
         if limited:
             low, high = (rate * measured_s / service_s for rate in belief.capacities_per_s(highest))
             knees = min(fewest, curve.knee), highest if highest < UNLIMITED else None
-            return Fit(curve, requests, belief.slots, True, knees, (low, high))
-        return Fit(curve, requests, belief.slots, False, (fewest, None), (curve.rate_per_s(fewest), None))
+            return Fit(curve, requests, belief.slots, True, knees, (low, high), most)
+        return Fit(curve, requests, belief.slots, False, (fewest, None), (curve.rate_per_s(fewest), None), most)
 
     def _own(self, fit: Fit, record: Record, group: Belief, fastest_s: float) -> Fit:
         """What only this backend's own requests can settle."""

@@ -18,7 +18,6 @@ log = logging.getLogger("paceline")
 _FORMAT, _VERSION = "paceline-state", 1
 _MOST_BYTES = 64 << 20
 _EVERY_S = 5.0
-GUESS = 30  # requests that a backend's curve counts as, since anything may have changed meanwhile
 
 
 def decode(data: bytes) -> dict[str, Snapshot]:
@@ -72,7 +71,7 @@ class StateFile:
                 "starting cold, since %s cannot be used: %s. %s", self._path, error, self._set_aside(self._path)
             )
             return {}
-        return {name: Memory(snapshot.weakened(GUESS)) for name, snapshot in snapshots.items()}
+        return {name: Memory(snapshot) for name, snapshot in snapshots.items()}
 
     def _set_aside(self, path: Path) -> str:
         copy = path.with_name(f"{path.name}.unread")

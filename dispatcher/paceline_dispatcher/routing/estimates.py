@@ -131,7 +131,7 @@ class Estimates:
                 backend.estimate.lingers_after_s = findings.lingering.after_s.get(backend.estimate.key, math.inf)
 
     def restore(self, backends: Sequence[Backend], snapshot: Snapshot) -> None:
-        self.take(backends, Findings(dict(snapshot.fits().items()), Sizes(), {}))
+        self.take(backends, Findings(dict(snapshot.fits().items()), Sizes(cv2=snapshot.cv2), {}))
 
     def guess(self, backends: Sequence[Backend], by_label: bool) -> None:
         """One that has served nothing is taken to be like the quickest of its label, which gets it tried."""

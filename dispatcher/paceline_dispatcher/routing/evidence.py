@@ -64,6 +64,7 @@ class Fit(NamedTuple):
     limited: bool = False  # whether its knee is known. If not, the curve has a guess
     concurrency: tuple[int, int | None] = (1, None)  # nine chances in ten that the knee is within these
     capacity_per_s: tuple[float, float | None] = (0.0, None)
+    most: int = 0  # requests that it has been seen to hold
     reach: int = 0  # it should be tried with up to this many requests, as its knee may be higher
     vague: bool = False  # its count has varied too little to tell how quick it is alone
     promising: bool = False  # it may be turning quicker: it has just changed, or its latest requests were quick

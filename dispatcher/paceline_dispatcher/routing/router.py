@@ -59,13 +59,15 @@ class Router:
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
         self._rule = plan.rule
         self._limiting = False
-        self._afresh = False  # the curves are to be learned anew, from the next batch on
+        self._afresh = False  # the learner has yet to hear that the curves are to be learned anew
 
     # The way of a request.
 
     def submit(self, job: Job) -> list[Backend] | None:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, need = self.clock(), job.need
+        if self.shortfall.unproven:  # a tick would come too late
+            self._check_curves(now)
         if not (need.retry or need.free):
             self.traffic.arrived(now, job.kind, not need.lasting)
         if need.prefer and not self._scores_best(job, need.prefer, now):
@@ -254,8 +256,7 @@ class Router:
             self._free_slots_of_waiting(backend, now)
             if self.ejection.watch(backend, self.backends, now):
                 self._changed(backend)
-        judged = [] if self.classes.blurred else self.pool.members
-        self._afresh |= self.shortfall.update(judged, self.pool.unit_s, self.estimates.sizes.cv2, now)
+        self._check_curves(now)
         self.admission.update(self.traffic.rate_per_s, now)
         self.arrange()
 
@@ -266,14 +267,25 @@ class Router:
                 self.traffic.unworked(1)
                 sent.park()
 
+    def _check_curves(self, now: float) -> None:
+        judged = [] if self.classes.blurred else self.pool.members
+        if self.shortfall.update(judged, self.pool.unit_s, self.estimates.sizes.cv2, now):
+            self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._afresh = True
+        self.estimates.forget(self.backends)
+        self.estimates.guess(self.backends, self.plan.rule.trusts_labels)
+        self.arrange()
+
     def evidence(self, by_label: bool, delay_s: float) -> EvidenceBatch:
         afresh, self._afresh = self._afresh, False
-        if afresh:
-            self.estimates.forget(self.backends)
         evidence = [self.estimates.evidence(backend, self.traffic.shared) for backend in self.backends]
         return EvidenceBatch(evidence, by_label, delay_s, afresh=afresh)
 
     def learned(self, findings: Findings, by_label: bool) -> None:
+        if self._afresh:  # they rest on what has been dropped meanwhile
+            return
         self.estimates.take(self.backends, findings)
         self.estimates.guess(self.backends, by_label)
         self.suspicion.update(self.backends)
@@ -281,7 +293,8 @@ class Router:
             self.classes.take(findings.costs, self.pool.unit_s, self.clock())
         if findings.lingering:
             uncapped = all(backend.place.cap == math.inf for backend in self.backends)
-            self._afresh |= self.classes.take_lingering(findings.lingering, uncapped)
+            if self.classes.take_lingering(findings.lingering, uncapped):
+                self._start_afresh()
         self.arrange()
 
     def restore(self, snapshot: Snapshot, by_label: bool) -> None:
@@ -290,6 +303,7 @@ class Router:
         self.estimates.guess(self.backends, by_label)
         self.classes.restore(snapshot)
         self.arrange()
+        self.shortfall.doubt(self.pool.members, self.clock())
 
     def arrange(self, plan: Plan | None = None) -> None:
         """Take on a new plan, or a change in the backends' health, speed or slots."""

@@ -51,11 +51,6 @@ class Snapshot(NamedTuple):
             raise InputError("a snapshot has a curve that no backend can have")
         return snapshot
 
-    def weakened(self, requests: int) -> "Snapshot":
-        """As if each backend had served no more than this many."""
-        backends = {key: each._replace(requests=min(each.requests, requests)) for key, each in self.backends.items()}
-        return self._replace(backends=backends)
-
     def fits(self) -> dict[str, Fit]:
         """Until the learner has spoken."""
         requests: Counter[Curve] = Counter()
@@ -73,12 +68,14 @@ def _fit(each: Remembered, requests: int) -> Fit:
     curve = each.curve
     if each.tried > 2 * curve.knee:
         return Fit(curve, requests, None, True, (curve.knee, curve.knee), (curve.capacity_per_s, curve.capacity_per_s))
-    fewest = max(1, each.tried)
-    return Fit(curve, requests, None, False, (fewest, None), (curve.rate_per_s(fewest), None))
+    fewest = max(1, min(each.tried, curve.knee))
+    return Fit(curve, requests, None, False, (fewest, None), (curve.rate_per_s(fewest), None), each.tried)
 
 
 def remembered(fit: Fit, backends: int) -> Remembered:
     """For one of the backends that share this fit. A limit is known only from counts beyond it."""
-    tried = 2 * fit.curve.knee + 1 if fit.limited else fit.concurrency[0]
+    knee = fit.curve.knee
+    likely = fit.most > knee
+    tried = 2 * knee + 1 if fit.limited else min(fit.most, 2 * knee) if likely else fit.concurrency[0]
     requests = min(fit.requests, _VAGUE) if fit.vague else fit.requests
     return Remembered(fit.curve, math.ceil(requests / backends), tried)
