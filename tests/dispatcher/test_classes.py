@@ -223,7 +223,7 @@ def test_a_class_that_was_taken_for_free_but_works_takes_slots_again():
     assert kind.free
     for _ in range(3):
         classes.served_free(kind, 1.0, 0.0)
-    classes.take({kind.name: 0.001}, 1.0, 30.0)
+    classes.take({kind.key: 0.001}, 1.0, 30.0)
     assert not kind.free
-    classes.take({kind.name: 0.001}, 1.0, 90.0)
+    classes.take({kind.key: 0.001}, 1.0, 90.0)
     assert kind.free

@@ -23,9 +23,10 @@ async def test_bytes_pass_and_hop_by_hop_headers_do_not(rig):
     )
     target, body = b"//a/../%2F%zz;p?q=a+b%20&&=", bytes(range(256))
     await client.ask(request(b"FROB", target, *kept, *hops, b"TE: trailers", body=body))
-    forwarded = b"X-Forwarded-Proto: http\r\nX-Forwarded-Host: site\r\nX-Forwarded-For: 127.0.0.1\r\n\r\n"
-    assert origin.heads[0] == request(b"FROB", target, *kept, body=body)[: -len(body) - 2] + forwarded
-    assert (origin.bodies, client.head, client.body) == ([body], lines + b"\r\n", b"\x1f\x8b\x00")
+    forwarded = b"X-Forwarded-Proto: http\r\nX-Forwarded-Host: site\r\nX-Forwarded-For: 127.0.0.1\r\n"
+    end = b"X-Request-Id: %b\r\n\r\n" % client.header(b"x-request-id")[0]
+    assert origin.heads[0] == request(b"FROB", target, *kept, body=body)[: -len(body) - 2] + forwarded + end
+    assert (origin.bodies, client.head, client.body) == ([body], lines + end, b"\x1f\x8b\x00")
 
 
 async def test_a_cookie_stays_with_its_client(rig):
@@ -97,8 +98,8 @@ async def test_http_1_0_clients(rig):
     assert client.header(b"connection") == [b"keep-alive"]
     assert origin.wires[0].header(b"host") == [b"127.0.0.1:%d" % origin.port]
     origin.script = b"HTTP/1.1 100 Continue\r\n\r\n" + CHUNKED + b"2\r\nhi\r\n0\r\n\r\n"
-    client.send(b"GET / HTTP/1.0\r\n\r\n")
-    assert await client.reader.read() == b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nhi"
+    client.send(b"GET / HTTP/1.0\r\nX-Request-Id: 1\r\n\r\n")
+    assert await client.reader.read() == b"HTTP/1.1 200 OK\r\nX-Request-Id: 1\r\nConnection: close\r\n\r\nhi"
 
 
 async def test_pipelined_requests_are_answered_in_order_even_after_a_half_close(rig):
@@ -157,6 +158,7 @@ async def test_a_slow_reader_slows_the_writer(rig, upload):
         await asyncio.Event().wait()
 
     origin, client = await rig.through(script)
+    rig.dispatchers[0].site.replies_disk.free = 16 << 20
     client.send(request(b"PUT", b"/", b"Content-Length: %d" % (upload << 28)))
     server = (await until(lambda: origin.wires))[0]
     source, sink = (client, server) if upload else (server, await client.read_head())

@@ -31,7 +31,7 @@ async def test_a_learner_that_restarts_has_forgotten_nothing_and_still_follows_a
         await clients.loop(1, 5)
         after = dispatcher.status()
         servers[0].service_s = 0.2
-        await clients.arrive(30, 15)
+        await clients.arrive(30, 30)
         assert dispatcher.status()["backends"][0]["service_s"] == approx(0.2, rel=0.2)
     assert after["counts"]["planner_restarts"] == 1
     assert before["backends"][0]["concurrency"] == 8

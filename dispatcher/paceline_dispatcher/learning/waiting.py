@@ -17,6 +17,7 @@ _KEPT, _FRESH, _BUDGET = 1500, 40, 200  # requests: behind a verdict, at least b
 _USUAL, _LONG = 1 / 3, 10  # a request lingers once it has taken this many times that quantile
 _NETWORK_S = 0.004  # a request that takes less says nothing of its backend
 _FEWEST = 5  # requests behind a usual time
+_FREEDOM = 150  # requests that can be compared with others, before there is a verdict
 _TESTED = 4  # classes
 _SURE = 3.5  # standard errors, which are many because the test is made again and again
 _TOGETHER = 15  # requests in a row, whose luck is taken to be shared
@@ -31,7 +32,7 @@ def _slope(alike: Iterable[Hashable], x: Values, y: Values) -> tuple[float, floa
     groups = np.array([numbers.setdefault(each, len(numbers)) for each in alike])
     x, y = (values - (np.bincount(groups, values) / np.bincount(groups))[groups] for values in (x, y))
     spread, freedom = float(x @ x), len(groups) - len(numbers) - 1
-    if spread < _FEWEST or freedom < _FRESH:
+    if spread < _FEWEST or freedom < _FREEDOM:
         return 0.0, math.inf
     slope = float(x @ y) / spread
     left = y - slope * x
@@ -45,6 +46,8 @@ def _waits(kind: Key, usual: Sequence[Seen], log_times: Values) -> bool | None:
     in_place, in_place_error = _slope(((key, t.kind, t.others) for key, t in usual), x, log_times)
     rests = ((key, t.kind, t.others - count) for (key, t), count in zip(usual, counts, strict=True))
     added, added_error = _slope(rests, x, log_times)
+    if math.inf in (in_place_error, added_error):
+        return None
     if -in_place > max(_SURE * in_place_error, 2 * added):
         return True
     return False if added > max(_SURE * added_error, -2 * in_place) else None

@@ -96,6 +96,7 @@ class Classes:
         self.by_name = {OTHER: self.other}
         self.health_path = ""
         self.frees = True  # whether a class can be free
+        self._costed = False  # by the learner
         self._restored = Snapshot({}, {}, 1.0, {})  # for classes that have yet to be seen
 
     def of(self, name: str, likely_free: bool = False, requests: int = 1) -> RequestClass:
@@ -157,10 +158,11 @@ class Classes:
 
     def take(self, costs: Mapping[Key, float], unit_s: float, now: float) -> None:
         """`unit_s` is the fleet's time for the mean request."""
+        self._costed = True
         for kind in self.by_name.values():
             kind.cost = costs.get(kind.key, kind.cost if kind.free else 1.0)
             kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
-        work_s = unit_s * sum(share * cost**2 for share, cost in self.mix() or [(1.0, 1.0)])
+        work_s = unit_s * self.mean_square()
         nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S)) if self.frees else 0.0
         self._slow_s = max(_SLOW_S, _LITTLE * work_s)
         for kind in self.by_name.values():
@@ -184,6 +186,11 @@ class Classes:
             kind.free &= kind.waits or kind.cost == 1
             kind.cost = kind.lane_cost = 1.0
         return changed
+
+    def mean_square(self) -> float:
+        """Of the costs."""
+        mix = self.mix() or (self._restored.classes.values() if not self._costed else ())
+        return sum(share * cost**2 for share, cost in mix) or 1.0
 
     def mix(self) -> tuple[tuple[float, float], ...]:
         """The share and cost of each class that takes slots, for the planner. Empty if all are alike."""

@@ -62,7 +62,7 @@ class Lease:
         load = backend.load
         if load.total < backend.place.slots:
             self.started_at = now
-        load.begin()
+        load.begin(now)
         self.began = backend.recorder.begin(now, load.working, kind.key)  # for as long as it is plain work
         replies = backend.replies
         self.beside = len(replies.unanswered), replies.lingering

@@ -29,8 +29,8 @@ WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 
 class Load:
     __slots__ = (
-        "_departures", "_doubted_until", "_filed_as", "_left", "_parked", "_tier", "departed", "finished", "lasting",
-        "others", "rank", "released_at", "sent", "total", "working",
+        "_departures", "_doubted_until", "_filed_as", "_left", "_parked", "_slots", "_tier", "_timed_at", "_used_s",
+        "departed", "finished", "lasting", "others", "rank", "released_at", "sent", "total", "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -47,6 +47,8 @@ class Load:
         self.rank = 0  # its order among equals: twice the total, and one more if there may be work beyond it
         self.released_at = -math.inf
         self._doubted_until = 0.0
+        self._slots = 0  # that are timed
+        self._used_s = self._timed_at = 0.0
         self._tier: Tier[Any] | None = None
         self._filed_as: object = None
 
@@ -84,19 +86,33 @@ class Load:
         if self._tier is not None:
             self._tier.file(self._filed_as, self.rank)
 
-    def begin(self) -> None:
+    def time_slots(self, slots: int, now: float) -> None:
+        """Start to add up for how long our leases use each of that many."""
+        self._slots = slots
+        self._used_s = 0.0
+        self._timed_at = now
+
+    def slots_used_s(self, now: float) -> float:
+        self._used_s += (self.working if self.working < self._slots else self._slots) * (now - self._timed_at)
+        self._timed_at = now
+        return self._used_s
+
+    def begin(self, now: float) -> None:
+        self.slots_used_s(now)
         self.sent += 1
         self.working += 1
         self._recount()
 
     def end(self, now: float) -> None:
         """`move` for the usual case, from working to ended."""
+        self.slots_used_s(now)
         self.released_at = now
         self.finished += 1
         self.working -= 1
         self._recount()
 
     def move(self, before: Stage, after: Stage, now: float) -> None:
+        self.slots_used_s(now)
         for stage, step in ((before, -1), (after, 1)):
             self.working += step * (stage <= LEFTOVER)
             self._left += step * (stage is LEFTOVER)
@@ -136,6 +152,7 @@ class Load:
     def set_ours(self, newly_sent: int, in_flight: int) -> None:
         """Where there are no leases to count."""
         self.sent = max(self.sent + newly_sent, in_flight)
+        self._slots = 0  # a count that is read now and then says too little of its use
         self.working = in_flight
         self.finished = self.sent - in_flight
         self._recount()

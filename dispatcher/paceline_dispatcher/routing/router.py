@@ -59,6 +59,7 @@ class Router:
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
         self._rule = plan.rule
         self._limiting = False
+        self._cv2 = 1.0  # of all requests together
         self._afresh = False  # the learner has yet to hear that the curves are to be learned anew
 
     # The way of a request.
@@ -249,6 +250,7 @@ class Router:
         """Follow the passing of time."""
         now = self.clock()
         self.classes.update()
+        self._cv2 = (1 + self.estimates.sizes.cv2) * self.classes.mean_square() - 1
         self.estimates.guess(self.backends, by_label)
         self.estimates.update(self.backends, self.traffic, now, by_label)
         for backend in self.backends:
@@ -269,7 +271,7 @@ class Router:
 
     def _check_curves(self, now: float) -> None:
         judged = [] if self.classes.blurred else self.pool.members
-        if self.shortfall.update(judged, self.pool.unit_s, self.estimates.sizes.cv2, now):
+        if self.shortfall.update(judged, self.pool.unit_s, self._cv2, now):
             self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -302,6 +304,7 @@ class Router:
         self.estimates.restore(self.backends, snapshot)
         self.estimates.guess(self.backends, by_label)
         self.classes.restore(snapshot)
+        self._cv2 = (1 + snapshot.cv2) * self.classes.mean_square() - 1
         self.arrange()
         self.shortfall.doubt(self.pool.members, self.clock())
 

@@ -8,7 +8,7 @@ Curves that another process has left are given less grace: the first that is far
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from paceline_dispatcher.routing.backend import Backend
@@ -19,86 +19,95 @@ _PROMISED = 25  # requests behind a verdict
 _SERVICE_TIMES = 3.0  # behind a verdict, since requests that have just begun finish nothing
 _PAUSE_S = 2.0  # a shortfall that is over within this time was one
 _LASTS_S = 8.0
-_PROVEN = 200  # requests, after which another process's curves count as our own
+_PROVEN = 200  # requests, behind a curve that is held to its promise, and before another process's count as our own
 _DOUBTFUL = 2.0  # standard errors, until then
 
 
-class _Mark(NamedTuple):
-    working: int
+class _Tally(NamedTuple):
+    promised: float
     done: float
-    finished: int
+
+    def short(self, cv2: float, errors: float) -> bool:
+        return self.done < min(_SHORT * self.promised, self.promised - errors * math.sqrt(max(cv2, 1) * self.promised))
 
 
-def _sure_part(backend: Backend) -> Curve:
-    """Its curve, up to the count that it has been seen to run."""
-    return backend.place.curve._replace(knee=backend.concurrency or 1)
+def _total(tallies: Iterable[_Tally]) -> _Tally:
+    return _Tally(*map(math.fsum, zip((0.0, 0.0), *tallies, strict=True)))
 
 
-def _too_few(promised: float, cv2: float, errors: float = _SURE) -> float:
-    return min(_SHORT * promised, promised - errors * math.sqrt(max(cv2, 1.0) * promised))
+class _Watch:
+    """One backend, against the part of its curve that it has been seen to run."""
+
+    def __init__(self, backend: Backend, now: float) -> None:
+        self.backend = backend
+        self.curve = backend.place.curve._replace(knee=backend.concurrency or 1)
+        self.restart(now)
+
+    def restart(self, now: float) -> None:
+        self.backend.load.time_slots(self.curve.knee, now)
+        self._before = self.backend.replies.done, self.backend.load.finished
+
+    def tally(self, now: float) -> _Tally:
+        load = self.backend.load
+        done = max(self.backend.replies.done - self._before[0], load.finished - self._before[1])
+        return _Tally(load.slots_used_s(now) * self.curve.capacity_per_s / self.curve.knee, done)
 
 
 class Shortfall:
     def __init__(self) -> None:
         self.found = False
-        self.unproven = 0.0  # requests that have yet to bear the curves out
+        self.unproven = False
         self._found_at = -math.inf
-        self._began_at = self._updated_at = 0.0
-        self._marks: dict[Backend, _Mark] = {}
-        self._curves: dict[Backend, Curve] = {}  # from before any shortfall
-        self._shares: dict[Backend, tuple[float, float]] = {}  # what each has promised and done since the last verdict
+        self._began_at = 0.0
+        self._watches: list[_Watch] = []  # during a shortfall, with the curves from before it
 
     def doubt(self, members: Sequence[Backend], now: float) -> None:
         """Their curves are another process's."""
-        self.update(members, 0.0, 1.0, now)
-        self.unproven = _PROVEN if self._curves else 0
+        self._watches = [_Watch(backend, now) for backend in members if not backend.estimate.guessed]
+        self.unproven = bool(self._watches)
 
     def update(self, members: Sequence[Backend], unit_s: float, cv2: float, now: float) -> bool:
-        """Returns whether the curves are to be learned anew."""
-        marks, self._marks = self._marks, {b: _Mark(b.load.working, b.replies.done, b.load.finished) for b in members}
-        for backend in marks.keys() & self._marks.keys() & self._curves.keys():
-            before, after = marks[backend], self._marks[backend]
-            promised, done = self._shares.get(backend, (0.0, 0.0))
-            promised += self._curves[backend].rate_per_s(min(before.working, after.working)) * (now - self._updated_at)
-            done += max(after.done - before.done, after.finished - before.finished)
-            self._shares[backend] = promised, done
-        self._updated_at = now
-        self.found = now < self._found_at + _LASTS_S
-        lasts = self._refuted(members, cv2) if self.unproven else self._judge(unit_s, cv2, now)
+        """Returns whether the curves are to be learned anew. `cv2` is that of all requests together."""
+        judged = set(members)
+        self._watches = [watch for watch in self._watches if watch.backend in judged and not watch.backend.load.others]
+        if self.found and now >= self._found_at + _LASTS_S:
+            self.found = False
+            self._watches = []
+        lasts = self._refuted(cv2, now) if self.unproven else self._judge(unit_s, cv2, now)
         if lasts:
-            self._curves = {}
-        elif not (self.found or self.unproven):
-            self._curves = {b: _sure_part(b) for b in members if b.estimate.known and not b.load.others}
+            self._watches = []
+        elif not self._watches:
+            self._began_at = now
+            self._watches = [_Watch(b, now) for b in members if b.estimate.fit.requests >= _PROVEN]
         return lasts
 
-    def _refuted(self, members: Sequence[Backend], cv2: float) -> bool:
+    def _refuted(self, cv2: float, now: float) -> bool:
         """The fleet began empty, so requests that are at work count as half done."""
-        by_curve: defaultdict[Curve, list[tuple[float, float]]] = defaultdict(list)
-        for backend, (promised, done) in self._shares.items():
-            curve = self._curves[backend]
-            by_curve[curve].append((promised, done + min(backend.load.working, curve.knee) / 2))
-        totals = [tuple(map(math.fsum, zip(*shares, strict=True))) for shares in by_curve.values()]
-        refuted = any(done < _too_few(promised, cv2, _DOUBTFUL) for promised, done in totals)
-        if refuted or not self._curves.keys() & set(members) or sum(done for _, done in totals) > self.unproven:
-            self.unproven = 0
-            self._shares = {}
+        by_curve: defaultdict[Curve, list[_Tally]] = defaultdict(list)
+        for watch in self._watches:
+            promised, done = watch.tally(now)
+            by_curve[watch.curve].append(_Tally(promised, done + min(watch.backend.load.working, watch.curve.knee) / 2))
+        totals = [_total(tallies) for tallies in by_curve.values()]
+        refuted = any(total.short(cv2, _DOUBTFUL) for total in totals)
+        self.unproven = bool(totals) and not refuted and _total(totals).done < _PROVEN
         return refuted
 
     def _judge(self, unit_s: float, cv2: float, now: float) -> bool:
         """Most backends must share it. One that has stopped should not be given more."""
-        busy = [(promised, done) for promised, done in self._shares.values() if promised]
-        promised = math.fsum(promised for promised, _ in busy)
-        began_at = self._began_at
-        if promised < _PROMISED or now < began_at + _SERVICE_TIMES * unit_s:
+        busy = [tally for watch in self._watches if (tally := watch.tally(now)).promised]
+        total = _total(busy)
+        if total.promised < _PROMISED or now < self._began_at + _SERVICE_TIMES * unit_s:
             return False
-        shared = 2 * sum(done < _SHORT * promised for promised, done in busy) > len(busy)
-        done = math.fsum(done for _, done in busy)
-        short = shared and done < _too_few(promised, cv2)
-        if short or not self.found or now < self._found_at + _PAUSE_S:
-            self._began_at = now
-            self._shares = {}
+        short = total.short(cv2, _SURE) and 2 * sum(each.short(cv2, 0) for each in busy) > len(busy)
         if short and not self.found:
             self.found = True
             self._found_at = now
-        # If nothing ends there is nothing to learn from, and those that are left may just be long.
-        return short and now >= self._found_at + _PAUSE_S and done > _PROMISED / 2
+        if not self.found:
+            self._watches = self._watches if total.short(cv2, 0) else []  # in doubt, it is watched for longer
+        elif now < self._found_at + _PAUSE_S:
+            self._began_at = now
+            for watch in self._watches:
+                watch.restart(now)
+        else:  # if nothing ends there is nothing to learn from, and those that are left may just be long
+            return short and total.done > _PROMISED / 2
+        return False
