@@ -25,6 +25,7 @@ _UNRELATED = 1.2  # the spread of log speed between kinds
 _FAR = 0.25  # in log rate
 _TAIL = 0.05  # of belief, beyond each end of a range
 _LEAST_SKEW = 0.03  # however even the sizes, real timings have the odd pause
+_LEAST = 0.7  # of the finished work, however much less is unfinished than before: that may have been outliers'
 _SAME = 0.1  # in log rate: curves that are this near are not worth telling apart
 
 
@@ -80,7 +81,7 @@ class Belief:
         """Short requests finish first. The more sizes vary, the more the unfinished ones must count."""
         weight = np.float32(min(1.0, self.noise.cv2))
         finished_s = self.sums[WORK] + self.sums[BURST_WORK]
-        work_s: Floats = np.maximum(finished_s + weight * self.sums[UNFINISHED], 0.1 * finished_s)
+        work_s: Floats = np.maximum(finished_s + weight * self.sums[UNFINISHED], _LEAST * finished_s)
         return np.asarray(np.log(np.maximum(work_s, 1e-12) / (self._usual + self.sums[IN_BURSTS])))
 
     def _likelihood(self) -> Floats:
