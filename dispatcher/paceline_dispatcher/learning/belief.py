@@ -9,16 +9,19 @@ request counts only as far as it is no outlier there: see `noise`.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
-from paceline_dispatcher.learning.grid import DRAGS, KNEES, SHAPE, SIZE, Floats, log_prior, log_speedups, nearest
+from paceline_dispatcher.learning.grid import DRAGS, HALF, KNEES, SHAPE, SIZE, Floats, log_prior, log_speedups, nearest
 from paceline_dispatcher.learning.noise import Noise, gamma_shape
 from paceline_planner.curve import UNLIMITED, Curve
 
-# What is summed for each shape: the usual requests, their work and its log; those that came in bursts and their work;
-# the work done on unfinished ones; and the rest of the log-likelihood.
-USUAL, WORK, LOG_WORK, IN_BURSTS, BURST_WORK, UNFINISHED, REST = SUMS = range(7)
+# The parts of one array of sums. For each shape: the usual requests, their work and its log, and the rest of the
+# log-likelihood. For each knee and drag: the work of requests that came in bursts, and that done on unfinished ones.
+# And how many came in bursts.
+_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, HALF, HALF, 1), initial=0))
+USUAL, WORK, LOG_WORK, REST, BURST_WORK, UNFINISHED, IN_BURSTS = starmap(slice, pairwise(_ENDS))
 # Backends of one kind still differ by about this much: as a share, and through scheduling and the network.
 _SPREAD, _JITTER_S = 0.05, 0.001
 _UNRELATED = 1.2  # the spread of log speed between kinds
@@ -39,10 +42,14 @@ _FINEST_SKEW, _MOST_SKEW, _STEPS = 1e-4, 10.0, 1000  # a table of that, with thi
 _GAINS = np.array([_gain(_FINEST_SKEW * math.exp(step / _STEPS)) for step in range(12 * _STEPS)], np.float32)
 
 
+def no_sums() -> Floats:
+    return np.zeros(_ENDS[-1], np.float32)
+
+
 def sums_of(work_s: Floats, log_pace: Floats, weights: Floats, rests: Floats) -> Floats:
     """From arrays [request, shape]. The last two are as `Noise.weigh` gives them."""
     log_work = np.log(work_s)
-    sums = np.zeros((len(SUMS), SIZE), np.float32)
+    sums = no_sums()
     sums[USUAL] = weights.sum(0)
     sums[WORK] = (weights * work_s).sum(0)
     sums[LOG_WORK] = (weights * log_work).sum(0)
@@ -52,9 +59,9 @@ def sums_of(work_s: Floats, log_pace: Floats, weights: Floats, rests: Floats) ->
 
 def sums_of_burst(work_s: Floats, log_pace: Floats) -> Floats:
     """These works are right only in total, so they say nothing of how even a shape makes them."""
-    sums = np.zeros((len(SUMS), SIZE), np.float32)
+    sums = no_sums()
     sums[IN_BURSTS] = len(work_s)
-    sums[BURST_WORK] = work_s.sum(0)
+    sums[BURST_WORK] = work_s[:, HALF:].sum(0)
     sums[REST] = log_pace.sum(0)
     return sums
 
@@ -62,7 +69,7 @@ def sums_of_burst(work_s: Floats, log_pace: Floats) -> Floats:
 @dataclass(frozen=True)
 class Belief:
     requests: float
-    sums: Floats  # [sum, shape]
+    sums: Floats
     slots: int | None
     noise: Noise
 
@@ -80,8 +87,8 @@ class Belief:
     def log_service(self) -> Floats:
         """Short requests finish first. The more sizes vary, the more the unfinished ones must count."""
         weight = np.float32(min(1.0, self.noise.cv2))
-        finished_s = self.sums[WORK] + self.sums[BURST_WORK]
-        work_s: Floats = np.maximum(finished_s + weight * self.sums[UNFINISHED], _LEAST * finished_s)
+        finished_s = self.sums[WORK] + np.tile(self.sums[BURST_WORK], 2)
+        work_s: Floats = np.maximum(finished_s + weight * np.tile(self.sums[UNFINISHED], 2), _LEAST * finished_s)
         return np.asarray(np.log(np.maximum(work_s, 1e-12) / (self._usual + self.sums[IN_BURSTS])))
 
     def _likelihood(self) -> Floats:
@@ -92,7 +99,7 @@ class Belief:
         return np.asarray(self.sums[REST] - (usual + self.sums[IN_BURSTS]) * (1 + self.log_service) + evenness)
 
     def mean_log(self, shape: int) -> float:
-        return float(self.sums[LOG_WORK, shape] / self._usual[shape])
+        return float(self.sums[LOG_WORK][shape] / self._usual[shape])
 
     @cached_property
     def _scored(self) -> tuple[float, Floats]:

@@ -18,6 +18,7 @@ KNEES = np.array([*range(1, 16), *np.rint(16 * 2 ** (np.arange(41) / 8)), UNLIMI
 DRAGS = np.array([0, 0.004, 0.008, 0.014, 0.022, 0.032, 0.045, 0.065, 0.09, 0.125, 0.17, 0.24, 0.33, 0.5, 0.7])
 SHAPE = (2, len(KNEES), len(DRAGS))
 SIZE = int(np.prod(SHAPE))
+HALF = SIZE // 2  # the shapes from here on share
 
 _MOST = 1024  # higher counts are taken as this
 _OUT_OF_TURN = np.log(0.02)  # the chance that replies overtake each other on the way, or in an accept queue
@@ -74,10 +75,10 @@ def along(curve: Curve, most: int) -> tuple[Floats, Floats]:
 
 
 def unfinished(times: NDArray[np.float64], counts: NDArray[np.int64], begun: Sequence[int]) -> Floats:
-    """[request, shape]: the work done so far. Only its total matters, which is the same whether they share or not."""
+    """[request, knee and drag]: the work done so far. Its total is the same whether they share or not."""
     paces = _PACE[: int(min(counts.max(), _MOST)) + 1, 1]
     at_count_s = [np.bincount(np.minimum(counts[i:-1], _MOST), np.diff(times[i:]), len(paces)) for i in begun]
-    return np.tile(np.array(at_count_s, np.float32) @ paces.reshape(len(paces), -1), 2)
+    return np.asarray(np.array(at_count_s, np.float32) @ paces.reshape(len(paces), -1))
 
 
 def _together_s(began_at: NDArray[np.float64], ended_at: NDArray[np.float64]) -> NDArray[np.float64]:

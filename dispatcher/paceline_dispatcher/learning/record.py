@@ -8,11 +8,11 @@ from paceline_dispatcher.learning import grid
 from paceline_dispatcher.learning.belief import (
     LOG_WORK,
     REST,
-    SUMS,
     UNFINISHED,
     USUAL,
     WORK,
     Belief,
+    no_sums,
     sums_of,
     sums_of_burst,
 )
@@ -50,7 +50,7 @@ class Record:
         self.belief: Belief | None = None
         self.group: Belief | None = None  # of all the backends that are like it
         self._requests = np.zeros(len(_MEMORIES), np.float32)
-        self._sums = np.zeros((len(_MEMORIES), len(SUMS), grid.SIZE), np.float32)
+        self._sums = np.tile(no_sums(), (len(_MEMORIES), 1))  # beliefs see it, so it is replaced and not changed
         self._outliers = Outliers()
         self._last_size = 1.0
         self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last batch
@@ -59,13 +59,13 @@ class Record:
         """As if it had served requests along that curve, at each of the counts at which it was tried."""
         curve, requests, self.timeline.most = remembered
         log_ratios, log_paces = grid.along(curve, self.timeline.most)
-        sums = np.zeros((len(SUMS), grid.SIZE), np.float32)
+        sums = no_sums()
         sums[USUAL] = 1
         sums[WORK] = curve.service_s * np.exp(log_ratios).mean(0)
         sums[LOG_WORK] = math.log(curve.service_s) - noise.skew + log_ratios.mean(0)
         sums[REST] = log_paces.mean(0)
         self._requests = np.minimum(_MEMORIES, max(1, min(requests, _RESTORED)))
-        self._sums = self._requests[:, None, None] * sums
+        self._sums = self._requests[:, None] * sums
         self.belief = self.group = self.recall(-1, noise)
 
     def _as_mean_requests(self, rows: Rows, kinds: list[Key], costs: Costs) -> Rows:
@@ -113,6 +113,7 @@ class Record:
             sums = sums_of(rows.work_s, rows.log_pace, weights, rests) + sums_of_burst(burst.work_s, burst.log_pace)
             sums[UNFINISHED] = self._more_unfinished(evidence, budget, costs)
             self._add(len(heard.work_s), sums, noise)
+        self.timeline.trim(evidence.history)
         return self._sizes(rows, weights, noise) if len(weights) else []
 
     @staticmethod
@@ -124,7 +125,7 @@ class Record:
     def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
         """Since the last batch. Where so many finish that they are sampled, the others make no difference."""
         before_s = self._unfinished_s
-        most_s = np.exp(self.belief.log_service) * np.float32(_LONG) if self.belief else math.inf
+        most_s = np.exp(self.belief.log_service[grid.HALF :]) * np.float32(_LONG) if self.belief else math.inf
         sampled = len(evidence.spans) >= budget
         self._unfinished_s = None if sampled else self.timeline.unfinished(evidence.history, costs, most_s)
         return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s
@@ -146,7 +147,7 @@ class Record:
         if self._outliers.later and self._outliers.show_change(noise.outliers):
             work_s, log_pace = map(np.array, zip(*self._outliers.later, strict=True))
             self._requests[:] = len(work_s)
-            self._sums[:] = sums_of(work_s, log_pace, *self._weigh(work_s, None, noise))
+            self._sums = np.tile(sums_of(work_s, log_pace, *self._weigh(work_s, None, noise)), (len(_MEMORIES), 1))
             self._changed(self.belief, noise)
         return found
 
@@ -169,7 +170,7 @@ class Record:
             self._last_size = size
             if lone:
                 return
-        sums = np.zeros((len(SUMS), grid.SIZE), np.float32)
+        sums = no_sums()
         sums[WORK] = seconds
         sums[USUAL] = requests
         sums[LOG_WORK] = requests * (math.log(seconds / requests) - noise.skew)
@@ -179,14 +180,14 @@ class Record:
         """An unused backend's latest trials must not be outweighed by what it did long ago."""
         kept = math.exp(-share / _MEMORIES[2])
         self._requests[0] *= kept
-        self._sums[0] *= kept
+        self._sums[0] *= kept  # no belief that is kept sees this one
 
     def discount(self, kept: float, noise: Noise) -> None:
         """Enough stays for it to count as measured."""
         if self.belief:
             factors = np.clip(_FEWEST / np.maximum(self._requests, _FEWEST), kept, 1).astype(np.float32)
             self._requests *= factors
-            self._sums *= factors[:, None, None]
+            self._sums = self._sums * factors[:, None]
             self.belief = self.recall(-1, noise)
 
     def _add(self, requests: int, sums: Floats, noise: Noise) -> None:
@@ -197,13 +198,13 @@ class Record:
             self.discount((1 - requests / self.age) ** _SETTLING, noise)
         kept = np.exp(-requests / _MEMORIES)
         self._requests = self._requests * kept + requests
-        self._sums = self._sums * kept[:, None, None] + sums
+        self._sums = self._sums * kept[:, None] + sums
         self.belief = whole = self.recall(-1, noise)
         odds = [self._change(self.recall(memory, noise), whole) - needed for memory, needed in enumerate(_CHANGES)]
         if max(odds) > 0:
             memory = odds.index(max(odds))
             self._requests[memory:] = self._requests[memory]
-            self._sums[memory:] = self._sums[memory]
+            self._sums = self._sums[np.minimum(np.arange(len(_MEMORIES)), memory)]
             self.discount(_AFTER_CHANGE, noise)
             self._changed(whole, noise)
 
@@ -221,4 +222,4 @@ class Record:
         return odds if odds > 0 and recent.likeness(earlier) < 0 else -math.inf  # a small one is not worth it
 
     def recall(self, memory: int, noise: Noise) -> Belief:
-        return Belief(float(self._requests[memory]), self._sums[memory].copy(), self.slots, noise)
+        return Belief(float(self._requests[memory]), self._sums[memory], self.slots, noise)

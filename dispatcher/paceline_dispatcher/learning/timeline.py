@@ -11,6 +11,7 @@ from paceline_dispatcher.learning.grid import Floats
 from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key
 
 _CHANGES_KEPT = 20_000  # A request that outlasts them is not measured
+_SPARE = 500  # changes, for requests that are reported late
 _SAMPLED = 32  # unfinished requests that stand for all
 
 
@@ -41,6 +42,14 @@ class Timeline:
         self._times = np.concatenate((self._times[len(self._times) - kept :], history.times))
         self._counts = np.concatenate((self._counts[len(self._counts) - kept :], np.array(history.counts, np.int64)))
 
+    def trim(self, history: CountHistory) -> None:
+        """Only what the requests that are at work have met is still needed, and a little more."""
+        begun = (began - self._first for began, _ in history.open)
+        unneeded = min(begun, default=len(self._times)) - _SPARE
+        if unneeded > _SPARE:
+            self._first += unneeded
+            self._times, self._counts = self._times[unneeded:].copy(), self._counts[unneeded:].copy()
+
     def finished(self, evidence: Evidence, budget: int) -> tuple[Rows, list[Key]]:
         """And their classes. A ready-made service time is the same under every shape."""
         first, end = self._first, self._first + len(self._times)
@@ -58,7 +67,7 @@ class Timeline:
         return rows, [kind for _, kind in timed]
 
     def unfinished(self, history: CountHistory, costs: Costs, most_s: Floats | float) -> Floats | float:
-        """By shape: the work done so far on the requests that are at work, and on none more than `most_s`."""
+        """By knee and drag: the work done so far on the requests that are at work, and on none more than `most_s`."""
         begun = sorted((began - self._first, kind) for began, kind in history.open if began >= self._first)
         if not (begun and begun[-1][0] < len(self._times)):
             return 0.0

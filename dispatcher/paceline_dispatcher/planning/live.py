@@ -25,6 +25,7 @@ _EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between batches, until this many reques
 _LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer batches
 _BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for each turn needs the core itself
 _TURNS = 5
+_IDLE_S = 5.0  # without a request. A process may have many such pools, which should cost little
 _SIZING_S, _LONGEST_SIZING_S = 3.0, 15.0  # between two counts of the backends that are needed
 _SIZING_SHARE = 0.03  # of a core
 
@@ -70,6 +71,10 @@ class LivePlanner:
         self._due = asyncio.Event()
         self._learner_remembers = False
 
+    @property
+    def _idle(self) -> bool:
+        return self.router.clock() > self.router.traffic.active_at + _IDLE_S
+
     def tick(self) -> None:
         self.decider.tick()
         now, answer = self.router.clock(), self.decider.answer
@@ -78,7 +83,7 @@ class LivePlanner:
             predicted_s = answer.prediction.mean_s if answer and answer.prediction else None
             self.history.append((now, self.measurements.mean_s(now, 5.0), predicted_s))
             self.accuracy.compare(self.measurements.mean_s(now, self.estimator.span_s), predicted_s, now)
-        if every_other or self.decider.outdated:
+        if (every_other and not self._idle) or self.decider.outdated:
             self._due.set()
 
     async def run(self) -> None:
@@ -95,7 +100,7 @@ class LivePlanner:
             while True:
                 batch = self.decider.evidence()
                 lag_s = await _lag_s(self.router.clock) if batch.has_news else 0.0
-                pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS else _EAGER_S
+                pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS or self._idle else _EAGER_S
                 if batch.has_news and (findings := await self._teach(batch._replace(lag_s=lag_s))):
                     self.decider.learned(findings)
                     share = _BUSY_SHARE if lag_s > _BUSY_S or self.proxy_is_busy else _LEARNING_SHARE

@@ -38,7 +38,8 @@ class HealthChecks:
                         self._under_way.add(backend)
                         self._checked_at[backend] = now
                         checks.create_task(self._check(backend))
-                await asyncio.sleep(min(_URGENT_S, self.config.health.interval))
+                calm = all(b.healthy and not (b.health.failed_checks or b.load.own) for b in self._checked_at)
+                await asyncio.sleep(min(_AGAIN_S if calm else _URGENT_S, self.config.health.interval))
 
     def _due(self, backend: Backend, checked_at: float, urgent: bool, now: float) -> bool:
         settings = self.config.health
