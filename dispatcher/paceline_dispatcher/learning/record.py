@@ -100,7 +100,7 @@ class Record:
             self.belief = self.belief and self.recall(-1, noise)
         if evidence.history.times:
             self.timeline.follow(evidence.history)
-        self.count = len(evidence.history.open)
+        self.count = len(evidence.history.open or ())
         heard = self._as_mean_requests(*self.timeline.finished(evidence, budget), costs)
         rows, burst = heard.only(~heard.in_burst), heard.only(heard.in_burst)
         known = self.belief if self.belief and self.belief.requests >= _OWN else typical

@@ -44,6 +44,8 @@ class Timeline:
 
     def trim(self, history: CountHistory) -> None:
         """Only what the requests that are at work have met is still needed, and a little more."""
+        if history.open is None:
+            return
         begun = (began - self._first for began, _ in history.open)
         unneeded = min(begun, default=len(self._times)) - _SPARE
         if unneeded > _SPARE:
@@ -68,7 +70,7 @@ class Timeline:
 
     def unfinished(self, history: CountHistory, costs: Costs, most_s: Floats | float) -> Floats | float:
         """By knee and drag: the work done so far on the requests that are at work, and on none more than `most_s`."""
-        begun = sorted((began - self._first, kind) for began, kind in history.open if began >= self._first)
+        begun = sorted((began - self._first, kind) for began, kind in history.open or () if began >= self._first)
         if not (begun and begun[-1][0] < len(self._times)):
             return 0.0
         sample = begun[len(begun) // _SAMPLED // 2 :: 1 + len(begun) // _SAMPLED]

@@ -15,7 +15,8 @@ class CountHistory(NamedTuple):
     first: int
     times: list[float]
     counts: list[int]  # after each
-    open: tuple[tuple[int, Key], ...] = ()  # for each request still at work, the change that began it and its class
+    # For each request still at work, the change that began it and its class. None if that is not told, as for a log.
+    open: tuple[tuple[int, Key], ...] | None = None
 
 
 class Timed(NamedTuple):
