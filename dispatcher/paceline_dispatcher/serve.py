@@ -72,12 +72,12 @@ class Service:
         async with self._control, dispatcher:
             gc.freeze()  # what is loaded by now lives for ever, and need not be scanned during requests
             gc.set_threshold(20_000)
-            self._control.start()
             self._state.start()
             ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)
             systemd.notify("READY=1")
             self._watchdog = systemd.start_watchdog()
             self._predecessor.take_over(dispatcher)
+            self._control.start()
             while (number := await self._received.get()) == signal.SIGHUP:
                 with contextlib.suppress(InputError):
                     await self.reload()

@@ -11,7 +11,7 @@ import aiohttp
 import pytest
 
 from paceline_testbed.running.processes import free_port, python
-from support import command_line, descendants, get, need, serve, status_when, until
+from support import command_line, descendants, get, need, serve, until
 from support.haproxy import RUN, HAProxy, column, names, shows
 from support.sockets import OK, Gate, reply
 
@@ -138,8 +138,12 @@ async def test_run_takes_many_trusted_proxies_and_a_refused_reload_changes_nothi
     child.send_signal(signal.SIGHUP)
     await until(lambda: "not reloaded" in processes.log(child))
     sent = (await get(f"{admin}/status"))["backends"][0]["requests"]
-    assert [await believed() for _ in range(5)] == [True] * 5
-    await status_when(admin, lambda status: status["backends"][0]["requests"] >= sent + 5)
+
+    async def still_counted():
+        assert await believed()
+        return (await get(f"{admin}/status"))["backends"][0]["requests"] >= sent + 20
+
+    await until(still_counted)
 
 
 async def test_ctrl_c_on_run_lets_requests_finish(rig, processes, request):

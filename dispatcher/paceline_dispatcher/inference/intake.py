@@ -7,7 +7,7 @@ from time import monotonic
 from paceline_dispatcher.http.bodies import BadMessage, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, Request
 from paceline_dispatcher.inference.reading import reader_for
-from paceline_dispatcher.settings.config import Limits
+from paceline_dispatcher.settings.tables import Limits
 
 _PIECE = 4096  # a few milliseconds of scanning, if it is all brackets
 _TURN_S = 0.002

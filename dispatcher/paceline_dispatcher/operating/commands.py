@@ -143,9 +143,7 @@ class Commands:
     async def _remove(self, asked: Asked) -> list[Found]:
         found = self._existing(asked)
         for pool, name, _ in found:
-            changes = pool.balancer.changes
-            changes.draining.pop(name, None)
-            changes.removed.add(name)
+            pool.balancer.changes.remove(name)
         return await self._apply(found)
 
     async def _add(self, asked: Asked) -> list[Found]:

@@ -100,7 +100,6 @@ class Estimates:
         self.sizes = Sizes()
         for backend in backends:
             backend.estimate.guessed = True
-            self.discard(backend)
 
     @staticmethod
     def evidence(backend: Backend, shared: bool) -> Evidence:

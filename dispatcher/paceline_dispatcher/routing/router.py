@@ -13,14 +13,13 @@ from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.job import Job, Need
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.load import WORKING
 from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcome
 from paceline_dispatcher.routing.pool import Part, Pool, for_stream
-from paceline_dispatcher.routing.shortfall import Shortfall
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.routing.suspicion import Suspicion
 from paceline_dispatcher.routing.traffic import Traffic
 from paceline_dispatcher.routing.trials import Trials
+from paceline_dispatcher.routing.validity import Validity
 from paceline_planner import Plan
 from paceline_planner.choosing import Sample
 from paceline_planner.policies.hold import Hold
@@ -48,8 +47,9 @@ class Router:
         self.suspicion = Suspicion()
         self.classes = Classes()
         self.estimates = Estimates()
-        self.shortfall = Shortfall()
         self.traffic = Traffic(clock())
+        self.validity = Validity(self.classes, self.traffic)
+        self.shortfall = self.validity.shortfall
         self.decisions = dict.fromkeys(BRANCHES, 0)
         self.auto = False  # whether the plan is auto's choice, and so keeps to limits whatever its policy
         self.holding = False
@@ -59,7 +59,6 @@ class Router:
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
         self._rule = plan.rule
         self._limiting = False
-        self._cv2 = 1.0  # of all requests together
         self._afresh = False  # the learner has yet to hear that the curves are to be learned anew
 
     # The way of a request.
@@ -67,8 +66,8 @@ class Router:
     def submit(self, job: Job) -> list[Backend] | None:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, need = self.clock(), job.need
-        if self.shortfall.unproven:  # a tick would come too late
-            self._check_curves(now)
+        if self.shortfall.unproven and self.validity.check(self.pool, now):  # a tick would come too late
+            self._start_afresh()
         if not (need.retry or need.free):
             self.traffic.arrived(now, job.kind, not need.lasting)
         if need.prefer and not self._scores_best(job, need.prefer, now):
@@ -250,29 +249,18 @@ class Router:
         """Follow the passing of time."""
         now = self.clock()
         self.classes.update()
-        self._cv2 = (1 + self.estimates.sizes.cv2) * self.classes.mean_square() - 1
+        self.validity.follow_sizes(self.estimates.sizes.cv2)
         self.estimates.guess(self.backends, by_label)
         self.estimates.update(self.backends, self.traffic, now, by_label)
         for backend in self.backends:
             backend.load.age(now)
-            self._free_slots_of_waiting(backend, now)
+            self.validity.free_slots(backend, now)
             if self.ejection.watch(backend, self.backends, now):
                 self._changed(backend)
-        self._check_curves(now)
+        if self.validity.check(self.pool, now):
+            self._start_afresh()
         self.admission.update(self.traffic.rate_per_s, now)
         self.arrange()
-
-    def _free_slots_of_waiting(self, backend: Backend, now: float) -> None:
-        for sent in backend.replies.count_lingering(now - backend.estimate.lingers_after_s):
-            if sent.kind.waits and sent.stage is WORKING:
-                sent.kind.unworked += 1
-                self.traffic.unworked(1)
-                sent.park()
-
-    def _check_curves(self, now: float) -> None:
-        judged = [] if self.classes.blurred else self.pool.members
-        if self.shortfall.update(judged, self.pool.unit_s, self._cv2, now):
-            self._start_afresh()
 
     def _start_afresh(self) -> None:
         self._afresh = True
@@ -293,10 +281,8 @@ class Router:
         self.suspicion.update(self.backends)
         if self.estimates.known:
             self.classes.take(findings.costs, self.pool.unit_s, self.clock())
-        if findings.lingering:
-            uncapped = all(backend.place.cap == math.inf for backend in self.backends)
-            if self.classes.take_lingering(findings.lingering, uncapped):
-                self._start_afresh()
+        if findings.lingering and self.validity.take_lingering(findings.lingering, self.backends):
+            self._start_afresh()
         self.arrange()
 
     def restore(self, snapshot: Snapshot, by_label: bool) -> None:
@@ -304,14 +290,14 @@ class Router:
         self.estimates.restore(self.backends, snapshot)
         self.estimates.guess(self.backends, by_label)
         self.classes.restore(snapshot)
-        self._cv2 = (1 + snapshot.cv2) * self.classes.mean_square() - 1
+        self.validity.follow_sizes(snapshot.cv2)
         self.arrange()
         self.shortfall.doubt(self.pool.members, self.clock())
 
     def arrange(self, plan: Plan | None = None) -> None:
         """Take on a new plan, or a change in the backends' health, speed or slots."""
         self.plan = plan = plan or self.plan
-        curves_hold = not (self.shortfall.found or self.classes.blurred)
+        curves_hold = self.validity.curves_hold
         self.pool = Pool(self.backends, plan, self.pool, curves_hold)
         self._rule = plan.rule
         self.holding = plan.rule.holds

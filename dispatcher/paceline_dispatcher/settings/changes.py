@@ -4,6 +4,8 @@ from pydantic import BaseModel
 
 from paceline_dispatcher.settings.config import BackendConfig, Config
 
+_UNDONE = 100  # backends that were added and removed again, and can still be brought back by name
+
 
 class Changes(BaseModel):
     """A backend is named by its URL, or by one of the addresses behind that."""
@@ -24,6 +26,13 @@ class Changes(BaseModel):
     def at(self, name: str, entry: BackendConfig) -> BackendConfig:
         return entry.model_copy(update={"drain": self.draining[name]}) if name in self.draining else entry
 
+    def remove(self, name: str) -> None:
+        self.draining.pop(name, None)
+        self.removed.add(name)
+        for url in [url for url in self.added if url in self.removed and url != name][:-_UNDONE]:
+            del self.added[url]
+            self.removed.remove(url)
+
     def forget_agreed(self, config: Config) -> None:
         """A change lasts until the configuration says the same."""
         listed = {entry.url for entry in config.backends}
@@ -38,8 +47,8 @@ class Changes(BaseModel):
 
     def describe(self) -> list[str]:
         return [
-            *(f"add {url}" for url in self.added),
-            *(f"remove {name}" for name in sorted(self.removed)),
+            *(f"add {url}" for url in self.added if url not in self.removed),
+            *(f"remove {name}" for name in sorted(self.removed - self.added.keys())),
             *(f"{'drain' if drain else 'resume'} {name}" for name, drain in self.draining.items()),
         ]
 

@@ -1,11 +1,8 @@
 """The dispatcher's settings. docs/configuration.md lists them for users."""
 
 import ipaddress
-import re
-import ssl
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Self
 from urllib.parse import unquote
@@ -17,16 +14,12 @@ from paceline_dispatcher.settings.addresses import SOCKET_PATH_BYTES, Address, p
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky, segments
+from paceline_dispatcher.settings.tables import Health, Limits, Timeouts, Tls
 from paceline_dispatcher.settings.tomlfile import (
-    Bytes,
     Count,
     Duration,
     File,
-    Number,
     Table,
-    Timeout,
-    Wait,
-    Whole,
     word,
 )
 from paceline_planner import InputError, limits
@@ -41,22 +34,10 @@ def _network(value: str) -> str:
         raise InputError(f"{value!r} is not an address or network; write it like 10.0.0.0/8") from None
 
 
-def _request_path(value: str) -> str:
-    if not re.fullmatch(r"/[!-~]*", value):
-        raise InputError(f"{value!r} must start with / and have no spaces")
-    return value
-
-
 def _model_names(names: tuple[str, ...]) -> tuple[str, ...]:
     if not all(name and name.isprintable() for name in names):
         raise InputError("a model's name cannot be empty, or have control characters")
     return tuple(dict.fromkeys(names))
-
-
-@lru_cache(4)
-def _trusting(authorities: Path | None, changed_ns: int) -> ssl.SSLContext:
-    """Pools share it, since the system's authorities take megabytes."""
-    return ssl.create_default_context(cafile=authorities)
 
 
 _FOR_CLIENTS = {  # these apply before a request's pool is known
@@ -80,68 +61,6 @@ class BackendConfig(Table):
     backup: bool = False
     headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
     models: Annotated[tuple[str, ...], AfterValidator(_model_names)] = ()  # if empty, the server is asked
-
-
-class Timeouts(Table):
-    """There is no limit on a request's total time: a stream may run for as long as it keeps moving."""
-
-    connect: Timeout = 5.0  # allows for two lost SYNs
-    request_header: Timeout = 30.0
-    reply_header: Timeout = 300.0  # a model's whole answer may come in one piece
-    idle: Timeout = 300.0
-    keep_alive: Timeout = 75.0  # above the 60 s of common cloud balancers, so that they close first
-    websocket_idle: Timeout = 3600.0
-    waiting: Timeout = 300.0
-    no_backend: Wait = 5.0  # covers a restart, and is short of most clients' patience
-    probe: Timeout = 0.05
-    drain: Timeout = 30.0
-
-
-class Limits(Table):
-    header_bytes: Bytes = 64 * 1024  # large cookies and Kerberos tickets reach 48 KB
-    header_count: Count = 256
-    body_bytes: Bytes = 64 * 1024 * 1024  # only with an API, whose bodies are read whole. Some dozens of photographs
-    connections: Count = 20_000
-    waiting: Count = 10_000
-    report_bytes: Bytes = 64 * 1024
-    retries: Whole = 2
-    retry_body_bytes: Bytes = 256 * 1024
-    retry_budget: Number = 0.2  # retries earned by each request
-
-
-class Health(Table):
-    path: Annotated[str, AfterValidator(_request_path)] | None = None  # None only connects, which suits any backend
-    interval: Timeout = 2.0
-    back_off: Timeout = 1.0
-    longest_back_off: Timeout = 30.0
-    slow_start: Wait = 10.0
-    resolve_interval: Timeout = 5.0  # DNS lifetimes are ignored: Compose reports 600 s for names that change at once
-
-
-class Tls(Table):
-    certificate: File | None = None
-    key: File | None = None
-    backend_ca: File | None = None
-
-    def for_clients(self) -> ssl.SSLContext | None:
-        if self.certificate is None:
-            if self.key:
-                raise InputError("tls.key needs tls.certificate")
-            return None
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        context.set_alpn_protocols(["http/1.1"])
-        try:
-            context.load_cert_chain(self.certificate, self.key, password="")
-        except OSError as error:
-            files = " and ".join(str(path) for path in (self.certificate, self.key) if path)
-            raise InputError(f"tls.certificate: cannot load a PEM certificate and key from {files}: {error}") from None
-        return context
-
-    def for_backends(self) -> ssl.SSLContext:
-        try:
-            return _trusting(self.backend_ca, self.backend_ca.stat().st_mtime_ns if self.backend_ca else 0)
-        except OSError as error:
-            raise InputError(f"tls.backend_ca: cannot load {self.backend_ca}: {error}") from None
 
 
 class BackendsSettings(PolicySettings):

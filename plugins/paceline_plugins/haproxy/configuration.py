@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
 from paceline_dispatcher.routing.backend import Endpoint
-from paceline_dispatcher.settings.config import BackendConfig, Config, Timeouts
+from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.settings.presets import PRESETS
+from paceline_dispatcher.settings.tables import Timeouts
 from paceline_planner import InputError
 from paceline_plugins.hosts import refuse_what_the_host_does
 from paceline_workers import LOAD_PATH
