@@ -54,7 +54,8 @@ class Watcher:
 
     def granted(self, lease, only_waits):
         self._grants += 1
-        self._some_wait |= only_waits
+        server = self._dispatcher.servers[lease.backend]
+        self._some_wait |= only_waits or (server.calls_s > 0 and server.slots > server.cores)  # a call needs no core
         self.check_work()
         if lease.free or only_waits:
             return

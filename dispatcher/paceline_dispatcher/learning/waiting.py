@@ -17,9 +17,10 @@ _KEPT, _FRESH, _BUDGET = 1500, 40, 200  # requests: behind a verdict, at least b
 _USUAL, _LONG = 1 / 3, 10  # a request lingers once it has taken this many times that quantile
 _NETWORK_S = 0.004  # a request that takes less says nothing of its backend
 _FEWEST = 5  # requests behind a usual time
-_FREEDOM = 150  # requests that can be compared with others, before there is a verdict
+_FREEDOM = 100  # requests that can be compared with others, before there is a verdict
 _TESTED = 4  # classes
 _SURE = 3.5  # standard errors, which are many because the test is made again and again
+_LIKELY = 1.5  # for a half
 _TOGETHER = 15  # requests in a row, whose luck is taken to be shared
 
 Seen = tuple[Key, Timed]  # and at which backend
@@ -40,17 +41,24 @@ def _slope(alike: Iterable[Hashable], x: Values, y: Values) -> tuple[float, floa
     return slope, math.sqrt(max(left @ left / freedom * spread, shared @ shared)) / spread
 
 
-def _waits(kind: Key, usual: Sequence[Seen], log_times: Values) -> bool | None:
+def _effect(kind: Key, usual: Sequence[Seen], log_times: Values, added: bool) -> tuple[float, float]:
+    """Of one more lingering request: in place of an ordinary one, or `added` to those."""
     counts = [timed.lingering.get(kind, 0) for _, timed in usual]
-    x = np.array(counts, float)
-    in_place, in_place_error = _slope(((key, t.kind, t.others) for key, t in usual), x, log_times)
-    rests = ((key, t.kind, t.others - count) for (key, t), count in zip(usual, counts, strict=True))
-    added, added_error = _slope(rests, x, log_times)
-    if math.inf in (in_place_error, added_error):
+    alike = ((key, t.kind, t.others - added * count) for (key, t), count in zip(usual, counts, strict=True))
+    return _slope(alike, np.array(counts, float), log_times)
+
+
+def _waits(kind: Key, usual: Sequence[Seen], log_times: Values) -> bool | None:
+    """One overload that comes and goes can look like waiting, so each half of the requests must show it."""
+    in_place, in_place_error = _effect(kind, usual, log_times, added=False)
+    added, added_error = _effect(kind, usual, log_times, added=True)
+    if added > max(_SURE * added_error, -2 * in_place):
+        return False
+    if -in_place <= max(_SURE * in_place_error, 2 * added) or added_error == math.inf:
         return None
-    if -in_place > max(_SURE * in_place_error, 2 * added):
-        return True
-    return False if added > max(_SURE * added_error, -2 * in_place) else None
+    halves = slice(len(usual) // 2), slice(len(usual) // 2, None)
+    effects = (_effect(kind, usual[half], log_times[half], added=False) for half in halves)
+    return all(-effect > _LIKELY * error for effect, error in effects) or None
 
 
 def _verdicts(usual: Sequence[Seen], log_times: Values) -> dict[Key, bool]:

@@ -22,6 +22,11 @@ _SMOOTHED_S = 10.0
 _MOST_TIMED = 50  # requests of one backend in one batch
 
 
+def _overrun(lease: Lease) -> bool:
+    """Whether a burst came after it, so that what it found at its backend says little of what it met."""
+    return len(lease.backend.replies.unanswered) > 1.5 * lease.beside[0] + 3
+
+
 class Estimates:
     def __init__(self) -> None:
         self.sizes = Sizes()
@@ -54,7 +59,7 @@ class Estimates:
             return
         estimate.finished += not lease.free
         tally.served += 1
-        if len(tally.timed) < _MOST_TIMED and not lease.lasting:
+        if len(tally.timed) < _MOST_TIMED and not (lease.lasting or _overrun(lease)):
             tally.timed.append(Timed(lease.kind.key, took_s, *lease.beside))
         if lease.began is None:
             return
