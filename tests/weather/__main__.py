@@ -10,7 +10,7 @@ from weather.trial import trial
 from weather.world import draw
 
 _QUANTILES = (1, 10, 50, 90, 99)
-_WORSE = 1.2
+_WORSE = (1.05, 1.25)
 _WORST = 5
 
 
@@ -18,8 +18,9 @@ def _row(name, ratios):
     ordered = sorted(ratios)
     mean = math.exp(statistics.fmean(map(math.log, ordered)))
     figures = [mean, *(ordered[len(ordered) * percent // 100] for percent in _QUANTILES), ordered[-1]]
-    worse = sum(ratio > _WORSE for ratio in ordered) / len(ordered)
-    return f"| {name} | {len(ordered)} | " + " | ".join(f"{figure:.2f}" for figure in figures) + f" | {worse:.1%} |"
+    shares = [statistics.fmean(ratio > worse for ratio in ordered) for worse in _WORSE]
+    cells = [name, str(len(ordered)), *(f"{figure:.2f}" for figure in figures), *(f"{share:.1%}" for share in shares)]
+    return f"| {' | '.join(cells)} |"
 
 
 def _print_ratios(trials):
@@ -27,7 +28,8 @@ def _print_ratios(trials):
     for each in trials:
         world = draw(each.seed)
         faults = {f"Fault: {fault.kind}" for fault in world.faults} or {"No fault"}
-        for name in ("All", f"Traffic: {world.pattern}", f"Sizes: {world.sizes}", *faults):
+        fleet = "unequal" if len({tuple(shape.items()) for _, shape in world.groups}) > 1 else "equal"
+        for name in ("All", f"Fleet: {fleet}", f"Traffic: {world.pattern}", f"Sizes: {world.sizes}", *faults):
             by_weather[name].append(each.ratio)
     columns = [
         "Weather",
@@ -35,7 +37,7 @@ def _print_ratios(trials):
         "Geometric mean",
         *(f"p{percent}" for percent in _QUANTILES),
         "Worst",
-        f"Over {_WORSE}",
+        *(f"Over {worse}" for worse in _WORSE),
     ]
     print("Paceline's mean over that of least-connections\n")
     print(f"| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
