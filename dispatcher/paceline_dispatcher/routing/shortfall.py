@@ -21,6 +21,7 @@ _PAUSE_S = 2.0  # a shortfall that is over within this time was one
 _LASTS_S = 8.0
 _PROVEN = 200  # requests, behind a curve that is held to its promise, and before another process's count as our own
 _DOUBTFUL = 2.0  # standard errors, until then
+_STARTING_S = 0.02  # a process that has just started may itself add this much to a request
 
 
 class _Tally(NamedTuple):
@@ -86,6 +87,7 @@ class Shortfall:
         by_curve: defaultdict[Curve, list[_Tally]] = defaultdict(list)
         for watch in self._watches:
             promised, done = watch.tally(now)
+            promised *= min(1.0, watch.curve.service_s / _STARTING_S)
             by_curve[watch.curve].append(_Tally(promised, done + min(watch.backend.load.working, watch.curve.knee) / 2))
         totals = [_total(tallies) for tallies in by_curve.values()]
         refuted = any(total.short(cv2, _DOUBTFUL) for total in totals)
