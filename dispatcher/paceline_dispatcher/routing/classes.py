@@ -73,6 +73,10 @@ class RequestClass:
     def __post_init__(self) -> None:
         self.key = hashlib.blake2b(self.name.encode(errors="replace"), digest_size=8).hexdigest()
 
+    def set_cost(self, cost: float) -> None:
+        self.cost = cost
+        self.lane_cost = lanes.COSTS[lanes.lane(cost)]
+
     def was_sound(self) -> None:
         self.judged += 1
         self.has_worked = True
@@ -117,8 +121,8 @@ class Classes:
         self._recall(self.other)
 
     def _recall(self, kind: RequestClass) -> None:
-        _, kind.cost = self._restored.classes.get(kind.key, (0.0, 1.0))
-        kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
+        _, cost = self._restored.classes.get(kind.key, (0.0, 1.0))
+        kind.set_cost(cost)
         if kind.key in self._restored.waiting:
             kind.waits = True
             kind.free = kind.lingers = self._restored.waiting[kind.key]
@@ -160,8 +164,7 @@ class Classes:
         """`unit_s` is the fleet's time for the mean request."""
         self._costed = True
         for kind in self.by_name.values():
-            kind.cost = costs.get(kind.key, kind.cost if kind.free else 1.0)
-            kind.lane_cost = lanes.COSTS[lanes.lane(kind.cost)]
+            kind.set_cost(costs.get(kind.key, kind.cost if kind.free else 1.0))
         work_s = unit_s * self.mean_square()
         nothing_s = max(_NOTHING * work_s, min(_LITTLE * work_s, _LITTLE_S)) if self.frees else 0.0
         self._slow_s = max(_SLOW_S, _LITTLE * work_s)
@@ -184,7 +187,7 @@ class Classes:
                 changed = True
         for kind in self.by_name.values() if changed else ():
             kind.free &= kind.waits or kind.cost == 1
-            kind.cost = kind.lane_cost = 1.0
+            kind.set_cost(1.0)
         return changed
 
     def mean_square(self) -> float:
