@@ -17,10 +17,10 @@ from paceline_dispatcher.learning.grid import DRAGS, HALF, KNEES, SHAPE, SIZE, F
 from paceline_dispatcher.learning.noise import Noise, gamma_shape
 from paceline_planner.curve import UNLIMITED, Curve
 
-# The parts of one array of sums. For each shape: the usual requests, their work and its log, and the rest of the
-# log-likelihood. For each knee and drag: the work of requests that came in bursts, and that done on unfinished ones.
-# And how many came in bursts.
-_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, HALF, HALF, 1), initial=0))
+# The parts of one array of sums. For each shape: the usual requests, their work and its log, the rest of the
+# log-likelihood, and the work of requests that came in bursts. For each knee and drag: the work done on unfinished
+# ones. And how many came in bursts.
+_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, SIZE, HALF, 1), initial=0))
 USUAL, WORK, LOG_WORK, REST, BURST_WORK, UNFINISHED, IN_BURSTS = starmap(slice, pairwise(_ENDS))
 # Backends of one kind still differ by about this much: as a share, and through scheduling and the network.
 _SPREAD, _JITTER_S = 0.05, 0.001
@@ -61,7 +61,7 @@ def sums_of_burst(work_s: Floats, log_pace: Floats) -> Floats:
     """These works are right only in total, so they say nothing of how even a shape makes them."""
     sums = no_sums()
     sums[IN_BURSTS] = len(work_s)
-    sums[BURST_WORK] = work_s[:, HALF:].sum(0)
+    sums[BURST_WORK] = work_s.sum(0)
     sums[REST] = log_pace.sum(0)
     return sums
 
@@ -87,7 +87,7 @@ class Belief:
     def log_service(self) -> Floats:
         """Short requests finish first. The more sizes vary, the more the unfinished ones must count."""
         weight = np.float32(min(1.0, self.noise.cv2))
-        finished_s = self.sums[WORK] + np.tile(self.sums[BURST_WORK], 2)
+        finished_s = self.sums[WORK] + self.sums[BURST_WORK]
         work_s: Floats = np.maximum(finished_s + weight * np.tile(self.sums[UNFINISHED], 2), _LEAST * finished_s)
         return np.asarray(np.log(np.maximum(work_s, 1e-12) / (self._usual + self.sums[IN_BURSTS])))
 

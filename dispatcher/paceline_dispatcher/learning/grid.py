@@ -99,7 +99,7 @@ def works(
     """Two arrays [request, shape]: the time each would have taken alone, and the log of its pace as it ended.
 
     The second turns a density of work into one of time. Spans index `times` and `counts`. Those `in_burst` are taken
-    to have shared the backend, which gives the same total.
+    to have shared the backend, which gives about the same total. Only with one slot do replies show the true order.
     """
     counts = np.minimum(counts, _MOST)
     top = max(int(counts[began:ended].max()) for began, ended in spans) + 1
@@ -108,9 +108,11 @@ def works(
     for row, (began, ended) in enumerate(spans):
         during = counts[began:ended]
         at_count_s[row] = np.bincount(during, np.diff(times[began : ended + 1]), top)
-        if during[0] > 1:  # in turn, it starts when enough of those before it have left
+        if during[0] > 1 or in_burst[row]:  # in turn, it starts when enough of those before it have left
             left_s = times[began + 1 : ended][during[1:] < during[:-1]] - times[began]
             waited_s[row] = np.concatenate(([0.0], left_s, [np.inf]))[np.clip(during[0] - KNEES, 0, len(left_s) + 1)]
+            if in_burst[row]:
+                waited_s[row, 0] = left_s.max(initial=0.0)
     work_s = (at_count_s @ _PACE[:top].reshape(top, SIZE)).reshape(len(spans), *SHAPE)
     began_at, ended_at = times[np.array(spans).T]
     # Requests that end together all had the pace of the whole group, in whatever order their replies came.
@@ -120,5 +122,6 @@ def works(
     too_soon = np.isinf(waited_s)[:, :, None]
     work_s[:, 0] = np.where(too_soon, work_s[:, 1], in_turn_s)
     log_pace[:, 0] = np.where(too_soon, log_pace[:, 1] + _OUT_OF_TURN, log_pace[:, 0])
-    work_s[in_burst, 0], log_pace[in_burst, 0] = work_s[in_burst, 1], log_pace[in_burst, 1]
+    work_s[in_burst, 0, 1:] = work_s[in_burst, 1, 1:]
+    log_pace[in_burst, 0] = log_pace[in_burst, 1]
     return np.maximum(work_s, 1e-7).reshape(len(spans), SIZE), log_pace.reshape(len(spans), SIZE)

@@ -20,9 +20,9 @@ _MOST_SENDERS = 64  # more make no difference to a plan, and are slower to simul
 
 
 def _typical(times_s: Iterable[float]) -> float:
-    """The mean without the slowest tenth, which is pauses and not the network."""
+    """The mean without the slowest quarter, which is pauses and not the network."""
     ordered = sorted(times_s)
-    return statistics.fmean(ordered[: len(ordered) - len(ordered) // 10]) if ordered else 0.0
+    return statistics.fmean(ordered[: len(ordered) - len(ordered) // 4]) if ordered else 0.0
 
 
 @dataclass
