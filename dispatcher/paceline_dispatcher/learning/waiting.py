@@ -18,6 +18,7 @@ _USUAL, _LONG = 1 / 3, 10  # a request lingers once it has taken this many times
 _NETWORK_S = 0.004  # a request that takes less says nothing of its backend
 _FEWEST = 5  # requests behind a usual time
 _FREEDOM = 100  # requests that can be compared with others, before there is a verdict
+_ALIKE = 0.2  # in log count. The crowds that tell most are rare, and would seldom find an exact match
 _TESTED = 4  # classes
 _SURE = 3.5  # standard errors, which are many because the test is made again and again
 _LIKELY = 1.5  # for a half
@@ -25,6 +26,10 @@ _TOGETHER = 15  # requests in a row, whose luck is taken to be shared
 
 Seen = tuple[Key, Timed]  # and at which backend
 Values = NDArray[np.float64]
+
+
+def _usual(values: Sequence[float]) -> float:
+    return sorted(values)[int(_USUAL * len(values))]
 
 
 def _slope(alike: Iterable[Hashable], x: Values, y: Values) -> tuple[float, float]:
@@ -41,35 +46,45 @@ def _slope(alike: Iterable[Hashable], x: Values, y: Values) -> tuple[float, floa
     return slope, math.sqrt(max(left @ left / freedom * spread, shared @ shared)) / spread
 
 
-def _effect(kind: Key, usual: Sequence[Seen], log_times: Values, added: bool) -> tuple[float, float]:
-    """Of one more lingering request: in place of an ordinary one, or `added` to those."""
-    counts = [timed.lingering.get(kind, 0) for _, timed in usual]
-    alike = ((key, t.kind, t.others - added * count) for (key, t), count in zip(usual, counts, strict=True))
-    return _slope(alike, np.array(counts, float), log_times)
+def _alike(usual: Sequence[Seen], crowds: Iterable[float]) -> Iterable[Hashable]:
+    pairs = zip(usual, crowds, strict=True)
+    return ((key, timed.kind, int(math.log1p(crowd) / _ALIKE)) for (key, timed), crowd in pairs)
+
+
+def _crowding(usual: Sequence[Seen], ordinary: Values) -> Values:
+    """Beyond the ordinary requests that a backend usually has. Below that, one more seldom makes a difference."""
+    by_backend = defaultdict(list)
+    for (key, _), count in zip(usual, ordinary.tolist(), strict=True):
+        by_backend[key].append(count)
+    base = {key: _usual(counts) for key, counts in by_backend.items()}
+    return np.maximum(ordinary - [base[key] for key, _ in usual], 0)
 
 
 def _waits(kind: Key, usual: Sequence[Seen], log_times: Values) -> bool | None:
     """One overload that comes and goes can look like waiting, so each half of the requests must show it."""
-    in_place, in_place_error = _effect(kind, usual, log_times, added=False)
-    added, added_error = _effect(kind, usual, log_times, added=True)
-    if added > max(_SURE * added_error, -2 * in_place):
+    others = np.array([timed.others for _, timed in usual], float)
+    lingering = np.array([timed.lingering.get(kind, 0) for _, timed in usual], float)
+    ordinary = others - lingering
+
+    def in_place(part: slice) -> tuple[float, float]:
+        """The effect of an ordinary request in place of a lingering one."""
+        return _slope(_alike(usual[part], others[part]), _crowding(usual[part], ordinary[part]), log_times[part])
+
+    worse, worse_error = in_place(slice(None))
+    added, added_error = _slope(_alike(usual, ordinary), lingering, log_times)
+    if added > max(_SURE * added_error, 2 * worse):
         return False
-    if -in_place <= max(_SURE * in_place_error, 2 * added) or added_error == math.inf:
+    if worse <= max(_SURE * worse_error, 2 * added) or added_error == math.inf:
         return None
     halves = slice(len(usual) // 2), slice(len(usual) // 2, None)
-    effects = (_effect(kind, usual[half], log_times[half], added=False) for half in halves)
-    return all(-effect > _LIKELY * error for effect, error in effects) or None
+    return all(effect > _LIKELY * error for effect, error in map(in_place, halves)) or None
 
 
-def _verdicts(usual: Sequence[Seen], log_times: Values) -> dict[Key, bool]:
+def _verdicts(usual: Sequence[Seen], log_times: Values) -> dict[Key, bool | None]:
     """Only classes that are mostly there are tested. A pause, too, makes requests linger, but not for long."""
-    present = Counter(kind for _, timed in usual for kind in timed.lingering)
+    present = Counter(kind for _, timed in usual for kind, count in timed.lingering.items() if count)
     kinds = [kind for kind, count in present.most_common(_TESTED) if 2 * count > len(usual)]
-    return {kind: waits for kind in kinds if (waits := _waits(kind, usual, log_times)) is not None}
-
-
-def _usual_s(times_s: Sequence[float]) -> float:
-    return sorted(times_s)[int(_USUAL * len(times_s))]
+    return {kind: _waits(kind, usual, log_times) for kind in kinds}
 
 
 def _wholly(seen: Sequence[Timed]) -> frozenset[Key]:
@@ -77,8 +92,8 @@ def _wholly(seen: Sequence[Timed]) -> frozenset[Key]:
     by_kind = defaultdict(list)
     for timed in seen:
         by_kind[timed.kind].append(timed.took_s)
-    common = {kind: _usual_s(times_s) for kind, times_s in by_kind.items() if len(times_s) >= _FEWEST}
-    usual_s = _usual_s([common[timed.kind] for timed in seen if timed.kind in common] or [0.0])
+    common = {kind: _usual(times_s) for kind, times_s in by_kind.items() if len(times_s) >= _FEWEST}
+    usual_s = _usual([common[timed.kind] for timed in seen if timed.kind in common] or [0.0])
     return frozenset(kind for kind, own_s in common.items() if own_s > _LONG / 2 * usual_s)
 
 
@@ -87,8 +102,8 @@ def _long_s(seen: Sequence[Seen]) -> tuple[float, dict[Key, float]]:
     by_backend = defaultdict(list)
     for key, timed in seen:
         by_backend[key].append(timed.took_s)
-    own_s = {key: _LONG * _usual_s(times_s) for key, times_s in by_backend.items() if len(times_s) >= _FEWEST}
-    return _LONG * _usual_s([timed.took_s for _, timed in seen]), own_s
+    own_s = {key: _LONG * _usual(times_s) for key, times_s in by_backend.items() if len(times_s) >= _FEWEST}
+    return _LONG * _usual([timed.took_s for _, timed in seen]), own_s
 
 
 class Waiting:

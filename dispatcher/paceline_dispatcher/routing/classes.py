@@ -50,6 +50,8 @@ class RequestClass:
     free: bool = False  # it costs a backend next to nothing, and so takes no slot
     lingers: bool = False  # most of its requests take far longer than the usual ones
     waits: bool = False  # and those that do are no work, as long polls are not
+    slows_others: bool = False  # or have been seen to be work
+    doubted: bool = False  # there are many such, and neither has been shown
     cost: float = 1.0
     lane_cost: float = 1.0
     requests: int = 0
@@ -76,6 +78,18 @@ class RequestClass:
     def set_cost(self, cost: float) -> None:
         self.cost = cost
         self.lane_cost = lanes.COSTS[lanes.lane(cost)]
+
+    def take_lingering(self, found: Lingering, may_wait: bool) -> bool:
+        """Returns whether that changes which of its requests take a slot."""
+        verdict = found.waits.get(self.key)
+        waits = may_wait and (self.waits if verdict is None else verdict)
+        self.lingers = self.key in found.wholly or (self.lingers and self.waits)
+        self.slows_others |= verdict is False
+        self.doubted = may_wait and self.key in found.waits and not (waits or self.slows_others)
+        changed = waits != self.waits or (waits and self.lingers and not self.free)
+        if changed:
+            self.waits, self.free = waits, waits and self.lingers
+        return changed
 
     def was_sound(self) -> None:
         self.judged += 1
@@ -173,22 +187,18 @@ class Classes:
 
     @property
     def blurred(self) -> bool:
-        """Whether some requests that only wait look like work until they have lingered, and so blur the counts."""
-        return any(kind.waits and not kind.free for kind in self.by_name.values())
+        """Whether requests that only wait, or may, take slots and so blur the counts."""
+        return any((kind.waits or kind.doubted) and not kind.free for kind in self.by_name.values())
 
     def take_lingering(self, found: Lingering, allowed: bool) -> bool:
         """Returns whether other requests count as work from now on. Costs then mean nothing until learned anew."""
-        changed = False
+        changed = [kind.take_lingering(found, allowed and self.frees) for kind in self.by_name.values()]
+        if not any(changed):
+            return False
         for kind in self.by_name.values():
-            kind.lingers = kind.key in found.wholly or (kind.lingers and kind.waits)
-            waits = found.waits.get(kind.key, kind.waits) and allowed and self.frees
-            if waits != kind.waits or (waits and kind.lingers and not kind.free):
-                kind.waits, kind.free = waits, waits and kind.lingers
-                changed = True
-        for kind in self.by_name.values() if changed else ():
             kind.free &= kind.waits or kind.cost == 1
             kind.set_cost(1.0)
-        return changed
+        return True
 
     def mean_square(self) -> float:
         """Of the costs."""

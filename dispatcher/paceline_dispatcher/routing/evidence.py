@@ -76,7 +76,7 @@ class Lingering(NamedTuple):
 
     after_s: Mapping[Key, float]  # how long that is, by backend
     wholly: frozenset[Key]  # classes whose requests mostly do
-    waits: Mapping[Key, bool]  # for the classes of which it is sure: whether such requests only wait
+    waits: Mapping[Key, bool | None]  # whether they only wait, by class where they are common. None if it cannot tell
 
 
 class Findings(NamedTuple):

@@ -66,7 +66,7 @@ class Lease:
         self.began = backend.recorder.begin(now, load.working, kind.key)  # for as long as it is plain work
         replies = backend.replies
         self.beside = len(replies.unanswered), replies.lingering
-        replies.unanswered[self] = None
+        replies.expect(self)
         if lasting or free:
             load.last(lasting)
             self._move(PARKED)
@@ -109,7 +109,7 @@ class Lease:
 
     def _heard(self, served: bool, now: float) -> None:
         backend, kind = self.backend, self.kind
-        backend.replies.unanswered.pop(self, None)
+        backend.replies.forget(self)
         backend.replies.answer(kind.cost if served else self.worked(now), backend.load.working, now)
         kind.answered_at = now
         size = (now - self.sent_at) / backend.place.curve.service_s
@@ -156,7 +156,7 @@ class Lease:
         now = self._lessor.clock()
         self.stage = ENDED
         if self in backend.replies.unanswered:
-            del backend.replies.unanswered[self]
+            backend.replies.forget(self)
             if outcome is SERVED:  # its host sees no more than the end
                 self._heard(True, now)
         load.end(now) if stage is WORKING else load.move(stage, ENDED, now)

@@ -25,18 +25,31 @@ class Replies:
     __slots__ = ("answered_at", "backlog", "done", "lingering", "unanswered")
 
     def __init__(self) -> None:
-        self.unanswered: dict[Sent, None] = {}  # leases whose reply has yet to begin
+        self.unanswered: dict[Sent, bool] = {}  # leases whose reply has yet to begin, and whether each lingers
         self.answered_at = -math.inf
         self.done = 0.0  # replies, in mean requests
         self.backlog = 0  # requests at work when it last answered
-        self.lingering: Mapping[Key, int] = {}  # by class, as last counted. Leases keep it, so it is replaced whole
+        self.lingering: Mapping[Key, int] = {}  # those, by class. Leases keep it, so it is replaced whole
 
     def awaited(self) -> list[Sent]:
         """Requests that take a slot and have had no reply."""
         return [sent for sent in self.unanswered if sent.stage <= LEFTOVER]
 
+    def expect(self, sent: Sent) -> None:
+        self.unanswered[sent] = sent.kind.lingers
+        if sent.kind.lingers:
+            self._count(sent.kind.key, 1)
+
+    def forget(self, sent: Sent) -> None:
+        if self.unanswered.pop(sent, False):
+            self._count(sent.kind.key, -1)
+
+    def _count(self, kind: Key, step: int) -> None:
+        self.lingering = {**self.lingering, kind: self.lingering.get(kind, 0) + step}
+
     def count_lingering(self, sent_before: float) -> list[Sent]:
-        found = [sent for sent in self.unanswered if sent.sent_at < sent_before or sent.kind.lingers]
+        self.unanswered = {sent: sent.sent_at < sent_before or sent.kind.lingers for sent in self.unanswered}
+        found = [sent for sent, lingers in self.unanswered.items() if lingers]
         self.lingering = dict(Counter(sent.kind.key for sent in found))
         return found
 
