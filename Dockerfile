@@ -1,6 +1,6 @@
 FROM python:3.11-slim AS build
 COPY . /source
-RUN python -m venv /opt/paceline && /opt/paceline/bin/pip install --no-cache-dir -c /source/constraints.txt '/source[envoy]'
+RUN python -m venv /opt/paceline && /opt/paceline/bin/pip install --no-cache-dir -c /source/constraints.txt '/source[envoy,share]'
 
 FROM python:3.11-slim
 COPY --from=build /opt/paceline /opt/paceline

@@ -8,8 +8,8 @@ x-paceline: &paceline
 
 x-dispatcher: &dispatcher
   <<: *paceline
-  command: [serve, --listen=0.0.0.0:8080, --admin=0.0.0.0:8081, --fast=fast:9000, --slow=slow:9000]
-  depends_on: [fast, slow]
+  command: [serve, --listen=0.0.0.0:8080, --admin=0.0.0.0:8081, --fast=fast:9000, --slow=slow:9000, --share=redis://store:6379]
+  depends_on: [fast, slow, store]
   stop_grace_period: 35s
 
 services:
@@ -20,6 +20,13 @@ services:
   dispatcher-b:
     <<: *dispatcher
     ports: ["127.0.0.1:8090:8080", "127.0.0.1:8091:8081"]
+
+  # It only passes messages on, and so needs no volume.
+  store:
+    image: valkey/valkey:8.1-alpine
+    command: [valkey-server, --save, ""]
+    read_only: true
+    restart: unless-stopped
 
   fast:
     <<: *paceline

@@ -88,6 +88,9 @@ class ServeFlags:
     access_log: Annotated[Path | None, Option(help="Write a JSON line for each request; - is standard output.")] = None
     control: Annotated[Path | None, Option(help="A Unix socket to make, for paceline ctl.")] = None
     state: Annotated[Path | None, Option(help="A file that keeps what is learned across restarts.")] = None
+    share: Annotated[
+        str | None, Option(metavar="URL", help="A Redis or Valkey, through which several dispatchers act as one.")
+    ] = None
 
 
 @dataclass

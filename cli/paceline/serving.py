@@ -49,6 +49,7 @@ def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
         access_log=flags.access_log,
         control=flags.control,
         state=flags.state,
+        share=flags.share,
         backends=config.backend_entries(flags.fast or (), flags.slow or (), flags.backend or ()) or None,
     )
     return lambda: config.load(flags.config, overrides)

@@ -61,7 +61,7 @@ spec:
       containers:
         - name: dispatcher
           image: paceline:0.1.0
-          args: [serve, --listen=0.0.0.0:8080, --admin=0.0.0.0:8081, --fast=fast:9000, --slow=slow:9000]
+          args: [serve, --listen=0.0.0.0:8080, --admin=0.0.0.0:8081, --fast=fast:9000, --slow=slow:9000, --share=redis://store:6379]
           readinessProbe: {httpGet: {path: /healthz, port: 8081}, periodSeconds: 2}
           # Keep accepting until the Service has stopped sending here.
           lifecycle: {preStop: {exec: {command: [sleep, "5"]}}}
@@ -80,6 +80,32 @@ spec:
   clusterIP: None
   selector: {app: dispatcher}
   ports: [{port: 8081}]
+---
+# It only passes messages on, and so needs no volume. Without it, each dispatcher goes on alone.
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: store}
+spec:
+  replicas: 1
+  # Two at once would split the dispatchers between them.
+  strategy: {type: Recreate}
+  selector: {matchLabels: {app: store}}
+  template:
+    metadata: {labels: {app: store}}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001}
+      containers:
+        - name: store
+          image: valkey/valkey:8.1-alpine
+          args: [valkey-server, --save, ""]
+          readinessProbe: {tcpSocket: {port: 6379}, periodSeconds: 2}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: store}
+spec:
+  selector: {app: store}
+  ports: [{port: 6379}]
 ---
 apiVersion: apps/v1
 kind: Deployment

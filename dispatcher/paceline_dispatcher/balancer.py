@@ -45,7 +45,7 @@ class Balancer(Driver):
     async def start(self, snapshot: Snapshot | None = None) -> None:
         await self.configure(self.given)
         if snapshot:
-            self.live.decider.restore(snapshot)
+            self.live.restore(snapshot)
         self._probes.ask_all()
         jobs = (self.live.run, self._probes.poll, self._checks.run, self._rediscover)
         self._tasks = [asyncio.create_task(keep_running(job)) for job in jobs]

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.admin.status import Reported
@@ -17,7 +17,11 @@ from paceline_dispatcher.pools import Memory, RunningPool
 from paceline_dispatcher.settings.addresses import Address, leads_to
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.settings.pools import Claim
+from paceline_dispatcher.settings.store import StoreUrl
 from paceline_planner import InputError
+
+if TYPE_CHECKING:  # it needs an extra
+    from paceline_dispatcher.sharing.link import Sharing
 
 log = logging.getLogger("paceline")
 
@@ -56,8 +60,14 @@ def own_relay(dispatcher: "Dispatcher") -> Relay:
     return Relay(dispatcher.site, dispatcher.doors, dispatcher.config)
 
 
+def _sharing(url: StoreUrl) -> "Sharing":
+    from paceline_dispatcher.sharing.link import Sharing
+
+    return Sharing(url)
+
+
 def _fixed(config: Config) -> tuple[object, ...]:
-    return config.listen, config.admin, config.control, config.state, config.tls.certificate is None
+    return config.listen, config.admin, config.control, config.state, config.share, config.tls.certificate is None
 
 
 class Dispatcher:
@@ -71,12 +81,14 @@ class Dispatcher:
         self.drain_s = config.timeouts.drain
         self.changing = asyncio.Lock()
         self._helpers = Helpers()
-        self.pools = {
-            name: RunningPool(name, each, self.site, self._helpers) for name, each in config.by_pool().items()
-        }
+        self._sharing = _sharing(config.share) if config.share else None
+        self.pools = {name: self._pool(name, each) for name, each in config.by_pool().items()}
         self._retiring: set[asyncio.Task[None]] = set()
         self.relay = front(self)
         self.admin_server = Admin(self.reported, lambda: self.site.draining, self.site.listeners)
+
+    def _pool(self, name: str, config: Config) -> RunningPool:
+        return RunningPool(name, config, self.site, self._helpers, self._sharing.link if self._sharing else None)
 
     @property
     def first(self) -> RunningPool:
@@ -86,7 +98,9 @@ class Dispatcher:
         """Without pools in the configuration, the only one has no name."""
         given = {pool.name: (pool.hosts, pool.paths) for pool in self.config.pools}
         return [
-            Reported(pool.balancer.live, pool.models, name if given else None, *given.get(name, ()))
+            Reported(
+                pool.balancer.live, pool.models, name if given else None, *given.get(name, ((), ())), pool.standing
+            )
             for name, pool in self.pools.items()
         ]
 
@@ -95,6 +109,8 @@ class Dispatcher:
             self.site.configure(self.config, self.first.balancer.live.counts)
             stack.callback(self.site.close, wait_s=2.0)
             stack.push_async_callback(self.admin_server.close)
+            if self._sharing:
+                await stack.enter_async_context(self._sharing.running())
             stack.push_async_callback(self._close_pools)
             await asyncio.gather(*(pool.start(self.memories.get(name, Memory())) for name, pool in self.pools.items()))
             self.memories = {}
@@ -126,12 +142,10 @@ class Dispatcher:
             staying = [(pool, wanted[name]) for name, pool in self.pools.items() if name in wanted]
             if _fixed(config) != _fixed(self.config) or any(new.api != old.balancer.config.api for old, new in staying):
                 raise InputError(
-                    "changing listen, admin, api, control or state, or turning TLS on or off, "
+                    "changing listen, admin, api, control, state or share, or turning TLS on or off, "
                     "needs a restart or paceline ctl upgrade"
                 )
-            pools = {
-                n: self.pools.get(n) or RunningPool(n, each, self.site, self._helpers) for n, each in wanted.items()
-            }
+            pools = {n: self.pools.get(n) or self._pool(n, each) for n, each in wanted.items()}
             self.site.configure(config, next(iter(pools.values())).balancer.live.counts)
             self.relay.configure(config)
             await asyncio.gather(*(pool.start(Memory()) for name, pool in pools.items() if name not in self.pools))

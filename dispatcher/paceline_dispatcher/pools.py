@@ -1,18 +1,26 @@
 """One pool at work: its balancer, its sessions and its API."""
 
 import os
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.client import Door
 from paceline_dispatcher.http.shared import Shared, Site
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
-from paceline_dispatcher.planning.live import Helpers
+from paceline_dispatcher.planning.live import Helpers, LivePlanner
 from paceline_dispatcher.routing.sessions import Sessions
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.sharing.standing import Standing
+
+if TYPE_CHECKING:  # it needs an extra
+    from paceline_dispatcher.sharing.link import Link
+
+
+Linker = Callable[[str, LivePlanner], "Link"]
 
 
 class Memory(NamedTuple):
@@ -24,7 +32,7 @@ class Memory(NamedTuple):
 
 
 class RunningPool:
-    def __init__(self, name: str, config: Config, site: Site, helpers: Helpers) -> None:
+    def __init__(self, name: str, config: Config, site: Site, helpers: Helpers, link: "Linker | None") -> None:
         self.name = name
         self.balancer = balancer = Balancer(config, helpers, site.outbox)
         self.sessions = Sessions(balancer.router, name, os.fsencode(os.environ.get("PACELINE_COOKIE_SECRET", "")))
@@ -32,6 +40,7 @@ class RunningPool:
         self.shared = shared = Shared(site, name, balancer, balancer.connections, self.sessions)
         self.api = api = Api(balancer.router, balancer.connections) if config.api else None
         self.door = Door(shared, api.exchange, replies.refusal) if api else Door(shared)
+        self.link = link(name, balancer.live) if link else None
 
     async def start(self, memory: Memory) -> None:
         """After the site has been configured."""
@@ -39,6 +48,8 @@ class RunningPool:
         self.balancer.changes = memory.changes or Changes()
         self.sessions.remembered.update(memory.sessions)
         await self.balancer.start(memory.snapshot)
+        if self.link:
+            await self.link.start()
         if self.api:
             await self.api.start()
 
@@ -50,10 +61,16 @@ class RunningPool:
         snapshot = self.balancer.live.estimator.snapshot()
         return Memory(snapshot, self.balancer.changes, tuple(self.sessions.remembered.items()))
 
+    @property
+    def standing(self) -> Standing | None:
+        return self.link.standing if self.link else None
+
     def models(self) -> list[dict[str, Any]]:
         return self.api.models() if self.api else []
 
     async def close(self) -> None:
+        if self.link:
+            await self.link.close()
         if self.api:
             await self.api.close()
         await self.balancer.close()

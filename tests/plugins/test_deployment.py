@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from paceline_testbed.running.processes import free_port, python
+from paceline_testbed.running.store import Store
 from support import ROOT, get, need, until
 
 DEPLOY = ROOT / "deploy"
@@ -75,10 +76,13 @@ def test_each_alert_fires_when_it_should(tmp_path, full):
 async def test_the_compose_commands_feed_every_dashboard_query(processes):
     """Each container's address becomes a port on loopback."""
     prometheus, addresses, admins = need("prometheus"), {}, []
+    need("redis-server")
+    store = await Store(processes).start()
     for name in ("fast", "slow", "dispatcher-a", "dispatcher-b", "load"):
         arguments = []
         for argument in SERVICES[name]["command"]:
             flag, _, value = argument.replace("0.0.0.0:", "bind:").partition("=")
+            argument = argument.replace("redis://store:6379", store.url)
             host = value.partition(":")[0]
             arguments += [f"{flag}={a}" for a in addresses.get(host, ["0"] if host == "bind" else [])] or [argument]
         arguments += [f"--out={processes.folder}/run"] * (name == "load")
@@ -98,6 +102,7 @@ async def test_the_compose_commands_feed_every_dashboard_query(processes):
     for query in [
         *queries,
         "count(paceline_arrival_rate > 30) == 2",
+        "count(paceline_in_step == 1) == 2",
         "paceline_load_ratio",
         "paceline_measured_over_predicted_ratio",
     ]:

@@ -18,7 +18,7 @@ from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import ABANDONED, UNREACHABLE
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
-from weather.clock import OUTSIDE, now
+from weather.clock import OUTSIDE
 from weather.invariants import Watcher
 from weather.network import TRIP_S, Balancer
 from weather.servers import BROKEN
@@ -62,13 +62,14 @@ class Exchange:
         self._dispatcher = dispatcher
         self._request = request
         self._leftover = None
+        self._now = dispatcher.router.clock
         self.client = request.client
         self.fingerprint = hash((request.client, request.name, request.size))
 
     def begin(self):
         dispatcher = self._dispatcher
         kind = dispatcher.router.classes.of(self._request.name)
-        self._life = Lifecycle(self, dispatcher, dispatcher.ledger, kind, need_of(kind), now())
+        self._life = Lifecycle(self, dispatcher, dispatcher.ledger, kind, need_of(kind), self._now())
         self._life.submit()
 
     def connect(self, lease):
@@ -77,7 +78,7 @@ class Exchange:
         dispatcher.watcher.granted(lease, self._server.waits_s(self._request) > 0)
         if self._server.stopped:
             return dispatcher.travel(dispatcher.process.run, self._unreached)
-        self._life.sent(now())
+        self._life.sent(self._now())
         dispatcher.forward(self._request, self._server, self._replied)
 
     def let_go(self):
@@ -101,12 +102,12 @@ class Exchange:
     def _replied(self, status):
         if self._life.phase is ENDED:
             if self._leftover and status != BROKEN:
-                self._leftover.answered(status, now())
+                self._leftover.answered(status, self._now())
             self._end_leftover(cut_off=False)
         elif status == BROKEN:
             self._life.broke("the backend closed the connection", Break.RECEIVED, self._repeat)
         else:
-            self._life.replied(status, now())
+            self._life.replied(status, self._now())
             self._life.finish(status)
             self._request.answer(status)
 
@@ -116,7 +117,7 @@ class Exchange:
     def _watch(self, lease):
         self._leftover = lease
         closes = self._server.closes and not self._server.frozen
-        kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - now()
+        kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - self._now()
         closing = self._dispatcher.process.run, self._end_leftover, True
         asyncio.get_running_loop().call_later(kept_s + TRIP_S, *closing, context=OUTSIDE)
 
@@ -130,8 +131,8 @@ class Exchange:
 class Dispatcher(Driver, Balancer):
     """`plan` stands for the solver's choice, and may be changed. While it is None, the solver gives the safe plan."""
 
-    def __init__(self, servers, seed, plan=None, **settings):
-        Driver.__init__(self, tomlfile.validate(Config, settings), asyncio.get_running_loop().time)
+    def __init__(self, servers, seed, plan=None, clock=None, **settings):
+        Driver.__init__(self, tomlfile.validate(Config, settings), clock or asyncio.get_running_loop().time)
         Balancer.__init__(self, seed)
         self.router.rng.seed(seed)
         self.ledger = Ledger(self.router, self.live.measurements, self.live.counts)
@@ -139,12 +140,14 @@ class Dispatcher(Driver, Balancer):
         self.ledger.retry_budget = self.config.limits.retry_budget
         self.plan = plan
         self.predicts = False
+        self.sharing = None
         self.servers = {}
         self.watcher = Watcher(self)
         self.live.learner = InProcess(_learner)
         self.live.solver = InProcess(lambda: self._solve)
         self.live.sizer = InProcess(lambda: Sizer().answer)
         self._drained = set()
+        self.jobs = [self.live.run, self._watch]
         self._reload(servers, (), self.config.slots)
 
     def _solve(self, question):
@@ -169,7 +172,7 @@ class Dispatcher(Driver, Balancer):
         self.watcher.changed(backend)
 
     def status(self):
-        return status(self.live)
+        return status(self.live, sharing=self.sharing)
 
     def send(self, request):
         """Returns how to hang up."""
@@ -197,10 +200,12 @@ class Dispatcher(Driver, Balancer):
         if not server.frozen:
             silent_for.pop(backend, None)
             if health.silent or health.mute:
-                ejection.asked(backend, True, now())
-        elif health.silent and now() > silent_for.setdefault(backend, now()) + hung_after_s(backend, sure=True):
-            ejection.asked(backend, False, now())
-        due = backend.healthy or now() >= health.ejected_until or self.router.waiting.stranded
+                ejection.asked(backend, True, self.router.clock())
+        elif health.silent and self.router.clock() > silent_for.setdefault(backend, self.router.clock()) + hung_after_s(
+            backend, sure=True
+        ):
+            ejection.asked(backend, False, self.router.clock())
+        due = backend.healthy or self.router.clock() >= health.ejected_until or self.router.waiting.stranded
         problem = "it cannot be reached" if server.stopped else None
         if due:
             self.router.checked(backend, problem, reached=not problem)
@@ -217,7 +222,7 @@ class Dispatcher(Driver, Balancer):
 
     @contextlib.asynccontextmanager
     async def running(self):
-        tasks = [self.process.run(asyncio.create_task, job()) for job in (self.live.run, self._watch)]
+        tasks = [self.process.run(asyncio.create_task, job()) for job in self.jobs]
         for task in tasks:
             task.add_done_callback(lambda task: task.cancelled() or task.result())
         try:

@@ -14,8 +14,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from paceline_dispatcher.admin.status import Models, Reported, status
-from paceline_dispatcher.planning.live import LivePlanner
+from paceline_dispatcher.admin.status import Reported, status
 from paceline_dispatcher.routing.measurements import BUCKETS_S
 
 # Key in /status: metric name, help.
@@ -33,6 +32,7 @@ _OVERALL = {
     "load": ("load_ratio", "Arrival rate over the fleet's capacity."),
     "capacity_per_s": ("capacity_rate", "Requests a second that the fleet can carry."),
     "capacity_at_least": ("capacity_at_least", "1 when some limit is not known, so the capacity may be higher."),
+    "capacity_if_alone": ("capacity_if_alone", "1 when other senders could not be seen, and would falsify that."),
     "waiting": ("waiting_requests", "Requests held in the dispatcher."),
     "overloaded": ("overloaded", "1 while more is asked of the fleet than it can do."),
     "overloaded_since": ("overloaded_since_timestamp_seconds", "When the present overload began."),
@@ -106,8 +106,22 @@ def _of_models(rows: list[dict[str, Any]]) -> Iterator[Metric]:
         yield _family(name, text, labels, ((values, row[key]) for values, row in labelled))
 
 
-def _of_pool(live: LivePlanner, models_of: Models) -> Iterator[Metric]:
-    now, totals, probing = status(live), live.measurements, live.probing
+def _of_sharing(sharing: dict[str, Any], peers: int) -> Iterator[Metric]:
+    figures = {
+        "peers": ("Other dispatchers that this one knows of.", peers),
+        "store_up": ("1 while the store passes messages on.", sharing["connected"]),
+        "store_round_trip_seconds": ("For a message to come back from the store.", sharing["round_trip_s"]),
+        "in_step": ("1 while this dispatcher and its peers act as one.", sharing["state"] == "in_step"),
+    }
+    for name, (text, value) in figures.items():
+        yield _family(name, text, [], [([], value)])
+    counts = (([key], count) for key, count in sharing["messages"].items())
+    yield _family("store_messages_total", "Messages between dispatchers.", ["fate"], counts)
+
+
+def _of_pool(pool: Reported) -> Iterator[Metric]:
+    live = pool.live
+    now, totals, probing = status(live, sharing=pool.sharing), live.measurements, live.probing
     buckets = [*zip(map(str, BUCKETS_S), totals.buckets, strict=True), ("+Inf", totals.count)]
     text = "From a request's headers to the end of its reply, for 2xx and 3xx replies."
     yield HistogramMetricFamily("paceline_response_seconds", text, buckets, totals.total_s)
@@ -131,7 +145,9 @@ def _of_pool(live: LivePlanner, models_of: Models) -> Iterator[Metric]:
             for end, value in zip(("low", "high"), b[key] or (None, None), strict=True)
         )
         yield _family(name, text, ["url", "address", "end"], ends)
-    if models := models_of():
+    if now["sharing"]:
+        yield from _of_sharing(now["sharing"], len(now["peers"]))
+    if models := pool.models():
         yield from _of_models(models)
     for key, text in _COUNTS.items():
         yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
@@ -160,7 +176,7 @@ class Metrics(Collector):
         """If the configuration has pools, every series says which it is of."""
         families: dict[str, Metric] = {}
         for pool in self._pools():
-            for family in _of_pool(pool.live, pool.models):
+            for family in _of_pool(pool):
                 if pool.name is not None:
                     family.samples = [
                         each._replace(labels=each.labels | {"pool": pool.name}) for each in family.samples

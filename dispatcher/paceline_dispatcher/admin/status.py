@@ -11,6 +11,7 @@ from paceline_dispatcher.routing.admission import Admission
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes
 from paceline_dispatcher.routing.measurements import FEWEST
+from paceline_dispatcher.sharing.standing import Standing, State
 from paceline_planner import Prediction
 
 Models = Callable[[], list[dict[str, Any]]]  # a row for each model at each backend
@@ -24,6 +25,7 @@ class Reported(NamedTuple):
     name: str | None = None  # None if the configuration has no pools
     hosts: Sequence[str] = ()
     paths: Sequence[str] = ()
+    sharing: Standing | None = None
 
 
 def _reason(live: LivePlanner) -> str:
@@ -34,7 +36,7 @@ def _reason(live: LivePlanner) -> str:
     if decider.settings.goal().rule:
         why = f"The policy is set to {plan.policy}"
     elif decider.mode is Mode.ALONE:
-        why = "No other sender is seen"
+        why = "Its peers and this dispatcher keep one queue" if router.peers.in_step else "No other sender is seen"
         why += "" if router.holding else ", but sending at once is predicted to beat holding requests here"
     elif router.traffic.shared:
         why = "Others are sending to these backends too"
@@ -50,6 +52,37 @@ def _reason(live: LivePlanner) -> str:
 def _capacity_per_s(live: LivePlanner) -> float | None:
     """The least that it can be, where some backend's limit is not known."""
     return sum(backend.capacity_per_s or 0.0 for backend in live.router.pool.members) or None
+
+
+def _cannot_see_others(live: LivePlanner, sharing: Standing | None) -> bool:
+    """If so, and there are other senders, the capacity is only this dispatcher's part of the fleet."""
+    hears_peers = sharing is not None and sharing.state in (State.ALONE, State.IN_STEP)
+    return not (hears_peers or all(backend.reporting.reports for backend in live.router.pool.members))
+
+
+def _sharing(sharing: Standing | None, now: float) -> dict[str, Any]:
+    if sharing is None:
+        return {"sharing": None, "peers": []}
+    peers = [
+        {
+            "name": peer.name,
+            "arrival_rate": peer.rate_per_s,
+            "in_flight": sum(peer.counts.values()),
+            "waiting": sum(lane.requests for lane in peer.waiting),
+            "silent_s": now - peer.heard_at,
+        }
+        for peer in sharing.peers
+    ]
+    shown = {
+        "store": sharing.store,
+        "state": sharing.state,
+        "connected": sharing.state is not State.LOST,
+        "reason": sharing.reason,
+        "share": sharing.share,
+        "round_trip_s": sharing.trip_s,
+        "messages": {"sent": sharing.sent, "received": sharing.received, "ignored": sharing.ignored},
+    }
+    return {"sharing": shown, "peers": peers}
 
 
 def _load(live: LivePlanner, capacity_per_s: float | None) -> float | None:
@@ -138,6 +171,7 @@ def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
         "backup": backend.settings.backup,
         "in_flight": backend.load.in_flight,
         "leftovers": backend.load.leftovers,
+        "peers_in_flight": backend.load.peers,
         "others_in_flight": backend.load.others,
         "open_sockets": backend.load.lasting,
         "slots": backend.settings.slots or backend.reporting.slots,
@@ -176,7 +210,7 @@ def _request_classes(classes: Classes) -> list[dict[str, Any]]:
     ]
 
 
-def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
+def status(live: LivePlanner, models: Models = list, sharing: Standing | None = None) -> dict[str, Any]:
     router, probing = live.router, live.probing
     recent = live.estimator.recent()
     answer = live.decider.answer or Answer(router.plan)
@@ -193,6 +227,8 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
         if members
     }
     caveats = _caveats(live, recent.requests, answer.prediction)
+    if sharing and sharing.peers and not router.peers.in_step:
+        caveats["out_of_step"] = sharing.reason
     capacity_per_s = _capacity_per_s(live)
     now = router.clock()
     return {
@@ -205,9 +241,11 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
         "arrival_rate": router.traffic.rate_per_s,
         "capacity_per_s": capacity_per_s,
         "capacity_at_least": not router.pool.limited,
+        "capacity_if_alone": _cannot_see_others(live, sharing),
         "load": _load(live, capacity_per_s),
         "size_cv2": live.router.estimates.sizes.cv2,
         "other_senders": router.traffic.shared,
+        **_sharing(sharing, now),
         **_admission(router.admission, now),
         "measured_requests": recent.requests,
         "measured_mean_s": recent.mean_s,
@@ -237,7 +275,7 @@ def status(live: LivePlanner, models: Models = list) -> dict[str, Any]:
 
 def whole_status(pools: Sequence[Reported]) -> dict[str, Any]:
     """The first pool's, and each pool's under `pools` if the configuration has any."""
-    shown = [status(pool.live, pool.models) for pool in pools]
+    shown = [status(pool.live, pool.models, pool.sharing) for pool in pools]
     if pools[0].name is None:
         return shown[0]
     named = [{"name": p.name, "hosts": p.hosts, "paths": p.paths, **each} for p, each in zip(pools, shown, strict=True)]

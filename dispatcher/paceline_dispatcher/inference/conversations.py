@@ -1,7 +1,8 @@
 """Which backends have read which prefixes of prompts, and so are likely to have them cached. No I/O."""
 
+import hashlib
 from collections import OrderedDict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from paceline_dispatcher.inference.prompt import Mark
@@ -24,11 +25,15 @@ class _Seen:
 
 
 def prefixes_of(model: str | None, marks: tuple[Mark, ...]) -> list[Prefix]:
-    return [(length, hash((model, length, checksum))) for length, checksum in marks]
+    """The same in every process."""
+    hashes = (hashlib.blake2b(repr((model, *mark)).encode(), digest_size=6) for mark in marks)
+    return [(length, int.from_bytes(each.digest())) for (length, _), each in zip(marks, hashes, strict=True)]
 
 
 class Conversations:
-    def __init__(self) -> None:
+    def __init__(self, tell: Callable[[Backend, list[int]], None] = lambda backend, keys: None) -> None:
+        """`tell` passes on to other dispatchers what a backend has read."""
+        self._tell = tell
         self._seen: OrderedDict[int, _Seen] = OrderedDict()
 
     def _matches(self, prefixes: list[Prefix]) -> dict[Backend, tuple[int, _Seen]]:
@@ -54,7 +59,13 @@ class Conversations:
         return (best, lead) if lead and not worth_spreading else None
 
     def read(self, prefixes: list[Prefix], backend: Backend) -> None:
-        for _, key in reversed(prefixes):  # so the longest are forgotten first
+        keys = [key for _, key in prefixes]
+        self.note(backend, keys)
+        if keys:
+            self._tell(backend, keys)
+
+    def note(self, backend: Backend, keys: list[int]) -> None:
+        for key in reversed(keys):  # so the longest are forgotten first
             seen = self._seen.setdefault(key, _Seen())
             self._seen.move_to_end(key)
             if backend not in seen.readers:

@@ -28,7 +28,8 @@ def class_name(route: str, model: str | None, asked: Asked, cached_bytes: int = 
 
 class Placing:
     def __init__(self, router: Router) -> None:
-        self.conversations = Conversations()
+        self.conversations = Conversations(lambda backend, keys: router.peers.tell_read(backend, keys))
+        router.peers.on_read = self.conversations.note
         self._router = router
         self._speeds: dict[tuple[Backend, str], Speed] = {}
 

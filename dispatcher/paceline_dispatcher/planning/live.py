@@ -16,6 +16,7 @@ from paceline_dispatcher.planning.process import A, Line, Process, Q, Restarted
 from paceline_dispatcher.planning.questions import Answer, Demand, Needed, Question
 from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan
 
@@ -68,12 +69,20 @@ class LivePlanner:
         self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
         self.proxy_is_busy = False  # one in another process, whose load our event loop does not show
+        self.amend: Callable[[EvidenceBatch], EvidenceBatch] = lambda batch: batch  # with what peers have seen
         self._due = asyncio.Event()
         self._learner_remembers = False
+        self._restored = 0
 
     @property
     def _idle(self) -> bool:
         return self.router.clock() > self.router.traffic.active_at + _IDLE_S
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from what another process has learned."""
+        self.decider.restore(snapshot)
+        self._restored += 1
+        self._learner_remembers = False
 
     def tick(self) -> None:
         self.decider.tick()
@@ -98,7 +107,7 @@ class LivePlanner:
         try:
             await self._ask(self.learner, EvidenceBatch([]))  # so that it is loaded before the first requests end
             while True:
-                batch = self.decider.evidence()
+                batch = self.amend(self.decider.evidence())
                 lag_s = await _lag_s(self.router.clock) if batch.has_news else 0.0
                 pause_s = TICK_S if self.router.estimates.measured > _EAGER_REQUESTS or self._idle else _EAGER_S
                 if batch.has_news and (findings := await self._teach(batch._replace(lag_s=lag_s))):
@@ -111,7 +120,9 @@ class LivePlanner:
 
     async def _teach(self, batch: EvidenceBatch) -> Findings | None:
         snapshot = None if self._learner_remembers else self.estimator.snapshot().encode()
+        restored = self._restored
         findings = await self._ask(self.learner, batch._replace(snapshot=snapshot))
+        findings = findings if restored == self._restored else None
         self._learner_remembers = findings is not None
         return findings
 

@@ -16,6 +16,7 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.limits import Pressure
 from paceline_dispatcher.routing.overload import Overload
 from paceline_dispatcher.routing.patience import Abandoned, Patience
+from paceline_dispatcher.routing.peers import Peers
 from paceline_dispatcher.routing.pool import Pool
 from paceline_dispatcher.routing.queue import Queue
 from paceline_planner.choosing import Sample
@@ -28,12 +29,16 @@ _SURPLUS = 1.1  # times the capacity, which the estimate of the load seldom reac
 
 class Chooser(Protocol):
     pool: Pool
+    peers: Peers
     clock: Callable[[], float]
 
     def choose(
         self, job: Job, need: Need, since: float, now: float, rivals: float
     ) -> Choice | Sample[Backend] | float | None:
         """A backend with room, or when to ask again, or None if there is none that may serve the job."""
+
+    def would_take(self, need: Need, since: float, now: float, rivals: float) -> Backend | None:
+        """By the policy alone, if such a request could go now."""
 
     def lease(self, job: Job, choice: Choice, now: float) -> Lease: ...
 
@@ -64,10 +69,10 @@ class Admission:
     def arrange(self, backends: Sequence[Backend], holds: bool, curves_hold: bool, cv2: float) -> None:
         """Set the limits for the pool as it now is."""
         patience_s = self._leavers.usual_s if self._leavers.leaving(self._chooser.clock()) else None
-        signs = Pressure.SOME * bool(self.queue.jobs), Pressure.STANDING * self._standing
+        signs = Pressure.SOME * bool(self.queue.jobs or self._chooser.peers.waiting), Pressure.STANDING * self._standing
         overloaded = self.overload.since is not None and curves_hold
         pressure = Pressure.OVERLOADED if overloaded else Pressure(max(signs))
-        limits.arrange(backends, limits.sharing(holds, cv2), pressure, patience_s)
+        limits.arrange(backends, limits.sharing(holds, cv2), pressure, patience_s, self._chooser.peers.share)
 
     def update(self, rate_per_s: float, now: float) -> None:
         """Follow the passing of time. Under a policy that sends at once, only the arrival rate shows an overload."""
@@ -78,7 +83,7 @@ class Admission:
         unit_s = pool.unit_s if any(b.estimate.fit.requests for b in pool.members) else 0.0
         too_long_s = 0.0 if self._leavers.leaving(now) else _STANDING * unit_s
         self._standing = standing = waited_s > too_long_s and not self.queue.stranded
-        self.doubts.update(pool.members, standing, now)
+        self.doubts.update(pool.members, standing, 1 + len(self._chooser.peers.in_step), now)
         too_many = pool.fleet is not None and pool.limited and rate_per_s > _SURPLUS * pool.fleet.capacity_per_s
         self.overload.update(standing or (too_many and any(not b.idle for b in pool.members)), now)
 
@@ -147,9 +152,7 @@ class Admission:
 
     def _advance(self, turn: Turn, now: float) -> bool:
         lane = turn.lane
-        # A full queue counts as past every threshold: better a slow backend than a refusal.
-        since = -math.inf if self.full else turn.since
-        found = self._chooser.choose(turn.job, lane.need, since, now, self.queue.rivals(lane.need))
+        found = self._choose(turn, now)
         if found is None:
             return self._strand(lane, now)
         lane.stranded_at = None
@@ -163,6 +166,40 @@ class Admission:
         self._waited[lease] = turn.job, turn.client, turn.since
         turn.job.granted(lease)
         return True
+
+    def _choose(self, turn: Turn, now: float) -> Choice | Sample[Backend] | float | None:
+        chooser, need = self._chooser, turn.lane.need
+        # A full queue counts as past every threshold: better a slow backend than a refusal.
+        since = -math.inf if self.full else turn.since
+        rivals = self.queue.rivals(need) * (1 + chooser.peers.unseen)
+        if not chooser.peers.waiting:
+            return chooser.choose(turn.job, need, since, now, rivals)
+        rivals += chooser.peers.rivals(need)
+        left = self._leave_to_peers(turn, now, rivals)
+        try:
+            return chooser.choose(turn.job, need, since, now, rivals - len(left))
+        finally:
+            for backend in left:
+                backend.load.reserve(-1)
+
+    def _leave_to_peers(self, turn: Turn, now: float, rivals: float) -> list[Backend]:
+        """Reserves the slots that their older requests are about to take."""
+        chooser, peers = self._chooser, self._chooser.peers
+        left: list[Backend] = []
+        for _, since, cost, peer in peers.before(turn, chooser.pool.unit_s):
+            chooser.pool.start_from(peer.position)
+            need = Need(among=turn.lane.need.among, cost=cost)
+            backend = chooser.would_take(need, since, now, (rivals - len(left)) * turn.lane.need.cost / cost)
+            if backend is None:
+                peer.offered_at = peer.offered_at if left else math.inf
+                break
+            peer.offered_at = min(peer.offered_at, now)
+            if now < peer.offered_at + peers.offer_s:
+                self._wake(peer.offered_at + peers.offer_s)
+                backend.load.reserve(1)
+                left.append(backend)
+        chooser.pool.start_from(peers.position)
+        return left
 
     def _strand(self, lane: Lane, now: float) -> bool:
         """No backend that may serve this lane can be reached. Its jobs wait a while for one to come."""

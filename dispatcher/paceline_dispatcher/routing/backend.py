@@ -244,7 +244,7 @@ class Backend:
     @property
     def open(self) -> bool:
         load = self.load
-        return load.working + load.departed < self.limit.most
+        return load.working + load.departed + load.peers < self.limit.most
 
     @property
     def takes_ahead(self) -> bool:

@@ -31,9 +31,12 @@ class Doubts:
         self._room: dict[Backend, float] = {}  # where it is above the limit
         self._tested: dict[Backend, float] = {}  # and what each had done at the start of the round
         self._round = 0
+        self._rounds = _ROUNDS
         self._round_at = -math.inf
 
-    def update(self, members: Sequence[Backend], kept_waiting: bool, now: float) -> None:
+    def update(self, members: Sequence[Backend], kept_waiting: bool, dispatchers: int, now: float) -> None:
+        """The `dispatchers` that keep to these limits together test them as often as one would."""
+        self._rounds = _ROUNDS * dispatchers
         doubted = [b for b in members if b.limit.most < b.limit.ceiling and (kept_waiting or b in self._tested)]
         slowest_s = max((b.estimate.service_s for b in doubted), default=0.0)
         if now >= self._round_at + max(_ROUND_S, _ROUND * slowest_s):
@@ -52,7 +55,7 @@ class Doubts:
         for number, backend in enumerate(backends, self._round):
             expected = backend.place.curve.capacity_per_s * (now - self._round_at)
             did_more = backend in before and backend.replies.done - before[backend] > expected + math.sqrt(expected)
-            if did_more or (kept_waiting and number % _ROUNDS == 0):
+            if did_more or (kept_waiting and number % self._rounds == 0):
                 self._tested[backend] = backend.replies.done
         if backends:
             self._round += 1

@@ -24,7 +24,7 @@ _MOST_TIMED = 50  # requests of one backend in one batch
 
 def _overrun(lease: Lease) -> bool:
     """Whether a burst came after it, so that what it found at its backend says little of what it met."""
-    return len(lease.backend.replies.unanswered) > 1.5 * lease.beside[0] + 3
+    return len(lease.backend.replies.unanswered) + lease.backend.load.peers > 1.5 * lease.beside[0] + 3
 
 
 class Estimates:

@@ -12,7 +12,7 @@ from paceline_dispatcher.routing.outcome import (
 )
 
 _SILENT_S = 0.5  # longer than a slow model takes for a token
-_NO_WORK = 0.1  # of a request
+NO_WORK = 0.1  # of a request
 
 
 class Lessor(Protocol):
@@ -22,6 +22,9 @@ class Lessor(Protocol):
 
     def pump(self) -> None:
         """A slot may have come free."""
+
+    def changed(self, lease: "Lease") -> None:
+        """It has begun, or has taken or given up its slot."""
 
     def gave_up(self, lease: "Lease") -> None: ...
 
@@ -38,6 +41,8 @@ class Lease:
         "free",
         "kind",
         "lasting",
+        "moved",
+        "number",
         "pinned",
         "sent_at",
         "service_s",
@@ -56,6 +61,7 @@ class Lease:
         self.free = free
         self.pinned = False  # there by its session
         self.stage = WORKING
+        self.moved = False  # to another stage, at any time
         self.sent_at = now
         self.started_at: float | None = None  # when its service began, if that is known
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
@@ -63,9 +69,10 @@ class Lease:
         if load.total < backend.place.slots:
             self.started_at = now
         load.begin(now)
+        self.number = load.sent
         self.began = backend.recorder.begin(now, load.working, kind.key)  # for as long as it is plain work
         replies = backend.replies
-        self.beside = len(replies.unanswered), replies.lingering
+        self.beside = len(replies.unanswered) + load.peers, replies.lingering
         replies.expect(self)
         if lasting or free:
             load.last(lasting)
@@ -145,7 +152,8 @@ class Lease:
         self.started_at = self.began = None
         load.move(self.stage, stage, now)
         recorder.change(now, load.working)
-        self.stage = stage
+        self.stage, self.moved = stage, True
+        self._lessor.changed(self)
 
     def release(self, outcome: Outcome, cut_off: bool = False) -> None:
         """`cut_off` says that we closed the connection on work that may go on. Releasing twice is harmless."""
@@ -163,7 +171,7 @@ class Lease:
         backend.recorder.change(now, load.working)
         if self.began is not None:
             backend.recorder.close(self.began)
-            if outcome is not SERVED and self.worked(now) < _NO_WORK:
+            if outcome is not SERVED and self.worked(now) < NO_WORK:
                 backend.recorder.erase(self.began)  # or the learner would take its end for a slot that came free
         if self.lasting:
             load.last(-1)

@@ -80,8 +80,13 @@ def _useful(backend: Backend, done_per_s: float, shared: int, pressure: Pressure
     return place.slots * (shared if place.curve.threads else 1)
 
 
-def arrange(backends: Sequence[Backend], shared: int, pressure: Pressure, patience_s: float | None) -> None:
-    """`shared` is from `sharing`. `patience_s` is given while clients are leaving."""
+def arrange(
+    backends: Sequence[Backend], shared: int, pressure: Pressure, patience_s: float | None, ours: float = 1.0
+) -> None:
+    """`shared` is from `sharing`. `patience_s` is given while clients are leaving.
+
+    Of the slots that were configured or reported, this part is `ours`.
+    """
     if any(map(_may_be_full, backends)):
         pressure = max(pressure, Pressure.SOME)
     tiers = defaultdict(list)
@@ -90,7 +95,8 @@ def arrange(backends: Sequence[Backend], shared: int, pressure: Pressure, patien
     for alike in tiers.values():
         done_per_s = sum(backend.limit.done_per_s for backend in alike) / len(alike)
         known = max(alike, key=_evidence)
-        ceiling = min(known.place.cap, _in_time(known, done_per_s, patience_s))
+        cap = known.place.cap if known.place.cap == math.inf else math.ceil(ours * known.place.cap)
+        ceiling = min(cap, _in_time(known, done_per_s, patience_s))
         most = min(ceiling, _useful(known, done_per_s, shared, pressure))
         for backend in alike:
             backend.limit.ceiling = ceiling

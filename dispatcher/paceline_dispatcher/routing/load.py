@@ -1,4 +1,4 @@
-"""How many requests are at one backend, by sender: ours, those that departed clients left behind, and other senders'.
+"""How many requests are at one backend, by sender: ours, those that departed clients left, peers' and others'.
 
 Every change goes through a method here, which also keeps the backend's place in its tier right.
 """
@@ -29,8 +29,9 @@ WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
 
 class Load:
     __slots__ = (
-        "_departures", "_doubted_until", "_filed_as", "_left", "_parked", "_slots", "_tier", "_timed_at", "_used_s",
-        "departed", "finished", "lasting", "others", "rank", "released_at", "sent", "total", "working",
+        "_departures", "_doubted_until", "_filed_as", "_left", "_parked", "_slots", "_tier", "_timed_at", "_unseen",
+        "_used_s", "departed", "finished", "lasting", "others", "peers", "rank", "released_at", "sent", "total",
+        "working",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -42,6 +43,8 @@ class Load:
         self.lasting = 0  # WebSockets and event streams
         self._departures = 0  # requests whose connections we closed, and which may still be running
         self.departed = 0  # of those, how many the load report shows
+        self.peers = 0  # at work for the dispatchers that we share it with
+        self._unseen = 0.0  # if they cannot be heard, this many are assumed for each of ours
         self.others = 0
         self.total = 0  # at work, of all senders
         self.rank = 0  # its order among equals: twice the total, and one more if there may be work beyond it
@@ -59,8 +62,8 @@ class Load:
 
     @property
     def ours(self) -> int:
-        """What counts against its limit."""
-        return self.working + self.departed
+        """What counts against its limit, which holds for our peers and us together."""
+        return self.working + self.departed + self.peers
 
     @property
     def leftovers(self) -> int:
@@ -81,7 +84,9 @@ class Load:
         self._filed_as = member
 
     def _recount(self) -> None:
-        self.total = total = self.working + self.departed + self.others
+        if self._unseen:
+            self.peers = round(self._unseen * self.working)
+        self.total = total = self.working + self.departed + self.peers + self.others
         self.rank = 2 * total + 1 if self._parked or self._doubted_until else 2 * total
         if self._tier is not None:
             self._tier.file(self._filed_as, self.rank)
@@ -93,7 +98,8 @@ class Load:
         self._timed_at = now
 
     def slots_used_s(self, now: float) -> float:
-        self._used_s += (self.working if self.working < self._slots else self._slots) * (now - self._timed_at)
+        used = self.working + self.peers
+        self._used_s += (used if used < self._slots else self._slots) * (now - self._timed_at)
         self._timed_at = now
         return self._used_s
 
@@ -141,9 +147,23 @@ class Load:
 
     def report(self, in_flight: int, own: int, shared: bool) -> None:
         """`own` is what we had there when we asked. Keeping only the surplus corrects for what has happened since."""
+        in_flight = max(0, in_flight - self.peers)
         self._departures = min(self._departures, in_flight)
         self.departed = max(0, min(self._departures, in_flight - min(own, self.own)))
         self.set_others(in_flight - own - self.departed if shared else 0)
+
+    def set_peers(self, peers: int, now: float, unseen: float = 0.0) -> None:
+        self.slots_used_s(now)
+        self._unseen = unseen
+        if peers < self.peers:
+            self.released_at = now
+        self.peers = peers
+        self._recount()
+
+    def reserve(self, step: int) -> None:
+        """For a peer's request that has yet to be sent. It must be undone before time goes on."""
+        self.peers += step
+        self._recount()
 
     def set_others(self, others: int) -> None:
         self.others = max(0, others)

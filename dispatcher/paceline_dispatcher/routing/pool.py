@@ -90,6 +90,10 @@ class Pool:
                 backend.load.file_with(tier, backend)
                 backend.place.speed_class = "fast" if fast else "slow"
 
+    def start_from(self, position: float) -> None:
+        for tier in self.tiers:
+            tier.position = position
+
     def within(self, need: Need) -> "Pool | Part":
         """Those that pass the filters."""
         if (part := self._parts.get(need)) is None:

@@ -5,7 +5,7 @@ Nothing here takes longer when more requests or clients wait.
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.job import Job, Need
@@ -23,6 +23,7 @@ class Queue:
         self._largest = Client(None, 0.0)  # as of the last job that came
         self._served = Client(None, 0.0)  # that had the last turn
         self.elsewhere = 0  # requests in the queue of a proxy that we route for
+        self.on_change: Callable[[], None] | None = None
 
     def __len__(self) -> int:
         return len(self.jobs) + self.elsewhere
@@ -50,6 +51,8 @@ class Queue:
         client.waiting += 1
         if client.waiting > self._largest.waiting:
             self._largest = client
+        if self.on_change:
+            self.on_change()
 
     def remove(self, job: Job) -> tuple[Client, float]:
         """Returns whose it was, and since when it has waited."""
@@ -61,6 +64,8 @@ class Queue:
             client.key = None
         if not lane.jobs:
             del self._lanes[lane.need]
+        if self.on_change:
+            self.on_change()
         return client, since
 
     def take(self, turn: Turn, now: float) -> None:

@@ -14,6 +14,7 @@ from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
 from paceline_dispatcher.routing.job import Job, Need
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcome
+from paceline_dispatcher.routing.peers import Peers
 from paceline_dispatcher.routing.pool import Part, Pool, for_stream
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.routing.suspicion import Suspicion
@@ -40,6 +41,7 @@ class Router:
         self.plan = plan
         self.backends: list[Backend] = []
         self.pool = Pool([], plan)
+        self.peers = Peers()
         self.admission = Admission(self)
         self.waiting = self.admission.queue
         self.pump = self.admission.pump
@@ -66,13 +68,13 @@ class Router:
     def submit(self, job: Job) -> list[Backend] | None:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, need = self.clock(), job.need
-        if self.shortfall.unproven and self.validity.check(self.pool, now):  # a tick would come too late
+        if self.shortfall.unproven and self._lapsed(now):  # a tick would come too late
             self._start_afresh()
         if not (need.retry or need.free):
             self.traffic.arrived(now, job.kind, not need.lasting)
         if need.prefer and not self._scores_best(job, need.prefer, now):
             need = need._replace(prefer=None)
-        behind_others = self._limiting and self.waiting.jobs
+        behind_others = self._limiting and (self.waiting.jobs or (self.peers.in_step and self.peers.waiting))
         found = None if behind_others else self.choose(job, need, now, now, None)
         if isinstance(found, tuple):
             job.granted(self.lease(job, found, now))
@@ -103,6 +105,10 @@ class Router:
             return trial, "trial"
         return found
 
+    def would_take(self, need: Need, since: float, now: float, rivals: float) -> Backend | None:
+        found = self._by_policy(need, self.pool.within(need), since, now, rivals)
+        return found if isinstance(found, Backend) else None
+
     def lease(self, job: Job, choice: Choice, now: float) -> Lease:
         need, (backend, branch) = job.need, choice
         self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
@@ -111,6 +117,7 @@ class Router:
             self._trials.draw(self.pool)
         lease = Lease(self, backend, job.kind, need.asks_stream, need.free, now)
         lease.pinned = backend is need.home
+        self.changed(lease)
         return lease
 
     def decide(self, job: Job) -> None:
@@ -196,6 +203,10 @@ class Router:
 
     # What leases tell.
 
+    def changed(self, lease: Lease) -> None:
+        if self.peers.on_lease:
+            self.peers.on_lease(lease, None)
+
     def gave_up(self, lease: Lease) -> None:
         now = self.clock()
         self.admission.gave_up(lease, now)
@@ -223,6 +234,8 @@ class Router:
         changed |= self.ejection.record(backend, outcome, fleet, now)
         self.estimates.record(lease, outcome, took_s)
         self.admission.released(lease)
+        if self.peers.on_lease:
+            self.peers.on_lease(lease, outcome)
         if changed:
             self._changed(backend)
         elif self.waiting.jobs:
@@ -257,10 +270,14 @@ class Router:
             self.validity.free_slots(backend, now)
             if self.ejection.watch(backend, self.backends, now):
                 self._changed(backend)
-        if self.validity.check(self.pool, now):
+        if self._lapsed(now):
             self._start_afresh()
         self.admission.update(self.traffic.rate_per_s, now)
         self.arrange()
+
+    def _lapsed(self, now: float) -> bool:
+        """Curves that were learned with peers cannot be judged without their counts."""
+        return self.validity.check([] if self.peers.unseen else self.pool.members, self.pool.unit_s, now)
 
     def _start_afresh(self) -> None:
         self._afresh = True
@@ -299,6 +316,8 @@ class Router:
         self.plan = plan = plan or self.plan
         curves_hold = self.validity.curves_hold
         self.pool = Pool(self.backends, plan, self.pool, curves_hold)
+        self.pool.start_from(self.peers.position)
+        self.traffic.with_peers = bool(self.peers.in_step)
         self._rule = plan.rule
         self.holding = plan.rule.holds
         self._limiting = self.holding or self.auto

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Mapping
+from itertools import islice
 from typing import Generic, TypeVar
 
 from paceline_planner import Group
@@ -10,12 +11,16 @@ T = TypeVar("T")
 
 
 class Tier(Generic[T]):
-    """Members are filed by `Load.rank`. Among equals the one that has waited longest comes first."""
+    """Members are filed by `Load.rank`. Among equals the one that has waited longest comes first.
 
-    __slots__ = ("_levels", "_lowest", "_ranks", "group")
+    Dispatchers that share their counts would all pick that one. So each starts from a `position` of its own, 0 to 1.
+    """
+
+    __slots__ = ("_levels", "_lowest", "_ranks", "group", "position")
 
     def __init__(self, group: Group, ranks: Mapping[T, float]) -> None:
         self.group = group
+        self.position = 0.0
         self._ranks = dict(ranks)
         self._levels: defaultdict[float, OrderedDict[T, None]] = defaultdict(OrderedDict)
         for member, rank in ranks.items():
@@ -39,7 +44,8 @@ class Tier(Generic[T]):
                 self._lowest = min(n for n, level in levels.items() if level)
 
     def least(self) -> T:
-        return next(iter(self._levels[self._lowest]))
+        level = self._levels[self._lowest]
+        return next(islice(level, int(self.position * len(level)), None) if self.position else iter(level))
 
     def least_of(self, allowed: Callable[[T], bool]) -> T | None:
         return next((member for _, level in sorted(self._levels.items()) for member in level if allowed(member)), None)

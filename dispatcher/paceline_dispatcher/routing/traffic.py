@@ -11,6 +11,8 @@ from paceline_workers.report import LoadReport
 
 _MEMORY_S = 10.0
 _STRAY_SHARE = 0.02  # foreign requests below this share of ours are scrapes and health checks
+_STRAY_AT_PEERS = 0.1  # of theirs, since they do not tell of their errors, checks and retries
+_UNREPORTED_KEPT = 0.95  # at each update
 _PROOF = 50  # own requests without a foreign one before we act as the only sender
 
 
@@ -19,23 +21,32 @@ class Traffic:
         self.window = Window(buckets=60, events=20_000, step=1.08)
         self.requests = 0
         self.shared = False  # others have been sending lately
+        self.with_peers = False  # their requests are in the load reports too, and are not foreign
         self.senders = 1.0  # all requests over ours
         self.active_at = now  # the last arrival, or the start
         self._updated_at = now
         self._shared_at = -math.inf
         self._counted = self._foreign = self._requests_when_shared = 0
-        self._unworked = 0.0
+        self._unworked = self._ever_unworked = 0.0
+        self._at_peers = 0  # since the last update
+        self._unreported = 0.0  # of the peers' requests
         self._arrivals = Arrivals()
         self._by_proxy = False
         self._ours = 1.0  # as a share of all requests
-        self._recent: deque[tuple[float, int, int]] = deque()
+        self._recent: deque[tuple[float, int, int, int]] = deque()
 
     @property
     def rate_per_s(self) -> float:
         return self.window.events / self.window.seconds if self.window.events else 0.0
 
     @property
+    def worked(self) -> int:
+        """Our requests that were load."""
+        return max(0, self.requests - int(self._ever_unworked))
+
+    @property
     def alone(self) -> bool:
+        """But for our peers."""
         return not self.shared and self.requests - self._requests_when_shared >= _PROOF
 
     def seen(self, now: float, span_s: float) -> Seen:
@@ -52,6 +63,13 @@ class Traffic:
     def unworked(self, share: float) -> None:
         """This share of a request that has arrived turned out to be no load."""
         self._unworked += share
+        self._ever_unworked += share
+
+    def at_peers(self, requests: int, now: float) -> None:
+        """They have arrived at another dispatcher, which has told us."""
+        if requests:
+            self._at_peers += requests
+            self.active_at = now
 
     def counted(self, requests: int, now: float) -> None:
         """Arrivals that another proxy saw one by one."""
@@ -69,7 +87,7 @@ class Traffic:
         reporting.reports = True
         reporting.probed = probed
         reporting.slots = report.slots
-        if report.in_flight > load.possibly_ours(finished_before) + reporting.checking:
+        if report.in_flight > load.possibly_ours(finished_before) + reporting.checking and not self.with_peers:
             self._mark_shared(now)
         if report.arrivals is not None:
             arrivals = report.arrivals - reporting.checks
@@ -93,20 +111,31 @@ class Traffic:
     def _mark_shared(self, now: float) -> None:
         self.shared, self._shared_at, self._requests_when_shared = True, now, self.requests
 
+    def _set_aside(self, at_peers: int) -> None:
+        """The load reports show our peers' requests some time after we have heard of them."""
+        unreported = _UNREPORTED_KEPT * self._unreported + at_peers * self.with_peers
+        explained = min(self._foreign, round(unreported))
+        self._foreign -= explained
+        self._unreported = max(0.0, unreported - explained)
+        if not self.with_peers and self.shared:  # they are counted already
+            self._foreign = max(0, self._foreign - at_peers)
+
     def update(self, now: float) -> None:
         own, elapsed_s = self.requests - self._counted, now - self._updated_at
-        self._recent.append((now, own, self._foreign))
+        peers, self._at_peers = self._at_peers, 0
+        self._set_aside(peers)
+        self._recent.append((now, own, peers, self._foreign))
         while self._recent[0][0] < now - _MEMORY_S:
             self._recent.popleft()
-        _, ours, foreign = (sum(column) for column in zip(*self._recent, strict=True))
-        self.senders = (ours + foreign) / ours if ours else 1.0
-        self._ours = ours / (ours + foreign) if foreign else 1.0
-        if self._foreign and foreign > _STRAY_SHARE * ours:
+        _, ours, at_peers, foreign = (sum(column) for column in zip(*self._recent, strict=True))
+        self.senders = (ours + at_peers + foreign) / ours if ours else 1.0
+        self._ours = ours / (ours + at_peers + foreign) if at_peers + foreign else 1.0
+        if self._foreign and foreign > _STRAY_SHARE * ours + _STRAY_AT_PEERS * at_peers:
             self._mark_shared(now)
         self.shared = now < self._shared_at + _MEMORY_S
         unworked = min(int(self._unworked), own)
         self._unworked -= unworked
-        self.window.add(elapsed_s, own - unworked + self._foreign)
+        self.window.add(elapsed_s, own - unworked + peers + self._foreign)
         self._counted, self._updated_at = self.requests, now
         self._foreign = 0
         self._arrivals.forget(now)

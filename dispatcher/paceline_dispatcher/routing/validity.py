@@ -7,7 +7,6 @@ from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes
 from paceline_dispatcher.routing.evidence import Lingering
 from paceline_dispatcher.routing.load import WORKING
-from paceline_dispatcher.routing.pool import Pool
 from paceline_dispatcher.routing.shortfall import Shortfall
 from paceline_dispatcher.routing.traffic import Traffic
 
@@ -30,8 +29,8 @@ class Validity:
         """`cv2` is that within a class."""
         self._cv2 = (1 + cv2) * self._classes.mean_square() - 1
 
-    def check(self, pool: Pool, now: float) -> bool:
-        return self.shortfall.update([] if self._classes.blurred else pool.members, pool.unit_s, self._cv2, now)
+    def check(self, members: Sequence[Backend], unit_s: float, now: float) -> bool:
+        return self.shortfall.update([] if self._classes.blurred else members, unit_s, self._cv2, now)
 
     def take_lingering(self, found: Lingering, backends: Sequence[Backend]) -> bool:
         return self._classes.take_lingering(found, allowed=all(b.place.cap == math.inf for b in backends))

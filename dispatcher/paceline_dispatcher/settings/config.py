@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 from urllib.parse import unquote
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, SecretStr, model_validator
 
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import SOCKET_PATH_BYTES, Address, parse_address, parse_url
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky, segments
+from paceline_dispatcher.settings.store import StoreUrl, parse_store
 from paceline_dispatcher.settings.tables import Health, Limits, Timeouts, Tls
 from paceline_dispatcher.settings.tomlfile import (
     Count,
@@ -47,6 +48,7 @@ _FOR_CLIENTS = {  # these apply before a request's pool is known
 }
 
 Listener = Annotated[Address, BeforeValidator(parse_address)]
+Share = Annotated[StoreUrl, PlainValidator(parse_store), PlainSerializer(str, when_used="json")]
 Slots = Annotated[Count, AfterValidator(lambda slots: min(slots, limits.SLOTS))]
 Api = Annotated[str, word("api", ("openai", NONE)), AfterValidator(lambda api: None if api == NONE else api)]
 SpeedClass = Annotated[str, word("class", ("fast", "slow"))]
@@ -101,6 +103,7 @@ class Config(BackendsSettings):
     admin: Listener = Address("127.0.0.1", 8081)
     control: File | None = None
     state: File | None = None
+    share: Share | None = None
     trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
     access_log: File | None = None
     pools: tuple[PoolConfig, ...] = ()

@@ -12,19 +12,25 @@ _VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}", re.ASCII)
 _THE_RELAYS = ("connection", "content-length", "expect", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade")
 
 
-def _value(name: str, given: object) -> SecretStr:
-    def from_environment(variable: re.Match[str]) -> str:
+def from_environment(text: str, what: str) -> str:
+    """With each `${NAME}` replaced."""
+
+    def value(variable: re.Match[str]) -> str:
         if not (found := os.environ.get(variable[1], "").strip()):
-            raise InputError(f"header {name} needs the environment variable {variable[1]}, which is not set or empty")
+            raise InputError(f"{what} needs the environment variable {variable[1]}, which is not set or empty")
         return found
 
+    if "${" in _VARIABLE.sub("", text):
+        raise InputError(f"{what} has a malformed variable; write it like ${{API_KEY}}")
+    return _VARIABLE.sub(value, text)
+
+
+def _value(name: str, given: object) -> SecretStr:
     if isinstance(given, SecretStr):
         return given
     if isinstance(given, bool) or not isinstance(given, str | int):
         raise InputError(f"the value of header {name} must be text in quotes")
-    if "${" in _VARIABLE.sub("", str(given)):
-        raise InputError(f"header {name} has a malformed variable; write it like ${{API_KEY}}")
-    value = _VARIABLE.sub(from_environment, str(given)).strip(" \t")
+    value = from_environment(str(given), f"header {name}").strip(" \t")
     if not value.replace("\t", " ").isprintable():
         raise InputError(f"the value of header {name} has a line break or another control character")
     return SecretStr(value)

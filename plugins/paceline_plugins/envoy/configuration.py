@@ -44,7 +44,7 @@ _TO_ADD = f"""\
 
 def checked(config: Config) -> Config:
     """Envoy may send a request elsewhere than the picker said, so it has to suit every backend as it is."""
-    refuse_what_the_host_does(config, "Envoy", keeps_state=True)
+    refuse_what_the_host_does(config, "Envoy", by_picker=True)
     unsupported = {
         "a unix socket": any(b.url.startswith("unix:") for b in config.backends),
         "a path prefix in a backend's URL": any(b.url.count("/") > 2 for b in config.backends),

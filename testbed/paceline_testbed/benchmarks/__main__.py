@@ -9,13 +9,14 @@ import os
 from paceline_dispatcher.serve import raise_file_limit
 
 _MODULES = {
-    "throughput": ("throughput", "haproxy_plugin", "envoy_picker", "backends"),
+    "throughput": ("throughput", "haproxy_plugin", "envoy_picker", "sharing_cost", "backends"),
     "resources": ("memory", "faults"),
     "computing": ("solvers", "large_trace", "large_fleets"),
     "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
     "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
     "conditions": ("conditions",),
+    "sharing": ("sharing", "sharing_overload", "sharing_faults"),
     "scaling": ("scaling",),
     "operating": ("many_pools", "restarts"),
     "overload": ("overload",),
@@ -38,6 +39,7 @@ def main() -> None:
         nargs="*",
         help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds; "
         "for conditions: seeds, conditions' names, and traces as FILE,TIME_COLUMN,SIZE_COLUMN; "
+        "for sharing: seeds and fleets' names; "
         "for overload: seeds, contenders and parts of cases' names, like pools/3x; "
         "for saturation: a duration, and wrk or locust",
     )

@@ -19,12 +19,11 @@ _P99 = "p99_response_s"
 Outcomes = dict[str, list[Outcome]]
 
 
-def _steady(fleet: str, level: float, contenders: Sequence[str], dispatchers: int = 1) -> Case:
+def _steady(fleet: str, level: float, contenders: Sequence[str]) -> Case:
     scenario = load(fleet)
-    title = f"{fleet} at {level}" + (f", {dispatchers} dispatchers" if dispatchers > 1 else "")
     rate_per_s = level * scenario.fleet().capacity_per_s
     stages = (_COLD, _LEARNING - _COLD, _MEASURED)
-    return Case(title, scenario.workers, rate_per_s, stages, contenders, {"dispatchers": dispatchers})
+    return Case(f"{fleet} at {level}", scenario.workers, rate_per_s, stages, contenders)
 
 
 def _halved(fleet: str) -> Case:
@@ -105,10 +104,8 @@ def plugin_curves(*seeds: str) -> None:
 
 
 def curves_changes(*seeds: str) -> None:
-    """With three dispatchers, the prediction and the capacity are those that the first one published."""
     names = ("auto", *TOLD)
     cases = [_halved("more-cores"), _halved("small-quick")]
-    cases += [_steady("one-at-a-time", level, names, dispatchers=3) for level in LOADS]
     outcomes = race_all(cases, seeds or "123")
     _print_times(outcomes, names)
     _print_against_told(outcomes)

@@ -16,6 +16,7 @@ from paceline_plugins.haproxy.configuration import lines_to_add
 from paceline_testbed.benchmarks.common import print_table, processor_us, progress, spread, start_paceline, tasks
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port, program, python
+from paceline_testbed.running.store import Store
 
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
@@ -96,6 +97,17 @@ async def throughput() -> None:
             "Paceline, jsq, (2,2) probes": await _paceline(processes, reporting, "serve", *probing, labelled=True),
         }
         _compare(proxies, ports[0])
+
+
+async def sharing_cost() -> None:
+    """The one that shares has two peers, which follow its messages on the other core."""
+    with Processes() as processes:
+        ports = await _origin(processes, 8)
+        store = await Store(processes).start()
+        sharing = [await _paceline(processes, ports, "serve", f"--share={store.url}") for _ in range(3)]
+        for pid in (store.child.pid, *(pid for _, pid in sharing[1:])):
+            _pin(pid, proxy=False)
+        _compare({"Alone": await _paceline(processes, ports, "serve"), "Sharing": sharing[0]}, ports[0])
 
 
 async def _attached(processes: Processes, servers: list[peers.Server]) -> tuple[int, int]:

@@ -5,6 +5,7 @@ const byId = (id) => document.getElementById(id);
 const show = (id, text) => { byId(id).textContent = text; };
 const time = (s) => s == null ? "–" : s >= 1 ? `${s.toFixed(2)} s` : `${+(s * 1000).toPrecision(3)} ms`;
 const percent = (share) => share == null ? "–" : `${(share * 100).toFixed(0)}%`;
+const held = (b) => b.in_flight + b.leftovers + b.peers_in_flight + b.others_in_flight;
 const counts = [];  // each backend's request count at the last ten readings
 
 function element(tag, attributes, ...children) {
@@ -50,7 +51,7 @@ function curve(b, widest, highest) {
   const rate = (n) => n ? n / (b.curve.service_s * (1 + b.curve.drag * (n - 1))) : 0;
   const at = (n) => [96 * n / widest, 31 - 30 * Math.min(1, rate(b.at_least ? n : Math.min(n, b.concurrency)) / highest)];
   const known = Array.from({ length: 17 }, (_, i) => at(Math.round(i * b.concurrency / 16)));
-  const [cx, cy] = at(Math.min(widest, b.in_flight + b.leftovers + b.others_in_flight));
+  const [cx, cy] = at(Math.min(widest, held(b)));
   const label = `${b.at_least ? "At least " : ""}${+b.capacity_per_s.toPrecision(3)} a second with ${b.concurrency} at once`;
   return element("td", { title: label }, element("svg", { class: "curve", viewBox: "0 0 96 32", role: "img", "aria-label": label },
     element("path", { d: `M${known.join("L")}` }),
@@ -74,7 +75,7 @@ function drawBackends(backends) {
     learned(b.concurrency, b.concurrency_range, b.at_least),
     learned(b.capacity_per_s, b.capacity_range_per_s, b.at_least),
     curve(b, widest, highest),
-    element("td", {}, b.in_flight + b.leftovers + b.others_in_flight),
+    element("td", {}, held(b)),
     element("td", {}, percent(total ? recent[i] / total : null), element("meter", { value: recent[i], max: most })),
   )));
 }
@@ -86,6 +87,14 @@ function drawModels(models) {
       .map((text) => element("td", {}, text)))));
 }
 
+function drawPeers({ sharing, peers }) {
+  byId("peers-section").hidden = !sharing;
+  show("sharing", sharing?.reason ?? "");
+  byId("sharing").className = sharing?.connected ? "" : "bad";
+  byId("peers").replaceChildren(...peers.map((p) => element("tr", {},
+    ...[p.name, p.arrival_rate.toFixed(1), p.in_flight, p.waiting, time(p.silent_s)].map((text) => element("td", {}, text)))));
+}
+
 function draw(status) {
   const settings = Object.entries(status.plan).filter(([, value]) => typeof value === "number");
   show("state", `${status.backends.filter((b) => b.healthy).length} of ${status.backends.length} backends healthy`);
@@ -95,7 +104,7 @@ function draw(status) {
   const range = status.predicted_range_s ? `${status.predicted_range_s.map(time).join(" to ")}, ` : "";
   show("predicted-p99", `${range}p99 ${time(status.predicted_p99_s)}`);
   show("rate", status.arrival_rate.toFixed(1));
-  show("senders", status.other_senders ? "with other senders" : "from this dispatcher");
+  show("senders", status.other_senders ? "with other senders" : status.peers.length && status.sharing.connected ? "with its peers" : "from this dispatcher");
   show("load", `${status.load != null && status.capacity_at_least ? "≤ " : ""}${percent(status.load)}`);
   show("waiting", `${status.overloaded ? "overloaded, " : ""}${status.waiting} waiting here`);
   show("plan", [`Plan: ${status.policy}`, ...settings.map(([name, value]) => `${name} ${+value.toFixed(2)}`)].join(" · "));
@@ -103,6 +112,8 @@ function draw(status) {
   byId("caveats").replaceChildren(...Object.values(status.caveats).map((text) => element("p", {}, text)));
   drawChart(status.history);
   drawBackends(status.backends);
+  byId("if-alone").hidden = !status.capacity_if_alone;
+  drawPeers(status);
   drawModels(status.models);
   byId("request-classes").replaceChildren(...status.request_classes.slice(0, 20).map((c) => element("tr", {},
     ...[c.name, percent(c.share), c.takes_slot ? `${+c.cost.toPrecision(2)}` : "free", time(c.measured_mean_s)]

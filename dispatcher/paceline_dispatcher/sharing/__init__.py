@@ -1,0 +1,1 @@
+"""Several dispatchers that act as one, by telling each other what they do."""

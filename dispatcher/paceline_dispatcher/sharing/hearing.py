@@ -1,0 +1,123 @@
+"""What the messages say of each dispatcher. Our own come back through the store, and are heard like the others."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+from paceline_dispatcher.routing.peers import Peer, Waiting
+from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.sharing.history import JointHistory
+from paceline_dispatcher.sharing.messages import Change, Message
+from paceline_dispatcher.sharing.telling import Names
+
+HEARTBEAT_S = 0.5
+_DRIFT = 0.0005  # of one clock against another, at most
+_SMOOTHED_S = 5.0
+_MOST_PER_S = 100_000  # requests that one dispatcher can take, by a wide margin
+
+
+@dataclass(slots=True)
+class Sender:
+    peer: Peer
+    last: Message
+    offset_s: float = math.inf  # from its clock to ours, with the quickest trip through the store
+    requests: int = 0
+    uncounted: int = 0  # of those, in its rate
+    measured: int = 0
+    backs_off: bool = False
+
+
+class Hearing:
+    def __init__(self, router: Router, own: str) -> None:
+        self.names = Names([])
+        self.senders: dict[str, Sender] = {}
+        self.history = JointHistory()
+        self._router = router
+        self._own = own
+        self._totals: Counter[str] = Counter()  # of the peers' requests, by backend
+
+    @property
+    def others(self) -> dict[str, Sender]:
+        return {key: sender for key, sender in self.senders.items() if key != self._own}
+
+    def follow_fleet(self) -> None:
+        if self.names.backends is not self._router.backends:
+            self.names = Names(self._router.backends)
+            self.history.keep(set(self.names.named))
+            self.apply_counts()
+
+    def apply_counts(self) -> None:
+        """After the dispatcher has fallen in or out of step."""
+        now, peers = self._router.clock(), self._router.peers
+        for backend, name in self.names.of.items():
+            backend.load.set_peers(self._totals[name] * bool(peers.in_step), now, peers.unseen)
+
+    def meet(self, message: Message, now: float) -> None:
+        self.senders[message.sender] = Sender(Peer("", now), message, requests=message.requests)
+
+    def forget(self, key: str, now: float) -> None:
+        self.history.add(now, key, None)
+        self._correct(key, {}, now, now)
+        del self.senders[key]
+
+    def take(self, message: Message, now: float) -> None:
+        key = message.sender
+        sender = self.senders[key]
+        peer, last = sender.peer, sender.last
+        sender.offset_s = offset_s = min(sender.offset_s + _DRIFT * (now - peer.heard_at), now - message.at)
+        if message.at > last.at + 2 * HEARTBEAT_S:  # it has stood still, or been cut off
+            self.history.add(min(last.at + offset_s, now), key, None)
+        for change in message.changes:
+            self._count(key, change, min(change.at + offset_s, now), now)
+        if heartbeat := message.heartbeat:
+            peer.name, sender.measured, sender.backs_off = heartbeat.name, heartbeat.measured, heartbeat.backs_off
+        if message.counts is not None and message.counts != peer.counts:
+            self._correct(key, message.counts, message.at + offset_s, now)
+        arrived = min(max(0, message.requests - sender.requests), _MOST_PER_S)
+        sender.requests = max(sender.requests, message.requests)
+        sender.uncounted += arrived
+        if key != self._own:
+            self._router.traffic.at_peers(arrived, now)
+            self._take_waiting(sender, message)
+            for name, prefixes in message.read:
+                if name in self.names.named:
+                    self._router.peers.on_read(self.names.named[name], prefixes)
+        sender.last, peer.heard_at = message, now
+
+    @staticmethod
+    def _take_waiting(sender: Sender, message: Message) -> None:
+        if [lane.since[:1] for lane in message.waiting] != [lane.since[:1] for lane in sender.last.waiting]:
+            sender.peer.offered_at = math.inf
+        sender.peer.waiting = [
+            Waiting(*lane[:-1], [since + sender.offset_s for since in lane.since]) for lane in message.waiting
+        ]
+
+    def _correct(self, key: str, counts: dict[str, int], at: float, now: float) -> None:
+        """For changes that were missed. Requests that are gone are taken to have been finished."""
+        known = self.senders[key].peer.counts
+        for name in sorted(known.keys() | counts.keys()):
+            if step := counts.get(name, 0) - known.get(name, 0):
+                self._count(key, Change(name, at, counts.get(name, 0), work=max(0, -step)), at, now)
+
+    def _count(self, key: str, change: Change, at: float, now: float) -> None:
+        name, counts = change.backend, self.senders[key].peer.counts
+        backend = self.names.named.get(name)
+        if backend is None and name not in counts:
+            return
+        step = change.after - counts.pop(name, 0)
+        if change.after:
+            counts[name] = change.after
+        self.history.add(at, key, change)
+        if key == self._own:
+            return
+        self._totals[name] += step
+        if backend and self._router.peers.in_step:
+            backend.load.set_peers(self._totals[name], now)
+            backend.replies.done += change.work
+            backend.estimate.finished += change.what == "served"
+
+    def update_rates(self, elapsed_s: float) -> None:
+        for sender in self.senders.values():
+            peer = sender.peer
+            peer.rate_per_s = (peer.rate_per_s * _SMOOTHED_S + sender.uncounted) / (_SMOOTHED_S + elapsed_s)
+            sender.uncounted = 0

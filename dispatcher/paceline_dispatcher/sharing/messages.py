@@ -1,0 +1,83 @@
+"""What one dispatcher tells the others, as JSON. docs/sharing.md describes the format.
+
+Backends, request classes and prompts appear only as hashes. Times are on the sender's own clock.
+"""
+
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field
+
+VERSION: Literal[1] = 1
+MOST_BYTES = 4 * 1024**2
+MOST_BACKENDS = 10_000
+MOST_CHANGES = 500
+MOST_LANES, MOST_NEXT = 16, 16
+MOST_READS, MOST_PREFIXES = 32, 128
+FLEET_SAMPLE = 8
+LONGEST_NAME = 100
+
+Hash = Annotated[str, Field(max_length=16)]
+Time = Annotated[float, Field(ge=-1e12, le=1e12)]
+Count = Annotated[int, Field(ge=0, le=10**6)]
+Total = Annotated[int, Field(ge=0, le=10**18)]
+Cost = Annotated[float, Field(ge=0, le=1e9)]
+Prefixes = Annotated[list[Total], Field(max_length=MOST_PREFIXES)]
+
+
+class Change(NamedTuple):
+    """In the number of the sender's requests that are at work at one backend."""
+
+    backend: Hash
+    at: Time
+    after: Count
+    what: Literal["began", "served", "failed", "untimed"] = "untimed"
+    request: Total = 0
+    kind: Hash = ""
+    work: Cost = 0.0  # that was finished, in mean requests
+
+
+class Lane(NamedTuple):
+    """As `routing.peers.Waiting`."""
+
+    among: Hash
+    cost: Annotated[float, Field(ge=1e-9, le=1e9)]
+    requests: Total
+    overtakes: bool
+    since: Annotated[list[Time], Field(max_length=MOST_NEXT)]
+
+
+class Heartbeat(BaseModel):
+    """It comes with all the counts, so that a listener needs no more, whatever it has missed."""
+
+    name: Annotated[str, Field(max_length=LONGEST_NAME)]
+    fleet: Annotated[list[Hash], Field(max_length=FLEET_SAMPLE)]  # its backends with the lowest hashes
+    measured: Total  # requests behind its curves
+    backs_off: bool
+
+
+class Message(BaseModel):
+    """Keys that a later release adds are passed over."""
+
+    model_config = ConfigDict(strict=True)
+
+    version: Literal[1]
+    sender: Hash
+    number: Total
+    at: Time
+    requests: Total  # that have arrived since it started, and were load
+    changes: Annotated[list[Change], Field(max_length=MOST_CHANGES)] = []
+    counts: Annotated[dict[Hash, Count], Field(max_length=MOST_BACKENDS)] | None = None  # all that are not 0
+    waiting: Annotated[list[Lane], Field(max_length=MOST_LANES)] = []
+    read: Annotated[list[tuple[Hash, Prefixes]], Field(max_length=MOST_READS)] = []  # by a backend, of prompts
+    heartbeat: Heartbeat | None = None
+    snapshot: dict[str, Any] | None = None  # for a newcomer
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_defaults=True).encode()
+
+    @staticmethod
+    def decode(data: bytes) -> "Message":
+        """Raises ValueError."""
+        if len(data) > MOST_BYTES:
+            raise ValueError("too long")
+        return Message.model_validate_json(data)
