@@ -7,6 +7,7 @@ import pytest
 import paceline_planner
 import paceline_workers
 from paceline_planner.plan import POLICIES
+from paceline_testbed.running.processes import free_port
 from support import ROOT, get
 from support.inference import Server
 
@@ -59,6 +60,12 @@ async def test_the_metrics_of_models_are_those_listed(rig):
     dispatcher = await rig.dispatcher(await Server("A", "a").start(rig), api="openai")
     real = published(await get(f"{dispatcher.admin}/metrics"))
     assert shapes(real) == shapes(documented("The dispatcher") | documented("Models"))
+
+
+async def test_the_metrics_of_sharing_are_those_listed(rig):
+    dispatcher = await rig.dispatcher(await rig.worker(), share=f"redis://127.0.0.1:{free_port()}")
+    real = published(await get(f"{dispatcher.admin}/metrics"))
+    assert shapes(real) == shapes(documented("The dispatcher") | documented("Sharing"))
 
 
 async def test_the_workers_metrics_are_those_listed(rig):

@@ -23,6 +23,12 @@ def test_no_invariant_is_broken(seed):
     assert found.ours, found.story
 
 
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))])
+def test_no_invariant_is_broken_among_peers(seed):
+    found = trial(seed, peers=True)
+    assert found.ours, found.story
+
+
 def test_those_seeds_have_every_kind_of_weather():
     worlds = [draw(seed) for seed in SEEDS]
     assert {fault.kind for world in worlds for fault in world.faults} == set(FAULTS)

@@ -24,6 +24,13 @@ def test_a_proxy(check, host, key):
         check(config.load(None, {"backends": BACKENDS} | SETTINGS[key]))
 
 
+def test_of_the_proxies_only_envoy_can_share():
+    settings = config.load(None, {"backends": BACKENDS, "share": "redis://a"})
+    assert checked(settings).share
+    with pytest.raises(InputError, match="share is not available with HAProxy; use paceline serve or paceline envoy"):
+        for_plugin(settings)
+
+
 @pytest.mark.parametrize("key", ["pools", "sticky", "control"])
 def test_a_client(key):
     with pytest.raises(InputError, match=f"{key} is not available with a client library"):

@@ -1,10 +1,14 @@
-"""Runs seeds, such as 17 or 0-1999. It tells the story of a single one, and of each that fails."""
+"""Runs seeds, such as 17 or 0-1999. It tells the story of a single one, and of each that fails.
+
+With the word peers, several dispatchers share through a store that has faults of its own.
+"""
 
 import math
 import multiprocessing
 import statistics
 import sys
 from collections import defaultdict
+from functools import partial
 
 from weather.trial import trial
 from weather.world import draw
@@ -49,13 +53,13 @@ def _print_ratios(trials):
 
 def main(words):
     try:
-        ranges = [[int(end) for end in word.split("-")] for word in words]
+        ranges = [[int(end) for end in word.split("-")] for word in words if word != "peers"]
     except ValueError:
         sys.exit(__doc__)
     seeds = [seed for ends in ranges for seed in range(ends[0], ends[-1] + 1)] or sys.exit(__doc__)
     trials = []
     with multiprocessing.Pool() as pool:
-        for each in pool.imap_unordered(trial, seeds):
+        for each in pool.imap_unordered(partial(trial, peers="peers" in words), seeds):
             trials.append(each)
             if len(seeds) == 1 or not each.ours:
                 print(each.story, end="\n\n", flush=True)

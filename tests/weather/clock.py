@@ -2,10 +2,11 @@
 
 import asyncio
 import functools
-import selectors
 from collections import deque
 from contextvars import Context, ContextVar
 from weakref import WeakSet
+
+from paceline_testbed.running.virtual import SkippingLoop
 
 _PROCESS = ContextVar("process", default=None)
 OUTSIDE = Context()  # for timers that belong to no process
@@ -46,23 +47,11 @@ class Process:
             self.run(action, *arguments)
 
 
-class _Skipping(selectors.SelectSelector):
-    def __init__(self):
-        super().__init__()
-        self.now = 1000.0
-
-    def select(self, timeout=None):
-        assert timeout is not None, "nothing is left to happen"
-        self.now += timeout
-        return []
-
-
-class VirtualLoop(asyncio.SelectorEventLoop):
+class VirtualLoop(SkippingLoop):
     """A fault in any callback or task ends the run."""
 
     def __init__(self):
-        self._skipping = _Skipping()
-        super().__init__(self._skipping)
+        super().__init__()
         self.fault = None
         self.set_exception_handler(self._failed)
 
@@ -71,9 +60,6 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             self.fault = context.get("exception") or AssertionError(context["message"])
             for task in asyncio.all_tasks(self):
                 task.cancel()
-
-    def time(self):
-        return self._skipping.now
 
     def call_at(self, when, callback, *arguments, context=None):
         if context is not OUTSIDE and (process := _PROCESS.get()):

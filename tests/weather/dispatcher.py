@@ -141,6 +141,7 @@ class Dispatcher(Driver, Balancer):
         self.plan = plan
         self.predicts = False
         self.sharing = None
+        self.dispatchers = [self]
         self.servers = {}
         self.watcher = Watcher(self)
         self.live.learner = InProcess(_learner)

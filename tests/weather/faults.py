@@ -5,7 +5,6 @@ import random
 
 from paceline_planner import Plan
 from weather.clients import Clients
-from weather.dispatcher import Dispatcher
 from weather.servers import capacity_per_s
 
 
@@ -61,15 +60,15 @@ async def _stall(fault, world, servers, balancer):
 
 
 async def _learners_death(fault, world, servers, balancer):
-    if isinstance(balancer, Dispatcher):
-        balancer.live.learner.killed = True
+    for dispatcher in balancer.dispatchers[:1]:
+        dispatcher.live.learner.killed = True
 
 
 async def _change_of_plan(fault, world, servers, balancer):
-    if isinstance(balancer, Dispatcher):
-        balancer.plan = Plan("sed", 0, 0, wait_weight=1 + fault.luck)
+    for dispatcher in balancer.dispatchers[:1]:
+        dispatcher.plan = Plan("sed", 0, 0, wait_weight=1 + fault.luck)
         await asyncio.sleep(fault.for_s)
-        balancer.plan = None
+        dispatcher.plan = None
 
 
 _ACTIONS = {

@@ -64,7 +64,8 @@ class Watcher:
         count, name = len(self._open[backend]), f"backend {backend.endpoint.port}"
         if slots := backend.settings.slots:
             assert count <= slots, f"{name} has {count} requests, and {slots} slots"
-        if _has_limit(backend) and count > _TESTED * backend.concurrency + 1:
+        overruled = backend.limit.most > backend.limit.own  # by its peers
+        if _has_limit(backend) and not overruled and count > _TESTED * backend.concurrency + 1:
             most = self._most(backend)
             assert count <= most, f"{name} has {count} requests, and a learned limit of {backend.concurrency}"
 
@@ -92,6 +93,7 @@ class Watcher:
         wakes, lasted_s = self._dispatcher.process.wakes, now() - self._began_at
         requests = max(self._grants, self._dispatcher.router.traffic.requests)
         most = _WAKES_EACH * requests + _WAKES_PER_S * (lasted_s + 1)
+        most += self._dispatcher.sharing.received if self._dispatcher.sharing else 0
         assert wakes < most, f"its timers have woken the dispatcher {wakes} times for {requests} requests"
 
     def check_rest(self, sound):
@@ -101,7 +103,9 @@ class Watcher:
         status = dispatcher.status()
         assert not (status["waiting"] or status["overloaded"]), "the queue is not empty"
         for number, (shown, server) in enumerate(zip(status["backends"], dispatcher.servers.values(), strict=True)):
-            counts = [shown[key] for key in ("in_flight", "leftovers", "open_sockets", "others_in_flight")]
+            counts = [
+                shown[key] for key in ("in_flight", "leftovers", "open_sockets", "others_in_flight", "peers_in_flight")
+            ]
             assert not any(counts), f"backend {number} still has the counts {counts}"
             assert shown["healthy"], f"backend {number} has not returned"
             blamed = server in sound and self.blamed.get(server)

@@ -10,6 +10,8 @@ RETRIES = 2  # after a broken connection
 
 
 class Balancer:
+    dispatchers = ()  # Paceline's
+
     def __init__(self, seed):
         self.process = Process()
         self._network = random.Random(f"network {seed}")

@@ -69,6 +69,14 @@ class Several:
         self.weights = list(weights)
         self._rng = random.Random(f"senders {seed}")
 
+    @property
+    def process(self):
+        return self.dispatchers[0].process
+
+    def reload(self, **changes):
+        for dispatcher in self.dispatchers:
+            dispatcher.reload(**changes)
+
     def send(self, request):
         return self._rng.choices(self.dispatchers, self.weights)[0].send(request)
 
@@ -79,3 +87,33 @@ class Several:
                 await stack.enter_async_context(dispatcher.running())
                 await asyncio.sleep(self._rng.uniform(0, 0.1))
             yield self
+
+
+class Company:
+    """The peers and the store of one seed, and one thing that goes wrong with them."""
+
+    def __init__(self, world):
+        rng = random.Random(f"company {world.seed}")
+        self.weights = [rng.choice([1, 1, 8]) for _ in range(rng.choice([2, 3, 5]))]
+        self.delay_s, self.loss = rng.choice([0.001, 0.001, 0.005, 0.05]), rng.choice([0, 0, 0.05])
+        self.trouble = rng.choice(["nothing", "a frozen store", "a lost store", "a partition", "a slow store"])
+        self.at_s, self.for_s = rng.uniform(0, 0.7 * world.length_s), rng.uniform(0.5, 0.3 * world.length_s)
+        self._world = world
+
+    def __str__(self):
+        return (
+            f"Peers: traffic {self.weights}, a store of {self.delay_s} s that loses {self.loss:.0%}, "
+            f"and {self.trouble} at {self.at_s:.1f} s for {self.for_s:.1f} s."
+        )
+
+    def balancer(self, servers):
+        self.store = Store(self._world.seed, self.delay_s, self.loss)
+        return Several(servers, self._world.seed, self.weights, self.store, slots=self._world.slots)
+
+    async def meanwhile(self, several):
+        await asyncio.sleep(self.at_s)
+        store = self.store
+        store.cut_off = set(several.dispatchers[: {"a lost store": None, "a partition": 1}.get(self.trouble, 0)])
+        store.delay_s = 0.5 if self.trouble == "a slow store" else self.delay_s
+        await (store.freeze if self.trouble == "a frozen store" else asyncio.sleep)(self.for_s)
+        store.cut_off, store.delay_s = set(), self.delay_s

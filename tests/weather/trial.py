@@ -12,6 +12,7 @@ from weather.clock import now, run
 from weather.dispatcher import Dispatcher
 from weather.faults import inflict
 from weather.servers import capacity_per_s
+from weather.store import Company
 from weather.world import draw
 from weather.yardstick import LeastConnections
 
@@ -74,19 +75,22 @@ async def _theirs(world):
     return await _play(world, servers, LeastConnections(servers, world.seed))
 
 
-async def _ours(world, story):
+async def _ours(world, story, company=None):
     servers, began_at = world.servers(), now()
-    dispatcher = Dispatcher(servers, world.seed, slots=world.slots)
+    balancer = company.balancer(servers) if company else Dispatcher(servers, world.seed, slots=world.slots)
     try:
-        async with dispatcher.running():
-            score = await _play(world, servers, dispatcher)
+        async with balancer.running():
+            troubles = [company.meanwhile(balancer)] if company else []
+            score, *_ = await asyncio.gather(_play(world, servers, balancer), *troubles)
             while any(server.count for server in servers):
                 await asyncio.sleep(1)
-            await asyncio.sleep(max(_RESTING_S, *(b.health.ejected_until + 1 - now() for b in dispatcher.servers)))
-            dispatcher.watcher.check_rest({s for number, s in enumerate(servers) if number not in world.faulty})
+            out_s = [b.health.ejected_until + 1 - d.router.clock() for d in balancer.dispatchers for b in d.servers]
+            await asyncio.sleep(max(_RESTING_S, *out_s))
+            for dispatcher in balancer.dispatchers:
+                dispatcher.watcher.check_rest({s for number, s in enumerate(servers) if number not in world.faulty})
             return score
     finally:
-        story += [(at - began_at, sentence) for at, sentence in dispatcher.watcher.story[-_TOLD:]]
+        story += [(at - began_at, sentence) for at, sentence in balancer.dispatchers[0].watcher.story[-_TOLD:]]
         story.append((now() - began_at, "the run ends"))
 
 
@@ -94,12 +98,13 @@ def _sentence(name, score):
     return f"{name}: {score.served:.1%} served, and a mean of {score.cost_s:.3g} s."
 
 
-def trial(seed):
+def trial(seed, peers=False):
     world = draw(seed)
+    company = Company(world) if peers else None
     story, ours = [(fault.at_s, str(fault)) for fault in world.faults], None
     logging.disable()
     try:
-        ours = run(_ours(world, story))
+        ours = run(_ours(world, story, company))
         ending = _sentence("Paceline", ours)
     except AssertionError as error:
         ending = f"FAILED: {error}"
@@ -109,8 +114,9 @@ def trial(seed):
         logging.disable(logging.NOTSET)
     theirs = run(_theirs(world))
     lines = [
-        f"Seed {seed}. To replay it: make weather SEEDS={seed}",
+        f"Seed {seed}. To replay it: make weather SEEDS='{'peers ' * peers}{seed}'",
         *world.describe(),
+        *([str(company)] if company else []),
         *(f"{at_s:7.1f} s  {sentence}" for at_s, sentence in sorted(story)),
         ending,
         _sentence("Least-connections", theirs),

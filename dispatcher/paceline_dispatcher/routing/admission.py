@@ -72,7 +72,7 @@ class Admission:
         signs = Pressure.SOME * bool(self.queue.jobs or self._chooser.peers.waiting), Pressure.STANDING * self._standing
         overloaded = self.overload.since is not None and curves_hold
         pressure = Pressure.OVERLOADED if overloaded else Pressure(max(signs))
-        limits.arrange(backends, limits.sharing(holds, cv2), pressure, patience_s, self._chooser.peers.share)
+        limits.arrange(backends, limits.sharing(holds, cv2), pressure, patience_s, self._chooser.peers)
 
     def update(self, rate_per_s: float, now: float) -> None:
         """Follow the passing of time. Under a policy that sends at once, only the arrival rate shows an overload."""
@@ -186,6 +186,10 @@ class Admission:
         """Reserves the slots that their older requests are about to take."""
         chooser, peers = self._chooser, self._chooser.peers
         left: list[Backend] = []
+        if chooser.would_take(turn.lane.need, turn.since, now, rivals) is None:  # so there is nothing to leave
+            for peer in peers.in_step:
+                peer.offered_at = math.inf
+            return left
         for _, since, cost, peer in peers.before(turn, chooser.pool.unit_s):
             chooser.pool.start_from(peer.position)
             need = Need(among=turn.lane.need.among, cost=cost)

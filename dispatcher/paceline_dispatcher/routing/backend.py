@@ -172,6 +172,7 @@ class Limit:
     """How many of our requests it may have. Written by `limits`."""
 
     most: float = math.inf
+    own: float = math.inf  # what that would be without peers
     ceiling: float = math.inf  # that not even a test of the limit passes
     done: float = 0.0  # `Replies.done`, as last seen
     done_per_s: float = 0.0

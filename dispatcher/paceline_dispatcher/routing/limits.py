@@ -6,11 +6,13 @@ were configured or reported are never passed here.
 """
 
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import IntEnum
 
 from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.peers import Peers
 
 _CROWDED = 2  # times the guess at a knee that has not been shown
 _FEWEST = 30  # requests behind such a guess, before it is acted on. Until then a backend may have as many at once
@@ -81,25 +83,28 @@ def _useful(backend: Backend, done_per_s: float, shared: int, pressure: Pressure
 
 
 def arrange(
-    backends: Sequence[Backend], shared: int, pressure: Pressure, patience_s: float | None, ours: float = 1.0
+    backends: Sequence[Backend], shared: int, pressure: Pressure, patience_s: float | None, peers: Peers
 ) -> None:
     """`shared` is from `sharing`. `patience_s` is given while clients are leaving.
 
-    Of the slots that were configured or reported, this part is `ours`.
+    Peers all go by the middle one of their limits. One that kept to a lower limit by itself would never get a slot.
     """
+    theirs = peers.limits()
     if any(map(_may_be_full, backends)):
         pressure = max(pressure, Pressure.SOME)
     tiers = defaultdict(list)
     for backend in backends:
         tiers[backend.place.tier or backend].append(backend)
-    for alike in tiers.values():
+    for tier, alike in tiers.items():
         done_per_s = sum(backend.limit.done_per_s for backend in alike) / len(alike)
         known = max(alike, key=_evidence)
-        cap = known.place.cap if known.place.cap == math.inf else math.ceil(ours * known.place.cap)
+        cap = known.place.cap if known.place.cap == math.inf else math.ceil(peers.share * known.place.cap)
         ceiling = min(cap, _in_time(known, done_per_s, patience_s))
-        most = min(ceiling, _useful(known, done_per_s, shared, pressure))
+        own = min(ceiling, _useful(known, done_per_s, shared, pressure))
+        most = min(cap, statistics.median_high([own, *theirs.get(tier, ())]))
         for backend in alike:
-            backend.limit.ceiling = ceiling
+            backend.limit.ceiling = max(ceiling, most)
+            backend.limit.own = own
             backend.limit.most = most
 
 

@@ -6,7 +6,8 @@ one slot, which costs a short wait at the backend.
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -49,6 +50,7 @@ class Peer:
     heard_at: float
     rate_per_s: float = 0.0
     counts: dict[str, int] = field(default_factory=dict)  # of its requests at work, by backend
+    limits: dict[Backend, tuple[float, int]] = field(default_factory=dict)  # that it has lately told, and when
     waiting: Sequence[Waiting] = ()
     position: float = 0.0  # see `Tier`
     offered_at: float = math.inf  # since when a free slot has been left to it
@@ -79,6 +81,15 @@ class Peers:
     @property
     def waiting(self) -> bool:
         return any(peer.waiting for peer in self.in_step)
+
+    def limits(self) -> Mapping[Hashable, list[int]]:
+        """For each tier, the limit of each peer that has lately sent there."""
+        found: defaultdict[Hashable, list[int]] = defaultdict(list)
+        for peer in self.in_step:
+            told = sorted(peer.limits.items(), key=lambda item: item[1])
+            for tier, limit in {backend.place.tier or backend: limit for backend, (_, limit) in told}.items():
+                found[tier].append(limit)
+        return found
 
     def _lanes(self, need: Need) -> list[tuple[Peer, Waiting]]:
         among = subset_name(need.among)

@@ -53,6 +53,9 @@ class Replies:
         self.lingering = dict(Counter(sent.kind.key for sent in found))
         return found
 
+    def answered_peer(self, work: float) -> None:
+        self.done += work
+
     def answer(self, work: float, working: int, now: float) -> None:
         self.answered_at = now
         self.done += work

@@ -12,8 +12,9 @@ from paceline_dispatcher.sharing.telling import Names
 
 HEARTBEAT_S = 0.5
 _DRIFT = 0.0005  # of one clock against another, at most
+_JUMP_S = 10.0  # a message that seems so old shows that a clock has jumped
 _SMOOTHED_S = 5.0
-_MOST_PER_S = 100_000  # requests that one dispatcher can take, by a wide margin
+_MOST_ARRIVALS = 100_000  # between two messages. With more, it has been out of touch
 
 
 @dataclass(slots=True)
@@ -64,7 +65,8 @@ class Hearing:
         key = message.sender
         sender = self.senders[key]
         peer, last = sender.peer, sender.last
-        sender.offset_s = offset_s = min(sender.offset_s + _DRIFT * (now - peer.heard_at), now - message.at)
+        offset_s = min(sender.offset_s + _DRIFT * (now - peer.heard_at), now - message.at)
+        sender.offset_s = offset_s = offset_s if now - message.at < offset_s + _JUMP_S else now - message.at
         if message.at > last.at + 2 * HEARTBEAT_S:  # it has stood still, or been cut off
             self.history.add(min(last.at + offset_s, now), key, None)
         for change in message.changes:
@@ -73,8 +75,10 @@ class Hearing:
             peer.name, sender.measured, sender.backs_off = heartbeat.name, heartbeat.measured, heartbeat.backs_off
         if message.counts is not None and message.counts != peer.counts:
             self._correct(key, message.counts, message.at + offset_s, now)
-        arrived = min(max(0, message.requests - sender.requests), _MOST_PER_S)
-        sender.requests = max(sender.requests, message.requests)
+        arrived = max(0, message.requests - sender.requests)  # the total falls for each that turns out to be no load
+        if abs(message.requests - sender.requests) > _MOST_ARRIVALS:
+            arrived, sender.requests = 0, message.requests
+        sender.requests += arrived
         sender.uncounted += arrived
         if key != self._own:
             self._router.traffic.at_peers(arrived, now)
@@ -113,11 +117,15 @@ class Hearing:
         self._totals[name] += step
         if backend and self._router.peers.in_step:
             backend.load.set_peers(self._totals[name], now)
-            backend.replies.done += change.work
-            backend.estimate.finished += change.what == "served"
+            backend.replies.answered_peer(change.work)
+            if change.limit:
+                self.senders[key].peer.limits[backend] = now, change.limit
+            if change.what == "served":
+                self._router.estimates.told(backend, served=1)
 
-    def update_rates(self, elapsed_s: float) -> None:
+    def update(self, elapsed_s: float, now: float) -> None:
         for sender in self.senders.values():
             peer = sender.peer
             peer.rate_per_s = (peer.rate_per_s * _SMOOTHED_S + sender.uncounted) / (_SMOOTHED_S + elapsed_s)
             sender.uncounted = 0
+            peer.limits = {backend: told for backend, told in peer.limits.items() if told[0] > now - _SMOOTHED_S}

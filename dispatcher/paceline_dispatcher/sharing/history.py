@@ -75,6 +75,6 @@ class JointHistory:
 
     def in_place_of(self, own: Evidence, name: str) -> Evidence:
         """Since it was last asked for."""
-        backend = self._backends[name]
-        spans, backend.spans = backend.spans, []
-        return replace(own, history=backend.recorder.take(), spans=spans)
+        joint = self._backends[name]
+        spans, joint.spans = joint.spans, []
+        return replace(own, history=joint.recorder.take(), spans=spans)

@@ -46,7 +46,8 @@ class Member:
         self._hearing = Hearing(router, key)
         self._number = 0
         self._unheard: deque[tuple[int, float]] = deque(maxlen=1000)  # our messages, and when they were sent
-        self._trips_s: deque[float] = deque([0.0], maxlen=15)
+        self._trips_s: deque[float] = deque(maxlen=5)  # the latest at each tick
+        self._trip_s = 0.0
         self._heard_at = self._free_at = self._kept_until = -math.inf
         self._ticked_at = router.clock()
         self._backs_off = self._heartbeat_due = self._snapshot_due = False
@@ -70,13 +71,14 @@ class Member:
         hearing.follow_fleet()
         hearing.history.settle(now - HEARTBEAT_S)
         if now < self._heard_at + _FORGOTTEN_S:
-            hearing.update_rates(now - self._ticked_at)
+            hearing.update(now - self._ticked_at, now)
             for key, sender in hearing.others.items():
                 if self._heard_at > sender.peer.heard_at + _FORGOTTEN_S - HEARTBEAT_S:
                     log.warning("the peer %r has fallen silent, and is forgotten", sender.peer.name)
                     hearing.forget(key, now)
         self._ticked_at = now
-        self.standing.trip_s = statistics.median(self._trips_s)
+        self._trips_s.append(self._trip_s)
+        self.standing.trip_s = statistics.median_low(self._trips_s)
         if self._router.estimates.measured:
             unit_s, rate_per_s = self._router.pool.unit_s, self._router.traffic.rate_per_s
             self._backs_off = pace.backs_off(unit_s, self._delay_s, rate_per_s, self._backs_off)
@@ -129,10 +131,10 @@ class Member:
             number=self._number,
             at=now,
             requests=router.traffic.worked,
-            changes=journal.take_changes(names),
+            changes=tuple(journal.take_changes(names)),
             counts=journal.counts(names, recount=heartbeat is not None),
-            waiting=journal.waiting() if router.waiting.jobs else [],
-            read=journal.take_reads(names),
+            waiting=tuple(journal.waiting()) if router.waiting.jobs else (),
+            read=tuple(journal.take_reads(names)),
             heartbeat=heartbeat,
             snapshot=self._snapshot().encode() if self._snapshot_due else None,
         )
@@ -156,6 +158,9 @@ class Member:
             message = Message.decode(data)
         except ValueError:
             self.standing.ignore("it is not a message of format version 1")
+            return
+        if message.sender == self._key and message.number > self._number:
+            self.standing.ignore("it only claims to be ours")
             return
         is_new = message.sender not in hearing.senders
         if is_new and not self._meet(message, now):
@@ -209,7 +214,7 @@ class Member:
         while self._unheard and self._unheard[0][0] <= number:
             _, sent_at = self._unheard.popleft()
             self._heard_at = max(self._heard_at, sent_at)
-            self._trips_s.append(min(now - sent_at, _FORGOTTEN_S))
+            self._trip_s = now - sent_at
 
     @property
     def _stale_at(self) -> float:

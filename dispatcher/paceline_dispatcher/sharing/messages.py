@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 VERSION: Literal[1] = 1
 MOST_BYTES = 4 * 1024**2
 MOST_BACKENDS = 10_000
+MOST_COUNTED = 10**6
 MOST_CHANGES = 500
 MOST_LANES, MOST_NEXT = 16, 16
 MOST_READS, MOST_PREFIXES = 32, 128
@@ -18,7 +19,7 @@ LONGEST_NAME = 100
 
 Hash = Annotated[str, Field(max_length=16)]
 Time = Annotated[float, Field(ge=-1e12, le=1e12)]
-Count = Annotated[int, Field(ge=0, le=10**6)]
+Count = Annotated[int, Field(ge=0, le=MOST_COUNTED)]
 Total = Annotated[int, Field(ge=0, le=10**18)]
 Cost = Annotated[float, Field(ge=0, le=1e9)]
 Prefixes = Annotated[list[Total], Field(max_length=MOST_PREFIXES)]
@@ -34,6 +35,7 @@ class Change(NamedTuple):
     request: Total = 0
     kind: Hash = ""
     work: Cost = 0.0  # that was finished, in mean requests
+    limit: Count = 0  # the sender's own view of how many the backend may have, or 0
 
 
 class Lane(NamedTuple):
@@ -65,10 +67,10 @@ class Message(BaseModel):
     number: Total
     at: Time
     requests: Total  # that have arrived since it started, and were load
-    changes: Annotated[list[Change], Field(max_length=MOST_CHANGES)] = []
+    changes: Annotated[tuple[Change, ...], Field(max_length=MOST_CHANGES)] = ()
     counts: Annotated[dict[Hash, Count], Field(max_length=MOST_BACKENDS)] | None = None  # all that are not 0
-    waiting: Annotated[list[Lane], Field(max_length=MOST_LANES)] = []
-    read: Annotated[list[tuple[Hash, Prefixes]], Field(max_length=MOST_READS)] = []  # by a backend, of prompts
+    waiting: Annotated[tuple[Lane, ...], Field(max_length=MOST_LANES)] = ()
+    read: Annotated[tuple[tuple[Hash, Prefixes], ...], Field(max_length=MOST_READS)] = ()  # by a backend, of prompts
     heartbeat: Heartbeat | None = None
     snapshot: dict[str, Any] | None = None  # for a newcomer
 

@@ -28,7 +28,8 @@ def _change(lease: Lease, outcome: Outcome | None, now: float) -> Change:
     """Without the backend's name."""
     count, standing = lease.backend.load.working, lease.backend.standing
     if outcome is None:
-        return Change("", now, count, "untimed" if lease.moved else "began", lease.number, lease.kind.key)
+        limit = int(min(lease.backend.limit.own, messages.MOST_COUNTED))
+        return Change("", now, count, "untimed" if lease.moved else "began", lease.number, lease.kind.key, limit=limit)
     if outcome is not SERVED:
         return Change("", now, count, "failed", lease.number, work=round(lease.worked(now), 3))
     doubted = standing.suspect or standing.doubted

@@ -24,8 +24,9 @@ from paceline_testbed.scenarios.contenders import Contender
 from paceline_testbed.scenarios.scenario import Scenario, load
 from paceline_workers import clock
 
-_LEARNING, _MEASURED = 2000, 2000  # requests
-_STARTING_S = 1.5  # for each dispatcher, whose helpers load their libraries meanwhile
+_LEARNING_S = 60.0  # by which the planning processes have also done their first and largest work
+_MEASURED = 2000  # requests
+_STARTING_S = 0.5  # for each dispatcher, whose helpers load their libraries meanwhile
 _PHASE_S = 25.0
 
 
@@ -110,9 +111,9 @@ async def _race(scenario: Scenario, teams: Sequence[Team], faults: Faults = _no_
 def _steady(fleet: str, level: float, seed: int, teams: Sequence[Team]) -> dict[str, float]:
     """Each team's mean over that of one dispatcher, and the published figures that are furthest from the truth."""
     capacity_per_s = load(fleet).fleet().capacity_per_s
-    learning_s, measured_s = (requests / level / capacity_per_s for requests in (_LEARNING, _MEASURED))
-    outcome = clock.run(_race(_scenario(fleet, [(level, learning_s), (level, measured_s)], seed), [_ONE, *teams]))
-    means_s = {team.name: outcome.mean_s(team, learning_s) for team in (_ONE, *teams)}
+    stages = [(level, _LEARNING_S), (level, _MEASURED / level / capacity_per_s)]
+    outcome = clock.run(_race(_scenario(fleet, stages, seed), [_ONE, *teams]))
+    means_s = {team.name: outcome.mean_s(team, _LEARNING_S) for team in (_ONE, *teams)}
     sharing = [team for team in teams if team.shares]
     capacities = [each / capacity_per_s for team in sharing for each in outcome.published(team, "capacity_per_s")]
     predictions = [each / means_s[t.name] for t in sharing for each in outcome.published(t, "predicted_mean_s")]
