@@ -86,3 +86,8 @@ def test_a_fault_that_is_put_in_is_found(monkeypatch, put_in, sign):
     put_in(monkeypatch)
     first = next((found for found in map(trial, SEEDS) if not found.ours), None)
     assert first and sign in first.story
+
+
+@pytest.mark.parametrize("seed", [2601, pytest.param(2658, marks=pytest.mark.slow)])
+def test_even_requests_that_run_side_by_side_are_not_held_to_one_slot(seed):
+    assert trial(seed).ratio < 1.5

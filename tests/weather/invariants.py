@@ -28,7 +28,7 @@ def _reachable(*roots):
 
 def _has_limit(backend):
     """Of its own. One that has just joined has only another's curve."""
-    return backend.limited and backend.estimate.fit.requests >= _TRUSTED and not backend.estimate.guessed
+    return backend.limited and backend.estimate.fit.requests >= _TRUSTED and not backend.estimate.unfounded
 
 
 class Watcher:

@@ -14,6 +14,7 @@ from paceline_dispatcher.routing.tier import Tier
 from paceline_planner.curve import Curve, cost_s
 
 Span = tuple[int, int, str, float | None]  # the changes that began and ended a request, its class and service time
+_NEVER_AS_QUICK = 1.5  # times the service time
 _MEASURED = 5  # requests behind a curve before it is more than a guess
 
 
@@ -145,6 +146,7 @@ class Estimate:
     work_per_s: float = 0.0  # requests it finishes, smoothed over about ten seconds
     measured_at: float = -math.inf
     lingers_after_s: float = math.inf
+    quickest_s: float | None = None  # of its replies, scaled to the mean request
 
     @property
     def service_s(self) -> float:
@@ -153,6 +155,14 @@ class Estimate:
     @property
     def known(self) -> bool:
         return self.fit.requests >= _MEASURED
+
+    @property
+    def unfounded(self) -> bool:
+        """Even requests that run side by side end in order, and can pass for short ones that queue at one slot.
+
+        But then none has ever been as quick as the curve says.
+        """
+        return self.guessed or (self.quickest_s or 0.0) > _NEVER_AS_QUICK * self.service_s
 
 
 @dataclass(slots=True)

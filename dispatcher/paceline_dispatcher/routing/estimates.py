@@ -59,6 +59,8 @@ class Estimates:
             return
         estimate.finished += not lease.free
         tally.served += 1
+        if not lease.free and (scaled_s := took_s / lease.kind.cost) < (estimate.quickest_s or math.inf):
+            estimate.quickest_s = scaled_s
         if len(tally.timed) < _MOST_TIMED and not (lease.lasting or _overrun(lease)):
             tally.timed.append(Timed(lease.kind.key, took_s, *lease.beside))
         if lease.began is None:

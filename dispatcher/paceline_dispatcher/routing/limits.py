@@ -56,13 +56,14 @@ def _in_time(backend: Backend, done_per_s: float, patience_s: float | None) -> f
 
 def _evidence(backend: Backend) -> float:
     """In requests. What it has done before its curve last changed counts too."""
-    return 0 if backend.estimate.guessed else max(backend.estimate.fit.requests, backend.replies.done)
+    return 0 if backend.estimate.unfounded else max(backend.estimate.fit.requests, backend.replies.done)
 
 
 def _guessed(backend: Backend, done_per_s: float, pressure: Pressure) -> int:
     """For a backend that has shown no limit. The fuller the fleet, the less it is given the benefit of the doubt."""
     fit = backend.estimate.fit
-    if pressure is Pressure.OVERLOADED and fit.requests >= _ENOUGH:  # above its knee it would never show where that is
+    if pressure is Pressure.OVERLOADED and fit.requests >= _ENOUGH and not backend.estimate.unfounded:
+        # Above its knee it would never show where that is.
         return max(fit.curve.knee, int(done_per_s * _LEAST_S))
     if _evidence(backend) < _FEWEST:
         return max(_FEWEST, int(done_per_s * _SHORT_S))
@@ -75,7 +76,7 @@ def _guessed(backend: Backend, done_per_s: float, pressure: Pressure) -> int:
 def _useful(backend: Backend, done_per_s: float, shared: int, pressure: Pressure) -> int:
     """A limit that rests on few requests, as after a change, lapses once it keeps others waiting."""
     place = backend.place
-    thin = backend.estimate.guessed or backend.estimate.fit.requests < _TRUSTED
+    thin = backend.estimate.unfounded or backend.estimate.fit.requests < _TRUSTED
     doubted = pressure >= Pressure.STANDING and place.slots < place.cap and thin
     if doubted or not place.limited:
         return _guessed(backend, done_per_s, pressure)
