@@ -3,12 +3,15 @@
 import asyncio
 import contextlib
 import json
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
 from pytest import approx
 
 from paceline_dispatcher.sharing.messages import MOST_BYTES
+from paceline_planner import Fleet, Plan, System
+from paceline_testbed.benchmarks.large_sharing import simulate_sharing
 from weather.clients import Clients, Request
 from weather.clock import now, run, simulated
 from weather.servers import FLEETS, capacity_per_s, fleet
@@ -192,6 +195,13 @@ async def test_messages_are_bounded_and_it_backs_off_from_short_requests():
         assert states(several) == {"backed_off"}
         assert sum(at > now() - 1 for at, _ in store.published) < 10
         assert several.dispatchers[0].status()["arrival_rate"] == approx(500, rel=0.2)
+
+
+@pytest.mark.slow
+def test_many_dispatchers_do_not_all_send_to_the_same_free_backends():
+    system = System.at_load(Fleet.from_ratio(200, 800, 5), 0.74)
+    one, many = (simulate_sharing(replace(system, dispatchers=n), Plan("hold")).mean_s for n in (1, 12))
+    assert many < 1.25 * one
 
 
 @simulated

@@ -9,6 +9,7 @@ import redis.asyncio
 from playwright.async_api import async_playwright, expect
 
 from paceline_dispatcher.settings import config
+from paceline_dispatcher.sharing import member
 from paceline_planner import InputError
 from paceline_testbed.running.processes import free_port
 from paceline_testbed.running.store import Store
@@ -33,15 +34,16 @@ async def pair(rig, *backends, **settings):
     return both
 
 
-async def test_one_waits_for_the_slot_that_the_other_has_taken(rig, store):
+async def test_one_waits_for_the_slot_that_the_other_has_taken(rig, store, monkeypatch):
+    monkeypatch.setattr(member, "_LATE_S", 2)  # this process may pause
     server = await Server("A").start(rig)
     first, second = await pair(rig, server, share=store.url, slots=1)
     server.go.clear()
     asking = [asyncio.create_task((await rig.client(first)).ask(post(None)))]
     await until(lambda: second.status()["backends"][0]["peers_in_flight"])
     asking.append(asyncio.create_task((await rig.client(second)).ask(post(None))))
-    await until(lambda: first.status()["peers"][0]["waiting"] == 1 or len(server.bodies) == 2)
-    assert len(server.bodies) == 1 or state(second) != "in_step" or second.router.admission.overload.waited_s > 0.09
+    await until(lambda: first.status()["peers"][0]["waiting"] == 1)
+    assert len(server.bodies) == 1
     server.go.set()
     assert [reply.status for reply in await asyncio.gather(*asking)] == [200, 200]
     await until(lambda: not any(each.status()["peers"][0]["in_flight"] for each in (first, second)))

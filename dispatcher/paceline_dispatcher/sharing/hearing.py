@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from paceline_dispatcher.routing.peers import Peer, Waiting
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.sharing.freed import Freed
 from paceline_dispatcher.sharing.history import JointHistory
 from paceline_dispatcher.sharing.messages import Change, Message
 from paceline_dispatcher.sharing.telling import Names
@@ -33,6 +34,7 @@ class Hearing:
         self.names = Names([])
         self.senders: dict[str, Sender] = {}
         self.history = JointHistory()
+        self._freed = Freed(router.rng)
         self._router = router
         self._own = own
         self._totals: Counter[str] = Counter()  # of the peers' requests, by backend
@@ -87,6 +89,15 @@ class Hearing:
                 if name in self.names.named:
                     self._router.peers.on_read(self.names.named[name], prefixes)
         sender.last, peer.heard_at = message, now
+        peers = self._router.peers
+        for name in self._freed.lapsed(math.inf if self._freed.until and self._any_waiting else now):
+            if peers.in_step and name in self.names.named:
+                self.names.named[name].load.set_peers(self._totals[name], now)
+
+    @property
+    def _any_waiting(self) -> bool:
+        """Then their order says who takes a slot."""
+        return bool(self._router.waiting.jobs) or self._router.peers.waiting
 
     @staticmethod
     def _take_waiting(sender: Sender, message: Message) -> None:
@@ -116,14 +127,17 @@ class Hearing:
             return
         self._totals[name] += step
         if backend and self._router.peers.in_step:
-            backend.load.set_peers(self._totals[name], now)
+            self._freed.heard(name, step, now - at, now)
+            backend.load.set_peers(self._totals[name] + (name in self._freed.until), now)
             backend.replies.answered_peer(change.work)
             if change.limit:
                 self.senders[key].peer.limits[backend] = now, change.limit
             if change.what == "served":
                 self._router.estimates.told(backend, served=1)
 
-    def update(self, elapsed_s: float, now: float) -> None:
+    def update(self, elapsed_s: float, trip_s: float, now: float) -> None:
+        others = self.others.values()
+        self._freed.update(sum(sender.peer.rate_per_s for sender in others), trip_s, len(others))
         for sender in self.senders.values():
             peer = sender.peer
             peer.rate_per_s = (peer.rate_per_s * _SMOOTHED_S + sender.uncounted) / (_SMOOTHED_S + elapsed_s)

@@ -71,7 +71,7 @@ class Member:
         hearing.follow_fleet()
         hearing.history.settle(now - HEARTBEAT_S)
         if now < self._heard_at + _FORGOTTEN_S:
-            hearing.update(now - self._ticked_at, now)
+            hearing.update(now - self._ticked_at, self.standing.trip_s, now)
             for key, sender in hearing.others.items():
                 if self._heard_at > sender.peer.heard_at + _FORGOTTEN_S - HEARTBEAT_S:
                     log.warning("the peer %r has fallen silent, and is forgotten", sender.peer.name)

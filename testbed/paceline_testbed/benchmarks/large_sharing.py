@@ -4,7 +4,6 @@ They are given the true speeds and a plan, as in the other columns of `large_fle
 """
 
 import asyncio
-import logging
 import random
 import statistics
 from typing import NamedTuple
@@ -86,6 +85,5 @@ def simulate_sharing(system: System, plan: Plan) -> Shared:
     async def main() -> Shared:
         return await _Simulation(system, plan).run()
 
-    logging.getLogger("paceline").setLevel(logging.ERROR)
     with asyncio.Runner(loop_factory=SkippingLoop) as runner:
         return runner.run(main())
