@@ -98,9 +98,7 @@ class Dispatcher:
         """Without pools in the configuration, the only one has no name."""
         given = {pool.name: (pool.hosts, pool.paths) for pool in self.config.pools}
         return [
-            Reported(
-                pool.balancer.live, pool.models, name if given else None, *given.get(name, ((), ())), pool.standing
-            )
+            Reported(pool.balancer.live, pool.models, name if given else None, *given.get(name, ((), ())), pool.contact)
             for name, pool in self.pools.items()
         ]
 

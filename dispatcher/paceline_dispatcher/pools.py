@@ -14,7 +14,7 @@ from paceline_dispatcher.routing.sessions import Sessions
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import Config
-from paceline_dispatcher.sharing.standing import Standing
+from paceline_dispatcher.sharing.contact import Contact
 
 if TYPE_CHECKING:  # it needs an extra
     from paceline_dispatcher.sharing.link import Link
@@ -62,8 +62,8 @@ class RunningPool:
         return Memory(snapshot, self.balancer.changes, tuple(self.sessions.remembered.items()))
 
     @property
-    def standing(self) -> Standing | None:
-        return self.link.standing if self.link else None
+    def contact(self) -> Contact | None:
+        return self.link.contact if self.link else None
 
     def models(self) -> list[dict[str, Any]]:
         return self.api.models() if self.api else []

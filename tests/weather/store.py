@@ -52,7 +52,7 @@ class Sharing(Dispatcher):
         offset_s, pace = rng.uniform(0, 86_400), rng.uniform(0.9999, 1.0001)
         super().__init__(servers, seed, clock=lambda: offset_s + pace * now(), **settings)
         self.member = Member(self.live, f"{rng.getrandbits(48):x}", f"d{seed}", lambda data: store.publish(self, data))
-        self.sharing = self.member.standing
+        self.sharing = self.member.contact
         self.jobs.append(self.member.run)
         store.join(self)
 

@@ -11,7 +11,7 @@ from paceline_dispatcher.routing.admission import Admission
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import Classes
 from paceline_dispatcher.routing.measurements import FEWEST
-from paceline_dispatcher.sharing.standing import Standing, State
+from paceline_dispatcher.sharing.contact import Contact, State
 from paceline_planner import Prediction
 
 Models = Callable[[], list[dict[str, Any]]]  # a row for each model at each backend
@@ -25,7 +25,7 @@ class Reported(NamedTuple):
     name: str | None = None  # None if the configuration has no pools
     hosts: Sequence[str] = ()
     paths: Sequence[str] = ()
-    sharing: Standing | None = None
+    sharing: Contact | None = None
 
 
 def _reason(live: LivePlanner) -> str:
@@ -54,13 +54,13 @@ def _capacity_per_s(live: LivePlanner) -> float | None:
     return sum(backend.capacity_per_s or 0.0 for backend in live.router.pool.members) or None
 
 
-def _cannot_see_others(live: LivePlanner, sharing: Standing | None) -> bool:
+def _cannot_see_others(live: LivePlanner, sharing: Contact | None) -> bool:
     """If so, and there are other senders, the capacity is only this dispatcher's part of the fleet."""
     hears_peers = sharing is not None and sharing.state in (State.ALONE, State.IN_STEP)
     return not (hears_peers or all(backend.reporting.reports for backend in live.router.pool.members))
 
 
-def _sharing(sharing: Standing | None, now: float) -> dict[str, Any]:
+def _sharing(sharing: Contact | None, now: float) -> dict[str, Any]:
     if sharing is None:
         return {"sharing": None, "peers": []}
     peers = [
@@ -210,7 +210,7 @@ def _request_classes(classes: Classes) -> list[dict[str, Any]]:
     ]
 
 
-def status(live: LivePlanner, models: Models = list, sharing: Standing | None = None) -> dict[str, Any]:
+def status(live: LivePlanner, models: Models = list, sharing: Contact | None = None) -> dict[str, Any]:
     router, probing = live.router, live.probing
     recent = live.estimator.recent()
     answer = live.decider.answer or Answer(router.plan)

@@ -12,8 +12,8 @@ from time import monotonic
 from paceline_dispatcher.planning.driver import keep_running
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.settings.store import StoreUrl
+from paceline_dispatcher.sharing.contact import State
 from paceline_dispatcher.sharing.member import Member
-from paceline_dispatcher.sharing.standing import State
 from paceline_dispatcher.sharing.store import Listener, Store
 
 _FIRST_WORD_S = 0.25  # the start waits this long for the store, so that the first requests have something to go by
@@ -28,15 +28,15 @@ class Link:
         self._member = member = Member(live, secrets.token_hex(6), name, partial(store.publish, self._channel))
         self._listener = Listener(member.receive, member.greet)
         self._task: asyncio.Task[None] | None = None
-        self.standing = member.standing
-        self.standing.store = str(store.url)
-        self.standing.problem = lambda: store.problem
+        self.contact = member.contact
+        self.contact.store = str(store.url)
+        self.contact.problem = lambda: store.problem
 
     async def start(self) -> None:
         self._store.listen(self._channel, self._listener)
         self._task = asyncio.create_task(keep_running(self._member.run))
         deadline = monotonic() + _FIRST_WORD_S
-        while monotonic() < deadline and self.standing.state is State.LOST and not self._store.problem:
+        while monotonic() < deadline and self.contact.state is State.LOST and not self._store.problem:
             await asyncio.sleep(_LOOK_S)
         await asyncio.sleep(_LOOK_S)  # for the peers' answers
 

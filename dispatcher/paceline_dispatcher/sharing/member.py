@@ -20,9 +20,9 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import Outcome
 from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.sharing import messages, pace
+from paceline_dispatcher.sharing.contact import Contact, State
 from paceline_dispatcher.sharing.hearing import HEARTBEAT_S, Hearing
 from paceline_dispatcher.sharing.messages import Heartbeat, Message
-from paceline_dispatcher.sharing.standing import Standing, State
 from paceline_dispatcher.sharing.telling import Journal
 from paceline_planner import InputError, limits
 
@@ -36,7 +36,7 @@ _BURST = 4  # messages that may follow each other without a gap
 
 class Member:
     def __init__(self, live: LivePlanner, key: str, name: str, publish: Callable[[bytes], None]) -> None:
-        self.standing = Standing()
+        self.contact = Contact()
         self._live = live
         self._router = router = live.router
         self._key = key
@@ -71,14 +71,14 @@ class Member:
         hearing.follow_fleet()
         hearing.history.settle(now - HEARTBEAT_S)
         if now < self._heard_at + _FORGOTTEN_S:
-            hearing.update(now - self._ticked_at, self.standing.trip_s, now)
+            hearing.update(now - self._ticked_at, self.contact.trip_s, now)
             for key, sender in hearing.others.items():
                 if self._heard_at > sender.peer.heard_at + _FORGOTTEN_S - HEARTBEAT_S:
                     log.warning("the peer %r has fallen silent, and is forgotten", sender.peer.name)
                     hearing.forget(key, now)
         self._ticked_at = now
         self._trips_s.append(self._trip_s)
-        self.standing.trip_s = statistics.median_low(self._trips_s)
+        self.contact.trip_s = statistics.median_low(self._trips_s)
         if self._router.estimates.measured:
             unit_s, rate_per_s = self._router.pool.unit_s, self._router.traffic.rate_per_s
             self._backs_off = pace.backs_off(unit_s, self._delay_s, rate_per_s, self._backs_off)
@@ -92,7 +92,7 @@ class Member:
     @property
     def _delay_s(self) -> float:
         """After which a peer knows of a change, at worst."""
-        return self.standing.trip_s + pace.gap_s(len(self._hearing.senders))
+        return self.contact.trip_s + pace.gap_s(len(self._hearing.senders))
 
     # Speaking.
 
@@ -140,7 +140,7 @@ class Member:
         )
         self._heartbeat_due = self._snapshot_due = False
         self._unheard.append((self._number, now))
-        self.standing.sent += 1
+        self.contact.sent += 1
         self._publish(message.encode())
         self._await_echo()
 
@@ -157,24 +157,24 @@ class Member:
         try:
             message = Message.decode(data)
         except ValueError:
-            self.standing.ignore("it is not a message of format version 1")
+            self.contact.ignore("it is not a message of format version 1")
             return
         if message.sender == self._key and message.number > self._number:
-            self.standing.ignore("it only claims to be ours")
+            self.contact.ignore("it only claims to be ours")
             return
         is_new = message.sender not in hearing.senders
         if is_new and not self._meet(message, now):
             return
         if not is_new and message.number <= hearing.senders[message.sender].last.number:
-            self.standing.ignore("it has come before")
+            self.contact.ignore("it has come before")
             return
-        self.standing.received += 1
+        self.contact.received += 1
         hearing.take(message, now)
         if message.sender == self._key:
             self._echoed(message.number, now)
         elif message.snapshot:
             self._restore(message)
-        if message.heartbeat or self.standing.state is not State.IN_STEP:
+        if message.heartbeat or self.contact.state is not State.IN_STEP:
             self._review()
         if self._router.waiting.jobs:
             self._router.pump()
@@ -185,10 +185,10 @@ class Member:
             return False
         if message.sender != self._key:
             if hearing.names.named.keys().isdisjoint(heartbeat.fleet):
-                self.standing.ignore(f"its sender {heartbeat.name!r} has other backends")
+                self.contact.ignore(f"its sender {heartbeat.name!r} has other backends")
                 return False
             if len(hearing.senders) >= limits.DISPATCHERS:
-                self.standing.ignore(f"there are {limits.DISPATCHERS} dispatchers already")
+                self.contact.ignore(f"there are {limits.DISPATCHERS} dispatchers already")
                 return False
             log.info("the peer %r has joined", heartbeat.name)
             wiser = [key for key, sender in hearing.others.items() if sender.measured > 2 * heartbeat.measured]
@@ -204,7 +204,7 @@ class Member:
         try:
             snapshot = Snapshot.decode(message.snapshot or {})
         except InputError as error:
-            self.standing.ignore(str(error))
+            self.contact.ignore(str(error))
             return
         named = self._hearing.names.named
         ours = {named[name].estimate.key: each for name, each in snapshot.backends.items() if name in named}
@@ -218,11 +218,11 @@ class Member:
 
     @property
     def _stale_at(self) -> float:
-        late_s = max(_LATE_S, _LATE_TRIPS * self.standing.trip_s)
+        late_s = max(_LATE_S, _LATE_TRIPS * self.contact.trip_s)
         return self._unheard[0][1] + late_s if self._unheard else math.inf
 
     def _await_echo(self) -> None:
-        if self._unheard and not self._checking and self.standing.state is State.IN_STEP:
+        if self._unheard and not self._checking and self.contact.state is State.IN_STEP:
             wait_s = max(self._stale_at - self._router.clock(), 0.001)
             self._checking = asyncio.get_running_loop().call_later(wait_s, self._check_echo)
 
@@ -265,7 +265,7 @@ class Member:
             self.greet()
         peers.on_lease = self._lease_changed if speaks else None
         router.waiting.on_change = self._news if speaks else None
-        self.standing.change(state, others, share)
+        self.contact.change(state, others, share)
         if before != (peers.in_step, peers.position, peers.share, peers.unseen):
             self._hearing.apply_counts()
             router.arrange()

@@ -28,7 +28,7 @@ _SAID = {
 
 
 @dataclass(slots=True)
-class Standing:
+class Contact:
     store: str = ""
     problem: Callable[[], str] = str  # with the connection
     state: State = State.LOST
