@@ -152,7 +152,7 @@ async def test_a_frozen_peer_is_forgotten_with_its_counts_and_its_queue():
         thaw = asyncio.create_task(frozen.process.stall(6))
         await request.ended
         assert request.response_s < 3
-        assert other.status()["peers"] == []
+        assert (other.status()["peers"], other.status()["sharing"]["share"]) == ([], 1)
         await thaw
         await asyncio.sleep(1)
         assert states(several) == {"in_step"}

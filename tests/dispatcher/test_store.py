@@ -9,7 +9,7 @@ import redis.asyncio
 from playwright.async_api import async_playwright, expect
 
 from paceline_dispatcher.settings import config
-from paceline_dispatcher.sharing import member
+from paceline_dispatcher.sharing import echo
 from paceline_planner import InputError
 from paceline_testbed.running.processes import free_port
 from paceline_testbed.running.store import Store
@@ -35,7 +35,7 @@ async def pair(rig, *backends, **settings):
 
 
 async def test_one_waits_for_the_slot_that_the_other_has_taken(rig, store, monkeypatch):
-    monkeypatch.setattr(member, "_LATE_S", 2)  # this process may pause
+    monkeypatch.setattr(echo, "_LATE_S", 2)  # this process may pause
     server = await Server("A").start(rig)
     first, second = await pair(rig, server, share=store.url, slots=1)
     server.go.clear()

@@ -8,8 +8,8 @@ from paceline_dispatcher.routing.peers import Peer, Waiting
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.sharing.freed import Freed
 from paceline_dispatcher.sharing.history import JointHistory
+from paceline_dispatcher.sharing.journal import Names
 from paceline_dispatcher.sharing.messages import Change, Message
-from paceline_dispatcher.sharing.telling import Names
 
 HEARTBEAT_S = 0.5
 _DRIFT = 0.0005  # of one clock against another, at most
@@ -28,26 +28,44 @@ class Sender:
     measured: int = 0
     backs_off: bool = False
 
+    def follow_clock(self, at: float, now: float) -> float:
+        """Returns the offset."""
+        least_s = min(self.offset_s + _DRIFT * (now - self.peer.heard_at), now - at)
+        self.offset_s = least_s if now - at < least_s + _JUMP_S else now - at
+        return self.offset_s
+
+    def follow_requests(self, total: int) -> int:
+        """Returns how many are new. The total falls for each that turns out to be no load."""
+        if abs(total - self.requests) > _MOST_ARRIVALS:
+            self.requests = total
+        arrived = max(0, total - self.requests)
+        self.requests += arrived
+        self.uncounted += arrived
+        return arrived
+
 
 class Hearing:
     def __init__(self, router: Router, own: str) -> None:
-        self.names = Names([])
+        self._names = Names([])
         self.senders: dict[str, Sender] = {}
         self.history = JointHistory()
         self._freed = Freed(router.rng)
         self._router = router
-        self._own = own
+        self.own = own
         self._totals: Counter[str] = Counter()  # of the peers' requests, by backend
 
     @property
     def others(self) -> dict[str, Sender]:
-        return {key: sender for key, sender in self.senders.items() if key != self._own}
+        return {key: sender for key, sender in self.senders.items() if key != self.own}
 
-    def follow_fleet(self) -> None:
-        if self.names.backends is not self._router.backends:
-            self.names = Names(self._router.backends)
-            self.history.keep(set(self.names.named))
+    @property
+    def names(self) -> Names:
+        """Of the fleet as it now is."""
+        if self._names.backends is not self._router.backends:
+            self._names = Names(self._router.backends)
+            self.history.keep(set(self._names.named))
             self.apply_counts()
+        return self._names
 
     def apply_counts(self) -> None:
         """After the dispatcher has fallen in or out of step."""
@@ -66,38 +84,32 @@ class Hearing:
     def take(self, message: Message, now: float) -> None:
         key = message.sender
         sender = self.senders[key]
-        peer, last = sender.peer, sender.last
-        offset_s = min(sender.offset_s + _DRIFT * (now - peer.heard_at), now - message.at)
-        sender.offset_s = offset_s = offset_s if now - message.at < offset_s + _JUMP_S else now - message.at
-        if message.at > last.at + 2 * HEARTBEAT_S:  # it has stood still, or been cut off
-            self.history.add(min(last.at + offset_s, now), key, None)
+        peer, offset_s = sender.peer, sender.follow_clock(message.at, now)
+        if message.at > sender.last.at + 2 * HEARTBEAT_S:  # it has stood still, or been cut off
+            self.history.add(min(sender.last.at + offset_s, now), key, None)
         for change in message.changes:
             self._count(key, change, min(change.at + offset_s, now), now)
-        if heartbeat := message.heartbeat:
-            peer.name, sender.measured, sender.backs_off = heartbeat.name, heartbeat.measured, heartbeat.backs_off
         if message.counts is not None and message.counts != peer.counts:
             self._correct(key, message.counts, message.at + offset_s, now)
-        arrived = max(0, message.requests - sender.requests)  # the total falls for each that turns out to be no load
-        if abs(message.requests - sender.requests) > _MOST_ARRIVALS:
-            arrived, sender.requests = 0, message.requests
-        sender.requests += arrived
-        sender.uncounted += arrived
-        if key != self._own:
+        if heartbeat := message.heartbeat:
+            peer.name, sender.measured, sender.backs_off = heartbeat.name, heartbeat.measured, heartbeat.backs_off
+        arrived = sender.follow_requests(message.requests)
+        if key != self.own:
             self._router.traffic.at_peers(arrived, now)
             self._take_waiting(sender, message)
             for name, prefixes in message.read:
                 if name in self.names.named:
                     self._router.peers.on_read(self.names.named[name], prefixes)
         sender.last, peer.heard_at = message, now
+        if self._freed.until:
+            self._show_freed(now)
+
+    def _show_freed(self, now: float) -> None:
+        """While any requests wait, their order says who takes a slot."""
         peers = self._router.peers
-        for name in self._freed.lapsed(math.inf if self._freed.until and self._any_waiting else now):
+        for name in self._freed.lapsed(math.inf if self._router.waiting.jobs or peers.waiting else now):
             if peers.in_step and name in self.names.named:
                 self.names.named[name].load.set_peers(self._totals[name], now)
-
-    @property
-    def _any_waiting(self) -> bool:
-        """Then their order says who takes a slot."""
-        return bool(self._router.waiting.jobs) or self._router.peers.waiting
 
     @staticmethod
     def _take_waiting(sender: Sender, message: Message) -> None:
@@ -123,7 +135,7 @@ class Hearing:
         if change.after:
             counts[name] = change.after
         self.history.add(at, key, change)
-        if key == self._own:
+        if key == self.own:
             return
         self._totals[name] += step
         if backend and self._router.peers.in_step:

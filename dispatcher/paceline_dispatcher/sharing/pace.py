@@ -28,4 +28,4 @@ def offer_s(unit_s: float, delay_s: float) -> float:
 def share(own_per_s: float, others_per_s: Sequence[float]) -> float:
     """Of the limits, by the traffic that each had."""
     even, total_per_s = 1 / (1 + len(others_per_s)), own_per_s + sum(others_per_s)
-    return _EVEN * even + (1 - _EVEN) * own_per_s / total_per_s if total_per_s > 1 else even
+    return round(_EVEN * even + (1 - _EVEN) * own_per_s / total_per_s, 6) if total_per_s > 1 else even
