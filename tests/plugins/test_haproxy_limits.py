@@ -122,3 +122,16 @@ async def test_the_lines_of_the_first_release_still_route(rig, processes):
     await status_when(haproxy.admin, lambda status: (status["policy"], status["measured_requests"]) == ("jsq", 20))
     await shows(haproxy.socket, "slim", "", "")
     assert "limits are not learned" in processes.log(haproxy.sidecar)
+
+
+async def test_a_plan_from_before_a_reload_may_name_a_server_that_is_gone(rig, processes):
+    haproxy = await HAProxy(processes, await rig.worker(name="fast"), await rig.worker(name="slow")).start()
+    sidecar = Sidecar(Config(), str(haproxy.socket), "app")
+    await sidecar.mirror()
+    haproxy.process.kill()
+    haproxy.process.wait()
+    haproxy.text = "".join(line for line in haproxy.text.splitlines(keepends=True) if "fast1" not in line)
+    await haproxy.start()
+    await sidecar.push()
+    assert await names(haproxy.url, 5) == {"slow": 5}
+    assert "ALERT" not in processes.log(haproxy.process)

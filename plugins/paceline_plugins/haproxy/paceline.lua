@@ -129,7 +129,32 @@ local function trial(fleet, load, up, context)
   end
 end
 
+local function arrange(fleet, servers)
+  local lists, tiers, trials, by_name, probing = {fast = {}, slow = {}}, {}, {}, {}, false
+  for i, server in ipairs(servers) do
+    if i == 1 or server.tier ~= servers[i - 1].tier then table.insert(tiers, {turn = random(NO_LIMIT)}) end
+    server.equals = tiers[#tiers]
+    table.insert(server.equals, server)
+    table.insert(lists[server.class], server)
+    if server.trials > 0 then table.insert(trials, server) end
+    by_name[server.name] = server
+    probing = probing or server.host ~= nil
+  end
+  fleet.all, fleet.fast, fleet.slow, fleet.tiers, fleet.trials = servers, lists.fast, lists.slow, tiers, trials
+  fleet.by_name, fleet.probing, fleet.decided = by_name, probing, 0
+end
+
 -- A request's way through.
+
+-- A plan that was made just before a reload may name servers that are gone. Only a request can ask for that.
+local function drop_unknown(fleet, fetches)
+  local known = {}
+  for _, server in ipairs(fleet.all) do
+    if pcall(fetches.srv_conn, fetches, server.name) then known[#known + 1] = server end
+  end
+  if #known < #fleet.all then arrange(fleet, known) end
+  fleet.unchecked = false
+end
 
 local function own_count(fetches, server)
   local count = fetches:srv_conn(server.name) or 0
@@ -208,6 +233,7 @@ end)
 
 core.register_fetches("paceline_count", function(txn, backend)
   local fleet, fetches = fleets[backend], txn.f
+  if fleet.unchecked then drop_unknown(fleet, fetches) end
   if fleet.probing then return "?" end
   local time_every = fleet.plan.time_every
   if fleet.run > 0 or #fleet.all > 2 * time_every then return route(txn, fleet, own_count, is_up) end
@@ -344,21 +370,6 @@ local function new_server(backend, text)
   return server
 end
 
-local function arrange(fleet, servers)
-  local lists, tiers, trials, by_name, probing = {fast = {}, slow = {}}, {}, {}, {}, false
-  for i, server in ipairs(servers) do
-    if i == 1 or server.tier ~= servers[i - 1].tier then table.insert(tiers, {turn = random(NO_LIMIT)}) end
-    server.equals = tiers[#tiers]
-    table.insert(server.equals, server)
-    table.insert(lists[server.class], server)
-    if server.trials > 0 then table.insert(trials, server) end
-    by_name[server.name] = server
-    probing = probing or server.host ~= nil
-  end
-  fleet.all, fleet.fast, fleet.slow, fleet.tiers, fleet.trials = servers, lists.fast, lists.slow, tiers, trials
-  fleet.by_name, fleet.probing, fleet.decided = by_name, probing, 0
-end
-
 local function command(name, run)
   core.register_cli({"paceline", name}, "paceline " .. name .. ": used by the Paceline sidecar", function(applet, _, _, ...)
     applet:send(run(...) or "")
@@ -391,7 +402,7 @@ command("plan", function(backend, text)
   local lines, decisions = fleet.timings, fleet.decisions
   fleet.plan, fleet.run, fleet.pushed_at, fleet.decisions, fleet.timings = plan, max(fleet.run, plan.run), now_s(), {}, {}
   arrange(fleet, servers)
-  fleets[backend] = fleet
+  fleets[backend], fleet.unchecked = fleet, true
   for branch, count in pairs(decisions) do lines[#lines + 1] = string.format("decisions %s %d\n", branch, count) end
   return string.format("planned %.6f\n", now_s()) .. table.concat(lines)
 end)
