@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 from dataclasses import replace
 from statistics import fmean
@@ -102,7 +103,7 @@ async def test_they_keep_their_goodput_at_twice_the_capacity(weights):
     servers = fleet((2, {"service_s": 0.12, "slots": 3}), (3, {"service_s": 0.36, "slots": 3}))
     capacity = capacity_per_s(servers)
     async with sharing(servers, weights) as (several, _):
-        clients = Clients(several, 1, patience_s=3)
+        clients = Clients(several, 1, patience_s=3, client=itertools.cycle(range(16)).__next__)
         await clients.arrive(0.7 * capacity, 15)
         began_at = now()
         await clients.arrive(2 * capacity, 20)

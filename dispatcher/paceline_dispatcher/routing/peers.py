@@ -100,11 +100,15 @@ class Peers:
         return sum(lane.requests * lane.cost / need.cost for _, lane in self._lanes(need) if lane.cost >= lanes.CHEAP)
 
     def before(self, turn: Turn, unit_s: float) -> list[Claim]:
-        """In order. A lane earns its slots by its oldest request, and spends them on the client whose turn it is."""
+        """In order. A lane earns its slots by the request that it has told of, or each would give way to the other.
+
+        It spends them on the client whose turn it is.
+        """
         need = turn.lane.need
         if need.retry or need.free:
             return []
-        ours = turn.since if turn.overtakes else next(iter(turn.lane.jobs.values()))
+        waits = turn.lane.jobs.values()
+        ours = next(reversed(waits) if turn.overtakes else iter(waits))
         claims = []
         for peer, lane in self._lanes(need):
             sign = -1 if turn.overtakes and lane.overtakes else 1
