@@ -107,7 +107,8 @@ async def test_they_keep_their_goodput_at_twice_the_capacity(weights):
         await clients.arrive(0.7 * capacity, 15)
         began_at = now()
         await clients.arrive(2 * capacity, 20)
-        assert clients.goodput_per_s(began_at, now()) > 0.85 * capacity
+        assert clients.goodput_per_s(began_at, now()) > 0.9 * capacity
+        assert all(dispatcher.status()["overloaded"] for dispatcher in several.dispatchers)
 
 
 @simulated

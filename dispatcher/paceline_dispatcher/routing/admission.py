@@ -82,7 +82,8 @@ class Admission:
         self._updated_at = now
         unit_s = pool.unit_s if any(b.estimate.fit.requests for b in pool.members) else 0.0
         too_long_s = 0.0 if self._leavers.leaving(now) else _STANDING * unit_s
-        self._standing = standing = waited_s > too_long_s and not self.queue.stranded
+        standing = waited_s > too_long_s and not self.queue.stranded
+        self._standing = standing = standing or self._chooser.peers.kept_waiting(now - too_long_s)
         self.doubts.update(pool.members, standing, 1 + len(self._chooser.peers.in_step), now)
         too_many = pool.fleet is not None and pool.limited and rate_per_s > _SURPLUS * pool.fleet.capacity_per_s
         self.overload.update(standing or (too_many and any(not b.idle for b in pool.members)), now)

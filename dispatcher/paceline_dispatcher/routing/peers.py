@@ -82,6 +82,11 @@ class Peers:
     def waiting(self) -> bool:
         return any(peer.waiting for peer in self.in_step)
 
+    def kept_waiting(self, before: float) -> bool:
+        """Whether some peer has a request from before then, or has clients that leave."""
+        theirs = (lane for peer in self.in_step for lane in peer.waiting)
+        return any(lane.overtakes or min(lane.since, default=math.inf) < before for lane in theirs)
+
     def limits(self) -> Mapping[Hashable, list[int]]:
         """For each tier, the limit of each peer that has lately sent there."""
         found: defaultdict[Hashable, list[int]] = defaultdict(list)
@@ -114,6 +119,7 @@ class Peers:
             sign = -1 if turn.overtakes and lane.overtakes else 1
             our_due_at = math.inf if turn.late else lanes.due_at(sign * ours, need.cost, unit_s)
             for since in lane.since:
-                if (due_at := lanes.due_at(sign * since, lane.cost, unit_s)) < our_due_at:
-                    claims.append(Claim(due_at, since, lane.cost, peer))
+                if (due_at := lanes.due_at(sign * since, lane.cost, unit_s)) >= our_due_at:
+                    break  # the rest go after this one, whatever their age
+                claims.append(Claim(due_at, since, lane.cost, peer))
         return sorted(claims, key=lambda claim: claim.due_at)
