@@ -34,6 +34,7 @@ class Balancer(Driver):
         self.given = config  # without the changes
         self.changes = Changes()
         self.listed: list[Backend] = []  # without those that were removed, and only finish their requests
+        self.resolved = True  # every name has an address
         self.on_listed: Callable[[list[Backend]], None] = lambda backends: None
         self.connections = Connections(config, outbox)
         self._probes = Probes(self.live, self.connections, config)
@@ -79,6 +80,7 @@ class Balancer(Driver):
             found = await asyncio.gather(
                 *(self.discovery.endpoints(b.url, b.url in working) for b in settings.backends)
             )
+            self.resolved = all(each or b.drain for b, each in zip(settings.backends, found, strict=True))
             wanted = {
                 endpoint: self.changes.at(endpoint.address, entry)
                 for entry, endpoints in zip(settings.backends, found, strict=True)

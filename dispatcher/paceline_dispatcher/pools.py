@@ -38,7 +38,7 @@ class RunningPool:
         self.sessions = Sessions(balancer.router, name, os.fsencode(os.environ.get("PACELINE_COOKIE_SECRET", "")))
         balancer.on_listed = self.sessions.take
         self.shared = shared = Shared(site, name, balancer, balancer.connections, self.sessions)
-        self.api = api = Api(balancer.router, balancer.connections) if config.api else None
+        self.api = api = Api(balancer.router, balancer.connections, lambda: balancer.resolved) if config.api else None
         self.door = Door(shared, api.exchange, replies.refusal) if api else Door(shared)
         self.link = link(name, balancer.live) if link else None
 

@@ -158,7 +158,7 @@ async def test_ollamas_tags_lists_routes_and_errors(rig):
     dispatcher = await fleet(rig, Server("llama", "n:7b", "x"), cold, warm)
     assert {await who(rig, model) for model in ("m", "m:latest") * 3} == {"warm"}
     assert {await who(rig, "n:7b", path=b"/api/chat") for _ in range(4)} == {"cold"}
-    assert await who(rig, "yet-to-come", path=b"/api/pull") == "cold"
+    assert "several Ollama servers" in await who(rig, "yet-to-come", path=b"/api/pull")
     for path, names in (("tags", ["m:latest", "n:7b"]), ("ps", ["m:latest"])):
         assert [model["name"] for model in (await get(f"{dispatcher.url}/api/{path}"))["models"]] == names
     assert "'n' not found" in json.loads(await who(rig, "n", path=b"/api/chat"))["error"]

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from paceline_dispatcher.inference import conversations
-from paceline_dispatcher.inference.catalogue import MODELS, Shelf, entries
 from paceline_dispatcher.inference.placing import class_name
 from paceline_dispatcher.inference.reading import Asked, reader_for
+from paceline_dispatcher.inference.shelf import MODELS, Shelf, entries
 from paceline_dispatcher.inference.tokens import Speed, Stream
 from paceline_dispatcher.routing.backend import Backend, Endpoint
 from paceline_dispatcher.watching import gauges
@@ -121,7 +121,7 @@ def test_a_whole_reply_can_only_lower_the_time_for_reading():
 def test_llama_cpp_with_several_models_tells_aliases_and_what_is_loaded():
     data = [{"id": "a", "aliases": ["chat"], "status": {"value": "unloaded"}}, {"id": "b"}, {"id": 5}, "c"]
     shelf = Shelf((), {MODELS: entries(MODELS, json.dumps({"data": data}).encode())})
-    assert shelf.names == {"a": "a", "chat": "a", "b": "b"}
+    assert [shelf.find(name) for name in ("a", "chat", "b", "c")] == ["a", "a", "b", None]
     assert [shelf.loaded(model) for model in "ab"] == [False, True]
 
 

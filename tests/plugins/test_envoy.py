@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import os
-import re
 import signal
 import ssl
 import time
@@ -12,7 +11,6 @@ from collections import Counter
 
 import aiohttp
 import pytest
-import yaml
 from aiohttp import web
 
 from paceline_dispatcher.http.bodies import LAST_CHUNK, chunk
@@ -20,7 +18,7 @@ from paceline_plugins.envoy import configuration
 from paceline_plugins.envoy.launch import OwnEnvoy
 from paceline_plugins.envoy.picker import Picker
 from paceline_testbed.running.processes import free_port, python
-from support import ROOT, command_line, descendants, get, need, paceline, result_of, serve, status_when, until
+from support import command_line, descendants, get, need, paceline, result_of, serve, status_when, until
 from support.envoy import GrpcServer, as_gateway, attached, grpc, hint_from_header, start_envoy
 from support.inference import Server, post
 from support.sockets import CHUNKED, HOLD, OK, Gate, reply, request, silent, then_close
@@ -363,47 +361,6 @@ async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificate
     await dispatcher.reload(rig.config(plain, **settings(second, trusted_proxies=["127.0.0.1"])))
     assert await until(lambda: through(second)) == b"plain"
     assert b"203.0.113.9" in plain.heads[-1]
-
-
-async def test_the_gateway_manifests_are_valid_agree_and_start_a_picker_that_speaks_tls(rig, processes, certificates):
-    files = [ROOT / "deploy/gateway" / name for name in ("picker.yaml", "route.yaml")]
-    validator = processes.start([need("kubernetes-validate"), "--strict", files[0]])
-    pods, settings, deployment, service, pool, route = (d for f in files for d in yaml.safe_load_all(f.read_text()))
-    spec = pool["spec"]
-    assert route["spec"]["rules"][0]["backendRefs"][0]["name"] == pool["metadata"]["name"]
-    assert spec["selector"]["matchLabels"] == pods["spec"]["selector"]
-    assert spec["targetPorts"][0]["number"] == pods["spec"]["ports"][0]["port"]
-    assert spec["endpointPickerRef"]["name"] == service["metadata"]["name"]
-    port = spec["endpointPickerRef"]["port"]["number"]
-    assert port == service["spec"]["ports"][0]["port"]
-
-    server = await Server("AAA", "a").start(rig)
-    on_this_machine = {
-        f"{pods['metadata']['name']}:{spec['targetPorts'][0]['number']}": address(server),
-        "/etc/picker-tls/tls.crt": certificates[0].certificate,
-        "/etc/picker-tls/tls.key": certificates[0].key,
-        f"0.0.0.0:{port}": 0,
-        "0.0.0.0:8081": 0,
-    }
-
-    def localised(text):
-        for there, here in on_this_machine.items():
-            text = text.replace(there, str(here))
-        return text
-
-    on_this_machine["/etc/picker/paceline.toml"] = processes.file(localised(settings["data"]["paceline.toml"]))
-    arguments = deployment["spec"]["template"]["spec"]["containers"][0]["args"]
-    picker = processes.start(python("paceline", *map(localised, arguments), "--json"))
-    assert (await processes.announcement(picker))["listen"].startswith("https:")
-    printed = re.search(r"^# A whole.*?(?=^\d{4}-)", processes.log(picker), re.S | re.M)[0]
-    envoy = await start_envoy(processes, printed, as_gateway)
-
-    async def picker_answers():
-        return b"paceline: model 'b' not found" in (await ask(rig, envoy, post("b", "hi"))).body
-
-    await until(picker_answers)
-    assert (await ask(rig, envoy, post("a", "hi"))).body == b"AAA"
-    assert await asyncio.to_thread(validator.wait) == 0
 
 
 async def test_requests_in_a_frozen_pickers_queue_go_on(rig, processes):

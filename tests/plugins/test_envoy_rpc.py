@@ -11,7 +11,7 @@ from support.envoy import grpc
 
 
 class Echo:
-    congested = closed = False
+    congested = closed = has_more = False
 
     def __init__(self, send):
         self.send, self.taken = send, 0

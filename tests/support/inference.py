@@ -24,7 +24,9 @@ class Server:
 
     def __init__(self, name, *models, loaded=None, key=None, prefix=""):
         self.name, self.models, self.loaded, self.key, self.prefix = name, list(models), loaded, key, prefix
-        self.listings, self.bodies = 0, []
+        self.listings, self.bodies, self.asked = 0, [], []
+        self.maker, self.pages = None, {}  # further ones, by path
+        self.answer = lambda method, path: None  # in place of its own
         self.go = asyncio.Event()
         self.go.set()
 
@@ -34,21 +36,32 @@ class Server:
         return self
 
     def _lists(self):
-        lists = {"/v1/models": {"data": [{"id": model, "object": "model", "created": 7} for model in self.models]}}
+        lists = {
+            "/v1/models": {
+                "data": [
+                    {"id": model, "object": "model", "created": 7, "owned_by": self.maker} for model in self.models
+                ]
+            }
+        }
         if self.loaded is not None:
             for path, models in (("/api/tags", self.models), ("/api/ps", self.loaded)):
                 lists[path] = {"models": [{"name": model, "model": model, "size": 7} for model in models]}
-        return {self.prefix + path: page for path, page in lists.items()}
+        return {self.prefix + path: page for path, page in (lists | self.pages).items()}
 
     async def __call__(self, wire):
         await wire.read_body()
         method, path = wire.head.decode().split()[:2]
         if self.key and wire.header(b"authorization") != [f"Bearer {self.key}".encode()]:
             return wire.send(reply(401))
-        if method == "GET" and path.endswith(("/v1/models", "/api/tags", "/api/ps")):
+        if method == "GET" and path.endswith(("/v1/models", "/api/tags", "/api/ps", "/is_sleeping")):
             self.listings += path.endswith("/v1/models")
             page = self._lists().get(path)
             return wire.send(reply(200, json.dumps(page).encode()) if page else reply(404))
+        self.asked += [(method, path, wire.body)] * (path != "/paceline/load")
+        if answer := self.answer(method, path):
+            return wire.send(answer)
+        if method == "HEAD":
+            return wire.send(reply(200))
         if method == "POST":
             self.bodies.append(wire.body)
             if b'"stream": true' in wire.body or b'"stream":true' in wire.body:

@@ -123,11 +123,16 @@ class Exchange:
             upstream.write(body.read())
         if body.unread:
             return
-        if self.life.phase is REPLYING or body.size > self._shared.limits.retry_body_bytes:
+        if self.life.phase is REPLYING or body.size > self._kept_bytes:
             body.clear()
         self._client.active_at = now = monotonic()
         if not self.upload:
             self.life.uploaded(now)
+
+    @property
+    def _kept_bytes(self) -> int:
+        """Of a body, until the reply begins."""
+        return self._shared.limits.retry_body_bytes
 
     @property
     def congested(self) -> bool:

@@ -1,8 +1,9 @@
-"""The dispatcher's own small GETs: load reports and health checks."""
+"""The dispatcher's own small requests, such as load reports and health checks."""
 
 import asyncio
 from collections.abc import Callable
 from time import monotonic
+from typing import NamedTuple
 
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.connections import Connections
@@ -10,6 +11,22 @@ from paceline_dispatcher.http.heads import Reply
 from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.backend import Backend
+
+
+class Sending(NamedTuple):
+    """For a request that is not a plain GET."""
+
+    method: str
+    document: bytes  # JSON
+    lines: bytes = b""  # further headers
+
+
+def _request(backend: Backend, path: str, sending: Sending | None) -> bytes:
+    head = f"{sending.method if sending else 'GET'} {path} HTTP/1.1\r\nUser-Agent: paceline\r\n".encode()
+    if sending is None:
+        return addressed(head, False, backend)
+    head += b"%bContent-Type: application/json\r\nContent-Length: %d\r\n" % (sending.lines, len(sending.document))
+    return addressed(head, False, backend) + sending.document
 
 
 class Fetch:
@@ -24,12 +41,13 @@ class Fetch:
         path: str,
         limit: int,
         then: Callable[[tuple[int, bytes] | OSError], None],
+        sending: Sending | None = None,
     ) -> None:
         self._connections = connections
         self._backend = backend
         self._limit = limit
         self._then: Callable[[tuple[int, bytes] | OSError], None] | None = then
-        self._request = addressed(f"GET {path} HTTP/1.1\r\nUser-Agent: paceline\r\n".encode(), False, backend)
+        self._request = _request(backend, path, sending)
         self._status, self._body = 0, b""
         self._opening: asyncio.Task[Upstream] | None = None
         self._upstream = connections.take(backend)
@@ -84,10 +102,14 @@ class Fetch:
         """The request is too small to need backpressure."""
 
 
-async def fetch(connections: Connections, backend: Backend, path: str, limit: int, limit_s: float) -> tuple[int, bytes]:
+async def fetch(
+    connections: Connections, backend: Backend, path: str, limit: int, limit_s: float, sending: Sending | None = None
+) -> tuple[int, bytes]:
     """`Fetch` for `await`. Raises OSError, of which TimeoutError is one."""
     result: asyncio.Future[tuple[int, bytes] | OSError] = asyncio.get_running_loop().create_future()
-    started = Fetch(connections, backend, path, limit, lambda got: None if result.done() else result.set_result(got))
+    started = Fetch(
+        connections, backend, path, limit, lambda got: None if result.done() else result.set_result(got), sending
+    )
     try:
         answer = await asyncio.wait_for(result, limit_s)
     finally:

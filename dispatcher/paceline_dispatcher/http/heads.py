@@ -239,7 +239,7 @@ def with_id(reply: bytes, request_id: bytes) -> bytes:
     return reply.replace(b"\r\n", b"\r\nX-Request-Id: %b\r\n" % request_id, 1)
 
 
-def own_reply(status: int, content_type: str, body: bytes, request: bytes, close: bool) -> bytes:
+def own_reply(status: int, content_type: str, body: bytes, request: bytes, close: bool, wait_s: int = 1) -> bytes:
     """A whole reply of our own. `request` is as much of the request's head as there is."""
     head = (
         f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nContent-Type: {content_type}\r\n"
@@ -247,8 +247,8 @@ def own_reply(status: int, content_type: str, body: bytes, request: bytes, close
     )
     if close:
         head += "Connection: close\r\n"
-    if status == 503:
-        head += "Retry-After: 1\r\n"
+    if status in (429, 503):
+        head += f"Retry-After: {wait_s}\r\n"
     return f"{head}\r\n".encode() + (b"" if request.startswith(b"HEAD ") else body)
 
 

@@ -1,28 +1,27 @@
 """The API as the relay, Envoy's picker and the admin server see it."""
 
-import re
+from collections.abc import Callable
 from typing import Any
 
+from paceline_dispatcher.http.bodies import BadMessage
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.exchange import Downstream, Exchange
 from paceline_dispatcher.http.heads import Request
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference.exchange import ModelExchange
-from paceline_dispatcher.inference.inquiry import Inquiry
+from paceline_dispatcher.inference.inquiry import Desk, Inquiry
 from paceline_dispatcher.inference.listing import Listing
+from paceline_dispatcher.inference.managing import INSTALLING, WHERE_TO_INSTALL
 from paceline_dispatcher.inference.placing import Placing
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.router import Router
 
-# These name a model that is yet to be, or upload gigabytes of one, and each step builds on the last.
-_MANAGING = re.compile(rb"/api/(?:pull|push|create|copy|blobs)\b")
-
 
 class Api:
-    def __init__(self, router: Router, connections: Connections) -> None:
-        self._listing = Listing(router, connections)
+    def __init__(self, router: Router, connections: Connections, resolved: Callable[[], bool]) -> None:
+        self._listing = Listing(router, connections, resolved)
         self._placing = Placing(router)
-        self._classes = router.classes
+        self._desk = Desk(self._listing, self._placing, router.classes, connections)
 
     async def start(self) -> None:
         await self._listing.start()
@@ -31,20 +30,27 @@ class Api:
         await self._listing.close()
 
     def inquiry(self, request: Request, now: float) -> Inquiry | None:
-        """None for a request that manages models, which goes unread to the `manager`."""
-        if _MANAGING.match(request.target):
+        """None for a request that installs a model, which goes unread to the `installer`."""
+        if INSTALLING.match(request.target):
             return None
-        return Inquiry(request, now, self._listing, self._placing, self._classes)
+        return Inquiry(request, now, self._desk)
 
-    def manager(self) -> frozenset[Backend] | None:
+    def installer(self) -> frozenset[Backend] | None:
+        """The only Ollama, or None if there is none. Raises BadMessage if there are several."""
         self._listing.follow()
-        return frozenset(self._listing.catalogue.ollamas()[:1]) or None
+        ollamas = self._listing.catalogue.ollamas()
+        if len(ollamas) > 1:
+            raise BadMessage(WHERE_TO_INSTALL)
+        if not self._listing.complete:
+            raise BadMessage("some servers have not been heard from, so it is not known where to install this", 503)
+        return frozenset(ollamas) or None
 
     def exchange(self, client: Downstream, shared: Shared, request: Request, now: float) -> Exchange:
         if inquiry := self.inquiry(request, now):
             return ModelExchange(client, shared, request, now, inquiry)
+        among = self.installer()
         exchange = Exchange(client, shared, request, now)
-        exchange.life.need = exchange.life.need._replace(among=self.manager())
+        exchange.life.need = exchange.life.need._replace(among=among)
         return exchange
 
     def models(self) -> list[dict[str, Any]]:

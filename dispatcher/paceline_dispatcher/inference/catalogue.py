@@ -1,63 +1,10 @@
 """Which backend has which model, from what the configuration and the servers say. No I/O."""
 
-import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
+from paceline_dispatcher.inference.shelf import MODELS, RUNNING, Entries, Shelf, as_ollama_reads
 from paceline_dispatcher.routing.backend import Backend
-
-MODELS, TAGS, RUNNING = "/v1/models", "/api/tags", "/api/ps"
-_LATEST = ":latest"
-
-Entries = dict[str, dict[str, Any]]  # a list's entries as the server gave them, by name
-Pages = Mapping[str, Entries]  # the lists that one server has, by path
-
-
-def entries(path: str, body: bytes) -> Entries | None:
-    """None if this is not such a list."""
-    try:
-        page = json.loads(body)
-    except (ValueError, RecursionError):
-        return None
-    key = "data" if path == MODELS else "models"
-    if not (isinstance(page, dict) and key in page and isinstance(page[key], list | None)):  # Ollama's null is empty
-        return None
-    named = ((e.get("id") or e.get("name") or e.get("model"), e) for e in page[key] or () if isinstance(e, dict))
-    return {name: entry for name, entry in named if isinstance(name, str) and name.isprintable()}
-
-
-class Shelf:
-    """The models of one backend."""
-
-    def __init__(self, configured: tuple[str, ...], pages: Pages) -> None:
-        self.pages = pages
-        self.ollama = TAGS in pages or RUNNING in pages
-        self.listed = bool(configured) or MODELS in pages or TAGS in pages
-        self.models = configured or tuple(pages.get(MODELS, {}) | pages.get(TAGS, {}))
-        self.names: dict[str, str] = {}  # by which a request may ask for each model
-        for model in self.models:
-            self.names |= dict.fromkeys(self._other_names(model, bool(configured)), model)
-        self.names |= {model: model for model in self.models}
-
-    def _other_names(self, model: str, configured: bool) -> list[str]:
-        if self.ollama and ":" not in model:
-            return [model + _LATEST]
-        if self.ollama or configured:
-            return [model.removesuffix(_LATEST)]
-        aliases = self.pages[MODELS][model].get("aliases")
-        return [alias for alias in aliases if isinstance(alias, str)] if isinstance(aliases, list) else []
-
-    def loaded(self, model: str) -> bool:
-        """True unless the server says otherwise, as Ollama does and llama.cpp with several models."""
-        if RUNNING in self.pages:
-            return model in self.pages[RUNNING] or model + _LATEST in self.pages[RUNNING]
-        status = self.pages.get(MODELS, {}).get(model, {}).get("status")
-        return not isinstance(status, dict) or status.get("value") in ("loaded", "loading", None)
-
-    def entry(self, path: str, model: str) -> dict[str, Any]:
-        made_up = {"id": model, "object": "model", "created": 0, "owned_by": "paceline"}
-        return self.pages.get(path, {}).get(model) or (made_up if path == MODELS else {"name": model, "model": model})
 
 
 class Holders(NamedTuple):
@@ -65,31 +12,51 @@ class Holders(NamedTuple):
 
     every: frozenset[Backend]
     loaded: frozenset[Backend] = frozenset()
-    model: str | None = None  # as a server or the configuration spells it
+    model: str | None = None  # by its common name
+
+    def within(self, allowed: frozenset[Backend]) -> "Holders":
+        return Holders(self.every & allowed, self.loaded & allowed, self.model)
 
 
-@dataclass(frozen=True)
 class Catalogue:
     """Built anew when anything changes. A backend that has never answered, and has no `models`, is not in it."""
 
-    shelves: dict[Backend, Shelf]
+    def __init__(self, shelves: dict[Backend, Shelf]) -> None:
+        self.shelves = shelves
+        others = (model for shelf in shelves.values() if not shelf.ollama for model in shelf.models)
+        ollamas = (model for shelf in shelves.values() if shelf.ollama for model in shelf.models)
+        self._common: dict[str, str] = {}
+        for model in (*others, *ollamas):
+            self._common.setdefault(as_ollama_reads(model), model)
 
-    def _speaking(self, backends: Iterable[Backend], ollama: bool) -> frozenset[Backend]:
-        """Ollama's own routes are for Ollama, if there is one among these."""
-        every = frozenset(backends)
-        return frozenset(b for b in every if ollama and self.shelves[b].ollama) or every
+    def common_name(self, backend: Backend, model: str) -> str:
+        """Ollama takes many spellings, so its model goes by the one that another server needs."""
+        return self._common[as_ollama_reads(model)] if self.shelves[backend].ollama else model
 
-    def holders(self, name: str, ollama: bool) -> Holders | None:
-        models = {b: shelf.names[name] for b, shelf in self.shelves.items() if name in shelf.names}
+    def with_route(self, backends: Iterable[Backend], path: str) -> frozenset[Backend]:
+        """Of Ollama's."""
+        return frozenset(b for b in backends if self.shelves[b].has_route(path))
+
+    def holders(self, name: str, path: str = "") -> Holders | None:
+        """Those that have Ollama's route `path`, if any of them does."""
+        shelves = self.shelves.items()
+        models = {b: model for b, shelf in shelves if (model := shelf.find(name))}
+        models = models or {b: model for b, shelf in shelves if (model := shelf.base_of(name))}
         if not models:
             return None
-        every = self._speaking(models, ollama)
+        every = (path.startswith("/api/") and self.with_route(models, path)) or frozenset(models)
         loaded = frozenset(b for b in every if self.shelves[b].loaded(models[b]))
-        return Holders(every, loaded, next(iter(models.values())))
+        return Holders(every, loaded, self.common_name(*next(iter(models.items()))))
 
     def unlisted(self) -> frozenset[Backend]:
         """Those that answer but do not tell their models, and so may have any."""
         return frozenset(b for b, shelf in self.shelves.items() if not shelf.listed)
+
+    def finding_adapters(self) -> frozenset[Backend]:
+        return frozenset(b for b, shelf in self.shelves.items() if shelf.finds_adapters and b.place.tier)
+
+    def asleep(self) -> frozenset[Backend]:
+        return frozenset(b for b, shelf in self.shelves.items() if shelf.asleep)
 
     def ollamas(self) -> list[Backend]:
         return [b for b, shelf in self.shelves.items() if shelf.ollama and not b.settings.draining]
@@ -103,20 +70,20 @@ class Catalogue:
         shelf = self.shelves.get(backend)
         if shelf and name is None and len(shelf.models) == 1:
             return shelf.models[0]
-        return shelf.names.get(name) if shelf and name else None
+        return (shelf.find(name) or shelf.base_of(name)) if shelf and name else None
 
     def merged(self, path: str) -> Entries:
         """Each model once, as its first backend describes it. Ollama's lists have what its routes can reach."""
         merged: Entries = {}
-        backends = self.ollamas() if path != MODELS and self.ollamas() else self.shelves
-        for backend in backends:
+        serving = [backend for backend in self.shelves if not backend.settings.draining]
+        speaking = [backend for backend in serving if path != MODELS and self.shelves[backend].has_route(path)]
+        for backend in speaking or serving:
             shelf = self.shelves[backend]
-            if backend.settings.draining:
-                continue
             if path == RUNNING:
-                running = shelf.pages.get(RUNNING, {}) if backend.healthy else {}
-                found = {name: entry for name, entry in running.items() if name in shelf.names}
+                found = shelf.running() if backend.healthy else {}
             else:
                 found = {model: shelf.entry(path, model) for model in shelf.models}
-            merged |= {name: entry for name, entry in found.items() if name not in merged}
+            for model, entry in found.items():
+                name = self.common_name(backend, model)
+                merged.setdefault(name, entry | {"id": name} if path == MODELS else entry)
         return merged

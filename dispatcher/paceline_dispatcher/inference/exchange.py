@@ -8,9 +8,12 @@ from paceline_dispatcher.http.exchange import Downstream, Exchange
 from paceline_dispatcher.http.heads import Reply, Request, with_id
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
-from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Verdict
+from paceline_dispatcher.inference.inquiry import Inquiry
 from paceline_dispatcher.inference.intake import Intake
+from paceline_dispatcher.inference.verdicts import Answer, Placement, Verdict
+from paceline_dispatcher.inference.watching import is_streamed
 from paceline_dispatcher.lifecycle.request import GATHERING
+from paceline_dispatcher.routing.outcome import DECLINED
 
 _EXPECT = re.compile(rb"\r\nexpect:[ \t]*100-continue[ \t]*(?=\r)", re.I)
 
@@ -55,6 +58,11 @@ class ModelExchange(Exchange):
         elif self.upload and quiet_s > self._shared.timeouts.idle:
             self.life.give_up(408, "the client was silent for too long")
 
+    @property
+    def _kept_bytes(self) -> int:
+        """A body of any size may have to go to another server."""
+        return self._shared.limits.body_bytes
+
     def _drop_body(self) -> None:
         self._intake.close()
         super()._drop_body()
@@ -72,9 +80,9 @@ class ModelExchange(Exchange):
         else:
             life.give_up(503, verdict.reason)
 
-    def _answer(self, status: int, document: object, problem: str | None) -> None:
+    def _answer(self, status: int, document: object, problem: str | None, wait_s: int) -> None:
         keep_alive = self._keep_alive and not (self._request.old or self._shared.site.draining)
-        data = with_id(replies.reply(status, document, self._request.head, close=not keep_alive), self._request.id)
+        data = with_id(replies.reply(status, document, self._request.head, not keep_alive, wait_s), self._request.id)
         self._sent_bytes = len(data)
         self._shared.outbox.put(self._client.transport, data)
         self._shared.outbox.flush()  # so that a client which asks without reading meets backpressure
@@ -85,10 +93,17 @@ class ModelExchange(Exchange):
     # The reply.
 
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
-        assert self.life.lease
-        chunked = reply.length < 0 and not self._request.old
-        self._inquiry.replied(self.life.lease, reply.status, reply.head, chunked)
-        self._inquiry.received(data)
+        life, inquiry = self.life, self._inquiry
+        assert life.lease
+        if inquiry.refuses(life.lease.backend, reply.status, reply.head, life.need) and self._repeat.possible:
+            return life.pass_on(reply.status, self._repeat)
+        if reply.length == 0 and (hint := inquiry.hint(life.lease.backend, reply.status)):
+            return life.give_up(reply.status, hint, DECLINED)
+        inquiry.replied(life.lease, reply.status, reply.head, chunked=reply.length < 0 and not self._request.old)
+        inquiry.received(data)
+        life.only_head = (
+            reply.status == 200 and not (data or done) and is_streamed(reply.head) and not self._request.lasting
+        )
         super().replied(reply, data, done)
 
     def received(self, data: bytes, done: bool) -> None:

@@ -1,78 +1,74 @@
-"""One request to the API, whoever carries its bytes: who has its model, and what its reply shows of their speed."""
+"""One request to the API, whoever carries its bytes: who should get it, and whether to take a refusal for an answer."""
 
 import asyncio
+import math
 import re
 from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import NamedTuple
+from urllib.parse import parse_qs
 
+from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.heads import Request
-from paceline_dispatcher.inference import replies
-from paceline_dispatcher.inference.catalogue import MODELS, Holders
+from paceline_dispatcher.inference import managing, replies, stored
+from paceline_dispatcher.inference.catalogue import Holders
 from paceline_dispatcher.inference.conversations import Prefix, prefixes_of
 from paceline_dispatcher.inference.listing import Listing
 from paceline_dispatcher.inference.placing import Placing, class_name
 from paceline_dispatcher.inference.reading import Asked
-from paceline_dispatcher.inference.tokens import Speed, Stream
+from paceline_dispatcher.inference.refusals import BUSY, UNABLE, Rest, Wish
+from paceline_dispatcher.inference.shelf import MODELS
+from paceline_dispatcher.inference.tokens import Stream
+from paceline_dispatcher.inference.verdicts import Answer, Placement, Unavailable, Verdict
+from paceline_dispatcher.inference.watching import Watch, is_streamed
 from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import Classes, RequestClass, name_of
+from paceline_dispatcher.routing.classes import Classes, name_of
 from paceline_dispatcher.routing.job import Need, need_of
 from paceline_dispatcher.routing.lease import Lease
 
-_STREAMED = re.compile(rb"\r\ncontent-type:[^\r]*(?:event-stream|ndjson)", re.I)
 _NO_PROMPT_CACHE = re.compile(r"embed|rerank|tokenize")
+_KEY = re.compile(rb"\r\n(authorization:[^\r]*\r\n)", re.I)
+_MOST_ASKED = 8  # servers, for one request
 
 
-class Placement(NamedTuple):
-    """What the router needs to know of a job."""
+class Desk(NamedTuple):
+    """What all inquiries of a pool share."""
 
-    kind: RequestClass
-    need: Need
-    saves_s: float
-
-
-class Answer(NamedTuple):
-    """A reply that needs no backend."""
-
-    status: int
-    document: object
-    problem: str | None = None
-
-
-class Unavailable(NamedTuple):
-    reason: str
-
-
-Verdict = Placement | Answer | Unavailable
+    listing: Listing
+    placing: Placing
+    classes: Classes
+    connections: Connections
 
 
 class Inquiry:
-    _lease: Lease  # once there is a reply to watch
-
-    def __init__(self, request: Request, began_at: float, listing: Listing, placing: Placing, classes: Classes) -> None:
+    def __init__(self, request: Request, began_at: float, desk: Desk) -> None:
         self._request = request
         self._began_at = began_at
-        self._listing = listing
-        self._placing = placing
-        self._classes = classes
-        self._path = request.target.partition(b"?")[0].rstrip(b"/").decode("latin-1")
+        self._listing, self._placing, self._classes, self._connections = desk
+        path, _, self._query = request.target.decode("latin-1").partition("?")
+        self._path = path.rstrip("/")
         self._ollama = replies.for_ollama(request.head)
         self._reads_only = request.method in (b"GET", b"HEAD")
+        self._key = found[1] if (found := _KEY.search(request.head)) else b""
         self._asked = Asked()
         self._lookup: asyncio.Task[None] | None = None
         self._holders = Holders(frozenset())
+        self._owner: Backend | None = None  # of the id that it names
         self._prefixes: list[Prefix] = []
-        self._stream: Stream | None = None
-        self._prompt_read = False
+        self._refused: dict[Backend, int] = {}  # with which status
+        self._watch: Watch | None = None
 
     # The backend.
 
     def decide(self, asked: Asked, then: Callable[[Verdict], None], within: frozenset[Backend] | None = None) -> None:
         """`asked` is what the whole body says. `then` is called at once, unless servers have to be asked first."""
-        self._asked = Asked(replies.described(self._path)) if self._reads_only else asked
+        self._asked = asked._replace(model=self._model_of(asked))
 
         def conclude() -> None:
-            then(self._verdict(within))
+            if errand := managing.errand_for(self._request.method, self._path, self._asked):
+                self._run(errand, then, within)
+            else:
+                then(self._verdict(within))
 
         def look_up() -> None:
             if self._find() or self._listing.catalogue.unlisted():
@@ -80,10 +76,19 @@ class Inquiry:
             else:
                 self._after(lambda: self._listing.search(self._find), conclude)
 
-        if self._listing.current():
+        current = self._listing.current()
+        if self._ollama and replies.is_list(self._path):
+            self._after(self._listing.anew, look_up)
+        elif current:
             look_up()
         else:
             self._after(self._listing.settled, look_up)
+
+    def _model_of(self, asked: Asked) -> str | None:
+        named = replies.described(self._path) if self._reads_only else asked.model
+        if self._ollama:
+            named = named or asked.fields.get("source" if self._path == "/api/copy" else "name")
+        return named or (parse_qs(self._query).get("model", [""])[0] if self._query else "") or None
 
     def _after(self, waiting: Callable[[], Awaitable[None]], then: Callable[[], None]) -> None:
         async def wait() -> None:
@@ -97,11 +102,45 @@ class Inquiry:
         """The backends that are known to suit. An empty set allows any."""
         catalogue = self._listing.catalogue
         if self._asked.model:
-            return catalogue.holders(self._asked.model, self._ollama)
-        if self._ollama:
-            return Holders(frozenset(catalogue.ollamas()))
-        single = [] if self._reads_only else catalogue.single()
+            return catalogue.holders(self._asked.model, self._path)
+        if self._ollama or (self._request.method == b"HEAD" and not self._path):  # Ollama's command begins with that
+            return Holders(frozenset(catalogue.ollamas()) or catalogue.with_route(catalogue.shelves, self._path))
+        single = [] if self._reads_only or self._stored_id else catalogue.single()
         return Holders(frozenset(single if any(backend.place.tier for backend in single) else ()))
+
+    @property
+    def _stored_id(self) -> str | None:
+        return stored.id_in_path(self._path) or self._asked.stored_id
+
+    def _error(self, status: int, reason: str, wait_s: int = 1) -> Answer:
+        return Answer(status, replies.error(status, reason, self._request.head, status == 404), reason, wait_s)
+
+    def _unknown(self) -> Verdict:
+        if self._listing.complete:
+            return self._error(404, replies.not_found(self._asked.model or "", self._listing.catalogue.merged(MODELS)))
+        return Unavailable(f"model '{self._asked.model}' is on none of the servers that can be reached")
+
+    def _not_ollamas(self) -> Answer:
+        """Not a 404, after which Ollama's command would download a model of that name."""
+        return self._error(400, f"model '{self._asked.model}' is only on servers that lack {self._path}; use /v1")
+
+    def _run(self, errand: managing.Errand, then: Callable[[Verdict], None], within: frozenset[Backend] | None) -> None:
+        catalogue, holders = self._listing.catalogue, self._find() if self._asked.model else None
+        backends = [b for b, shelf in catalogue.shelves.items() if shelf.ollama and holders and b in holders.every]
+        if not backends:
+            unloads = holders and errand.path != "/api/delete" and catalogue.with_route(holders.every, errand.path)
+            return then(self._verdict(within) if unloads else self._not_ollamas() if holders else self._unknown())
+        results = []
+
+        async def run() -> None:
+            results.append(await managing.carry_out(self._connections, errand, backends, self._key))
+            await self._listing.anew()
+
+        def answer() -> None:
+            status, document, problem = results[0]
+            then(self._error(status, problem) if problem else Answer(status, document))
+
+        self._after(run, answer)
 
     def _verdict(self, within: frozenset[Backend] | None) -> Verdict:
         catalogue = self._listing.catalogue
@@ -109,32 +148,54 @@ class Inquiry:
         has_lists = len(catalogue.unlisted()) < len(catalogue.shelves)
         if self._reads_only and replies.is_list(self._path) and has_lists:
             return Answer(200, replies.model_list(catalogue, self._path))
-        if self._reads_only and holders and holders.model:
-            first = next(shelf for shelf in catalogue.shelves.values() if holders.model in shelf.models)
-            return Answer(200, first.entry(MODELS, holders.model))
-        if holders or catalogue.unlisted():
-            return self._place(holders or Holders(catalogue.unlisted()), within)
-        if self._listing.complete:
-            reason = replies.not_found(self._asked.model or "", catalogue.merged(MODELS))
-            return Answer(404, replies.error(404, reason, self._request.head, about_model=True), reason)
-        return Unavailable(f"model '{self._asked.model}' is on none of the servers that can be reached")
+        described = self._reads_only and replies.described(self._path)
+        if described and holders and (entry := catalogue.merged(MODELS).get(holders.model or "")):
+            return Answer(200, entry)
+        if (
+            self._path == "/api/show"
+            and holders
+            and holders.model
+            and not catalogue.with_route(holders.every, self._path)
+        ):
+            return self._not_ollamas()
+        if holders:
+            return self._place(holders, within)
+        hopeful = catalogue.unlisted() or (not (self._ollama or described) and catalogue.finding_adapters())
+        return self._place(Holders(hopeful), within) if hopeful else self._unknown()
 
-    def _place(self, holders: Holders, within: frozenset[Backend] | None) -> Placement | Unavailable:
-        request, asked, placing = self._request, self._asked, self._placing
+    @property
+    def _wish(self) -> Wish:
+        return Wish(name_of(self._request.method, self._request.target), self._holders.model, hash(self._key))
+
+    def _place(self, holders: Holders, within: frozenset[Backend] | None) -> Verdict:
         if within is not None:
-            holders = Holders((holders.every or within) & within, holders.loaded & within, holders.model)
+            holders = holders._replace(every=holders.every or within).within(within)
             if not holders.every:
                 return Unavailable("none of the servers that this request may use has its model")
+        owner = self._placing.stored.owner(self._stored_id) if self._stored_id else None
+        if owner and owner.healthy and owner in (holders.every or self._listing.catalogue.shelves):
+            self._owner, holders = owner, Holders(frozenset([owner]), holders.loaded & {owner}, holders.model)
         self._holders = holders
+        asleep = self._listing.catalogue.asleep() if holders.every and not self._reads_only else frozenset()
+        willing = self._placing.willing(holders, self._wish, asleep)
+        if isinstance(willing, Rest):
+            wait_s = max(1, math.ceil(willing.until - monotonic()))
+            return self._error(willing.status, "every server for this request is asleep, or has asked to wait", wait_s)
+        self._holders = willing
+        return self._placement()
+
+    def _placement(self) -> Placement:
+        request, asked, placing, holders = self._request, self._asked, self._placing, self._holders
+        catalogue = self._listing.catalogue
         if not _NO_PROMPT_CACHE.search(self._path):
             self._prefixes = prefixes_of(holders.model, asked.prefixes)
         cached_bytes = placing.conversations.cached(self._prefixes)
         name = class_name(name_of(request.method, request.target), holders.model, asked, cached_bytes)
         likely_free = self._reads_only or request.method == b"OPTIONS" or self._path == "/api/show"
         kind = self._classes.of(name, likely_free)
-        need = need_of(kind, request.lasting)._replace(among=holders.every or None)
-        need = placing.narrowed(need, holders, kind.cost)
-        prefer, saves_s = placing.preferred(need, self._prefixes, self._listing.catalogue, asked.model)
+        need = need_of(kind, request.lasting)._replace(among=holders.every or None, home=self._owner)
+        need = need if kind.free else placing.narrowed(need, holders, kind.cost, catalogue)
+        prefer, saves_s = placing.preferred(need, self._prefixes, catalogue, asked.model)
         return Placement(kind, need._replace(prefer=prefer), saves_s)
 
     def widened(self, need: Need) -> Need:
@@ -143,46 +204,50 @@ class Inquiry:
 
     # The reply.
 
+    def refuses(self, backend: Backend, status: int, head: bytes, need: Need) -> bool:
+        """Whether the server has done no work, and another may."""
+        if status not in (*BUSY, *UNABLE):
+            return False
+        if status in BUSY:
+            self._placing.refusals.busy(backend, self._wish, status, head, monotonic())
+        self._refused[backend] = status
+        return len(self._refused) < _MOST_ASKED and self._placing.has_another(self.widened(need), backend)
+
+    def hint(self, backend: Backend, status: int) -> str | None:
+        """For a refusal that has no body."""
+        shelf = self._listing.catalogue.shelves.get(backend)
+        if status == 403 and shelf and shelf.ollama:
+            return (
+                "Ollama refuses this Host or Origin. If it listens on loopback, give its backend "
+                'headers = { Host = "localhost" }; for a web page, set OLLAMA_ORIGINS'
+            )
+        return None
+
     @property
     def reading_prompt(self) -> bool:
         """Silence before the first token is work."""
-        return not (self._prompt_read or self._reads_only)
-
-    @property
-    def _speed(self) -> Speed:
-        return self._placing.speed(self._listing.catalogue, self._lease.backend, self._asked.model)
+        return not (self._reads_only or (self._watch and self._watch.prompt_read))
 
     def replied(self, lease: Lease, status: int, head: bytes, chunked: bool) -> None:
-        if status != 200 or self._reads_only:
+        if status >= 300:
             return
-        self._lease = lease
-        if _STREAMED.search(head):
-            self._stream = Stream(chunked)
-        else:
-            self._note_prompt(monotonic(), streamed=False)
+        backend, placing, holders = lease.backend, self._placing, self._holders
+        for other, refusal in self._refused.items():
+            if refusal in UNABLE and not self._stored_id and (holders.model or not self._asked.model):
+                placing.refusals.unable(other, self._wish, monotonic())
+        if status == 200 and not self._reads_only:
+            speed = placing.speed(self._listing.catalogue, backend, self._asked.model)
+            self._watch = Watch(placing, lease, speed, self._prefixes, self._asked.text_bytes)
+            had_to_load = holders.model is not None and backend not in holders.loaded
+            stream = Stream(chunked) if is_streamed(head) else None
+            self._watch.begin(self._began_at, stream, had_to_load, stored.stores(self._path))
 
     def received(self, data: bytes) -> None:
-        if not self._stream:
-            return
-        now = monotonic()
-        self._stream.feed(data, now)
-        if self._stream.first_at and not self._prompt_read:
-            self._prompt_read = True
-            self._speed.began(now - self._began_at)
-            self._note_prompt(now, streamed=True)
-
-    def _note_prompt(self, now: float, streamed: bool) -> None:
-        """The backend has read the prompt. If that was most of what it did meanwhile, it shows its speed."""
-        lease, conversations = self._lease, self._placing.conversations
-        uncached = self._asked.text_bytes - conversations.cached(self._prefixes, lease.backend)
-        had_to_load = self._holders.model is not None and lease.backend not in self._holders.loaded
-        mostly_new = bool(self._prefixes) and 2 * uncached >= self._asked.text_bytes
-        if mostly_new and lease.started_at is not None and not had_to_load:
-            self._speed.read(uncached, now - lease.started_at, at_most=not streamed)
-        conversations.read(self._prefixes, lease.backend)
+        if self._watch:
+            self._watch.received(data)
 
     def close(self) -> None:
         if self._lookup:
             self._lookup.cancel()
-        if self._stream:
-            self._speed.ended(self._stream)
+        if self._watch:
+            self._watch.close()

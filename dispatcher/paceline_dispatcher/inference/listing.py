@@ -9,7 +9,8 @@ from time import monotonic
 
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
-from paceline_dispatcher.inference.catalogue import MODELS, RUNNING, TAGS, Catalogue, Entries, Pages, Shelf, entries
+from paceline_dispatcher.inference.catalogue import Catalogue
+from paceline_dispatcher.inference.shelf import MODELS, RUNNING, SLEEPING, TAGS, Entries, Pages, Shelf, entries, made_by
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.router import Router
 
@@ -18,6 +19,7 @@ log = logging.getLogger("paceline")
 _FRESH_S = 2.0  # older lists are asked for again, in the background
 _STALE_S, _PATIENCE_S = 5.0, 0.25  # after a lull this long, requests wait a moment for the answers
 _GAP_S = 0.5  # between two questions to one server, however many unknown models are named
+_BRISK_S = 0.05
 _ANSWER_S = 3.0
 _PAGE_BYTES = 4 << 20
 
@@ -32,7 +34,9 @@ class _Source:
 
 
 class Listing:
-    def __init__(self, router: Router, connections: Connections) -> None:
+    def __init__(self, router: Router, connections: Connections, resolved: Callable[[], bool]) -> None:
+        """`resolved` says whether every backend's name has an address."""
+        self._resolved = resolved
         self.catalogue = Catalogue({})
         self._router = router
         self._connections = connections
@@ -66,7 +70,7 @@ class Listing:
     @property
     def complete(self) -> bool:
         """Whether every backend that could take requests has been heard from."""
-        return all(b in self.catalogue.shelves or b.settings.draining for b in self._sources)
+        return self._resolved() and all(b in self.catalogue.shelves or b.settings.draining for b in self._sources)
 
     def current(self) -> bool:
         """Called for each request. Unless the lists are good to go by, it should await `settled`."""
@@ -85,6 +89,16 @@ class Listing:
     async def settled(self) -> None:
         if expected := self._expected():
             await asyncio.wait(expected, timeout=self._patient_until - monotonic())
+
+    async def anew(self) -> None:
+        """For a command that shows or has changed what Ollama has. A server that is slow to say is passed over."""
+        began_at = monotonic()
+        while owing := [b for b in self.catalogue.ollamas() if b.healthy and self._sources[b].as_of < began_at]:
+            self._ask(owing, thorough=False, gap_s=_BRISK_S)
+            left_s = began_at + _GAP_S + _PATIENCE_S - monotonic()
+            if left_s <= 0:
+                return
+            await asyncio.wait(self._questions(self._sources[backend] for backend in owing), timeout=left_s)
 
     async def search(self, found: Callable[[], object]) -> None:
         """Ask until `found`, or until all have answered anew. One never heard from gets as long as `no_backend`."""
@@ -107,15 +121,15 @@ class Listing:
     def _questions(sources: Iterable[_Source]) -> list[asyncio.Task[None]]:
         return [source.asking for source in sources if source.asking]
 
-    def _ask(self, backends: Iterable[Backend], thorough: bool) -> None:
+    def _ask(self, backends: Iterable[Backend], thorough: bool, gap_s: float | None = None) -> None:
         for backend in backends:
             source = self._sources[backend]
             if source.asking is None:
-                source.asking = asyncio.create_task(self._refresh(backend, source, thorough))
+                source.asking = asyncio.create_task(self._refresh(backend, source, thorough, gap_s or _GAP_S))
 
-    async def _refresh(self, backend: Backend, source: _Source, thorough: bool) -> None:
+    async def _refresh(self, backend: Backend, source: _Source, thorough: bool, gap_s: float) -> None:
         try:
-            await asyncio.sleep(max(0.0, source.asked_at + _GAP_S - monotonic()))
+            await asyncio.sleep(max(0.0, source.asked_at + gap_s - monotonic()))
             source.asked_at = monotonic()
             pages = await self._read(backend, None if thorough or source.failing else source.pages)
         except OSError:  # it keeps its list
@@ -139,12 +153,14 @@ class Listing:
         self._compile()
 
     async def _read(self, backend: Backend, before: Pages | None) -> Pages:
-        """A server that was no Ollama `before` is spared Ollama's routes."""
+        """A server is spared the routes that it did not have `before`."""
         paths = [] if backend.settings.models else [MODELS]
         if before is None or TAGS in before or RUNNING in before:
-            paths += [RUNNING] if backend.settings.models else [TAGS, RUNNING]
-        pages = {}
-        for path in paths:
+            paths += [RUNNING, TAGS]
+        pages: dict[str, Entries] = {}
+        for path in (*paths, SLEEPING):
+            if path == SLEEPING and not (made_by(pages, "vllm") and (before is None or path in before)):
+                break
             try:
                 if (page := await self._page(backend, path)) is not None:
                     pages[path] = page

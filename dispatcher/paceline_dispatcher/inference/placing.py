@@ -1,10 +1,13 @@
 """From what a request asks for to the terms that the router knows: a class, and which backends suit it. No I/O."""
 
+import math
 from typing import Any
 
 from paceline_dispatcher.inference.catalogue import Catalogue, Holders
 from paceline_dispatcher.inference.conversations import Conversations, Prefix
 from paceline_dispatcher.inference.reading import Asked
+from paceline_dispatcher.inference.refusals import Refusals, Rest, Wish
+from paceline_dispatcher.inference.stored import FIRST_KEY, Stored
 from paceline_dispatcher.inference.tokens import Speed
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.job import Need
@@ -12,7 +15,8 @@ from paceline_dispatcher.routing.router import Router
 
 _PROMPT_BYTES = (250, 1000, 4000, 16_000, 64_000)
 _TOKEN_LIMITS = (16, 64, 256, 1024)  # a higher limit is seldom reached, and so is like none
-_LOADING_S = 10.0  # a guess at the time to load a model: some gigabytes from a disk
+_LOADING_S = 10.0  # to load a model, until that has been measured: some gigabytes from a disk
+_WAITS_KEPT_S = 60.0
 
 
 def class_name(route: str, model: str | None, asked: Asked, cached_bytes: int = 0) -> str:
@@ -28,20 +32,53 @@ def class_name(route: str, model: str | None, asked: Asked, cached_bytes: int = 
 
 class Placing:
     def __init__(self, router: Router) -> None:
-        self.conversations = Conversations(lambda backend, keys: router.peers.tell_read(backend, keys))
-        router.peers.on_read = self.conversations.note
         self._router = router
+        self.conversations = Conversations(self._tell_peers)
+        self.stored = Stored(self._tell_peers)
+        self.refusals = Refusals()
         self._speeds: dict[tuple[Backend, str], Speed] = {}
+        self._waited: dict[str | None, tuple[float, float]] = {}  # by model: how long in all, as of when
+        router.peers.on_read = self._hear_peer
 
-    def narrowed(self, need: Need, holders: Holders, cost: float) -> Need:
-        """Keep to those that have the model loaded, unless the wait for them is longer than loading it."""
+    def _tell_peers(self, backend: Backend, keys: list[int]) -> None:
+        self._router.peers.tell_read(backend, keys)
+
+    def _hear_peer(self, backend: Backend, keys: list[int]) -> None:
+        if keys and keys[0] >= FIRST_KEY:
+            self.stored.note(backend, keys[0])
+        else:
+            self.conversations.note(backend, keys)
+
+    def willing(self, holders: Holders, wish: Wish, asleep: frozenset[Backend]) -> Holders | Rest:
+        """If none is, the rest that ends first."""
+        now = self._router.clock()
+        suited = holders.every or frozenset(self._router.backends)
+        awake = suited - asleep
+        willing = self.refusals.willing(awake, wish, now)
+        if willing == suited:
+            return holders
+        if willing:
+            return Holders(willing, holders.loaded & willing, holders.model)
+        return min((self.refusals.rest(backend, wish) for backend in awake), default=Rest(now, 503))
+
+    def has_another(self, need: Need, backend: Backend) -> bool:
+        return bool(self._router.pool.within(need.after(backend, again=True)).members)
+
+    def narrowed(self, need: Need, holders: Holders, cost: float, catalogue: Catalogue) -> Need:
+        """Keep to those that have the model loaded, until the waits for them add up to the time for loading it."""
         serving = [backend for backend in holders.loaded if backend.place.tier]
         if not serving or holders.loaded == holders.every:
             return need
-        narrow = need._replace(among=holders.loaded)
+        narrow, now = need._replace(among=holders.loaded), self._router.clock()
         ahead = round(self._router.waiting.rivals(narrow) / len(serving))
         wait_s = min(b.place.curve.cost_s(b.load.total + ahead) - b.place.curve.service_s for b in serving)
-        return narrow if wait_s * cost <= _LOADING_S else need
+        waited_s, as_of = self._waited.pop(holders.model, (0.0, now))
+        waited_s = waited_s * math.exp((as_of - now) / _WAITS_KEPT_S) + wait_s * cost
+        cold = holders.every - holders.loaded
+        if waited_s > min(self.speed(catalogue, b, holders.model).loading_s.value or _LOADING_S for b in cold):
+            return need
+        self._waited[holders.model] = waited_s, now
+        return narrow
 
     def preferred(
         self, need: Need, prefixes: list[Prefix], catalogue: Catalogue, model: str | None
@@ -67,7 +104,7 @@ class Placing:
         """`models` in `/status`."""
         return [
             {
-                "model": model,
+                "model": catalogue.common_name(backend, model),
                 "url": backend.endpoint.url,
                 "address": backend.endpoint.address,
                 "name": backend.settings.name,

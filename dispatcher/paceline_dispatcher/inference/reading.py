@@ -5,6 +5,8 @@ This is no validator. What it cannot follow names nothing, and is left for a bac
 
 import json
 import re
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from paceline_dispatcher.inference.prompt import Mark, Prompt
@@ -16,13 +18,23 @@ _NUMBER = re.compile(rb":(\d{1,12})")
 _FORM = re.compile(rb'\r\ncontent-type:[ \t]*multipart/form-data[^\r]*?;[ \t]*boundary="?([^";\r]{1,200})', re.I)
 _FORM_FIELD_BYTES = 2048  # that hold the model's part, with its headers
 
-_CONVERSATION = frozenset(("messages", "prompt", "input", "query", "documents"))
-_PREAMBLE = frozenset(("system", "instructions", "tools"))  # servers put these first, wherever they stand in the body
+_CONVERSATION = frozenset(
+    ("messages", "prompt", "input", "inputs", "query", "documents", "input_prefix", "input_suffix")
+)
+_PLAIN_TEXT = (["text"], ["text", None])  # SGLang's prompt. As an object, it is the format of OpenAI's reply
+_TOKENS = ("prompt", "input", "input_ids")
+# Servers put these first, wherever they stand in the body.
+_PREAMBLE = frozenset(("system", "instructions", "tools", "input_extra"))
+_STORED = ("previous_response_id", "conversation", "input_file_id")
+_FIELDS = frozenset(("model", "name", "source", "destination", "keep_alive", *_STORED))  # of the top level
 _NOT_TEXT = frozenset(
     ("role", "type", "images", "image_url", "video_url", "audio_url", "input_audio", "file", "file_data", "source",
      "multimodal_data")
 )  # fmt: skip
-_LIMITS = (["max_tokens"], ["max_completion_tokens"], ["max_output_tokens"], ["n_predict"], ["options", "num_predict"])
+_LIMITS = (
+    ["max_tokens"], ["max_completion_tokens"], ["max_output_tokens"], ["n_predict"], ["options", "num_predict"],
+    ["sampling_params", "max_new_tokens"], ["parameters", "max_new_tokens"],
+)  # fmt: skip
 
 
 class Asked(NamedTuple):
@@ -30,6 +42,12 @@ class Asked(NamedTuple):
     token_limit: int | None = None
     text_bytes: int = 0
     prefixes: tuple[Mark, ...] = ()  # shortest first
+    fields: Mapping[str, str] = MappingProxyType({})  # others that say where it must go
+    has_media: bool = False
+
+    @property
+    def stored_id(self) -> str | None:
+        return next(filter(None, map(self.fields.get, _STORED)), None)
 
 
 def _unescaped(raw: bytes) -> str:
@@ -44,7 +62,8 @@ class JsonReader:
     """Steps from one quote or bracket to the next."""
 
     def __init__(self) -> None:
-        self._model: str | None = None
+        self._fields: dict[str, str] = {}
+        self._has_media = False
         self._token_limit: int | None = None
         self._preamble = Prompt()
         self._conversation = Prompt()
@@ -53,7 +72,7 @@ class JsonReader:
         self._between = b""  # the start of what has come since the last quote or bracket, without spaces
         self._in_string = False
         self._is_key = False
-        self._kept: bytes | None = None  # the present string, if it is a key or the model
+        self._kept: bytes | None = None  # the present string, if it is a key or one of the fields
         self._text: Prompt | None = None  # where it goes, if it is text
         self._escaped = False  # the last piece ended within an escape
         self._ended = False
@@ -83,7 +102,7 @@ class JsonReader:
         data = data.translate(None, b" \t\r\n")
         self._between = (self._between + data)[:32]
         in_array = self._path and self._path[-1] is None
-        if in_array and self._path[0] in ("prompt", "input"):  # a token's number is about as long as its text
+        if in_array and self._path[0] in _TOKENS:  # a token's number is about as long as its text
             self._conversation.add(data.replace(b",", b""))
 
     def _step(self, sign: bytes) -> None:
@@ -91,6 +110,8 @@ class JsonReader:
         between, self._between = self._between, b""
         if path in _LIMITS and (number := _NUMBER.match(between)):
             self._token_limit = int(number[1])
+        elif path == ["keep_alive"] and between not in (b":", b",", b""):
+            self._fields["keep_alive"] = between.strip(b":,").decode("latin-1")
         if not path and sign != b"{":
             self._ended = True
         elif sign == b'"':
@@ -115,9 +136,10 @@ class JsonReader:
         self._kept = self._text = None
         if self._deeper:
             return
-        if is_key or path == ["model"]:
+        self._has_media |= path[0] == "images" and not is_key
+        if is_key or (len(path) == 1 and path[0] in _FIELDS) or path == ["conversation", "id"]:
             self._kept = b""
-        elif path[0] in _CONVERSATION and _NOT_TEXT.isdisjoint(path):
+        elif path in _PLAIN_TEXT or (path[0] in _CONVERSATION and _NOT_TEXT.isdisjoint(path)):
             self._text = self._conversation
         elif path[0] in _PREAMBLE:
             self._text = self._preamble
@@ -135,7 +157,7 @@ class JsonReader:
         if self._is_key:
             self._path[-1] = _unescaped(self._kept)
         else:
-            self._model = _unescaped(self._kept) or None
+            self._fields[str(self._path[0])] = _unescaped(self._kept)
 
     def result(self) -> Asked:
         if self._path:  # it broke off
@@ -143,7 +165,9 @@ class JsonReader:
         before, salt = self._preamble.whole
         prefixes = self._preamble.marks()
         prefixes += [(before + length, checksum ^ salt) for length, checksum in self._conversation.marks() if length]
-        return Asked(self._model, self._token_limit, before + self._conversation.length, tuple(prefixes[not before :]))
+        fields, length = dict(self._fields), before + self._conversation.length
+        model = fields.pop("model", None) or None
+        return Asked(model, self._token_limit, length, tuple(prefixes[not before :]), fields, self._has_media)
 
 
 class FormReader:

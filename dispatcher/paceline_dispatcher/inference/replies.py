@@ -7,10 +7,18 @@ from typing import Any
 from urllib.parse import unquote
 
 from paceline_dispatcher.http.heads import own_reply
-from paceline_dispatcher.inference.catalogue import MODELS, RUNNING, TAGS, Catalogue
+from paceline_dispatcher.inference.catalogue import Catalogue
+from paceline_dispatcher.inference.shelf import MODELS, RUNNING, TAGS
 
 _TO_OLLAMA = re.compile(rb"\S+ (?:\w+://[^/ ]*)?/api/")
-_CODES = {404: "not_found", 408: "timeout", 413: "request_too_large", 503: "service_unavailable", 504: "timeout"}
+_CODES = {
+    404: "not_found",
+    408: "timeout",
+    413: "request_too_large",
+    429: "rate_limit_exceeded",
+    503: "service_unavailable",
+    504: "timeout",
+}
 _SUGGESTED = 20  # models named in a 404
 
 
@@ -18,8 +26,8 @@ def for_ollama(head: bytes) -> bool:
     return _TO_OLLAMA.match(head) is not None
 
 
-def reply(status: int, document: object, head: bytes, close: bool) -> bytes:
-    return own_reply(status, "application/json", json.dumps(document).encode(), head, close)
+def reply(status: int, document: object, head: bytes, close: bool, wait_s: int = 1) -> bytes:
+    return own_reply(status, "application/json", json.dumps(document).encode(), head, close, wait_s)
 
 
 def error(status: int, reason: str, head: bytes, about_model: bool = False) -> dict[str, Any]:

@@ -69,6 +69,7 @@ class Speed:
         self.first_token_total_s = 0.0
         self.first_token_s = _Ratio()
         self.tokens_per_s = _Ratio()
+        self.loading_s = _Ratio()  # until the first token, when the model was not loaded
         self._reading = _Ratio()
 
     @property

@@ -107,7 +107,8 @@ class Lifecycle:
 
     __slots__ = (
         "_began_at", "_failure", "_host", "_ledger", "_queue_s", "_resends", "_retries", "_runs", "_tried",
-        "_waits_since", "_worked_at", "driver", "inquiry", "kind", "lease", "need", "phase", "saves_s", "status",
+        "_waits_since", "_worked_at", "driver", "inquiry", "kind", "lease", "need", "only_head", "phase", "saves_s",
+        "status",
     )  # fmt: skip
 
     def __init__(self, host: Host, driver: Driver, ledger: Ledger, kind: RequestClass, need: Need, now: float) -> None:
@@ -121,6 +122,7 @@ class Lifecycle:
         self.phase = GATHERING
         self.lease: Lease | None = None  # the latest
         self.status = 0
+        self.only_head = False  # set by a host for a reply whose head, as yet, shows no more than that a server listens
         self._began_at = self._worked_at = now
         self._tried: tuple[Backend, ...] = ()
         self._failure: tuple[int, str] | None = None  # at the last of those
@@ -199,13 +201,17 @@ class Lifecycle:
         self.phase = TUNNEL if status == 101 else REPLYING
         self.status = status
         self._worked_at = now
-        self.lease.answered(status, now, events)
+        if not self.only_head:
+            self.lease.answered(status, now, events)
 
     def received(self, data: bytes, now: float, held_up: bool = False) -> None:
         """A piece of the reply, other than its last. `held_up` says that the backend still waits for the client."""
         if self.phase is not REPLYING or _HEARTBEAT.fullmatch(data):
             return
         assert self.lease
+        if self.only_head:
+            self.only_head = False
+            self.lease.answered(self.status, now)
         if now - self._worked_at < self.lease.silent_s and not held_up:  # one event alone is not work
             self.lease.resume()
         self._worked_at = now
@@ -239,6 +245,13 @@ class Lifecycle:
         """No connection could be made."""
         self._release(outcome)
         self._retry(502, "no backend can be reached", repeat, may_have_run=False)
+
+    def pass_on(self, status: int, repeat: Repeat) -> None:
+        """The backend has refused it without doing any work, and another may do better."""
+        assert self.lease and self.phase is SENT
+        self.lease.answered(status, self.driver.router.clock())
+        self._release(of_status(status))
+        self._retry(status, f"a server has refused the request with {status}", repeat, may_have_run=False)
 
     def timed_out(self, repeat: Repeat) -> None:
         self._release(FAILED, cut_off=True)
@@ -312,6 +325,8 @@ class Lifecycle:
 
         A host that can see the end of that work gives `watch`, which then takes over the lease.
         """
+        if self.phase is REPLYING and self.only_head and self.lease:
+            self.lease.orphan()
         if not (self.phase is SENT and delivered):
             return self.give_up(CLIENT_LEFT, reason)
         assert self.lease

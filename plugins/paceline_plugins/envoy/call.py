@@ -3,6 +3,7 @@
 This file must not know of gRPC or of sockets.
 """
 
+import math
 from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple
@@ -12,15 +13,18 @@ from paceline_dispatcher.http.bodies import BadMessage
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
-from paceline_dispatcher.inference.inquiry import Answer, Inquiry, Placement, Verdict
+from paceline_dispatcher.inference.inquiry import Inquiry
 from paceline_dispatcher.inference.intake import Intake
+from paceline_dispatcher.inference.managing import INSTALLING
 from paceline_dispatcher.inference.reading import Asked
+from paceline_dispatcher.inference.verdicts import Answer, Placement, Verdict
 from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import ENDED, REPLYING, SENT, TUNNEL, WAITING, Lifecycle
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import name_of
 from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.outcome import ABANDONED
 from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
@@ -28,7 +32,8 @@ from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADER
 _ENVOYS_OWN = (b"x-request-id", b"x-envoy-")  # headers that differ when a client sends the same request again
 _HELD_BYTES = 1 << 20  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
 _NO_PEER = b"unknown"
-_TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade")  # for choosing a backend
+# For choosing a backend.
+_TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade", b"authorization")
 
 
 class Picking(NamedTuple):
@@ -84,10 +89,16 @@ class Call:
         self._held_bytes = 0
         self._sent_bytes = 0
         self._grpc = self._begun = False
+        self._only_asks = False  # as NGINX Gateway Fabric does, which shows no method, path or reply
+        self._presumed_until = math.inf  # for such a request, when it is taken to have ended
 
     @property
     def congested(self) -> bool:
         return self.life.phase is WAITING and self._held_bytes > _HELD_BYTES
+
+    @property
+    def has_more(self) -> bool:
+        return self._only_asks and self.life.phase <= WAITING
 
     def receive(self, message: bytes) -> None:
         event = Event(message)
@@ -117,7 +128,8 @@ class Call:
         if source := event.attribute(protocol.CLIENT):
             self._peer = str(source).rpartition(":")[0].strip("[]").encode()
         self.request_id = headers.get(b"x-request-id", b"")
-        head = _head(b"%b %b HTTP/1.1" % (headers.get(b":method", b""), headers.get(b":path", b"/")), headers)
+        self._only_asks = b":method" not in headers
+        head = _head(b"%b %b HTTP/1.1" % (headers.get(b":method", b"POST"), headers.get(b":path", b"/")), headers)
         try:
             self._request = request = heads.Request(head, self._peer, b"http", trusted=False)
         except BadMessage as error:
@@ -145,7 +157,9 @@ class Call:
     def _upload(self, event: Event) -> None:
         decides = self._intake is not None and self._uploading and self._deciding_step == event.step
         self._uploading &= not (event.ends or decides)
-        if self.life.phase > WAITING:
+        if self._only_asks:
+            pass  # it keeps the body itself
+        elif self.life.phase > WAITING:
             self._send(event.passed(self._modes))
         elif not decides:
             self._held.append(event.passed(self._modes))
@@ -180,8 +194,8 @@ class Call:
             return self._inquiry.decide(asked, self._follow, self._within)
         kind = self._shared.classes.of(name_of(request.method, request.target))
         among = self._within
-        if self._api and (manager := self._api.manager()) and (among is None or manager <= among):
-            among = manager
+        if self._api and INSTALLING.match(request.target) and (only := self._api.installer()):
+            among = only if among is None or only <= among else among
         self._follow(Placement(kind, need_of(kind, request.lasting)._replace(among=among), 0.0))
 
     def _follow(self, verdict: Verdict) -> None:
@@ -190,7 +204,8 @@ class Call:
             life.kind, life.need, life.saves_s = verdict
             life.submit()
         elif isinstance(verdict, Answer):
-            self._send(protocol.immediate(replies.reply(verdict.status, verdict.document, self._request.head, False)))
+            reply = replies.reply(verdict.status, verdict.document, self._request.head, False, verdict.wait_s)
+            self._send(protocol.immediate(reply))
             life.end(verdict.status, verdict.problem)
         else:
             life.give_up(503, verdict.reason)
@@ -203,7 +218,9 @@ class Call:
 
     def connect(self, lease: Lease) -> None:
         self.life.sent(monotonic())
-        endpoints = self._endpoints.to_try(lease.backend, self.life.widest_need, self._shared.limits.retries)
+        # Several gateways take only one address. Those that name the peer, as ours does, or give a subset take a list.
+        retries = self._shared.limits.retries * (self._peer != _NO_PEER or self._within is not None)
+        endpoints = self._endpoints.to_try(lease.backend, self.life.widest_need, retries)
         for answer in (protocol.destination(self._deciding_step, endpoints), *self._held):
             self._send(answer)
         self._held.clear()
@@ -240,7 +257,9 @@ class Call:
             return life.end(status, details, outcomes.of_own_reply(details, lease), "per_try_timeout" in details)
         life.replied(status, monotonic(), self._request.lasting and heads.has_events(_head(b"", headers)))
         if self._inquiry:
-            self._inquiry.replied(lease, status, _head(b"", headers), chunked=False)
+            head = _head(b"", headers) + b"Retry-After: %b\r\n" % headers.get(b"retry-after", b"0")
+            self._inquiry.refuses(lease.backend, status, head, life.need)  # too late to pass it on, but not the next
+            self._inquiry.replied(lease, status, head, chunked=False)
         if life.phase is REPLYING and (event.ends or self._modes.response == protocol.UNSEEN):
             life.finish(status)
 
@@ -273,12 +292,19 @@ class Call:
 
     def check_time(self, now: float) -> None:
         """An upload that goes on beside the reply is taken for one side of a conversation, which holds nothing up."""
+        if now >= self._presumed_until and self.life.lease:
+            self._calls.discard(self)
+            self.life.forget()
+            return self.life.lease.release(ABANDONED)
         self.life.check_silence(now, held_up=self._uploading and self.life.phase is SENT)
 
     def close(self) -> None:
         """Envoy has no more to say of it."""
-        self._calls.discard(self)
         life = self.life
+        if self._only_asks and life.lease and life.phase is SENT:
+            self._presumed_until = monotonic() + life.kind.cost * life.lease.backend.estimate.service_s
+            return
+        self._calls.discard(self)
         if life.phase is TUNNEL:
             life.finish(life.status)
         elif life.lease and life.phase is REPLYING:

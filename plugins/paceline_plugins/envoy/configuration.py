@@ -173,7 +173,9 @@ def clusters(config: Config, picker: Address, picker_tls: bool = False) -> list[
     """The fleet stands twice, since gRPC needs HTTP/2 and other backends may not have it."""
     pings = {"interval": _duration(_PICKER_CHECK_S), "timeout": _duration(_PICKER_LOST_CHECKS * _PICKER_CHECK_S)}
     own = _cluster(PICKER, [(picker, {})], config, http2={"connection_keepalive": pings})
-    own["health_checks"] = [_check(_PICKER_CHECK_S, 2 * _PICKER_CHECK_S, grpc_health_check={})]
+    own["health_checks"] = [
+        _check(_PICKER_CHECK_S, 2 * _PICKER_CHECK_S, grpc_health_check={"service_name": protocol.LIVENESS})
+    ]
     own["common_lb_config"] = {"healthy_panic_threshold": {"value": 0}}
     if picker_tls:
         own["transport_socket"] = _upstream_tls(http2=True)

@@ -1,6 +1,8 @@
 """The gRPC server that Envoy asks, in the place of the dispatcher's relay."""
 
 import asyncio
+import logging
+import math
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +16,10 @@ from paceline_plugins.envoy import protocol, rpc
 from paceline_plugins.envoy.call import Call, Picking
 from paceline_plugins.envoy.endpoints import Endpoints
 
+log = logging.getLogger("paceline")
+
 _SWEEP_S = 0.1  # time limits are checked this often
-_SERVING = b"\x08\x01"  # a health check's answer
+_WARNS_S = 10.0  # between two warnings about TLS
 
 
 @dataclass
@@ -24,7 +28,23 @@ class _Plain:
 
     receive: Callable[[bytes], None]
     close: Callable[[], None] = lambda: None
-    congested = False
+    congested = has_more = False
+
+
+class _Explaining(ssl.SSLObject):
+    """The event loop drops a connection whose handshake fails without a word."""
+
+    _warned_at = -math.inf
+
+    def do_handshake(self) -> None:
+        try:
+            super().do_handshake()
+        except ssl.SSLError as error:
+            if error.errno == ssl.SSL_ERROR_SSL and monotonic() > _Explaining._warned_at + _WARNS_S:
+                _Explaining._warned_at = monotonic()
+                advice = "a gateway must use TLS for the picker, for which Istio needs a DestinationRule"
+                log.warning("a connection to the picker failed at TLS (%s); %s", error.reason, advice)
+            raise
 
 
 class Picker:
@@ -35,12 +55,14 @@ class Picker:
         self._picking = Picking(pool.shared, Endpoints(pool.balancer.router), pool.api, calls=set())
         self._connections: set[rpc.Connection] = set()
         self._secured = tls
+        self._router = pool.balancer.router
         self.configure(dispatcher.config)
 
     def configure(self, config: Config) -> None:
         tls = config.tls.for_clients() if self._secured else None
         if tls:
             tls.set_alpn_protocols(["h2"])
+            tls.sslobject_class = _Explaining
         self._tls = tls
 
     async def start(self, address: Address) -> Address:
@@ -52,13 +74,19 @@ class Picker:
         methods: rpc.Methods = {
             b"/envoy.service.ext_proc.v3.ExternalProcessor/Process": lambda send: Call(self._picking, send),
             b"/envoy.service.accesslog.v3.AccessLogService/StreamAccessLogs": self._access_log,
-            b"/grpc.health.v1.Health/Check": lambda send: _Plain(lambda _: send(_SERVING)),
+            b"/grpc.health.v1.Health/Check": lambda send: _Plain(
+                lambda asked: send(protocol.health(asked, self._ready))
+            ),
         }
         self._server = await asyncio.get_running_loop().create_server(
             lambda: rpc.Connection(methods, self._connections), *address, ssl=self._tls
         )
         self._sweeper = asyncio.create_task(keep_running(self._sweep))
         return Address(address.host, self._server.sockets[0].getsockname()[1])
+
+    @property
+    def _ready(self) -> bool:
+        return any(backend.healthy for backend in self._router.pool.members) and not self._site.draining
 
     async def close(self, drain_s: float) -> None:
         """Take no more calls, and go on with the present ones for up to `drain_s`."""

@@ -14,6 +14,8 @@ DESTINATION = "x-gateway-destination-endpoint"
 SERVED_BY, SUBSET = f"{DESTINATION}-served", f"{DESTINATION}-subset"
 FILTER = "envoy.filters.http.ext_proc"
 CLIENT, ATTEMPTS, DETAILS = "source.address", "upstream.request_attempt_count", "response.code_details"  # attributes
+SERVICE, LIVENESS = "envoy.service.ext_proc.v3.ExternalProcessor", "liveness"
+_SERVING, _NOT_SERVING, _SERVICE_UNKNOWN = b"\x08\x01", b"\x08\x02", b"\x08\x03"
 LONGEST_HOLD_S = 3600  # that Envoy allows
 
 REQUEST_HEADERS, REQUEST_BODY, REQUEST_TRAILERS = "request_headers", "request_body", "request_trailers"
@@ -46,6 +48,7 @@ _MESSAGES = {
     "Status": "1 int32 code",
     "Mode": "3 int32 request_body, 4 int32 response_body, 5 int32 request_trailers, 6 int32 response_trailers",
     "Duration": "1 int64 seconds",
+    "Check": "1 string service",
     "Log": "2 Entries http",
     "Entries": "1 Entry[] entries",
     "Entry": "1 Common common, 3 Asked request, 4 Logged response",
@@ -78,7 +81,7 @@ def _classes(*names: str) -> list[Any]:
     return [message_factory.GetMessageClass(declared[name]) for name in names]
 
 
-_Request, _Response, _Log = _classes("Request", "Response", "Log")
+_Request, _Response, _Log, _Check = _classes("Request", "Response", "Log", "Check")
 
 
 class Modes(NamedTuple):
@@ -104,7 +107,7 @@ class Event:
         return self._part.body if self.step in (REQUEST_BODY, RESPONSE_BODY) else b""
 
     def headers(self) -> dict[bytes, bytes]:
-        return {header.key: header.raw_value or header.value for header in self._part.map.headers}
+        return {header.key.lower(): header.raw_value or header.value for header in self._part.map.headers}
 
     def metadata(self, namespace: str, key: str) -> Any:
         return _lookup(self._message.metadata.namespaces, namespace, key)
@@ -170,6 +173,14 @@ def immediate(reply: bytes) -> bytes:
     headers = {name.lower(): value for name, _, value in fields if name not in (b"Content-Length", b"Connection")}
     status = {"code": int(status_line.split()[1])}
     return _response(immediate={"status": status, "headers": _setting(headers), "body": body})
+
+
+def health(question: bytes, ready: bool) -> bytes:
+    """The answer to a gRPC health check, for the names that the Inference Extension uses."""
+    service = _Check.FromString(question).service
+    if service not in (LIVENESS, "", "readiness", SERVICE, "inference-extension"):
+        return _SERVICE_UNKNOWN
+    return _SERVING if ready or service == LIVENESS else _NOT_SERVING
 
 
 def broken_off(log: bytes) -> list[tuple[str, bytes]]:

@@ -38,6 +38,10 @@ class Handler(Protocol):
     def congested(self) -> bool:
         """Pauses the call's messages. It is asked again whenever it sends one."""
 
+    @property
+    def has_more(self) -> bool:
+        """Keeps the call open after the caller's last message. It is asked again whenever it sends one."""
+
     def receive(self, message: bytes, /) -> None: ...
 
     def close(self) -> None:
@@ -55,7 +59,12 @@ class _Stream:
     outgoing: bytearray = field(default_factory=bytearray)
     taken: int = 0  # bytes of its window that have not been given back
     begun: bool = False  # whether our headers have gone
+    heard_all: bool = False
     status: bytes | None = None  # follows `outgoing`
+
+    def close_if_done(self) -> None:
+        if self.heard_all and not (self.handler and self.handler.has_more):
+            self.close(_OK)
 
     def close(self, status: bytes) -> None:
         self.status = self.status or status
@@ -122,7 +131,8 @@ class Connection(asyncio.Protocol):
                 self._open(event.stream_id, dict(event.headers).get(b":path", b""))
             case events.StreamEnded() if stream := self._streams.get(event.stream_id):
                 self._due.add(event.stream_id)
-                stream.close(_OK)
+                stream.heard_all = True
+                stream.close_if_done()
             case events.StreamReset() if stream := self._streams.pop(event.stream_id, None):
                 self._blocked.discard(event.stream_id)
                 stream.close(_INTERNAL)
@@ -184,6 +194,7 @@ class Connection(asyncio.Protocol):
 
     def _write(self, number: int, stream: _Stream) -> None:
         h2, outgoing = self._h2, stream.outgoing
+        stream.close_if_done()
         if not stream.begun:
             stream.begun = True
             h2.send_headers(number, _HEAD)

@@ -1,0 +1,69 @@
+"""What one reply shows of its server: its speeds, that it has read the prompt, and what it has stored. No I/O."""
+
+import re
+from time import monotonic
+
+from paceline_dispatcher.inference import stored
+from paceline_dispatcher.inference.conversations import Prefix
+from paceline_dispatcher.inference.placing import Placing
+from paceline_dispatcher.inference.tokens import Speed, Stream
+from paceline_dispatcher.routing.lease import Lease
+
+_STREAMED = re.compile(rb"\r\ncontent-type:[^\r]*(?:event-stream|ndjson)", re.I)
+
+
+def is_streamed(head: bytes) -> bool:
+    return _STREAMED.search(head) is not None
+
+
+class Watch:
+    def __init__(self, placing: Placing, lease: Lease, speed: Speed, prefixes: list[Prefix], text_bytes: int) -> None:
+        self.prompt_read = False
+        self._placing = placing
+        self._lease = lease
+        self._speed = speed
+        self._prefixes = prefixes
+        self._text_bytes = text_bytes
+        self._stream: Stream | None = None
+        self._start: bytes | None = None  # of a reply whose id has yet to be found
+        self._began_at = 0.0
+        self._had_to_load = False
+
+    def begin(self, began_at: float, stream: Stream | None, had_to_load: bool, stores: bool) -> None:
+        self._began_at, self._stream, self._had_to_load = began_at, stream, had_to_load
+        self._start = b"" if stores else None
+        if not stream:
+            self._note_prompt(monotonic(), streamed=False)
+
+    def received(self, data: bytes) -> None:
+        if self._start is not None:
+            self._look_for_id(self._start + data[: stored.START_BYTES])
+        if not self._stream:
+            return
+        now = monotonic()
+        self._stream.feed(data, now)
+        if self._stream.first_at and not self.prompt_read:
+            self.prompt_read = True
+            self._speed.began(now - self._began_at)
+            self._note_prompt(now, streamed=True)
+
+    def _look_for_id(self, start: bytes) -> None:
+        if name := stored.id_in_reply(start):
+            self._placing.stored.add(name, self._lease.backend)
+        self._start = None if name or len(start) >= stored.START_BYTES else start
+
+    def _note_prompt(self, now: float, streamed: bool) -> None:
+        """The backend has read the prompt. If that was most of what it did meanwhile, it shows its speed."""
+        lease, conversations = self._lease, self._placing.conversations
+        uncached = self._text_bytes - conversations.cached(self._prefixes, lease.backend)
+        mostly_new = bool(self._prefixes) and 2 * uncached >= self._text_bytes
+        if self._had_to_load:
+            if streamed or now - lease.sent_at < (self._speed.loading_s.value or 0.0):
+                self._speed.loading_s.add(now - lease.sent_at, 1)
+        elif mostly_new and lease.started_at is not None:
+            self._speed.read(uncached, now - lease.started_at, at_most=not streamed)
+        conversations.read(self._prefixes, lease.backend)
+
+    def close(self) -> None:
+        if self._stream:
+            self._speed.ended(self._stream)
