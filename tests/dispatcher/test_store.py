@@ -8,6 +8,7 @@ import pytest
 import redis.asyncio
 from playwright.async_api import async_playwright, expect
 
+from paceline_dispatcher.inference import tokens
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.sharing import echo
 from paceline_planner import InputError
@@ -77,15 +78,18 @@ async def test_it_starts_and_serves_without_the_store(rig):
     assert "connect" in dispatcher.status()["sharing"]["reason"].lower()
 
 
-async def test_a_conversation_finds_its_server_through_either_and_no_text_goes_to_the_store(rig, store):
+async def test_a_conversation_finds_its_server_through_either_and_no_text_goes_to_the_store(rig, store, monkeypatch):
+    monkeypatch.setattr(tokens.Speed, "read", lambda *_, **__: None)  # the mock reads in no time, so keep the guess
     servers = [await Server(name, "secret-model", prefix="/secret-prefix").start(rig) for name in "ABC"]
     async with redis.asyncio.from_url(store.url) as client, client.pubsub() as spy:
         await spy.psubscribe("*")
         first, second = await pair(rig, *servers, share=store.url, api="openai")
         for number in range(6):
             opening = f"secret-prompt {number} " * 300
+            known = second.first.api._placing.conversations._seen
+            before = len(known)
             began = await (await rig.client(first)).ask(post("secret-model", opening))
-            await until(lambda number=number: len(second.first.api._placing.conversations._seen) > 15 * (number + 1))
+            await until(lambda known=known, before=before: len(known) > before + 15)
             await rig.statuses(number, request(b"GET", b"/secret-path", b"Authorization: secret-key"))
             assert (await (await rig.client(second)).ask(post("secret-model", opening, "more"))).body == began.body
         heard = []

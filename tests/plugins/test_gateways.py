@@ -25,7 +25,8 @@ async def ask(rig, front, data):
 
 
 def channel_to(dispatcher):
-    return grpc.aio.insecure_channel(str(dispatcher.address), [("grpc.enable_http_proxy", 0)])
+    """For use in a thread, since gRPC's own poller does not get on with one event loop for each test."""
+    return grpc.insecure_channel(str(dispatcher.address), [("grpc.enable_http_proxy", 0)])
 
 
 def by_original_destination(printed):
@@ -66,7 +67,7 @@ async def as_nginx_asks(channel, body):
     steps = [{"request_headers": {"map": {"headers": headers}}}, {"request_body": {"body": body, "end": True}}]
     call = channel.stream_stream(f"/{protocol.SERVICE}/Process")
     sent = iter([protocol._Request(**step).SerializeToString() for step in steps])
-    (answer,) = [protocol._Response.FromString(each) async for each in call(sent)]
+    (answer,) = map(protocol._Response.FromString, await asyncio.to_thread(lambda: list(call(sent))))
     chosen = [setting.header.raw_value.decode() for setting in answer.request_headers.changes.headers.set]
     return answer.immediate.status.code or chosen
 
@@ -74,7 +75,7 @@ async def as_nginx_asks(channel, body):
 async def test_a_gateway_that_only_asks_gets_an_address_when_there_is_room(rig):
     a, b = await Server("A", "a").start(rig), await Server("B", "b").start(rig)
     dispatcher = await rig.dispatcher(a, b, api="openai", front=Picker, slots=1)
-    async with channel_to(dispatcher) as channel:
+    with channel_to(dispatcher) as channel:
         assert await as_nginx_asks(channel, b'{"model": "b"}') == [address(b)]
         began_at = asyncio.get_running_loop().time()
         assert await as_nginx_asks(channel, b'{"model": "b"}') == [address(b)]
@@ -87,11 +88,12 @@ async def test_health_tells_readiness_from_liveness_and_knows_its_names(rig):
     port = free_port()
     health = {"path": "/health", "interval": 0.05}
     dispatcher = await rig.dispatcher(f"127.0.0.1:{port}", front=Picker, health=health)
-    async with channel_to(dispatcher) as channel:
+    with channel_to(dispatcher) as channel:
 
         async def states(*names):
             check = channel.unary_unary("/grpc.health.v1.Health/Check")
-            return [(await check(protocol._Check(service=name).SerializeToString()))[1] for name in names]
+            questions = (protocol._Check(service=name).SerializeToString() for name in names)
+            return [(await asyncio.to_thread(check, question))[1] for question in questions]
 
         async def ready():
             return await states("", "readiness", protocol.SERVICE) == [1] * 3
@@ -104,9 +106,9 @@ async def test_health_tells_readiness_from_liveness_and_knows_its_names(rig):
 async def test_a_plain_connection_to_a_picker_with_tls_is_explained(rig, certificates, caplog):
     tls = {"certificate": certificates[0].certificate, "key": certificates[0].key}
     dispatcher = await rig.dispatcher(await rig.worker(), front=Picker, tls=tls)
-    async with channel_to(dispatcher) as channel:
+    with channel_to(dispatcher) as channel:
         with pytest.raises(grpc.RpcError):
-            await channel.unary_unary("/grpc.health.v1.Health/Check")(b"")
+            await asyncio.to_thread(channel.unary_unary("/grpc.health.v1.Health/Check"), b"")
     assert "Istio needs a DestinationRule" in caplog.text
 
 
