@@ -106,9 +106,8 @@ async def test_health_tells_readiness_from_liveness_and_knows_its_names(rig):
 async def test_a_plain_connection_to_a_picker_with_tls_is_explained(rig, certificates, caplog):
     tls = {"certificate": certificates[0].certificate, "key": certificates[0].key}
     dispatcher = await rig.dispatcher(await rig.worker(), front=Picker, tls=tls)
-    with channel_to(dispatcher) as channel:
-        with pytest.raises(grpc.RpcError):
-            await asyncio.to_thread(channel.unary_unary("/grpc.health.v1.Health/Check"), b"")
+    with channel_to(dispatcher) as channel, pytest.raises(grpc.RpcError):
+        await asyncio.to_thread(channel.unary_unary("/grpc.health.v1.Health/Check"), b"")
     assert "Istio needs a DestinationRule" in caplog.text
 
 
