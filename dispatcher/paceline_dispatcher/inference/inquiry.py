@@ -209,7 +209,7 @@ class Inquiry:
         if status not in (*BUSY, *UNABLE):
             return False
         if status in BUSY:
-            self._placing.refusals.busy(backend, self._wish, status, head, monotonic())
+            self._placing.refusals.busy(backend, self._wish, status, replies.retry_after_s(head), monotonic())
         self._refused[backend] = status
         return len(self._refused) < _MOST_ASKED and self._placing.has_another(self.widened(need), backend)
 

@@ -1,30 +1,17 @@
 """Which servers have refused what, so that they are not asked for it again too soon. No I/O."""
 
 import math
-import re
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
-from email.utils import parsedate_to_datetime
-from time import time
 from typing import NamedTuple
 
 from paceline_dispatcher.routing.backend import Backend
 
 BUSY = (429, 503)  # over its quota, full, or still loading
 UNABLE = (403, 404, 405, 501)
-_RETRY_AFTER = re.compile(rb"\r\nretry-after:[ \t]*([^\r]{1,64})", re.I)
 _LONGEST_S = 3600.0
 _UNABLE_S = 60.0
 _MOST = 10_000
-
-
-def _retry_after_s(head: bytes) -> float:
-    given = found[1].decode("latin-1") if (found := _RETRY_AFTER.search(head)) else "0"
-    try:
-        wait_s = float(given) if given[0].isdecimal() else parsedate_to_datetime(given).timestamp() - time()
-    except (ValueError, OverflowError):
-        return 0.0
-    return min(wait_s, _LONGEST_S)
 
 
 class Wish(NamedTuple):
@@ -56,9 +43,9 @@ class Refusals:
         own_key = any(name.lower() == "authorization" for name, _ in backend.settings.headers)
         return backend.endpoint, wish.model, None if own_key else wish.key
 
-    def busy(self, backend: Backend, wish: Wish, status: int, head: bytes, now: float) -> None:
-        if (wait_s := _retry_after_s(head)) > 0:
-            self._note(self._quota(backend, wish), Rest(now + wait_s, status))
+    def busy(self, backend: Backend, wish: Wish, status: int, wait_s: float, now: float) -> None:
+        if wait_s > 0:
+            self._note(self._quota(backend, wish), Rest(now + min(wait_s, _LONGEST_S), status))
 
     def unable(self, backend: Backend, wish: Wish, now: float) -> None:
         """Another server has done what this one refused."""

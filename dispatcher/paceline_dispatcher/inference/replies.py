@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Collection
+from email.utils import parsedate_to_datetime
+from time import time
 from typing import Any
 from urllib.parse import unquote
 
@@ -19,11 +21,21 @@ _CODES = {
     503: "service_unavailable",
     504: "timeout",
 }
+_RETRY_AFTER = re.compile(rb"\r\nretry-after:[ \t]*([^\r]{1,64})", re.I)
 _SUGGESTED = 20  # models named in a 404
 
 
 def for_ollama(head: bytes) -> bool:
     return _TO_OLLAMA.match(head) is not None
+
+
+def retry_after_s(head: bytes) -> float:
+    """That a server's reply asks for, or 0."""
+    given = found[1].decode("latin-1") if (found := _RETRY_AFTER.search(head)) else "0"
+    try:
+        return float(given) if given[0].isdecimal() else parsedate_to_datetime(given).timestamp() - time()
+    except (ValueError, OverflowError):
+        return 0.0
 
 
 def reply(status: int, document: object, head: bytes, close: bool, wait_s: int = 1) -> bytes:
