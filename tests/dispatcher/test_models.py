@@ -15,8 +15,8 @@ from paceline_planner import InputError
 from paceline_plugins.aiohttp import PacelineMiddleware
 from paceline_plugins.haproxy.configuration import for_plugin
 from support import get, until
-from support.inference import CHAT, Server, post
-from support.sockets import request
+from support.inference import CHAT, Server, fleet, post
+from support.sockets import ask, request
 
 LONG = "All work and no play. " * 400
 
@@ -26,16 +26,6 @@ def brisk(monkeypatch):
     """Servers may be asked again at once, and a busy machine does not make their answers late."""
     monkeypatch.setattr(listing, "_GAP_S", 0.01)
     monkeypatch.setattr(listing, "_PATIENCE_S", 1.0)
-
-
-async def fleet(rig, *servers, **settings):
-    for server in servers:
-        await server.start(rig)
-    return await rig.dispatcher(*servers, api="openai", **settings)
-
-
-async def ask(rig, data):
-    return await (await rig.client()).ask(data)
 
 
 async def who(rig, *arguments, **more):

@@ -10,22 +10,14 @@ from paceline_dispatcher.inference import listing, placing
 from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.routing import ejection
 from support import get, until
-from support.inference import EVENTS, Server, post
-from support.sockets import reply, request
+from support.inference import EVENTS, Server, fleet, post
+from support.sockets import address, ask, reply, request
 
 
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
     monkeypatch.setattr(listing, "_GAP_S", 0.01)
     monkeypatch.setattr(listing, "_PATIENCE_S", 1.0)
-
-
-async def fleet(rig, *servers, **settings):
-    return await rig.dispatcher(*[await server.start(rig) for server in servers], api="openai", **settings)
-
-
-async def ask(rig, data):
-    return await (await rig.client()).ask(data)
 
 
 async def who(rig, *arguments, times=4, **more):
@@ -57,7 +49,7 @@ async def test_a_command_that_fails_on_one_server_says_where(rig):
     await fleet(rig, sound, broken)
     answer = await ask(rig, request(b"DELETE", b"/api/delete", body=b'{"model": "", "name": "m"}'))
     assert answer.status == 502
-    assert f"done on 1 of 2 servers; {broken.url.removeprefix('http://')}" in json.loads(answer.body)["error"]
+    assert f"done on 1 of 2 servers; {address(broken)}" in json.loads(answer.body)["error"]
     assert [(method, json.loads(body)) for method, _, body in sound.asked] == [("DELETE", {"model": "m"})]
 
 

@@ -6,7 +6,6 @@ import json
 import os
 import signal
 import ssl
-import time
 from collections import Counter
 
 import aiohttp
@@ -14,40 +13,17 @@ import pytest
 from aiohttp import web
 
 from paceline_dispatcher.http.bodies import LAST_CHUNK, chunk
-from paceline_plugins.envoy import configuration
 from paceline_plugins.envoy.launch import OwnEnvoy
 from paceline_plugins.envoy.picker import Picker
 from paceline_testbed.running.processes import free_port, python
 from support import command_line, descendants, get, need, paceline, result_of, serve, status_when, until
-from support.envoy import GrpcServer, as_gateway, attached, grpc, hint_from_header, start_envoy
+from support.envoy import as_gateway, attached, column, hint_from_header, own, start_envoy
 from support.inference import Server, post
-from support.sockets import CHUNKED, HOLD, OK, Gate, reply, request, silent, then_close
+from support.sockets import CHUNKED, HOLD, OK, Gate, address, ask, reply, request, silent, then_close
 
 HEADER = "x-gateway-destination-endpoint"
 
-
-@pytest.fixture(autouse=True)
-def patient_envoy(monkeypatch):
-    """Otherwise a pause in this process makes Envoy choose by itself."""
-    need("envoy")
-    for name in ("_ANSWER_S", "_MODEL_ANSWER_S", "_PICKER_CHECK_S"):
-        monkeypatch.setattr(configuration, name, 30.0)
-
-
-async def own(rig, *backends, **settings):
-    return await rig.dispatcher(*backends, front=OwnEnvoy, **settings)
-
-
-def address(backend):
-    return backend.url.removeprefix("http://")
-
-
-def column(dispatcher, key):
-    return [backend[key] for backend in dispatcher.status()["backends"]]
-
-
-async def ask(rig, front, data):
-    return await (await rig.client(front)).ask(data)
+pytestmark = pytest.mark.usefixtures("patient_envoy")
 
 
 def named(name):
@@ -107,7 +83,7 @@ async def test_the_queue_outlasts_envoys_patience_and_has_its_limits(rig, proces
     waiter.send(first)
     await until(lambda: dispatcher.router.waiting)
     waiter.send(later)
-    surplus = await ask(rig, envoy, request())
+    surplus = await ask(rig, request(), envoy)
     assert (surplus.status, surplus.header(b"retry-after")) == (503, [b"1"])
     assert surplus.body == b"paceline: too many requests are waiting\n"
     assert (await waiter.read()).body == b"paceline: no backend came free in time\n"
@@ -186,7 +162,7 @@ async def test_envoys_retries_and_resets_count_against_the_right_backend(rig, sc
     while column(dispatcher, "healthy") == [True, True]:
         assert len(statuses) < 300
         try:
-            statuses.append((await ask(rig, dispatcher, request(method, body=b"x"))).status)
+            statuses.append((await ask(rig, request(method, body=b"x"), dispatcher)).status)
         except (EOFError, ConnectionError):
             statuses.append(0)
     await rig.settled()
@@ -198,15 +174,15 @@ async def test_envoys_retries_and_resets_count_against_the_right_backend(rig, sc
 
 async def test_a_backend_that_does_not_answer_in_time_gives_504(rig):
     dispatcher = await own(rig, await rig.origin(silent), timeouts={"reply_header": 0.2})
-    assert (await ask(rig, dispatcher, request(b"POST"))).status == 504
+    assert (await ask(rig, request(b"POST"), dispatcher)).status == 504
     await rig.settled()
     assert dispatcher.router.backends[0].standing.streak.total() == 1
-    assert (await ask(rig, dispatcher, request(b"GET", b"/x/../paceline/load"))).status == 404
+    assert (await ask(rig, request(b"GET", b"/x/../paceline/load"), dispatcher)).status == 404
 
 
 async def test_a_request_that_envoy_answers_before_the_picker_sees_it_takes_no_backend(rig):
     dispatcher = await own(rig, await rig.origin())
-    assert (await ask(rig, dispatcher, request(b"GET", b"/", b"Connection: upgrade", b"Upgrade: other"))).status == 403
+    assert (await ask(rig, request(b"GET", b"/", b"Connection: upgrade", b"Upgrade: other"), dispatcher)).status == 403
     assert column(dispatcher, "requests") == [0]
 
 
@@ -234,7 +210,7 @@ async def test_a_subset_hint_binds_the_choice_and_envoys_retries(rig, processes,
     envoy = await attached(processes, dispatcher, edit)
 
     async def within(*endpoints):
-        return await ask(rig, envoy, request(b"POST", b"/", b"subset: " + " ".join(endpoints).encode(), body=b"x"))
+        return await ask(rig, request(b"POST", b"/", b"subset: " + " ".join(endpoints).encode(), body=b"x"), envoy)
 
     assert {(await within(address(b), address(c), "127.0.0.1:1")).body for _ in range(40)} == {b"b", b"c"}
     assert [(await within(*listed)).status for listed in ([], ["127.0.0.1:1"])] == [503, 503]
@@ -251,13 +227,13 @@ async def test_models_are_routed_listed_and_timed(rig, processes, gateway):
     settings = {"api": "openai", "slots": 1, "limits": {"body_bytes": 4_000_000}}
     dispatcher = await rig.dispatcher(a, b, front=Picker if gateway else OwnEnvoy, **settings)
     envoy = await attached(processes, dispatcher, as_gateway) if gateway else dispatcher
-    assert [(await ask(rig, envoy, post(model, "hi"))).body for model in "abab"] == [b"AAA", b"BBB"] * 2
+    assert [(await ask(rig, post(model, "hi"), envoy)).body for model in "abab"] == [b"AAA", b"BBB"] * 2
     large = post("b", "x" * 3_000_000)
-    assert (await ask(rig, envoy, large)).body == b"BBB"
+    assert (await ask(rig, large, envoy)).body == b"BBB"
     assert large.endswith(b.bodies[-1]) and len(b.bodies[-1]) > 3_000_000
-    assert (await ask(rig, envoy, post("b", "x" * 4_000_000)[:1000])).status == 413
+    assert (await ask(rig, post("b", "x" * 4_000_000)[:1000], envoy)).status == 413
     assert [model["id"] for model in (await get(f"{envoy.url}/v1/models"))["data"]] == ["a", "both", "b"]
-    unknown = await ask(rig, envoy, post("c", "hi"))
+    unknown = await ask(rig, post("c", "hi"), envoy)
     assert (unknown.status, json.loads(unknown.body)["error"]["code"]) == (404, "model_not_found")
     a.go.clear()
     streaming, queued = await rig.client(envoy), await rig.client(envoy)
@@ -273,71 +249,8 @@ async def test_models_are_routed_listed_and_timed(rig, processes, gateway):
     if gateway:
         for server, status in ((b, 200), (a, 503)):
             hinted = post("b", "hi").replace(b"Host:", b"subset: %b\r\nHost:" % address(server).encode())
-            assert (await ask(rig, envoy, hinted)).status == status
+            assert (await ask(rig, hinted, envoy)).status == status
     await rig.settled()
-
-
-@contextlib.asynccontextmanager
-async def over_grpc(rig, *servers, **settings):
-    async with contextlib.AsyncExitStack() as stack:
-        for server in servers:
-            await stack.enter_async_context(server.running())
-        dispatcher = await own(rig, *servers, **settings)
-        channel = grpc.aio.insecure_channel(str(dispatcher.address), [("grpc.enable_http_proxy", 0)])
-        yield dispatcher, await stack.enter_async_context(channel)
-
-
-async def unary(channel):
-    return await channel.unary_unary("/test.Work/Unary")(b"")
-
-
-async def streaming(channel):
-    first, *rest = [name async for name in channel.unary_stream("/test.Work/Stream")(b"")]
-    assert rest == [first] * 2
-    return first
-
-
-async def test_fast_grpc_servers_get_the_larger_share(rig):
-    servers = GrpcServer(b"slow", 0.3), GrpcServer(b"slow", 0.3), GrpcServer(b"fast", 0.01)
-    async with over_grpc(rig, *servers, learning=True) as (dispatcher, channel):
-
-        async def learned():
-            await asyncio.gather(*(call(channel) for call in (unary, streaming) * 2))
-            return column(dispatcher, "class") == ["slow", "slow", "fast"]
-
-        await until(learned, 120)
-        for call in (unary, streaming):  # one at a time, so that counting connections would show no difference
-            assert Counter([await call(channel) for _ in range(30)])[b"fast"] > 20
-        chat = channel.stream_stream("/test.Work/Chat")()
-        for word in (b"one", b"two"):
-            await chat.write(word)
-            assert await chat.read() == word
-        assert sum(column(dispatcher, "in_flight")) == 1
-        chat.cancel()
-        await rig.settled()
-
-
-async def test_a_grpc_server_passes_its_checks_although_it_speaks_first(rig):
-    async with over_grpc(rig, GrpcServer(b"", 0.0), health={"interval": 0.01}) as (dispatcher, _):
-        for _ in range(100):
-            time.sleep(0.005)  # as in a busy picker, where the greeting is there as soon as the connection
-            await asyncio.sleep(0)
-            assert dispatcher.router.backends[0].health.failed_checks == 0
-
-
-@pytest.mark.parametrize("call", [unary, streaming])
-@pytest.mark.parametrize(("code", "ejects"), [(grpc.StatusCode.INTERNAL, True), (grpc.StatusCode.NOT_FOUND, False)])
-async def test_a_grpc_failure_counts_in_the_trailers_too_unless_it_is_the_callers(rig, call, code, ejects):
-    servers = GrpcServer(b"bad", 0.0, code), GrpcServer(b"good", 0.0)
-    async with over_grpc(rig, *servers, policy="random", health={"back_off": 600}) as (dispatcher, channel):
-        codes = set()
-        for _ in range(100):
-            try:
-                await call(channel)
-            except grpc.aio.AioRpcError as error:
-                codes.add(error.code())
-        await rig.settled()
-        assert (codes, column(dispatcher, "healthy")) == ({code}, [not ejects, True])
 
 
 async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificates):

@@ -12,16 +12,9 @@ from paceline_testbed.running.processes import free_port, python
 from support import ROOT, need, until
 from support.envoy import as_gateway, grpc, manager, start_envoy
 from support.inference import Server, post
+from support.sockets import address, ask
 
 GATEWAY = ROOT / "deploy/gateway"
-
-
-def address(backend):
-    return backend.url.removeprefix("http://")
-
-
-async def ask(rig, front, data):
-    return await (await rig.client(front)).ask(data)
 
 
 def channel_to(dispatcher):
@@ -54,11 +47,11 @@ async def test_a_gateway_that_takes_one_address_is_given_one_and_fails_without_t
     dispatcher = await rig.dispatcher(*servers, api="openai", front=Picker)
     printed = by_original_destination(configuration.to_add(dispatcher.config, dispatcher.address))
     envoy = await start_envoy(processes, printed, as_gateway)
-    assert [(await ask(rig, envoy, post(model, "hi"))).body for model in "abab"] == [b"A", b"B"] * 2
-    assert {(await ask(rig, envoy, post("both", "hi"))).status for _ in range(6)} == {200}
+    assert [(await ask(rig, post(model, "hi"), envoy)).body for model in "abab"] == [b"A", b"B"] * 2
+    assert {(await ask(rig, post("both", "hi"), envoy)).status for _ in range(6)} == {200}
     await rig.settled()
     await dispatcher.relay.close(0)
-    assert (await ask(rig, envoy, post("a", "hi"))).status == 500
+    assert (await ask(rig, post("a", "hi"), envoy)).status == 500
 
 
 async def as_nginx_asks(channel, body):
@@ -160,8 +153,8 @@ async def test_the_gateway_manifests_are_valid_agree_and_start_a_picker_that_spe
     envoy = await start_envoy(processes, printed, as_gateway)
 
     async def picker_answers():
-        return b"paceline: model 'b' not found" in (await ask(rig, envoy, post("b", "hi"))).body
+        return b"paceline: model 'b' not found" in (await ask(rig, post("b", "hi"), envoy)).body
 
     await until(picker_answers)
-    assert (await ask(rig, envoy, post("a", "hi"))).body == b"AAA"
+    assert (await ask(rig, post("a", "hi"), envoy)).body == b"AAA"
     assert await asyncio.to_thread(validator.wait) == 0

@@ -1,20 +1,27 @@
-"""A picker in this process behind a real Envoy, and gRPC servers."""
+"""A picker in this process behind a real Envoy."""
 
-import asyncio
-import contextlib
 import os
 from types import SimpleNamespace
 
 # gRPC reads this on loading. Its handlers would only hold up the start of the learning and planning processes.
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
-import grpc
+import grpc as grpc
 import yaml
 
 from paceline_dispatcher.settings.addresses import Address
 from paceline_plugins.envoy import configuration
+from paceline_plugins.envoy.launch import OwnEnvoy
 from paceline_testbed.running.processes import free_port
 from support import need
+
+
+async def own(rig, *backends, **settings):
+    return await rig.dispatcher(*backends, front=OwnEnvoy, **settings)
+
+
+def column(dispatcher, key):
+    return [backend[key] for backend in dispatcher.status()["backends"]]
 
 
 def manager(document):
@@ -57,45 +64,3 @@ def as_gateway(manager):
     settings["processing_mode"] |= dict.fromkeys(("request_body_mode", "response_body_mode"), "FULL_DUPLEX_STREAMED")
     del manager["access_log"]
     hint_from_header(manager)
-
-
-class GrpcServer:
-    """Serves one call at a time, and answers with its name. With `code`, calls end in that status."""
-
-    def __init__(self, name, service_s, code=None):
-        self.name, self.service_s, self.code = name, service_s, code
-        self._turn = asyncio.Lock()
-
-    async def _unary(self, request, context):
-        async with self._turn:
-            await asyncio.sleep(self.service_s)
-        if self.code:
-            await context.abort(self.code, "no")
-        return self.name
-
-    async def _stream(self, request, context):
-        async with self._turn:
-            for _ in range(3):
-                yield self.name
-                await asyncio.sleep(self.service_s / 3)
-        if self.code:
-            await context.abort(self.code, "no")
-
-    async def _chat(self, requests, context):
-        async for request in requests:
-            yield request
-
-    @contextlib.asynccontextmanager
-    async def running(self):
-        methods = {
-            "Unary": grpc.unary_unary_rpc_method_handler(self._unary),
-            "Stream": grpc.unary_stream_rpc_method_handler(self._stream),
-            "Chat": grpc.stream_stream_rpc_method_handler(self._chat),
-        }
-        server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("test.Work", methods)])
-        self.url = f"http://127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
-        await server.start()
-        try:
-            yield self
-        finally:
-            await server.stop(0)

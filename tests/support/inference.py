@@ -76,3 +76,8 @@ class Server:
             wire.send(event(content=letter))
             await asyncio.sleep(0.01)
         wire.send(chunk(b"data: [DONE]\n\n") + LAST_CHUNK)
+
+
+async def fleet(rig, *servers, **settings):
+    """Starts the servers, and a dispatcher in front of them."""
+    return await rig.dispatcher(*[await server.start(rig) for server in servers], api="openai", **settings)

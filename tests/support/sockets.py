@@ -21,6 +21,15 @@ def reply(status, body=b""):
     return b"HTTP/1.1 %d X\r\nContent-Length: %d\r\n\r\n%b" % (status, len(body), body)
 
 
+def address(backend):
+    return backend.url.removeprefix("http://")
+
+
+async def ask(rig, data, front=None):
+    """On a new connection, to the latest dispatcher unless another front is given."""
+    return await (await rig.client(front)).ask(data)
+
+
 @dataclass
 class Wire:
     """One end of a connection."""
