@@ -120,6 +120,10 @@ class Call:
         except BadMessage as error:
             self.life.give_up(error.status, str(error))
 
+    def _pass(self, event: Event) -> None:
+        for answer in event.passed(self._modes):
+            self._send(answer)
+
     # The request.
 
     def _begin(self, event: Event) -> None:
@@ -160,10 +164,11 @@ class Call:
         if self._only_asks:
             pass  # it keeps the body itself
         elif self.life.phase > WAITING:
-            self._send(event.passed(self._modes))
+            self._pass(event)
         elif not decides:
-            self._held.append(event.passed(self._modes))
-            self._held_bytes += len(self._held[-1])
+            answers = event.passed(self._modes)
+            self._held += answers
+            self._held_bytes += sum(map(len, answers))
             self._hold()  # each piece sets Envoy's timer back to the short limit
         if self._intake:
             self._intake.add(event.body)
@@ -242,7 +247,7 @@ class Call:
     # The reply.
 
     def _replied(self, event: Event) -> None:
-        self._send(event.passed(self._modes))
+        self._pass(event)
         life = self.life
         headers = event.headers()
         status = int(headers[b":status"])
@@ -275,7 +280,7 @@ class Call:
         return self.life.lease
 
     def _received(self, event: Event) -> None:
-        self._send(event.passed(self._modes))
+        self._pass(event)
         life = self.life
         data = event.body
         self._sent_bytes += len(data)

@@ -23,6 +23,7 @@ RESPONSE_HEADERS, RESPONSE_BODY, RESPONSE_TRAILERS = "response_headers", "respon
 UNSEEN, STREAMED, BUFFERED, DUPLEX = 0, 1, 2, 4  # how a body is shown. In duplex, only what we send back goes on
 _SEND = 1  # trailers
 _OVERWRITE = 2  # a header
+_PIECE_BYTES = 60 * 1024  # of a body that we send back. Some gateways take no message over 64 KB
 
 # Each field's number, type and name. A type with [] repeats, and those with ? are alternatives.
 _MESSAGES = {
@@ -129,11 +130,16 @@ class Event:
         listed = hint if isinstance(hint, struct_pb2.ListValue) else str(hint).split(",")
         return [str(endpoint).strip().lower() for endpoint in listed]
 
-    def passed(self, modes: Modes) -> bytes:
-        """The answer that lets it go on as it is."""
+    def passed(self, modes: Modes) -> list[bytes]:
+        """The answers that let it go on as it is."""
         if self.step and (self.step, DUPLEX) not in ((REQUEST_BODY, modes.request), (RESPONSE_BODY, modes.response)):
-            return _UNCHANGED[self.step]
-        return _response(**{str(self.step): {"changes": {"body": {"streamed": self._part}}}})
+            return [_UNCHANGED[self.step]]
+        body = self._part.body
+        pieces = [self._part]
+        if len(body) > _PIECE_BYTES:
+            pieces = [{"body": body[at : at + _PIECE_BYTES]} for at in range(0, len(body), _PIECE_BYTES)]
+            pieces[-1]["end"] = self._part.end
+        return [_response(**{str(self.step): {"changes": {"body": {"streamed": piece}}}}) for piece in pieces]
 
 
 def _response(**fields: object) -> bytes:
