@@ -1,20 +1,31 @@
 """The picker as the Kubernetes gateways use it, behind a real Envoy where they have one."""
 
 import asyncio
+import json
+import math
+import os
+import queue
 import re
+from functools import partial
 
 import pytest
 import yaml
 
-from paceline_plugins.envoy import configuration, protocol
-from paceline_plugins.envoy.picker import Picker
+from paceline_plugins.envoy import protocol
+from paceline_plugins.envoy.picker import Picker, _Explaining
 from paceline_testbed.running.processes import free_port, python
-from support import ROOT, need, until
-from support.envoy import as_gateway, grpc, manager, start_envoy
-from support.inference import Server, post
-from support.sockets import address, ask
+from support import ROOT, get, need, until
+from support.envoy import as_gateway, column, grpc, start_envoy
+from support.gateways import envoy_ai_gateway, gke, istio
+from support.inference import CHAT, Server, fleet, post
+from support.sockets import address, ask, reply, request
 
 GATEWAY = ROOT / "deploy/gateway"
+
+
+@pytest.fixture(autouse=True)
+def not_yet_warned(monkeypatch):
+    monkeypatch.setattr(_Explaining, "_warned_at", -math.inf)
 
 
 def channel_to(dispatcher):
@@ -22,52 +33,163 @@ def channel_to(dispatcher):
     return grpc.insecure_channel(str(dispatcher.address), [("grpc.enable_http_proxy", 0)])
 
 
-def by_original_destination(printed):
-    """As Envoy AI Gateway sets Envoy: the header is the one address to connect to, and there is no failing open."""
-    document = yaml.safe_load(printed)
-    clusters = document["static_resources"]["clusters"]
-    clusters[1] = {
-        "name": clusters[1]["name"],
-        "type": "ORIGINAL_DST",
-        "lb_policy": "CLUSTER_PROVIDED",
-        "original_dst_lb_config": {"use_http_header": True, "http_header_name": protocol.DESTINATION},
-    }
-    settings = manager(document)["http_filters"][0]["typed_config"]
-    settings["failure_mode_allow"] = False
-    del settings["metadata_options"]
-    for host in manager(document)["route_config"]["virtual_hosts"]:
-        for owner in (host, *host["routes"], manager(document)["route_config"]):
-            owner.pop("request_headers_to_remove", None)
-    return yaml.safe_dump(document)
+def process(channel, steps):
+    """The picker's answers, as they come."""
+    call = channel.stream_stream(
+        f"/{protocol.SERVICE}/Process", protocol._Request.SerializeToString, protocol._Response.FromString
+    )
+    return call((protocol._Request(**step) for step in steps), timeout=60)
 
 
-async def test_a_gateway_that_takes_one_address_is_given_one_and_fails_without_the_picker(rig, processes, monkeypatch):
-    monkeypatch.setattr(configuration, "_PICKER_CHECK_S", 30.0)
-    servers = [await Server(name, "both", name.lower()).start(rig) for name in "AB"]
-    dispatcher = await rig.dispatcher(*servers, api="openai", front=Picker)
-    printed = by_original_destination(configuration.to_add(dispatcher.config, dispatcher.address))
-    envoy = await start_envoy(processes, printed, as_gateway)
-    assert [(await ask(rig, post(model, "hi"), envoy)).body for model in "abab"] == [b"A", b"B"] * 2
+def chosen_in(answer):
+    settings = answer.request_headers.changes.headers.set
+    return [each.header.raw_value.decode() for each in settings if each.header.key == protocol.DESTINATION.encode()]
+
+
+@pytest.fixture
+def behind(rig, processes, certificates):
+    """Starts the servers, a picker with TLS as in deploy/gateway, and the gateway's Envoy."""
+
+    async def start(gateway, *servers, **settings):
+        dispatcher = await fleet(rig, *servers, front=Picker, tls=vars(certificates[0]), **settings)
+        return dispatcher, await gateway(processes, dispatcher.address, servers)
+
+    return start
+
+
+ENVOYS = {
+    "Istio": istio,
+    "Istio 1.29": partial(istio, tells_served=False),
+    "GKE": gke,
+    "Envoy AI Gateway": envoy_ai_gateway,
+}
+
+
+@pytest.mark.parametrize("gateway", ENVOYS)
+async def test_chats_are_routed_queued_streamed_and_timed(rig, behind, gateway):
+    a, b = Server("AAA", "a", "both"), Server("BBB", "b", "both")
+    dispatcher, envoy = await behind(ENVOYS[gateway], a, b, slots=1)
+    assert [(await ask(rig, post(model, "hi"), envoy)).body for model in "aabb"] == [b"AAA"] * 2 + [b"BBB"] * 2
     assert {(await ask(rig, post("both", "hi"), envoy)).status for _ in range(6)} == {200}
+    assert (await ask(rig, post("c", "hi"), envoy)).status == 404
+    assert [model["id"] for model in (await get(f"{envoy.url}/v1/models"))["data"]] == ["a", "both", "b"]
+    a.go.clear()
+    streaming = await rig.client(envoy)
+    streaming.send(post("a", "hi", stream=True))
+    await streaming.read_head()
+    queued = asyncio.create_task(ask(rig, post("a", "next"), envoy))
+    await until(lambda: dispatcher.router.waiting)
+    a.go.set()
+    assert b"[DONE]" in (await streaming.read_body()).body
+    assert (await queued).body == b"AAA"
     await rig.settled()
+    assert [(row["model"], row["tokens"]) for row in dispatcher.status()["models"] if row["streams"]] == [("a", 3)]
+
+
+@pytest.mark.parametrize("gateway", ["Istio", "GKE", "Envoy AI Gateway"])
+async def test_large_bodies_pass_unchanged_both_ways(rig, behind, gateway):
+    server = Server("A", "a")
+    body = json.dumps({"input": [os.urandom(500).hex() for _ in range(2000)], "model": "a"}, indent=0).encode()
+    server.answer = lambda method, _: method == "POST" and reply(200, body)
+    _, envoy = await behind(ENVOYS[gateway], server)
+    answer = await ask(rig, request(b"POST", b"/v1/embeddings", body=body), envoy)
+    assert answer.status == 200
+    assert answer.body == server.asked[-1][2] == body
+    await rig.settled()
+
+
+async def test_envoy_ai_gateway_may_be_told_to_buffer_bodies(rig, behind):
+    _, envoy = await behind(partial(envoy_ai_gateway, bodies="BUFFERED"), Server("A", "a"), Server("B", "b"))
+    assert [(await ask(rig, post(model, "hi"), envoy)).body for model in "aabb"] == [b"A", b"A", b"B", b"B"]
+    await rig.settled()
+
+
+@pytest.mark.parametrize(("gateway", "status"), [("Istio", 200), ("Envoy AI Gateway", 500)])
+async def test_without_the_picker_only_a_gateway_that_fails_open_serves(rig, behind, gateway, status):
+    dispatcher, envoy = await behind(ENVOYS[gateway], Server("A", "a"))
+    assert (await ask(rig, request(b"GET", b"/props"), envoy)).body == b"A"
     await dispatcher.relay.close(0)
-    assert (await ask(rig, post("a", "hi"), envoy)).status == 500
+    assert (await ask(rig, request(b"GET", b"/props"), envoy)).status == status
+    if status == 500:
+        assert (await ask(rig, post("a", "hi"), envoy)).status == 500
+
+
+async def test_istio_without_its_destination_rule_goes_round_the_picker_which_says_why(rig, behind, caplog):
+    dispatcher, envoy = await behind(partial(istio, destination_rule=False), Server("A", "a"))
+    (await rig.client(dispatcher)).writer.close()  # as the readiness probe does
+    assert (await ask(rig, request(b"GET", b"/props"), envoy)).body == b"A"
+    assert column(dispatcher, "requests") == [0]
+    assert "WRONG_VERSION_NUMBER" in caplog.text and "Istio needs a DestinationRule" in caplog.text
+
+
+async def test_a_pod_that_istio_cannot_reach_is_blamed_and_not_the_one_that_serves_instead(rig, behind):
+    gone, sound = Server("A", "m"), Server("B", "m")
+    dispatcher, envoy = await behind(istio, gone, sound, policy="random", health={"interval": 600, "back_off": 600})
+    await gone.origin.stop()
+    while column(dispatcher, "healthy") == [True, True]:
+        assert (await ask(rig, post("m"), envoy)).body == b"B"
+        assert len(sound.bodies) < 300
+    await rig.settled()
+    assert column(dispatcher, "healthy") == [False, True]
+    assert column(dispatcher, "requests")[1] == len(sound.bodies)
+
+
+async def as_agentgateway_asks(channel, body, reply_pieces):
+    """It puts pseudo-headers last and in `value`, takes one address, and sends on only what the picker sends back."""
+    steps = queue.SimpleQueue()
+    answers = process(channel, iter(steps.get, None))
+
+    def pass_through(side, pseudo, pieces, **more):
+        headers = [{"key": b"content-type", "raw_value": b"application/json"}]
+        headers += [{"key": key, "value": value} for key, value in pseudo.items()]
+        steps.put({f"{side}_headers": {"map": {"headers": headers}}, **more})
+        for piece in (*pieces, b""):
+            steps.put({f"{side}_body": {"body": piece, "end": not piece}})
+        first, returned = next(answers), []
+        while first.HasField(f"{side}_headers") and not (returned and returned[-1].end):
+            returned.append(getattr(next(answers), f"{side}_body").changes.body.streamed)
+        return first, b"".join(piece.body for piece in returned)
+
+    def exchange():
+        pseudo = {b":method": b"POST", b":authority": b"site", b":path": CHAT, b":scheme": b"http"}
+        duplex = {"request_body": protocol.DUPLEX, "response_body": protocol.DUPLEX}
+        answer, sent_on = pass_through("request", pseudo, [body[:9], body[9:]], protocol_config=duplex)
+        if answer.HasField("immediate"):
+            return answer.immediate.status.code
+        (chosen,) = chosen_in(answer)
+        served = {"namespaces": [{"name": protocol.BALANCING, "values": {protocol.SERVED_BY: chosen}}]}
+        return chosen, sent_on, pass_through("response", {b":status": b"200"}, reply_pieces, metadata=served)[1]
+
+    try:
+        return await asyncio.to_thread(exchange)
+    finally:
+        steps.put(None)
+
+
+async def test_agentgateway_gets_one_address_and_both_bodies_back(rig):
+    a, b = Server("A", "a"), Server("B", "b")
+    dispatcher = await fleet(rig, a, b, front=Picker, slots=1)
+    with channel_to(dispatcher) as channel:
+        for server, model in ((a, "a"), (b, "b"), (b, "b")):
+            body = json.dumps({"prompt": "x" * 400_000, "model": model}).encode()
+            assert await as_agentgateway_asks(channel, body, [b"one ", b"two"]) == (address(server), body, b"one two")
+        assert await as_agentgateway_asks(channel, b'{"model": "c"}', []) == 404
+    await rig.settled()
+    assert column(dispatcher, "requests") == [1, 2]
+    assert 'paceline_replies_total{status="2xx"} 3.0' in await get(f"{dispatcher.admin}/metrics")
 
 
 async def as_nginx_asks(channel, body):
     """NGINX Gateway Fabric sends plain headers and the body, ends its side, and reads until the call ends."""
     headers = [{"key": b"Content-Type", "value": b"application/json"}]
     steps = [{"request_headers": {"map": {"headers": headers}}}, {"request_body": {"body": body, "end": True}}]
-    call = channel.stream_stream(f"/{protocol.SERVICE}/Process")
-    sent = iter([protocol._Request(**step).SerializeToString() for step in steps])
-    (answer,) = map(protocol._Response.FromString, await asyncio.to_thread(lambda: list(call(sent))))
-    chosen = [setting.header.raw_value.decode() for setting in answer.request_headers.changes.headers.set]
-    return answer.immediate.status.code or chosen
+    (answer,) = await asyncio.to_thread(lambda: list(process(channel, steps)))
+    return answer.immediate.status.code or chosen_in(answer)
 
 
 async def test_a_gateway_that_only_asks_gets_an_address_when_there_is_room(rig):
-    a, b = await Server("A", "a").start(rig), await Server("B", "b").start(rig)
-    dispatcher = await rig.dispatcher(a, b, api="openai", front=Picker, slots=1)
+    a, b = Server("A", "a"), Server("B", "b")
+    dispatcher = await fleet(rig, a, b, front=Picker, slots=1)
     with channel_to(dispatcher) as channel:
         assert await as_nginx_asks(channel, b'{"model": "b"}') == [address(b)]
         began_at = asyncio.get_running_loop().time()
