@@ -10,7 +10,7 @@ from paceline_dispatcher.inference import listing, placing
 from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.routing import ejection
 from support import get, until
-from support.inference import EVENTS, Server, fleet, post
+from support.inference import EVENTS, Server, fleet, post, refusing
 from support.sockets import address, ask, reply, request
 
 
@@ -26,11 +26,6 @@ async def who(rig, *arguments, times=4, **more):
 
 def made_by(maker, server, **pages):
     server.maker, server.pages = maker, {f"/{path.replace('__', '/')}": page for path, page in pages.items()}
-    return server
-
-
-def refusing(server, status, *headers):
-    server.answer = lambda *_: b"\r\n".join([b"HTTP/1.1 %d X" % status, *headers, b"Content-Length: 0", b"", b""])
     return server
 
 
@@ -51,6 +46,31 @@ async def test_a_command_that_fails_on_one_server_says_where(rig):
     assert answer.status == 502
     assert f"done on 1 of 2 servers; {address(broken)}" in json.loads(answer.body)["error"]
     assert [(method, json.loads(body)) for method, _, body in sound.asked] == [("DELETE", {"model": "m"})]
+
+
+async def test_ollama_is_asked_to_show_a_model_however_its_command_spells_it(rig):
+    await fleet(rig, Server("A", "other:latest", loaded=[]), Server("B", "qwen3:latest", loaded=[]))
+    for spelling in ("qwen3", "Qwen3", "library/qwen3"):
+        assert await who(rig, spelling, path=b"/api/chat") == {"B"}
+        show = request(b"POST", b"/api/show", body=json.dumps({"model": "", "name": spelling}).encode())
+        assert {(await ask(rig, show)).body for _ in range(4)} == {b"B"}
+
+
+async def test_a_model_on_llama_cpp_and_ollama_has_one_name_and_ollama_embeds_for_both(rig):
+    llama = Server("llama", "smol")
+    llama.answer = lambda _, path: path == "/v1/embeddings" and reply(501)
+    dispatcher = await fleet(rig, llama, Server("ollama", "smol:latest", loaded=["smol:latest"]))
+    assert [model["id"] for model in (await get(f"{dispatcher.url}/v1/models"))["data"]] == ["smol"]
+    assert [row["model"] for row in dispatcher.status()["models"]] == ["smol", "smol"]
+    assert await who(rig, "smol", path=b"/v1/embeddings", times=8) == {"ollama"}
+    assert len(llama.asked) == 1
+
+
+async def test_ollamas_bare_403_is_explained(rig):
+    await fleet(rig, refusing(Server("A", "m:latest", loaded=[]), 403))
+    answer = await ask(rig, post("m", path=b"/api/chat"))
+    assert answer.status == 403
+    assert 'Host = "localhost"' in json.loads(answer.body)["error"]
 
 
 async def test_the_only_ollama_is_asked_to_pull(rig):

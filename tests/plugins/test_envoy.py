@@ -18,7 +18,7 @@ from paceline_plugins.envoy.picker import Picker
 from paceline_testbed.running.processes import free_port, python
 from support import command_line, descendants, get, need, paceline, result_of, serve, status_when, until
 from support.envoy import as_gateway, attached, column, hint_from_header, own, start_envoy
-from support.inference import Server, post
+from support.inference import Server, fleet, post, refusing
 from support.sockets import CHUNKED, HOLD, OK, Gate, address, ask, reply, request, silent, then_close
 
 HEADER = "x-gateway-destination-endpoint"
@@ -251,6 +251,13 @@ async def test_models_are_routed_listed_and_timed(rig, processes, gateway):
             hinted = post("b", "hi").replace(b"Host:", b"subset: %b\r\nHost:" % address(server).encode())
             assert (await ask(rig, hinted, envoy)).status == status
     await rig.settled()
+
+
+async def test_a_refusal_reaches_the_client_and_its_retry_after_is_kept_to(rig):
+    full = refusing(Server("A", "m"), 429, b"Retry-After: 600")
+    await fleet(rig, full, Server("B", "m"), front=OwnEnvoy)
+    assert Counter(await rig.statuses(20, post("m"))) == {429: 1, 200: 19}
+    assert len(full.asked) == 1
 
 
 async def test_tls_on_both_sides_forwarded_headers_and_a_reload(rig, certificates):

@@ -78,6 +78,11 @@ class Server:
         wire.send(chunk(b"data: [DONE]\n\n") + LAST_CHUNK)
 
 
+def refusing(server, status, *headers):
+    server.answer = lambda *_: b"\r\n".join([b"HTTP/1.1 %d X" % status, *headers, b"Content-Length: 0", b"", b""])
+    return server
+
+
 async def fleet(rig, *servers, **settings):
     """Starts the servers, and a dispatcher in front of them."""
     return await rig.dispatcher(*[await server.start(rig) for server in servers], api="openai", **settings)
