@@ -286,11 +286,11 @@ class Exchange:
         self._forward()
         self._client.regulate()
 
-    def replied(self, reply: Reply, data: bytes, done: bool) -> None:
+    def replied(self, reply: Reply, data: bytes, done: bool, only_head: bool = False) -> None:
         if reply.status < 200:
             return self._interim(reply, data)
         now = monotonic()
-        self.life.replied(reply.status, now, self._request.lasting and has_events(reply.head))
+        self.life.replied(reply.status, now, self._request.lasting and has_events(reply.head), only_head)
         if self._body and not self._body.unread:
             self._body.clear()
         self._reply = reply

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import select
+import socket
 import sys
 from collections.abc import Hashable
 from time import monotonic
@@ -185,7 +186,14 @@ class Upstream(asyncio.Protocol):
                 self._body = Sized(length)
             else:
                 self._body = Chunked(limit, self._chunked) if length == CHUNKED else Body(self._chunked)
+            self._acknowledge()
             return reader.replied(reply, *self._feed(self._body, data))
+
+    def _acknowledge(self) -> None:
+        """Under Nagle's rule a backend keeps the rest of its reply until then, which Linux would put off for 40 ms."""
+        if sys.platform == "linux" and (connection := self.transport.get_extra_info("socket")):
+            with contextlib.suppress(OSError):  # as on a Unix socket
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _feed(self, body: Body, data: bytes) -> tuple[bytes, bool]:
         out, surplus = body.feed(data)

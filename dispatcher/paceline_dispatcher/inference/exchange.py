@@ -11,7 +11,6 @@ from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.inquiry import Inquiry
 from paceline_dispatcher.inference.intake import Intake
 from paceline_dispatcher.inference.verdicts import Answer, Placement, Verdict
-from paceline_dispatcher.inference.watching import is_streamed
 from paceline_dispatcher.lifecycle.request import GATHERING
 from paceline_dispatcher.routing.outcome import DECLINED
 
@@ -92,7 +91,7 @@ class ModelExchange(Exchange):
 
     # The reply.
 
-    def replied(self, reply: Reply, data: bytes, done: bool) -> None:
+    def replied(self, reply: Reply, data: bytes, done: bool, only_head: bool = False) -> None:
         life, inquiry = self.life, self._inquiry
         assert life.lease
         if inquiry.refuses(life.lease.backend, reply.status, reply.head, life.need) and self._repeat.possible:
@@ -101,10 +100,8 @@ class ModelExchange(Exchange):
             return life.give_up(reply.status, hint, DECLINED)
         inquiry.replied(life.lease, reply.status, reply.head, chunked=reply.length < 0 and not self._request.old)
         inquiry.received(data)
-        life.only_head = (
-            reply.status == 200 and not (data or done) and is_streamed(reply.head) and not self._request.lasting
-        )
-        super().replied(reply, data, done)
+        only_head = not (data or done) and inquiry.awaits_tokens(reply.status, reply.head)
+        super().replied(reply, data, done, only_head)
 
     def received(self, data: bytes, done: bool) -> None:
         self._inquiry.received(data)

@@ -4,7 +4,6 @@ import asyncio
 import math
 import re
 from collections.abc import Awaitable, Callable
-from time import monotonic
 from typing import NamedTuple
 from urllib.parse import parse_qs
 
@@ -29,6 +28,7 @@ from paceline_dispatcher.routing.lease import Lease
 _NO_PROMPT_CACHE = re.compile(r"embed|rerank|tokenize")
 _KEY = re.compile(rb"\r\n(authorization:[^\r]*\r\n)", re.I)
 _MOST_ASKED = 8  # servers, for one request
+_STREAMS_UNASKED = ("/api/chat", "/api/generate")
 
 
 class Desk(NamedTuple):
@@ -112,6 +112,11 @@ class Inquiry:
     def _stored_id(self) -> str | None:
         return stored.id_in_path(self._path) or self._asked.stored_id
 
+    @property
+    def _streamed(self) -> bool:
+        said = self._asked.fields.get("stream")
+        return said == "true" or (said != "false" and self._path in _STREAMS_UNASKED)
+
     def _error(self, status: int, reason: str, wait_s: int = 1) -> Answer:
         return Answer(status, replies.error(status, reason, self._request.head, status == 404), reason, wait_s)
 
@@ -179,7 +184,7 @@ class Inquiry:
         asleep = self._listing.catalogue.asleep() if holders.every and not self._reads_only else frozenset()
         willing = self._placing.willing(holders, self._wish, asleep)
         if isinstance(willing, Rest):
-            wait_s = max(1, math.ceil(willing.until - monotonic()))
+            wait_s = max(1, math.ceil(willing.until - self._placing.clock()))
             return self._error(willing.status, "every server for this request is asleep, or has asked to wait", wait_s)
         self._holders = willing
         return self._placement()
@@ -195,6 +200,8 @@ class Inquiry:
         kind = self._classes.of(name, likely_free)
         need = need_of(kind, request.lasting)._replace(among=holders.every or None, home=self._owner)
         need = need if kind.free else placing.narrowed(need, holders, kind.cost, catalogue)
+        if self._streamed and not kind.free:
+            need = need.streamed()
         prefer, saves_s = placing.preferred(need, self._prefixes, catalogue, asked.model)
         return Placement(kind, need._replace(prefer=prefer), saves_s)
 
@@ -209,7 +216,7 @@ class Inquiry:
         if status not in (*BUSY, *UNABLE):
             return False
         if status in BUSY:
-            self._placing.refusals.busy(backend, self._wish, status, replies.retry_after_s(head), monotonic())
+            self._placing.refusals.busy(backend, self._wish, status, replies.retry_after_s(head), self._placing.clock())
         self._refused[backend] = status
         return len(self._refused) < _MOST_ASKED and self._placing.has_another(self.widened(need), backend)
 
@@ -228,13 +235,17 @@ class Inquiry:
         """Silence before the first token is work."""
         return not (self._reads_only or (self._watch and self._watch.prompt_read))
 
+    def awaits_tokens(self, status: int, head: bytes) -> bool:
+        """Whether this head shows no more than that the server listens."""
+        return status == 200 and not self._request.lasting and is_streamed(head)
+
     def replied(self, lease: Lease, status: int, head: bytes, chunked: bool) -> None:
         if status >= 300:
             return
         backend, placing, holders = lease.backend, self._placing, self._holders
         for other, refusal in self._refused.items():
             if refusal in UNABLE and not self._stored_id and (holders.model or not self._asked.model):
-                placing.refusals.unable(other, self._wish, monotonic())
+                placing.refusals.unable(other, self._wish, placing.clock())
         if status == 200 and not self._reads_only:
             speed = placing.speed(self._listing.catalogue, backend, self._asked.model)
             self._watch = Watch(placing, lease, speed, self._prefixes, self._asked.text_bytes)

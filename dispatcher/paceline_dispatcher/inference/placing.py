@@ -33,6 +33,7 @@ def class_name(route: str, model: str | None, asked: Asked, cached_bytes: int = 
 class Placing:
     def __init__(self, router: Router) -> None:
         self._router = router
+        self.clock = router.clock
         self.conversations = Conversations(self._tell_peers)
         self.stored = Stored(self._tell_peers)
         self.refusals = Refusals()
@@ -51,7 +52,7 @@ class Placing:
 
     def willing(self, holders: Holders, wish: Wish, asleep: frozenset[Backend]) -> Holders | Rest:
         """If none is, the rest that ends first."""
-        now = self._router.clock()
+        now = self.clock()
         suited = holders.every or frozenset(self._router.backends)
         awake = suited - asleep
         willing = self.refusals.willing(awake, wish, now)
@@ -69,7 +70,7 @@ class Placing:
         serving = [backend for backend in holders.loaded if backend.place.tier]
         if not serving or holders.loaded == holders.every:
             return need
-        narrow, now = need._replace(among=holders.loaded), self._router.clock()
+        narrow, now = need._replace(among=holders.loaded), self.clock()
         ahead = round(self._router.waiting.rivals(narrow) / len(serving))
         wait_s = min(b.place.curve.cost_s(b.load.total + ahead) - b.place.curve.service_s for b in serving)
         waited_s, as_of = self._waited.pop(holders.model, (0.0, now))

@@ -27,6 +27,7 @@ _TOKENS = ("prompt", "input", "input_ids")
 _PREAMBLE = frozenset(("system", "instructions", "tools", "input_extra"))
 _STORED = ("previous_response_id", "conversation", "input_file_id")
 _FIELDS = frozenset(("model", "name", "source", "destination", "keep_alive", *_STORED))  # of the top level
+_LITERALS = (["keep_alive"], ["stream"])  # fields that are kept though they are no strings
 _NOT_TEXT = frozenset(
     ("role", "type", "images", "image_url", "video_url", "audio_url", "input_audio", "file", "file_data", "source",
      "multimodal_data")
@@ -110,8 +111,8 @@ class JsonReader:
         between, self._between = self._between, b""
         if path in _LIMITS and (number := _NUMBER.match(between)):
             self._token_limit = int(number[1])
-        elif path == ["keep_alive"] and between not in (b":", b",", b""):
-            self._fields["keep_alive"] = between.strip(b":,").decode("latin-1")
+        elif path in _LITERALS and between not in (b":", b",", b""):
+            self._fields[str(path[0])] = between.strip(b":,").decode("latin-1")
         if not path and sign != b"{":
             self._ended = True
         elif sign == b'"':

@@ -15,6 +15,7 @@ _KEPT = 0.9  # of the recent figures, at each new one
 # Until measured, a server reads 1,000 tokens a second: slow for a graphics card, and quick for a processor.
 _GUESSED_S_PER_BYTE = 0.00025
 _TELLING_BYTES = 200  # the time for less text than this is mostly overhead
+_TELLING_EVENTS = 8  # fewer may have been read in one go
 
 
 class Stream:
@@ -30,6 +31,13 @@ class Stream:
     @property
     def tokens(self) -> int:
         return self._stated or self._events
+
+    @property
+    def token_s(self) -> float | None:
+        """Between two events, once there have been enough."""
+        if self.first_at is None or self._events < _TELLING_EVENTS:
+            return None
+        return (self.last_at - self.first_at) / (self._events - 1)
 
     def feed(self, data: bytes, now: float) -> None:
         *lines, partial = (self._partial + self._framing.feed(data)[0]).split(b"\n")

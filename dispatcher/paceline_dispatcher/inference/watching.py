@@ -1,12 +1,12 @@
 """What one reply shows of its server: its speeds, that it has read the prompt, and what it has stored. No I/O."""
 
 import re
-from time import monotonic
 
 from paceline_dispatcher.inference import stored
 from paceline_dispatcher.inference.conversations import Prefix
 from paceline_dispatcher.inference.placing import Placing
 from paceline_dispatcher.inference.tokens import Speed, Stream
+from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.lease import Lease
 
 _STREAMED = re.compile(rb"\r\ncontent-type:[^\r]*(?:event-stream|ndjson)", re.I)
@@ -27,25 +27,29 @@ class Watch:
         self._stream: Stream | None = None
         self._start: bytes | None = None  # of a reply whose id has yet to be found
         self._began_at = 0.0
-        self._had_to_load = False
+        self._had_to_load = self._paced = False
 
     def begin(self, began_at: float, stream: Stream | None, had_to_load: bool, stores: bool) -> None:
         self._began_at, self._stream, self._had_to_load = began_at, stream, had_to_load
         self._start = b"" if stores else None
         if not stream:
-            self._note_prompt(monotonic(), streamed=False)
+            self._note_prompt(self._placing.clock(), streamed=False)
 
     def received(self, data: bytes) -> None:
         if self._start is not None:
             self._look_for_id(self._start + data[: stored.START_BYTES])
         if not self._stream:
             return
-        now = monotonic()
+        now = self._placing.clock()
         self._stream.feed(data, now)
         if self._stream.first_at and not self.prompt_read:
             self.prompt_read = True
+            self._lease.first_token(now)
             self._speed.began(now - self._began_at)
             self._note_prompt(now, streamed=True)
+        if not self._paced and (token_s := self._stream.token_s):
+            self._paced = True
+            Estimates.paced(self._lease.backend, token_s)
 
     def _look_for_id(self, start: bytes) -> None:
         if name := stored.id_in_reply(start):

@@ -13,15 +13,16 @@ from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
+from paceline_dispatcher.learning import starts
 from paceline_dispatcher.learning.grid import DRAGS, HALF, KNEES, SHAPE, SIZE, Floats, log_prior, log_speedups, nearest
 from paceline_dispatcher.learning.noise import Noise, gamma_shape
 from paceline_planner.curve import UNLIMITED, Curve
 
 # The parts of one array of sums. For each shape: the usual requests, their work and its log, the rest of the
 # log-likelihood, and the work of requests that came in bursts. For each knee and drag: the work done on unfinished
-# ones. And how many came in bursts.
-_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, SIZE, HALF, 1), initial=0))
-USUAL, WORK, LOG_WORK, REST, BURST_WORK, UNFINISHED, IN_BURSTS = starmap(slice, pairwise(_ENDS))
+# ones. Then how many came in bursts, and what `starts` keeps.
+_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, SIZE, HALF, 1, starts.SUMS), initial=0))
+USUAL, WORK, LOG_WORK, REST, BURST_WORK, UNFINISHED, IN_BURSTS, STARTS = starmap(slice, pairwise(_ENDS))
 # Backends of one kind still differ by about this much: as a share, and through scheduling and the network.
 _SPREAD, _JITTER_S = 0.05, 0.001
 _UNRELATED = 1.2  # the spread of log speed between kinds
@@ -104,7 +105,7 @@ class Belief:
     @cached_property
     def _scored(self) -> tuple[float, Floats]:
         trust = min(1.0, max(2 * self.noise.skew, _LEAST_SKEW) / self.noise.cv2)  # long tails make means less sure
-        joint = log_prior(self.slots) + trust * self._likelihood()
+        joint = log_prior(self.slots) + trust * self._likelihood() + starts.likelihood(self.sums[STARTS])
         top = float(joint.max())
         weights: Floats = np.exp(np.maximum(joint - top, -60), dtype=np.float32)
         total = float(weights.sum())

@@ -21,7 +21,7 @@ SIZE = int(np.prod(SHAPE))
 HALF = SIZE // 2  # the shapes from here on share
 
 _MOST = 1024  # higher counts are taken as this
-_OUT_OF_TURN = np.log(0.02)  # the chance that replies overtake each other on the way, or in an accept queue
+OUT_OF_TURN = np.log(0.02)  # the chance that replies overtake each other on the way, or in an accept queue
 _LEAST_SHARE = 0.02  # of its work if shared: a request that hardly outlasts the one before it may have been overtaken
 _TOGETHER_S, _TOGETHER = 0.005, 0.01  # events within that time, and that share of a response time, have no sure order
 _BURST = 4  # requests that are added together
@@ -85,12 +85,19 @@ def _together_s(began_at: NDArray[np.float64], ended_at: NDArray[np.float64]) ->
     return np.minimum(_TOGETHER * (ended_at - began_at), _TOGETHER_S)
 
 
-def unordered(times: NDArray[np.float64], counts: NDArray[np.int64], spans: NDArray[np.int64]) -> NDArray[np.bool_]:
+def unordered(times: NDArray[np.float64], counts: NDArray[np.int64], spans: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Which requests were sent in a burst, so that it cannot be told in what order they reached the backend."""
-    began_at, ended_at = times[spans.T]
+    began_at, ended_at = spans.T
     near_s = _together_s(began_at, ended_at)
     before, after = np.append(counts[0] - 1, counts)[np.searchsorted(times, [began_at - near_s, began_at + near_s])]
     return np.asarray(after - before >= _BURST)
+
+
+def turns_s(times: NDArray[np.float64], counts: NDArray[np.int64], began: int, until: int) -> NDArray[np.float64]:
+    """By knee: how long a request waited until enough before it had left, if that was before change `until`."""
+    during = counts[began:until]
+    left_s = times[began + 1 : until][during[1:] < during[:-1]] - times[began]
+    return np.asarray(np.concatenate(([0.0], left_s, [np.inf]))[np.clip(during[0] - KNEES, 0, len(left_s) + 1)])
 
 
 def works(
@@ -108,11 +115,11 @@ def works(
     for row, (began, ended) in enumerate(spans):
         during = counts[began:ended]
         at_count_s[row] = np.bincount(during, np.diff(times[began : ended + 1]), top)
-        if during[0] > 1 or in_burst[row]:  # in turn, it starts when enough of those before it have left
-            left_s = times[began + 1 : ended][during[1:] < during[:-1]] - times[began]
-            waited_s[row] = np.concatenate(([0.0], left_s, [np.inf]))[np.clip(during[0] - KNEES, 0, len(left_s) + 1)]
-            if in_burst[row]:
-                waited_s[row, 0] = left_s.max(initial=0.0)
+        if during[0] > 1:
+            waited_s[row] = turns_s(times, counts, began, ended)
+        if in_burst[row]:
+            left_at = times[began + 1 : ended][during[1:] < during[:-1]]
+            waited_s[row, 0] = left_at.max(initial=times[began]) - times[began]
     work_s = (at_count_s @ _PACE[:top].reshape(top, SIZE)).reshape(len(spans), *SHAPE)
     began_at, ended_at = times[np.array(spans).T]
     # Requests that end together all had the pace of the whole group, in whatever order their replies came.
@@ -121,7 +128,7 @@ def works(
     in_turn_s = np.maximum(work_s[:, 0] - waited_s[:, :, None] * _PACE_AT_KNEE, _LEAST_SHARE * work_s[:, 1])
     too_soon = np.isinf(waited_s)[:, :, None]
     work_s[:, 0] = np.where(too_soon, work_s[:, 1], in_turn_s)
-    log_pace[:, 0] = np.where(too_soon, log_pace[:, 1] + _OUT_OF_TURN, log_pace[:, 0])
+    log_pace[:, 0] = np.where(too_soon, log_pace[:, 1] + OUT_OF_TURN, log_pace[:, 0])
     work_s[in_burst, 0, 1:] = work_s[in_burst, 1, 1:]
     log_pace[in_burst, 0] = log_pace[in_burst, 1]
     return np.maximum(work_s, 1e-7).reshape(len(spans), SIZE), log_pace.reshape(len(spans), SIZE)

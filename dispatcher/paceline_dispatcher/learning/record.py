@@ -8,6 +8,7 @@ from paceline_dispatcher.learning import grid
 from paceline_dispatcher.learning.belief import (
     LOG_WORK,
     REST,
+    STARTS,
     UNFINISHED,
     USUAL,
     WORK,
@@ -112,6 +113,7 @@ class Record:
         elif len(heard.work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
             sums = sums_of(rows.work_s, rows.log_pace, weights, rests) + sums_of_burst(burst.work_s, burst.log_pace)
             sums[UNFINISHED] = self._more_unfinished(evidence, budget, costs)
+            sums[STARTS] = self.timeline.starts(evidence, budget)
             self._add(len(heard.work_s), sums, noise)
         self.timeline.trim(evidence.history)
         return self._sizes(rows, weights, noise) if len(weights) else []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from paceline_dispatcher.learning import grid
+from paceline_dispatcher.learning import grid, starts
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
 from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key
@@ -60,13 +60,19 @@ class Timeline:
             spans = spans[:: 1 + len(spans) // budget]
             within = [(began - first, ended - first) for began, ended, _ in spans]
             self.most = max(self.most, *(int(self._counts[began]) for began, _ in within))
-            in_burst = grid.unordered(self._times, self._counts, np.array(within))
+            in_burst = grid.unordered(self._times, self._counts, self._times[np.array(within)])
             rows = Rows(*grid.works(self._times, self._counts, within, in_burst), np.array(within) + first, in_burst)
             return rows, [kind for _, _, kind in spans]
         timed = evidence.timed_s[:: 1 + len(evidence.timed_s) // budget]
         work_s = np.repeat(np.array([time_s for time_s, _ in timed], np.float32)[:, None], grid.SIZE, 1)
         rows = Rows(work_s, np.zeros_like(work_s), np.zeros((len(timed), 2), np.int64), np.zeros(len(timed), bool))
         return rows, [kind for _, kind in timed]
+
+    def starts(self, evidence: Evidence, budget: int) -> Floats | float:
+        if not (evidence.starts and len(self._times)):
+            return 0.0
+        sample = evidence.starts[:: 1 + len(evidence.starts) // budget]
+        return starts.sums_of(self._times, self._counts, np.array(sample))
 
     def unfinished(self, history: CountHistory, costs: Costs, most_s: Floats | float) -> Floats | float:
         """By knee and drag: the work done so far on the requests that are at work, and on none more than `most_s`."""

@@ -106,8 +106,8 @@ class Lifecycle:
     """Until `submit`, the host may change `kind`, `need`, `saves_s` and `inquiry`. Only the first ending counts."""
 
     __slots__ = (
-        "_began_at", "_failure", "_host", "_ledger", "_queue_s", "_resends", "_retries", "_runs", "_tried",
-        "_waits_since", "_worked_at", "driver", "inquiry", "kind", "lease", "need", "only_head", "phase", "saves_s",
+        "_began_at", "_failure", "_host", "_ledger", "_only_head", "_queue_s", "_resends", "_retries", "_runs",
+        "_tried", "_waits_since", "_worked_at", "driver", "inquiry", "kind", "lease", "need", "phase", "saves_s",
         "status",
     )  # fmt: skip
 
@@ -122,7 +122,7 @@ class Lifecycle:
         self.phase = GATHERING
         self.lease: Lease | None = None  # the latest
         self.status = 0
-        self.only_head = False  # set by a host for a reply whose head, as yet, shows no more than that a server listens
+        self._only_head = False
         self._began_at = self._worked_at = now
         self._tried: tuple[Backend, ...] = ()
         self._failure: tuple[int, str] | None = None  # at the last of those
@@ -195,13 +195,17 @@ class Lifecycle:
         self.lease.sent(now)
         self.lease.resume()
 
-    def replied(self, status: int, now: float, events: bool = False) -> None:
-        """`events` says that the reply is an event stream, and matters only if one was asked for."""
+    def replied(self, status: int, now: float, events: bool = False, only_head: bool = False) -> None:
+        """`events` says that the reply is an event stream, and matters only if one was asked for.
+
+        `only_head` is for a head that, as yet, shows no more than that a server listens.
+        """
         assert self.lease and self.phase is SENT
         self.phase = TUNNEL if status == 101 else REPLYING
         self.status = status
         self._worked_at = now
-        if not self.only_head:
+        self._only_head = only_head
+        if not only_head:
             self.lease.answered(status, now, events)
 
     def received(self, data: bytes, now: float, held_up: bool = False) -> None:
@@ -209,8 +213,8 @@ class Lifecycle:
         if self.phase is not REPLYING or _HEARTBEAT.fullmatch(data):
             return
         assert self.lease
-        if self.only_head:
-            self.only_head = False
+        if self._only_head:
+            self._only_head = False
             self.lease.answered(self.status, now)
         if now - self._worked_at < self.lease.silent_s and not held_up:  # one event alone is not work
             self.lease.resume()
@@ -325,7 +329,7 @@ class Lifecycle:
 
         A host that can see the end of that work gives `watch`, which then takes over the lease.
         """
-        if self.phase is REPLYING and self.only_head and self.lease:
+        if self.phase is REPLYING and self._only_head and self.lease:
             self.lease.orphan()
         if not (self.phase is SENT and delivered):
             return self.give_up(CLIENT_LEFT, reason)

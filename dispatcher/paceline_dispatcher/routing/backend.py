@@ -124,6 +124,7 @@ class Tally:
 
     spans: list[Span] = field(default_factory=list)
     timed: list[Timed] = field(default_factory=list)
+    starts: list[tuple[float, float]] = field(default_factory=list)
     served: int = 0
     untimed: int = 0  # own requests that ended in an error or a refusal
     counted_s: float = 0.0  # service times from the backend's own counters
@@ -147,6 +148,8 @@ class Estimate:
     measured_at: float = -math.inf
     lingers_after_s: float = math.inf
     quickest_s: float | None = None  # of its replies, scaled to the mean request
+    token_s: float | None = None  # between two tokens of late, for a request alone
+    served: int = 0  # its own requests, whatever it shares a curve with
 
     @property
     def service_s(self) -> float:

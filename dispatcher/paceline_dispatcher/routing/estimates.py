@@ -20,11 +20,25 @@ _PROMISING_PRICE = 0.1  # a backend that may be better than we think can get ten
 _STALE_S = 5.0  # without a request, before a trial is due
 _SMOOTHED_S = 10.0
 _MOST_TIMED = 50  # requests of one backend in one batch
+_TELLING = 10  # replies, which show a threefold difference in speed
 
 
 def _overrun(lease: Lease) -> bool:
     """Whether a burst came after it, so that what it found at its backend says little of what it met."""
     return len(lease.backend.replies.unanswered) + lease.backend.load.peers > 1.5 * lease.beside[0] + 3
+
+
+def _guess_by_tokens(backends: Sequence[Backend]) -> None:
+    """Replies differ so much in length that a backend's first few say less of its speed than its first tokens do."""
+    paced = {backend: backend.estimate.token_s for backend in backends if backend.estimate.token_s}
+    if not paced:
+        return
+    best_known = max(paced, key=lambda b: b.estimate.served)
+    tokens = best_known.estimate.service_s / paced[best_known]
+    for backend, token_s in paced.items():
+        if backend.estimate.served < _TELLING:
+            fit = backend.estimate.fit
+            backend.estimate.fit = fit._replace(curve=fit.curve._replace(service_s=tokens * token_s))
 
 
 class Estimates:
@@ -58,6 +72,7 @@ class Estimates:
                 estimate.doubtful.clear()
             return
         estimate.finished += not lease.free
+        estimate.served += not lease.free
         tally.served += 1
         if not lease.free and (scaled_s := took_s / lease.kind.cost) < (estimate.quickest_s or math.inf):
             estimate.quickest_s = scaled_s
@@ -65,6 +80,8 @@ class Estimates:
             tally.timed.append(Timed(lease.kind.key, took_s, *lease.beside))
         if lease.began is None:
             return
+        if lease.start:
+            tally.starts.append(lease.start)
         span = lease.began, backend.recorder.last_change, lease.kind.key, lease.service_s
         if backend.standing.doubted:
             estimate.doubtful.append(span)
@@ -73,6 +90,13 @@ class Estimates:
             if estimate.doubtful:
                 tally.spans += estimate.doubtful
                 estimate.doubtful.clear()
+
+    @staticmethod
+    def paced(backend: Backend, token_s: float) -> None:
+        """It has taken that long for each of a reply's first tokens."""
+        estimate, (_, knee, drag, _) = backend.estimate, backend.place.curve
+        alone_s = token_s / (1 + drag * max(min(backend.load.total, knee) - 1, 0))
+        estimate.token_s = math.sqrt(alone_s * (estimate.token_s or alone_s))
 
     @staticmethod
     def told(backend: Backend, served: int = 0, failed: int = 0) -> None:
@@ -102,6 +126,7 @@ class Estimates:
         backend.recorder.skip()
         backend.estimate.tally.spans.clear()
         backend.estimate.tally.timed.clear()
+        backend.estimate.tally.starts.clear()
 
     def forget(self, backends: Sequence[Backend]) -> None:
         self.sizes = Sizes()
@@ -119,6 +144,7 @@ class Estimates:
         )
         if not (tally.uncounted or (shared and backend.reporting.reports)):
             found.spans = [(began, ended, kind) for began, ended, kind, _ in tally.spans]
+            found.starts = tally.starts
             return found
         found.timed_s = [(service_s, kind) for _, _, kind, service_s in tally.spans if service_s]
         # Counters cannot tell quick failures from quick work, so they are set aside around odd replies.
@@ -138,6 +164,8 @@ class Estimates:
 
     def restore(self, backends: Sequence[Backend], snapshot: Snapshot) -> None:
         self.take(backends, Findings(dict(snapshot.fits().items()), Sizes(cv2=snapshot.cv2), {}))
+        for backend in backends:
+            backend.estimate.served += 0 if backend.estimate.guessed else backend.estimate.fit.requests
 
     def guess(self, backends: Sequence[Backend], by_label: bool) -> None:
         """One that has served nothing is taken to be like the quickest of its label, which gets it tried."""
@@ -150,6 +178,8 @@ class Estimates:
                 guess_s = reference_s * (_SLOW_GUESS if label == "slow" and not by_label else 1.0)
                 backend.estimate.fit = alike.get(label) or Fit(Curve(guess_s))
         self.measured = sum({b.estimate.fit.curve: b.estimate.fit.requests for b in measured}.values())
+        if not by_label:
+            _guess_by_tokens(backends)
         self.known = bool(backends) and all(b.estimate.known for b in backends if b.on_duty)
 
     def update(self, backends: Sequence[Backend], traffic: Traffic, now: float, by_label: bool) -> None:

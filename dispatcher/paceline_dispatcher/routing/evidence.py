@@ -41,6 +41,7 @@ class Evidence:
     timed_s: list[tuple[float, Key]] = field(default_factory=list)  # and class, of requests that found a free slot
     counted: tuple[float, int] = (0.0, 0)  # seconds and requests, by the backend's own counters
     timed: list[Timed] = field(default_factory=list)  # some of its requests, whether they took a slot or not
+    starts: list[tuple[float, float]] = field(default_factory=list)  # of streamed ones: when sent, and the first token
 
 
 class EvidenceBatch(NamedTuple):

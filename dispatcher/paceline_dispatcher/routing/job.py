@@ -9,6 +9,8 @@ from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.lease import Lease
 from paceline_planner import lanes
 
+_FIRST_TOKEN = lanes.COSTS[lanes.lane(0.1)]
+
 
 class Need(NamedTuple):
     """Which backends may serve a job, and how it is to be placed."""
@@ -23,6 +25,23 @@ class Need(NamedTuple):
     returning: bool = False  # its client has just hung up on the same request
     asks_stream: bool = False  # for a WebSocket or an event stream, as any client can
     lasting: bool = False  # and like requests have been given one, so it takes no slot
+    in_tokens: bool = False  # its reply comes bit by bit, to someone who waits for the first
+
+    def streamed(self) -> "Need":
+        """A person waits for the first token, which takes long and short replies alike a small part of the mean one.
+
+        So it neither waits for a quicker backend nor lets shorter replies pass.
+        """
+        return self._replace(cost=_FIRST_TOKEN, in_tokens=True)
+
+    @property
+    def work(self) -> float:
+        return 1.0 if self.in_tokens else self.cost
+
+    @property
+    def overtaken_for(self) -> float:
+        """In mean requests. A slot goes first to a stream whose prompt is cached there."""
+        return 0.0 if self.in_tokens and self.prefer and self.prefer.open else self.cost
 
     def after(self, backend: Backend, again: bool) -> "Need":
         """Once it has failed there, perhaps `again`. A backend that is down gets a second chance when it is back."""

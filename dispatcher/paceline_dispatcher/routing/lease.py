@@ -39,6 +39,8 @@ class Lease:
         "began",
         "beside",
         "free",
+        "granted_at",
+        "in_tokens",
         "kind",
         "lasting",
         "moved",
@@ -47,6 +49,7 @@ class Lease:
         "sent_at",
         "service_s",
         "stage",
+        "start",
         "started_at",
     )
 
@@ -60,9 +63,11 @@ class Lease:
         self.lasting = lasting = asks_stream and bool(kind.streams)
         self.free = free
         self.pinned = False  # there by its session
+        self.in_tokens = False
         self.stage = WORKING
         self.moved = False  # to another stage, at any time
-        self.sent_at = now
+        self.granted_at = self.sent_at = now
+        self.start: tuple[float, float] | None = None  # of a reply in tokens: when it was granted, and the first came
         self.started_at: float | None = None  # when its service began, if that is known
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
         load = backend.load
@@ -114,10 +119,15 @@ class Lease:
             self._move(SOCKET)
             self._lessor.pump()
 
+    def first_token(self, now: float) -> None:
+        self.start = self.granted_at, now
+
     def _heard(self, served: bool, now: float) -> None:
         backend, kind = self.backend, self.kind
         backend.replies.forget(self)
         backend.replies.answer(kind.cost if served else self.worked(now), backend.load.working, now)
+        if self.in_tokens and served:
+            backend.replies.began(backend.load.total)
         kind.answered_at = now
         size = (now - self.sent_at) / backend.place.curve.service_s
         if size > kind.largest and self.started_at is not None and self.sent_at > backend.health.ejected_until:

@@ -74,9 +74,13 @@ def _guessed(backend: Backend, done_per_s: float, pressure: Pressure) -> int:
 
 
 def _useful(backend: Backend, done_per_s: float, shared: int, pressure: Pressure) -> int:
-    """A limit that rests on few requests, as after a change, lapses once it keeps others waiting."""
+    """A limit that rests on few requests, as after a change, lapses once it keeps others waiting.
+
+    First tokens show a limit with few requests.
+    """
     place = backend.place
-    thin = backend.estimate.unfounded or backend.estimate.fit.requests < _TRUSTED
+    few = backend.estimate.fit.requests < _TRUSTED and not backend.replies.most_running
+    thin = backend.estimate.unfounded or few
     doubted = pressure >= Pressure.STANDING and place.slots < place.cap and thin
     if doubted or not place.limited:
         return _guessed(backend, done_per_s, pressure)

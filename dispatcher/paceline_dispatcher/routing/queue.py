@@ -103,9 +103,9 @@ class Queue:
     def rivals(self, need: Need) -> float:
         """The work that waits for the same backends, in jobs like this. Cheap ones never wait for long."""
         return sum(
-            len(lane.jobs) * other.cost / need.cost
+            len(lane.jobs) * other.work / need.work
             for other, lane in self._lanes.items()
-            if other.cost >= lanes.CHEAP and other.among == need.among
+            if other.work >= lanes.CHEAP and other.among == need.among
         )
 
     def turns(self, unit_s: float, now: float) -> list[Turn]:
@@ -118,13 +118,13 @@ class Queue:
             return found
         client_due_at: dict[Client, float] = {}
         for lane, client, *_ in found:
-            due_at = lanes.due_at(client.turn_at, lane.need.cost, unit_s)
+            due_at = lanes.due_at(client.turn_at, lane.need.overtaken_for, unit_s)
             client_due_at[client] = min(due_at, client_due_at.get(client, math.inf))
 
         def order(turn: Turn) -> tuple[bool, bool, float, bool, float]:
             need = turn.lane.need
             since = -turn.since if turn.overtakes else turn.since  # newest first holds between lanes too
-            job_due_at = lanes.due_at(since, need.cost, unit_s)
+            job_due_at = lanes.due_at(since, need.overtaken_for, unit_s)
             return not need.retry, turn.late, client_due_at[turn.client], turn.overtakes, job_due_at
 
         return sorted(found, key=order)

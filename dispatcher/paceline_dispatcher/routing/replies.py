@@ -17,12 +17,13 @@ class Sent(Protocol):
     kind: RequestClass
     sent_at: float
     asks_stream: bool
+    in_tokens: bool
 
     def park(self) -> None: ...
 
 
 class Replies:
-    __slots__ = ("answered_at", "backlog", "done", "lingering", "unanswered")
+    __slots__ = ("answered_at", "backlog", "done", "lingering", "most_running", "unanswered")
 
     def __init__(self) -> None:
         self.unanswered: dict[Sent, bool] = {}  # leases whose reply has yet to begin, and whether each lingers
@@ -30,6 +31,17 @@ class Replies:
         self.done = 0.0  # replies, in mean requests
         self.backlog = 0  # requests at work when it last answered
         self.lingering: Mapping[Key, int] = {}  # those, by class. Leases keep it, so it is replaced whole
+        self.most_running = 0  # requests that it has had under way at once, as its first tokens showed
+
+    @property
+    def unbegun(self) -> int:
+        """Replies in tokens that have yet to begin."""
+        return sum(sent.in_tokens for sent in self.unanswered)
+
+    def began(self, count: int) -> None:
+        """A reply in tokens has begun, while the backend had that many requests."""
+        if count > self.most_running:
+            self.most_running = max(self.most_running, count - self.unbegun)
 
     def awaited(self) -> list[Sent]:
         """Requests that take a slot and have had no reply."""

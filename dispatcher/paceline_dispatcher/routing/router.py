@@ -117,6 +117,7 @@ class Router:
             self._trials.draw(self.pool)
         lease = Lease(self, backend, job.kind, need.asks_stream, need.free, now)
         lease.pinned = backend is need.home
+        lease.in_tokens = need.in_tokens
         self.changed(lease)
         return lease
 
@@ -156,9 +157,12 @@ class Router:
     def _preferred(self, job: Job, backend: Backend, since: float, now: float) -> Choice | Wait | None:
         if not backend.place.tier:
             return None
-        if self._has_room(backend) or self.estimates.stretches(backend):
+        if self._has_room(backend) or (self.estimates.stretches(backend) and not job.need.in_tokens):
             return backend, None
-        gives_up_at = since + _MISJUDGED * scores.redoing_s(job, self)
+        if job.need.in_tokens:  # for as long as the quickest would take to read its prompt again
+            gives_up_at = since + job.saves_s * self.pool.tiers[0].group.service_s / backend.place.curve.service_s
+        else:
+            gives_up_at = since + _MISJUDGED * scores.redoing_s(job, self)
         return gives_up_at if now < gives_up_at else None
 
     def _by_policy(

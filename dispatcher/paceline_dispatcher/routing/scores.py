@@ -30,6 +30,8 @@ class Setting(Protocol):
 Term = Callable[[Job, Backend, Setting, float], float]
 
 _HIGHEST_LOAD = 0.85  # beyond it the estimate of the load is too coarse
+# A person sees nothing until the first token, and reads while the rest come. So that wait counts this many times more.
+_FIRST_TOKEN = 5.0
 
 
 def redoing_s(job: Job, setting: Setting) -> float:
@@ -42,7 +44,8 @@ def uncached(job: Job, backend: Backend, setting: Setting, now: float) -> float:
     preferred = job.need.prefer
     if preferred is None or preferred is backend:
         return 0.0
-    return redoing_s(job, setting) * backend.place.curve.service_s / preferred.place.curve.service_s
+    reading_s = redoing_s(job, setting) + _FIRST_TOKEN * job.saves_s * job.need.in_tokens
+    return reading_s * backend.place.curve.service_s / preferred.place.curve.service_s
 
 
 def warming_up(job: Job, backend: Backend, setting: Setting, now: float) -> float:
@@ -52,7 +55,16 @@ def warming_up(job: Job, backend: Backend, setting: Setting, now: float) -> floa
     return math.inf if setting.rng.random() > setting.ejection.warmth(backend, now) else 0.0
 
 
-TERMS: list[Term] = [uncached, warming_up]
+def waiting_its_turn(job: Job, backend: Backend, setting: Setting, now: float) -> float:
+    """Beyond the most that a backend has been seen to run, the streams that it has yet to begin may be in a queue."""
+    count = backend.load.total
+    if not (job.need.in_tokens and count and count >= backend.replies.most_running):
+        return 0.0
+    ahead = min(count + 1 - backend.replies.most_running, backend.replies.unbegun)
+    return _FIRST_TOKEN * ahead / backend.place.curve.rate_per_s(count)
+
+
+TERMS: list[Term] = [uncached, warming_up, waiting_its_turn]
 
 
 def against(job: Job, backend: Backend, setting: Setting, now: float) -> float:

@@ -36,6 +36,11 @@ def _total(tallies: Iterable[_Tally]) -> _Tally:
     return _Tally(*map(math.fsum, zip((0.0, 0.0), *tallies, strict=True)))
 
 
+def _may_mislead(backend: Backend) -> bool:
+    """First tokens show a knee whatever the speed."""
+    return backend.estimate.fit.requests >= _PROVEN and not backend.replies.most_running
+
+
 class _Watch:
     """One backend, against the part of its curve that it has been seen to run."""
 
@@ -79,7 +84,7 @@ class Shortfall:
             self._watches = []
         elif not self._watches:
             self._began_at = now
-            self._watches = [_Watch(b, now) for b in members if b.estimate.fit.requests >= _PROVEN]
+            self._watches = [_Watch(b, now) for b in members if _may_mislead(b)]
         return lasts
 
     def _refuted(self, cv2: float, now: float) -> bool:

@@ -1,5 +1,6 @@
 """Requests that go where the policy would not send them, in order to find something out."""
 
+from collections.abc import Callable
 from random import Random
 
 from paceline_dispatcher.routing.backend import Backend
@@ -12,6 +13,11 @@ from paceline_dispatcher.routing.pool import Part, Pool, for_stream
 def _has_scout(backend: Backend) -> bool:
     """A request that has asked for a stream, in a class that has had no reply yet."""
     return any(sent.asks_stream and sent.kind.streams is None for sent in backend.replies.unanswered)
+
+
+def _allowed(need: Need, part: Pool | Part) -> Callable[[Backend], bool]:
+    """One stream that has yet to begin is test enough of a limit."""
+    return (lambda b: part.allows(b) and not b.replies.unbegun) if need.in_tokens else part.allows
 
 
 class Trials:
@@ -31,13 +37,13 @@ class Trials:
         # A cheap request tells as much as a costly one. But backends with a model of their own may get no cheap ones.
         if need.cost > 1 and len(part.members) == len(pool.members):
             return None
-        return self._estimates.trial(part.allows, pool.tiers)
+        return self._estimates.trial(_allowed(need, part), pool.tiers)
 
     def past_limits(self, job: Job, need: Need, part: Pool | Part, pool: Pool) -> Backend | None:
         """Whether a limit is true, or whether a new class gets the streams that it asks for."""
         if need.asks_stream and job.kind.streams is None and not any(map(_has_scout, pool.wanted)):
             return for_stream(part)
-        return self._doubts.with_room(part.allows)
+        return self._doubts.with_room(_allowed(need, part))
 
     def draw(self, pool: Pool) -> None:
         """The lot for the next request is drawn before it comes, so that it cannot depend on what that asks for.

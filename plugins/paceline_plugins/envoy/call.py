@@ -260,12 +260,15 @@ class Call:
             return life.end(status, None if details == "via_upstream" else details)
         if details != "via_upstream":
             return life.end(status, details, outcomes.of_own_reply(details, lease), "per_try_timeout" in details)
-        life.replied(status, monotonic(), self._request.lasting and heads.has_events(_head(b"", headers)))
+        head = _head(b"", headers)
+        ends = event.ends or self._modes.response == protocol.UNSEEN
+        only_head = self._inquiry is not None and not ends and self._inquiry.awaits_tokens(status, head)
+        life.replied(status, monotonic(), self._request.lasting and heads.has_events(head), only_head)
         if self._inquiry:
-            head = _head(b"", headers) + b"Retry-After: %b\r\n" % headers.get(b"retry-after", b"0")
+            head += b"Retry-After: %b\r\n" % headers.get(b"retry-after", b"0")
             self._inquiry.refuses(lease.backend, status, head, life.need)  # too late to pass it on, but not the next
             self._inquiry.replied(lease, status, head, chunked=False)
-        if life.phase is REPLYING and (event.ends or self._modes.response == protocol.UNSEEN):
+        if life.phase is REPLYING and ends:
             life.finish(status)
 
     def _served(self, event: Event) -> Lease | None:

@@ -23,7 +23,7 @@ _MODULES = {
     "saturation": ("saturation",),
     "queueing": ("queueing",),
     "classes": ("classes",),
-    "chats": ("chats",),
+    "chats": ("chats", "chats_overload"),
     "replay": ("replay_accuracy", "large_log"),
     "real_servers": ("real_servers",),
     "ray_router": ("ray_router",),
@@ -40,6 +40,7 @@ def main() -> None:
         help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds; "
         "for conditions: seeds, conditions' names, and traces as FILE,TIME_COLUMN,SIZE_COLUMN; "
         "for sharing: seeds and fleets' names; "
+        "for chats: seeds, fleets, loads and contenders, as in 'chats 1 mixed 0.85 paceline/true'; "
         "for overload: seeds, contenders and parts of cases' names, like pools/3x; "
         "for saturation: a duration, and wrk or locust",
     )

@@ -1,156 +1,146 @@
-"""Chats on two unequal llama.cpp servers: Paceline against HAProxy and the routers of vLLM and SGLang.
+"""Chats on simulated GPUs: Paceline against the routers of Dynamo, vLLM and SGLang, and an HAProxy told the truth.
 
-The servers compute, so contenders take turns at the same two. Each seed is a round, in which all get the same
-conversations at the same times. A new first token in the system prompt makes the caches cold for each turn.
+Each run has a fresh fleet. Within a seed, all contenders get the same conversations.
 """
 
 import asyncio
-import itertools
 import json
-import math
 import statistics
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import NamedTuple
 
-from yarl import URL
+import aiohttp
 
-from paceline_planner import Curve
-from paceline_testbed.benchmarks.cases import TOLD
-from paceline_testbed.benchmarks.common import interval, print_table, progress, start_paceline
-from paceline_testbed.running import chatting, llama, peers, routers
-from paceline_testbed.running.processes import Processes, StartError
-from paceline_testbed.scenarios.conversations import conversations
+from paceline_testbed.benchmarks.common import print_table, progress, spread
+from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
+from paceline_testbed.results.chats import Figures, figures
+from paceline_testbed.running import chatting, gpu_fleet, routers
+from paceline_testbed.running.chatting import Answer
+from paceline_testbed.running.gpu_fleet import OURS, TOLD, Front
+from paceline_testbed.running.processes import Processes
+from paceline_testbed.scenarios.conversations import Stage, conversations
+from paceline_testbed.scenarios.gpus import FLEETS, FULL_AT_S, LOADS, OVERLOAD, GpuFleet
 
-_OURS = "paceline"
-_NAMES = (_OURS, *TOLD, *routers.ROUTERS)
-_API = ("--api", "openai")
-_LOAD = 0.7  # if every conversation stayed on its server. One that moves has its prompt computed again
-_TIMING_S = 5.0
-_LEARNING_S = 25.0
-_TURN_S = 15.0  # in which conversations start; they end a few seconds later
-_READY_S = 5.0
-_REGISTERING_S = 0.5  # for a router to know both servers
-_STARTS = 8
-
-Figures = dict[str, float]
-Round = dict[str, Figures]  # by contender
+_LENGTH_S, _COLD_S = 45.0, 10.0
+_AT_ONCE = 2  # runs. With more, two cores fall behind the tokens
+_OURS = (f"{OURS}/true", f"{OURS}/4096")  # and what `max_tokens` is. No rival reads it
+_ROUTERS = (*routers.DYNAMO, *routers.ROUTERS)
+_CONTENDERS = (_OURS[0], TOLD[0], _OURS[1], TOLD[1], *_ROUTERS)  # neighbours run at the same time
 
 
-async def _timed(url: str, editions: Iterator[int]) -> peers.Server:
-    """Its mean time for a whole conversation, alone and with the system prompt cached."""
-    edition = next(editions)
-    first, *others = conversations(1000, 0.0, 0)
-    await chatting.ask(url, first, first.turns[0], edition)
-    times_s: list[float] = []
-    for conversation in others:
-        answers = [await chatting.ask(url, conversation, turn, edition) for turn in conversation.turns]
-        if errors := [answer.error for answer in answers if answer.error]:
-            raise RuntimeError(f"llama.cpp failed: {errors[0]}")
-        times_s.append(sum(answer.response_s for answer in answers))
-        if sum(times_s) > _TIMING_S:
-            break
-    return peers.Server(URL(url).port or 0, Curve(statistics.fmean(times_s)))
+class Case(NamedTuple):
+    fleet: str
+    load: float
+    seed: int
+    contender: str
 
 
-async def _start(processes: Processes, name: str, servers: Sequence[peers.Server]) -> str:
-    urls = [f"http://127.0.0.1:{server.port}" for server in servers]
-    if name == _OURS:
-        port, _ = await start_paceline(processes, "serve", *_API, *(f"--backend={url}" for url in urls))
-    elif name in routers.ROUTERS:
-        port = await routers.start(processes, name, urls[::-1])  # vllm-router gives a tie to the last
-    elif peers.binary(name):
-        port, _ = await peers.start(processes, name, servers, reuse=False)  # llama.cpp closes after a stream
-    else:
-        raise StartError(f"haproxy is not on PATH; get it with {peers.how_to_install(name)}")
-    return f"http://127.0.0.1:{port}"
+class Outcome(NamedTuple):
+    cold: Figures
+    warm: Figures
+    failures: int
 
 
-async def _ready(url: str) -> None:
-    """Returns once a chat gets through whole."""
-    (conversation,) = conversations(1, 0.0, 0)
-    turn = conversation.turns[0]
-    deadline = time.monotonic() + _READY_S
-    while error := (answer := await chatting.ask(url, conversation, turn, 0)).error:
-        if time.monotonic() > deadline:
-            raise StartError(f"it cannot run in front of llama.cpp: {error}")
-        await asyncio.sleep(0.2)
-    if answer.answer_tokens != turn.tokens:
-        raise StartError(f"it changed the request: {answer.answer_tokens} tokens came, not {turn.tokens}")
+async def _chat(front: Front, fleet: GpuFleet, loads: Sequence[Stage], seed: int, limit: str) -> list[Answer]:
+    due = conversations([(load * fleet.capacity_per_s, length_s) for load, length_s in loads], fleet.opening, seed)
+    length_s = sum(length_s for _, length_s in loads)
+    return await chatting.hold(due, length_s, partial(chatting.ask, front.url, limit=limit))
 
 
-async def _at_its_best(processes: Processes, name: str, servers: Sequence[peers.Server]) -> str:
-    """Chance at its start decides which server sglang-router gives ties to. We start it until that is the quick one."""
-    quick = f"http://127.0.0.1:{servers[0].port}"
-    by_chance = name.startswith("sglang-router")
-    for _ in range(_STARTS):
-        url = await _start(processes, name, servers)
-        await asyncio.sleep(_REGISTERING_S)
-        before = await llama.tokens_made(quick)
-        await _ready(url)
-        if not by_chance or await llama.tokens_made(quick) > before:
-            return url
-    print(f"{name} gives ties to the slow server.\n", flush=True)
-    return url
-
-
-async def _contenders(processes: Processes, servers: Sequence[peers.Server]) -> dict[str, str]:
-    """The URLs of those that work."""
-    urls = {}
-    for name in _NAMES:
-        try:
-            urls[name] = await _at_its_best(processes, name, servers)
-        except StartError as error:
-            if name == _OURS:
-                raise
-            print(f"Left out {name}: {error}\n", flush=True)
-    return urls
-
-
-def _figures(answers: Sequence[chatting.Answer]) -> Figures:
-    served = [answer for answer in answers if not answer.error]
-    prompt_tokens = sum(answer.prompt_tokens for answer in served)
-    return {
-        "mean_s": statistics.fmean([answer.response_s for answer in served] or [math.nan]),
-        "first_token_s": statistics.fmean([answer.first_token_s for answer in served] or [math.nan]),
-        "cached": sum(answer.cached_tokens for answer in served) / (prompt_tokens or math.nan),
-        "requests": len(answers),
-        "failures": len(answers) - len(served),
-    }
-
-
-def _row(name: str, rounds: Sequence[Round]) -> list[object]:
-    keys = ("mean_s", "first_token_s")
-    return [
-        name,
-        *(interval([1000 * each[name][key] for each in rounds], ".0f") for key in keys),
-        *(interval([each[_OURS][key] / each[name][key] for each in rounds]) if name != _OURS else "" for key in keys),
-        f"{statistics.fmean(each[name]['cached'] for each in rounds):.0%}",
-        *(sum(each[name][key] for each in rounds) for key in ("requests", "failures")),
-    ]
-
-
-async def chats(*seeds: str) -> None:
-    editions = itertools.count(1)
-    rounds = []
+async def _race(case: Case, length_s: float) -> list[Answer]:
+    contender, limit = case.contender.split("/") if case.contender in _OURS else (case.contender, "true")
+    fleet = FLEETS[case.fleet]
     with Processes() as processes:
-        started = [await llama.start(processes, llama.Settings(kind, alias=chatting.MODEL)) for kind in ("Q8_0", "F32")]
-        servers = await asyncio.gather(*(_timed(server.url, editions) for server in started))  # at once, as they run
-        progress(json.dumps({"conversation_s": [server.curve.service_s for server in servers]}))
-        rate_per_s = _LOAD * sum(server.curve.capacity_per_s for server in servers)
-        urls = await _contenders(processes, servers)
+        front = await gpu_fleet.start(processes, fleet, contender)
+        return await _chat(front, fleet, [(case.load, length_s)], case.seed, limit)
 
-        async def turn(name: str, within_s: float, seed: int) -> Figures:
-            due = conversations(math.ceil(rate_per_s * within_s), within_s, seed)
-            answers = await chatting.hold(urls[name], due, next(editions))
-            figures = _figures(answers)
-            errors = sorted({answer.error for answer in answers if answer.error})
-            progress(json.dumps({"contender": name, "seed": seed, **figures, "errors": errors}))
-            return figures
 
-        await turn(_OURS, _LEARNING_S, 0)
-        order = list(urls)
-        for seed in seeds or "1234":
-            rounds.append({name: await turn(name, _TURN_S, int(seed)) for name in order})
-            order.reverse()  # a drift in this machine's speed favours none
-    times = ["Mean, ms", "First token, ms", "Paceline's mean over it", "Paceline's first token over it"]
-    print_table(["Contender", *times, "Prompt cached", "Requests", "Failed"], (_row(name, rounds) for name in urls))
+def measure(case: Case, length_s: float = _LENGTH_S, cold_s: float = _COLD_S) -> Outcome:
+    answers = asyncio.run(_race(case, length_s))
+    errors = [answer.error for answer in answers if answer.error]
+    outcome = Outcome(figures(answers, 0, cold_s), figures(answers, cold_s, length_s), len(errors))
+    shown = {name: [round(1000 * time_s) for time_s in getattr(outcome, name)] for name in ("cold", "warm")}
+    progress(json.dumps({**case._asdict(), **shown, "failures": len(errors), "errors": sorted(set(errors))[:3]}))
+    return outcome
+
+
+def chosen(words: Sequence[str]) -> list[Case]:
+    seeds = [int(word) for word in words if word.isdecimal()]
+    loads = [float(word) for word in words if not word.isdecimal() and word.replace(".", "", 1).isdecimal()]
+    fleets, contenders = ([name for name in names if name in words] for names in (FLEETS, _CONTENDERS))
+    if len(words) > len(seeds) + len(loads) + len(fleets) + len(contenders):
+        raise SystemExit(f"give seeds, loads, and any of these once: {', '.join((*FLEETS, *_CONTENDERS))}")
+    return [Case(*each) for each in product(fleets or FLEETS, loads or LOADS, seeds or [1], contenders or _CONTENDERS)]
+
+
+def _mean(runs: Sequence[Figures]) -> Figures:
+    return Figures(*map(statistics.fmean, zip(*runs, strict=True)))
+
+
+def _over_best(ours: Sequence[Outcome], rivals: Sequence[Sequence[Outcome]], span: str, columns: int) -> list[str]:
+    """The best rival is the one with the lowest mean of that figure."""
+    cells = []
+    for column in range(columns):
+        mine, *theirs = ([getattr(outcome, span)[column] for outcome in runs] for runs in (ours, *rivals))
+        cells.append(spread(a / b for a, b in zip(mine, min(theirs, key=sum), strict=True)) if theirs else "–")
+    return cells
+
+
+def print_outcomes(outcomes: Mapping[Case, Outcome]) -> None:
+    runs: dict[str, dict[str, list[Outcome]]] = {}
+    for case, outcome in outcomes.items():
+        runs.setdefault(f"{case.fleet} at {case.load}", {}).setdefault(case.contender, []).append(outcome)
+    times, ratios = [], []
+    for race, by_name in runs.items():
+        rivals, told = ([by_name[name] for name in names if name in by_name] for names in (_ROUTERS, TOLD))
+        for name, own in by_name.items():
+            means = (f"{1000 * time_s:.0f}" for time_s in _mean([outcome.warm for outcome in own]))
+            times.append([race, name, *means, sum(outcome.failures for outcome in own)])
+            if name in _OURS:
+                against_told = [*_over_best(own, told, "warm", 3), *_over_best(own, told, "cold", 1)]
+                ratios.append([race, name, *_over_best(own, rivals, "warm", 1), *against_told])
+    print_table(["Fleet", "Contender", "Total, ms", "First token, ms", "Its p99, ms", "Failed"], times)
+    print()
+    over = ["Total over the best router", "Over the told HAProxy", "First token", "Its p99", "Total, first 10 s"]
+    print_table(["Fleet", "Contender", *over], ratios)
+
+
+def chats(*words: str) -> None:
+    cases = chosen(words)
+    outcomes = side_by_side([Job(partial(measure, case), 1.0) for case in cases], _AT_ONCE, _AT_ONCE)
+    print_outcomes(dict(zip(cases, outcomes, strict=True)))
+
+
+async def _watch_limits(front: Front, after_s: float, seen: list[list[int]]) -> None:
+    """0 stands for no limit."""
+    await asyncio.sleep(after_s)
+    while True:
+        async with aiohttp.request("GET", f"{front.admin_url}/status") as reply:
+            seen.append([0 if each["at_least"] else each["concurrency"] for each in (await reply.json())["backends"]])
+        await asyncio.sleep(0.5)
+
+
+async def _overload(name: str, seed: int) -> list[object]:
+    fleet = FLEETS[name]
+    seen: list[list[int]] = []
+    with Processes() as processes:
+        front = await gpu_fleet.start(processes, fleet, OURS)
+        watching = asyncio.create_task(_watch_limits(front, FULL_AT_S, seen))
+        answers = await _chat(front, fleet, OVERLOAD, seed, "4096")
+        watching.cancel()
+    learned = (f"{min(limits)}–{max(limits)}" for limits in zip(*seen, strict=True))
+    true = (str(gpu.batch) for gpu in fleet.gpus)
+    return [name, seed, ", ".join(true), ", ".join(learned), sum(bool(answer.error) for answer in answers)]
+
+
+def _run_overload(name: str, seed: int) -> list[object]:
+    return asyncio.run(_overload(name, seed))
+
+
+def chats_overload(*seeds: str) -> None:
+    """The learned limits, from when the fleet has been full until well after."""
+    cases = product(FLEETS, map(int, seeds or "1"))
+    jobs = [Job(partial(_run_overload, *case), 1.0) for case in cases]
+    print_table(["Fleet", "Seed", "True limits", "Learned", "Failed"], side_by_side(jobs, _AT_ONCE, _AT_ONCE))

@@ -6,7 +6,6 @@ Running one needs `llama-server` on the PATH, and the `llama` extra to convert t
 import asyncio
 import json
 import os
-import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
@@ -70,12 +69,6 @@ async def start(processes: Processes, settings: Settings) -> Server:
 async def _loading(url: str) -> bool:
     async with aiohttp.request("GET", f"{url}/health") as reply:
         return reply.status == 503
-
-
-async def tokens_made(url: str) -> float:
-    """By this server, since it started."""
-    async with aiohttp.request("GET", f"{url}/metrics", raise_for_status=True) as reply:
-        return float(re.findall(r"^llamacpp:tokens_predicted_total (\S+)", await reply.text(), re.M)[0])
 
 
 def model_file(quantisation: Quantisation) -> Path:
