@@ -33,8 +33,8 @@ fuzz: .venv/dev
 	FUZZ_EXAMPLES=500000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py
 
 # make bench NAME=race. In a network namespace, nothing can leave this machine.
-bench: .venv/bench
-	RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c \
+bench: .venv/bench $(if $(filter chats%,$(NAME)),.venv/gpus) $(if $(filter chats_aiperf,$(NAME)),.venv/bin/aiperf)
+	PACELINE_DYNAMO_PYTHON=$(CURDIR)/.venv/tools/dynamo/bin/python RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c \
 		'ip link set lo up && $(BIN)/python -m paceline_testbed.benchmarks $(NAME)'
 
 .venv/base: pyproject.toml constraints.txt
@@ -52,4 +52,20 @@ bench: .venv/bench
 
 .venv/bench: .venv/base
 	$(PIP) -e '.[bench,ray]'
+	touch $@
+
+# Other people's programs, each in an environment of its own.
+TOOL = -m pip install --quiet --disable-pip-version-check -c constraints-tools.txt
+
+.venv/bin/aiperf .venv/bin/vllm-router .venv/bin/sglang-router: | .venv/base
+	$(PYTHON) -m venv .venv/tools/$(@F)
+	.venv/tools/$(@F)/bin/python $(TOOL) $(@F)
+	ln -sf ../tools/$(@F)/bin/$(@F) $@
+
+# Dynamo's mocker needs few of the packages that Dynamo asks for.
+.venv/gpus: .venv/bench .venv/bin/vllm-router .venv/bin/sglang-router
+	$(PYTHON) -m venv .venv/tools/dynamo
+	.venv/tools/dynamo/bin/python $(TOOL) aiohttp msgspec packaging prometheus-client pydantic PyYAML pyzmq uvloop zstandard
+	.venv/tools/dynamo/bin/python $(TOOL) --no-deps ai-dynamo ai-dynamo-runtime
+	$(BIN)/python -c 'from paceline_testbed.running.dynamo import tokenizer; tokenizer(download=True)'
 	touch $@

@@ -23,7 +23,7 @@ _MODULES = {
     "saturation": ("saturation",),
     "queueing": ("queueing",),
     "classes": ("classes",),
-    "chats": ("chats", "chats_overload"),
+    "chats": ("chats", "chats_overload", "chats_aiperf"),
     "replay": ("replay_accuracy", "large_log"),
     "real_servers": ("real_servers",),
     "ray_router": ("ray_router",),

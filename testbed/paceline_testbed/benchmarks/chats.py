@@ -6,6 +6,8 @@ Each run has a fresh fleet. Within a seed, all contenders get the same conversat
 import asyncio
 import json
 import statistics
+import subprocess
+import sys
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -16,10 +18,10 @@ import aiohttp
 from paceline_testbed.benchmarks.common import print_table, progress, spread
 from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.results.chats import Figures, figures
-from paceline_testbed.running import chatting, gpu_fleet, routers
+from paceline_testbed.running import chatting, dynamo, gpu_fleet, routers
 from paceline_testbed.running.chatting import Answer
 from paceline_testbed.running.gpu_fleet import OURS, TOLD, Front
-from paceline_testbed.running.processes import Processes
+from paceline_testbed.running.processes import Processes, StartError, program
 from paceline_testbed.scenarios.conversations import Stage, conversations
 from paceline_testbed.scenarios.gpus import FLEETS, FULL_AT_S, LOADS, OVERLOAD, GpuFleet
 
@@ -28,6 +30,10 @@ _AT_ONCE = 2  # runs. With more, two cores fall behind the tokens
 _OURS = (f"{OURS}/true", f"{OURS}/4096")  # and what `max_tokens` is. No rival reads it
 _ROUTERS = (*routers.DYNAMO, *routers.ROUTERS)
 _CONTENDERS = (_OURS[0], TOLD[0], _OURS[1], TOLD[1], *_ROUTERS)  # neighbours run at the same time
+_AIPERF = (
+    "--endpoint-type chat --streaming --concurrency 60 --conversation-num 300 --conversation-turn-mean 4 "
+    "--isl 300 --osl 65 --osl-stddev 30 --ui-type none --no-gpu-telemetry --no-server-metrics"
+)
 
 
 class Case(NamedTuple):
@@ -137,6 +143,21 @@ async def _overload(name: str, seed: int) -> list[object]:
 
 def _run_overload(name: str, seed: int) -> list[object]:
     return asyncio.run(_overload(name, seed))
+
+
+async def chats_aiperf() -> None:
+    """NVIDIA's load generator holds streamed chats through Paceline, from a cold start into a full fleet."""
+    if not (aiperf := program("aiperf")):
+        raise StartError("aiperf is not on PATH; `make bench NAME=chats_aiperf` installs it")
+    with Processes() as processes:
+        front = await gpu_fleet.start(processes, FLEETS["mixed"], OURS)
+        command = [aiperf, "profile", *_AIPERF.split(), "--model", chatting.MODEL, "--url", front.url]
+        command += ["--tokenizer", dynamo.tokenizer(), "--artifact-dir", str(processes.folder)]
+        await asyncio.to_thread(subprocess.run, command, stdout=sys.stderr, check=True)
+        found = json.loads((processes.folder / "profile_export_aiperf.json").read_text())
+    means = (f"{found[name]['avg']:.0f}" for name in ("request_count", "request_latency", "time_to_first_token"))
+    errors = sum(each["count"] for each in found["error_summary"])
+    print_table(["Requests", "Total, ms", "First token, ms", "Errors"], [[*means, errors]])
 
 
 def chats_overload(*seeds: str) -> None:

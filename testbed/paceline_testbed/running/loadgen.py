@@ -102,20 +102,9 @@ def _below(url: URL, path: str) -> URL:
 
 
 class Generator:
-    """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0.
+    """Sends the same requests to every cluster. `zero_at` is when the scenario's clock reads 0."""
 
-    With `body_for`, a request is a POST of the JSON that this makes from its size.
-    """
-
-    def __init__(
-        self,
-        work: Workload,
-        speedup: float,
-        seed: int,
-        record: Callable[[Record], None],
-        body_for: Callable[[float], object] | None = None,
-    ) -> None:
-        self._body_for = body_for
+    def __init__(self, work: Workload, speedup: float, seed: int, record: Callable[[Record], None]) -> None:
         self._work = work
         self._speedup = speedup
         self._seed = seed
@@ -207,8 +196,6 @@ class Generator:
 
     async def _attempt(self, line: _Line, request: _Request) -> _Outcome:
         headers = {SIZE_HEADER: f"{request.size:.6g}"}
-        method = "POST" if self._body_for else "GET"
-        content = self._body_for(request.size) if self._body_for else None
         url = line.urls[request.sender]
         url = _below(url, request.kind.path) if request.kind else url
         session = line.sessions[request.number % len(line.sessions)]
@@ -217,7 +204,7 @@ class Generator:
             # Leaving before the end of the reply closes the connection, which is how the balancer learns of it.
             async with (
                 patience,
-                session.request(method, url, headers=headers, json=content, allow_redirects=False) as reply,
+                session.get(url, headers=headers, allow_redirects=False) as reply,
             ):
                 body = await _start_of(reply)
         except (aiohttp.ClientError, OSError) as failure:
