@@ -74,7 +74,7 @@ def test_words_choose_fleets_loads_seeds_and_contenders():
         chats.chosen(["mixd"])
 
 
-def test_each_figure_is_held_against_the_rival_that_is_best_at_it(capsys):
+def test_the_total_is_held_against_the_best_router_and_each_figure_against_each_haproxy(capsys):
     times = {
         "paceline/true": (1, 1, 1),
         "dynamo/kv": (4, 4, 4),
@@ -85,4 +85,4 @@ def test_each_figure_is_held_against_the_rival_that_is_best_at_it(capsys):
     outcomes = {name: chats.Outcome(Figures(*each), Figures(*each), 0) for name, each in times.items()}
     chats.print_outcomes({chats.Case("mixed", 0.5, 1, name): outcome for name, outcome in outcomes.items()})
     ratios = capsys.readouterr().out.splitlines()[-1].split(" | ")[2:]
-    assert [float(cell.split()[0]) for cell in ratios] == [0.5, 1, 0.5, 0.2, 1]
+    assert [float(cell.split()[0]) for cell in ratios] == [0.5, 0.5, 0.5, 0.1, 0.5, 1, 0.25, 0.2]

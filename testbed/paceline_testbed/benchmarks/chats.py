@@ -100,16 +100,17 @@ def print_outcomes(outcomes: Mapping[Case, Outcome]) -> None:
         runs.setdefault(f"{case.fleet} at {case.load}", {}).setdefault(case.contender, []).append(outcome)
     times, ratios = [], []
     for race, by_name in runs.items():
-        rivals, told = ([by_name[name] for name in names if name in by_name] for names in (_ROUTERS, TOLD))
+        rivals, told, first = ([by_name[n] for n in names if n in by_name] for names in (_ROUTERS, TOLD[:1], TOLD[1:]))
         for name, own in by_name.items():
             means = (f"{1000 * time_s:.0f}" for time_s in _mean([outcome.warm for outcome in own]))
             times.append([race, name, *means, sum(outcome.failures for outcome in own)])
             if name in _OURS:
-                against_told = [*_over_best(own, told, "warm", 3), *_over_best(own, told, "cold", 1)]
-                ratios.append([race, name, *_over_best(own, rivals, "warm", 1), *against_told])
+                against = (rivals, "warm", 1), (told, "warm", 3), (told, "cold", 1), (first, "warm", 3)
+                ratios.append([race, name, *(cell for each in against for cell in _over_best(own, *each))])
     print_table(["Fleet", "Contender", "Total, ms", "First token, ms", "Its p99, ms", "Failed"], times)
     print()
-    over = ["Total over the best router", "Over the told HAProxy", "First token", "Its p99", "Total, first 10 s"]
+    over = ["Total over the best router", f"Over {TOLD[0]}", "First token", "Its p99", "Total, first 10 s"]
+    over += [f"Over {TOLD[1]}", "First token", "Its p99"]
     print_table(["Fleet", "Contender", *over], ratios)
 
 
