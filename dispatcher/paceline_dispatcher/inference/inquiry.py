@@ -201,7 +201,7 @@ class Inquiry:
         need = need_of(kind, request.lasting)._replace(among=holders.every or None, home=self._owner)
         need = need if kind.free else placing.narrowed(need, holders, kind.cost, catalogue)
         if self._streamed and not kind.free:
-            need = need.streamed()
+            need = placing.streamed(need)
         prefer, saves_s = placing.preferred(need, self._prefixes, catalogue, asked.model)
         return Placement(kind, need._replace(prefer=prefer), saves_s)
 

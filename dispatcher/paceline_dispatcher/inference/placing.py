@@ -81,6 +81,10 @@ class Placing:
         self._waited[holders.model] = waited_s, now
         return narrow
 
+    def streamed(self, need: Need) -> Need:
+        """A policy that sends at once keeps to its own rule."""
+        return need.streamed() if self._router.auto or self._router.holding else need
+
     def preferred(
         self, need: Need, prefixes: list[Prefix], catalogue: Catalogue, model: str | None
     ) -> tuple[Backend | None, float]:

@@ -15,6 +15,7 @@ _KEPT = 0.9  # of the recent figures, at each new one
 # Until measured, a server reads 1,000 tokens a second: slow for a graphics card, and quick for a processor.
 _GUESSED_S_PER_BYTE = 0.00025
 _TELLING_BYTES = 200  # the time for less text than this is mostly overhead
+_LEAST_READING = 0.2  # of the time to the first token of a new prompt, however long cached ones take
 _TELLING_EVENTS = 8  # fewer may have been read in one go
 
 
@@ -78,6 +79,7 @@ class Speed:
         self.first_token_s = _Ratio()
         self.tokens_per_s = _Ratio()
         self.loading_s = _Ratio()  # until the first token, when the model was not loaded
+        self.cached_s = _Ratio()  # the same, when most of the prompt was cached
         self._reading = _Ratio()
 
     @property
@@ -88,7 +90,7 @@ class Speed:
         """A reply in one piece shows only what reading took `at_most`."""
         no_news = at_most and took_s > uncached_bytes * self.reading_s_per_byte
         if uncached_bytes >= _TELLING_BYTES and not no_news:
-            self._reading.add(took_s, uncached_bytes)
+            self._reading.add(max(took_s - (self.cached_s.value or 0.0), _LEAST_READING * took_s), uncached_bytes)
 
     def began(self, first_token_s: float) -> None:
         self.streams += 1

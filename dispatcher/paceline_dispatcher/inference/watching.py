@@ -66,6 +66,8 @@ class Watch:
                 self._speed.loading_s.add(now - lease.sent_at, 1)
         elif mostly_new and lease.started_at is not None:
             self._speed.read(uncached, now - lease.started_at, at_most=not streamed)
+        elif streamed and self._prefixes and lease.started_at is not None:
+            self._speed.cached_s.add(now - lease.started_at, 1)
         conversations.read(self._prefixes, lease.backend)
 
     def close(self) -> None:

@@ -23,12 +23,13 @@ class Sent(Protocol):
 
 
 class Replies:
-    __slots__ = ("answered_at", "backlog", "done", "lingering", "most_running", "unanswered")
+    __slots__ = ("answered_at", "backlog", "done", "failed", "lingering", "most_running", "unanswered")
 
     def __init__(self) -> None:
         self.unanswered: dict[Sent, bool] = {}  # leases whose reply has yet to begin, and whether each lingers
         self.answered_at = -math.inf
         self.done = 0.0  # replies, in mean requests
+        self.failed = 0  # attempts, whether or not another backend then served them
         self.backlog = 0  # requests at work when it last answered
         self.lingering: Mapping[Key, int] = {}  # those, by class. Leases keep it, so it is replaced whole
         self.most_running = 0  # requests that it has had under way at once, as its first tokens showed
@@ -64,6 +65,9 @@ class Replies:
         found = [sent for sent, lingers in self.unanswered.items() if lingers]
         self.lingering = dict(Counter(sent.kind.key for sent in found))
         return found
+
+    def fail(self, attempts: int = 1) -> None:
+        self.failed += attempts
 
     def answered_peer(self, work: float) -> None:
         self.done += work

@@ -27,7 +27,6 @@ from paceline_planner.policies.hold import Hold
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
 _BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
-_MISJUDGED = 2.0  # times what a preferred backend saves: a request that has waited so long for it takes another
 _REPLIED = (SERVED, DECLINED, FAILED)
 _HOLD = Hold()
 
@@ -159,10 +158,8 @@ class Router:
             return None
         if self._has_room(backend) or (self.estimates.stretches(backend) and not job.need.in_tokens):
             return backend, None
-        if job.need.in_tokens:  # for as long as the quickest would take to read its prompt again
-            gives_up_at = since + job.saves_s * self.pool.tiers[0].group.service_s / backend.place.curve.service_s
-        else:
-            gives_up_at = since + _MISJUDGED * scores.redoing_s(job, self)
+        others = filter(self._has_room, self.pool.within(job.need).candidates())
+        gives_up_at = since + scores.worth_waiting_s(job, others, self, now)
         return gives_up_at if now < gives_up_at else None
 
     def _by_policy(
@@ -219,6 +216,7 @@ class Router:
 
     def broke_off(self, backend: Backend, kind: RequestClass) -> None:
         """Word that a reply was cut short by its backend, after its lease has ended."""
+        backend.replies.fail()
         changed = self.suspicion.record(backend, kind, FAILED, 0.0, self.backends)
         if changed | self.ejection.record(backend, FAILED, self.backends, self.clock()):
             self._changed(backend)
@@ -227,6 +225,8 @@ class Router:
         backend, kind, fleet = lease.backend, lease.kind, self.backends
         took_s = now - lease.sent_at
         changed = False
+        if outcome >= FAILED:
+            backend.replies.fail()
         if lease.free and outcome is not FAILED:
             self.classes.served_free(kind, took_s, now)
         elif outcome is FAILED or (outcome in _REPLIED and not lease.lasting):

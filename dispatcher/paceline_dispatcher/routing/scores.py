@@ -30,8 +30,11 @@ class Setting(Protocol):
 Term = Callable[[Job, Backend, Setting, float], float]
 
 _HIGHEST_LOAD = 0.85  # beyond it the estimate of the load is too coarse
+_MISJUDGED = 2.0  # times what a preferred backend saves: a request that has waited so long for it takes another
 # A person sees nothing until the first token, and reads while the rest come. So that wait counts this many times more.
 _FIRST_TOKEN = 5.0
+_BEGINNING = 1 / 6  # of the service time, that the first token is taken to need
+_WAITED = 1 / 3  # of the wait that would pay. One client bears all of it, so more only lengthens the tail
 
 
 def redoing_s(job: Job, setting: Setting) -> float:
@@ -40,12 +43,21 @@ def redoing_s(job: Job, setting: Setting) -> float:
 
 
 def uncached(job: Job, backend: Backend, setting: Setting, now: float) -> float:
-    """Another backend has read its prompt already."""
+    """Another backend has read its prompt already. Streams also stand still while a server reads a prompt."""
     preferred = job.need.prefer
     if preferred is None or preferred is backend:
         return 0.0
-    reading_s = redoing_s(job, setting) + _FIRST_TOKEN * job.saves_s * job.need.in_tokens
-    return reading_s * backend.place.curve.service_s / preferred.place.curve.service_s
+    held_up = 1 + backend.load.total + preferred.load.total if job.need.in_tokens else 0
+    cost_s = redoing_s(job, setting) + _FIRST_TOKEN * job.saves_s * held_up
+    return cost_s * backend.place.curve.service_s / preferred.place.curve.service_s
+
+
+def worth_waiting_s(job: Job, others: Iterable[Backend], setting: Setting, now: float) -> float:
+    """For its preferred backend, while those `others` have room."""
+    if not job.need.in_tokens:
+        return _MISJUDGED * redoing_s(job, setting)
+    elsewhere_s = min((uncached(job, backend, setting, now) for backend in others), default=0.0)
+    return _WAITED * elsewhere_s / _FIRST_TOKEN
 
 
 def warming_up(job: Job, backend: Backend, setting: Setting, now: float) -> float:
@@ -64,7 +76,12 @@ def waiting_its_turn(job: Job, backend: Backend, setting: Setting, now: float) -
     return _FIRST_TOKEN * ahead / backend.place.curve.rate_per_s(count)
 
 
-TERMS: list[Term] = [uncached, warming_up, waiting_its_turn]
+def slow_to_begin(job: Job, backend: Backend, setting: Setting, now: float) -> float:
+    """A slower backend is also later with a stream's first token."""
+    return _FIRST_TOKEN * _BEGINNING * backend.place.curve.service_s if job.need.in_tokens else 0.0
+
+
+TERMS: list[Term] = [uncached, warming_up, waiting_its_turn, slow_to_begin]
 
 
 def against(job: Job, backend: Backend, setting: Setting, now: float) -> float:
