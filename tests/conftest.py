@@ -15,7 +15,7 @@ from paceline_dispatcher.settings import config
 from paceline_dispatcher.watching.probes import Probes
 from paceline_testbed.running.processes import Processes
 from paceline_workers.worker import Worker
-from support import ROOT, need, until
+from support import ROOT, browser, need, until
 from support.sockets import OK, Origin, Wire
 
 
@@ -130,6 +130,12 @@ async def rig(caplog):
         yield Rig(stack)
     crashes = [r for r in caplog.get_records("call") + caplog.get_records("teardown") if r.exc_info]
     assert not [r.getMessage() for r in crashes if r.name in ("asyncio", "paceline", "grpc._cython.cygrpc")]
+
+
+@pytest.fixture
+async def page():
+    async with browser.opened() as opened:
+        yield opened
 
 
 @pytest.fixture(scope="session")

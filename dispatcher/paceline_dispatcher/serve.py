@@ -16,6 +16,7 @@ from paceline_dispatcher.operating.commands import Commands
 from paceline_dispatcher.operating.control import ControlSocket
 from paceline_dispatcher.operating.state import StateFile
 from paceline_dispatcher.operating.upgrade import Predecessor, Successor
+from paceline_dispatcher.overview.problems import DRAINING
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
@@ -83,6 +84,7 @@ class Service:
                     await self.reload()
             async with dispatcher.changing:  # an upgrade may be under way
                 dispatcher.site.draining = True
+            dispatcher.first.balancer.live.board.tell("draining", DRAINING)
             if self._successor and number != _REPLACED:
                 os.kill(self._successor.pid, number)
             await (self._give_way(self._successor) if self._successor else self._stop())
@@ -116,8 +118,11 @@ class Service:
                 await self._dispatcher.reload(await asyncio.to_thread(self._load))
             except InputError as error:
                 self._dispatcher.first.balancer.live.counts["reload_failures"] += 1
+                self._dispatcher.first.balancer.live.board.reloaded(error)
                 log.error("not reloaded; the old configuration stays: %s", error)
                 raise InputError(f"not reloaded; the old configuration stays: {error}") from None
+        for pool in self._dispatcher.pools.values():
+            pool.balancer.live.board.reloaded(None)
         log.info("configuration reloaded")
 
     async def upgrade(self) -> int:

@@ -13,7 +13,8 @@ from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.identity import client_of
 from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
-from paceline_dispatcher.lifecycle.request import CLIENT_LEFT, Lifecycle
+from paceline_dispatcher.lifecycle.request import Lifecycle
+from paceline_dispatcher.overview.results import CLIENT_LEFT
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import RequestClass, name_of
 from paceline_dispatcher.routing.job import ORDINARY
@@ -123,7 +124,7 @@ class Client:
 
     def _prepare(self) -> None:
         self._balancer = balancer = Balancer(self.config)
-        self._ledger = Ledger(balancer.router, balancer.live.measurements, balancer.live.counts)
+        self._ledger = Ledger(balancer.router, balancer.live.board, balancer.live.counts)
         self._starting: asyncio.Task[None] | None = None
 
     def anew(self) -> Self:

@@ -7,9 +7,9 @@ import socket
 
 import pytest
 
-from paceline_testbed.benchmarks.resources import fault_run
 from support import get, need, serve, until
 from support.sockets import CHUNKED, HOLD, OK, Gate, Wire, reply, request, silent, then_close
+from support.strain import fault_run
 
 POST = request(b"POST", body=b"once")
 LARGE_POST = request(b"POST", body=bytes(2 << 20))  # too large to be gathered first

@@ -7,6 +7,7 @@ import pytest
 
 from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import ENDED, Break, Lifecycle, Repeat
+from paceline_dispatcher.overview.board import Board
 from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.measurements import Measurements
 from paceline_dispatcher.routing.outcome import ABANDONED, DECLINED, FAILED, SERVED, UNREACHABLE
@@ -45,7 +46,7 @@ class Scene(World):
         super().__init__(Fleet.from_times(1, 1, 0.1, 0.11), Plan("hold"))
         self.measurements, self.counts = Measurements(), Counter()
         self.lines, self.outcomes = [], []
-        self.ledger = Ledger(self.router, self.measurements, self.counts)
+        self.ledger = Ledger(self.router, Board(self.router, self.measurements), self.counts)
         self.ledger.log = SimpleNamespace(write=lambda response_s, **fields: self.lines.append(fields))
         self.ledger.most_retries, self.ledger.retry_budget = 1, 0.2
         released = self.router.released

@@ -6,7 +6,7 @@ import signal
 
 import pytest
 import redis.asyncio
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from paceline_dispatcher.inference import tokens
 from paceline_dispatcher.settings import config
@@ -155,20 +155,17 @@ def test_check_does_not_show_the_password(tmp_path):
     assert result_of("check", file)["share"] == "redis://[::1]:6379/3"
 
 
-async def test_a_picker_shares_and_is_forgotten_when_it_freezes_and_the_dashboard_shows_it(rig, processes, store):
+async def test_a_picker_shares_and_is_forgotten_when_it_freezes_and_the_dashboard_shows_it(rig, processes, store, page):
     worker = await rig.worker()
     dispatcher = await rig.dispatcher(worker, share=store.url)
     flags = f"--backend={worker.url}", f"--share={store.url}"
     picker, _, admin = await serve(processes, *flags, command=("envoy", "attach"))
     await status_when(admin, lambda status: status["sharing"]["state"] == "in_step")
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=need("chromium"))
-        page = await browser.new_page()
-        await page.goto(dispatcher.admin)
-        await expect(page.locator("#peers tr")).to_contain_text([str(picker.pid)], timeout=30_000)
-        picker.send_signal(signal.SIGSTOP)
-        await expect(page.locator("#peers tr")).to_have_count(0, timeout=30_000)
-        store.kill()
-        await expect(page.locator("#sharing")).to_contain_text("cannot be reached", timeout=30_000)
-        await expect(page.locator("#if-alone")).to_be_hidden()  # the worker reports its load
-        await browser.close()
+    await page.goto(dispatcher.admin)
+    await expect(page.locator("#peers tbody tr")).to_contain_text([str(picker.pid)], timeout=30_000)
+    picker.send_signal(signal.SIGSTOP)
+    await expect(page.locator("#peers tbody tr")).to_have_count(0, timeout=30_000)
+    store.kill()
+    await expect(page.locator("#sharing")).to_contain_text("cannot be reached", timeout=30_000)
+    await expect(page.locator("#headline")).to_have_text("The store is lost")
+    await expect(page.locator("#if-alone")).to_be_hidden()  # the worker reports its load

@@ -135,7 +135,7 @@ class Dispatcher(Driver, Balancer):
         Driver.__init__(self, tomlfile.validate(Config, settings), clock or asyncio.get_running_loop().time)
         Balancer.__init__(self, seed)
         self.router.rng.seed(seed)
-        self.ledger = Ledger(self.router, self.live.measurements, self.live.counts)
+        self.ledger = Ledger(self.router, self.live.board, self.live.counts)
         self.ledger.most_retries = self.config.limits.retries
         self.ledger.retry_budget = self.config.limits.retry_budget
         self.plan = plan

@@ -34,6 +34,8 @@ _OVERALL = {
     "capacity_at_least": ("capacity_at_least", "1 when some limit is not known, so the capacity may be higher."),
     "capacity_if_alone": ("capacity_if_alone", "1 when other senders could not be seen, and would falsify that."),
     "waiting": ("waiting_requests", "Requests held in the dispatcher."),
+    "waiting_at_backends": ("waiting_at_backends", "Requests beyond what their backends are known to run at once."),
+    "errors": ("errors_total", "Requests that ended in a 5xx, a 429 or a reply cut short."),
     "overloaded": ("overloaded", "1 while more is asked of the fleet than it can do."),
     "overloaded_since": ("overloaded_since_timestamp_seconds", "When the present overload began."),
     "longest_wait_s": ("longest_wait_seconds", "For how long the oldest request in the dispatcher has waited."),
@@ -57,6 +59,8 @@ _BY_BACKEND = {
     "concurrency": ("backend_concurrency", "Requests that the backend runs before they queue or share."),
     "capacity_per_s": ("backend_capacity_rate", "Requests a second that the backend can carry."),
     "at_least": ("backend_at_least", "1 when its limit has not been reached, so those two may be higher."),
+    "waiting": ("backend_waiting", "Requests beyond what the backend is known to run at once."),
+    "failures": ("backend_failures_total", "Requests that failed at the backend, even if another then served them."),
     "probed": ("backend_probed", "1 when the backend answers probes."),
     "requests": ("backend_requests_total", "Requests sent to the backend."),
 }
@@ -151,6 +155,8 @@ def _of_pool(pool: Reported) -> Iterator[Metric]:
         yield from _of_models(models)
     for key, text in _COUNTS.items():
         yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
+    refused = any(problem["kind"] == "reload_failed" for problem in now["problems"])
+    yield _family("reload_failed", "1 from a refused reload until one succeeds.", [], [([], refused)])
     settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
     means = {model: times and times["mean_s"] for model, times in now["predictions"].items()}
     predicted_range = dict(zip(("low", "high"), now["predicted_range_s"] or (None, None), strict=True))

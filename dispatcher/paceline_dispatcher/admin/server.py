@@ -12,12 +12,16 @@ from paceline_dispatcher.http.listeners import Listeners
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.pools import DEFAULT
 
+_SCRIPTS = ("dashboard.js", "details.js", "drawing.js", "glance.js", "words.js")
 _PAGES = {
     "/": ("index.html", "text/html"),
-    "/dashboard.js": ("dashboard.js", "text/javascript"),
-    "/style.css": ("style.css", "text/css"),
+    **{f"/{name}": (name, "text/css") for name in ("style.css", "dashboard.css")},
+    **{f"/{name}": (name, "text/javascript") for name in _SCRIPTS},
 }
-_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'self'"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",
+    "Cache-Control": "no-cache",  # after an upgrade, the scripts must all be new
+}
 
 
 def page_file(name: str) -> str:
@@ -56,7 +60,7 @@ class Admin:
 
     async def _page(self, request: web.Request) -> web.Response:
         text, kind = self._pages[request.path]
-        return web.Response(text=text, content_type=kind, headers={"Content-Security-Policy": _POLICY})
+        return web.Response(text=text, content_type=kind, headers=_HEADERS)
 
     async def _healthz(self, request: web.Request) -> web.Response:
         return web.Response(status=503, text="draining\n") if self._draining() else web.Response(text="ok\n")

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from time import time
 from typing import Any, NamedTuple
 
+from paceline_dispatcher.admin.overview import overview
+from paceline_dispatcher.overview.problems import queued_at
 from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
@@ -158,7 +160,8 @@ def _learned(backend: Backend) -> dict[str, Any]:
     }
 
 
-def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
+def _backend(backend: Backend, live: LivePlanner) -> dict[str, Any]:
+    sent, failed = live.board.lately(backend)
     return {
         "url": backend.endpoint.url,
         "address": backend.endpoint.address,
@@ -170,14 +173,19 @@ def _backend(backend: Backend, measured: bool) -> dict[str, Any]:
         "draining": backend.settings.draining,
         "backup": backend.settings.backup,
         "in_flight": backend.load.in_flight,
+        "waiting": queued_at(backend),
         "leftovers": backend.load.leftovers,
         "peers_in_flight": backend.load.peers,
         "others_in_flight": backend.load.others,
         "open_sockets": backend.load.lasting,
         "slots": backend.settings.slots or backend.reporting.slots,
         **_learned(backend),
-        "service_s": backend.estimate.service_s if measured else None,
+        "service_s": backend.estimate.service_s if live.router.estimates.measured else None,
+        "guessed": backend.estimate.guessed or not backend.estimate.known,
         "requests": backend.load.sent,
+        "failures": backend.replies.failed,
+        "recent_requests": sent,
+        "recent_failures": failed,
         "probed": backend.reporting.probed,
     }
 
@@ -232,6 +240,7 @@ def status(live: LivePlanner, models: Models = list, sharing: Contact | None = N
     capacity_per_s = _capacity_per_s(live)
     now = router.clock()
     return {
+        **overview(live),
         "policy": router.plan.policy,
         "configured_policy": live.decider.settings.policy,
         "objective": live.decider.settings.objective,
@@ -247,6 +256,7 @@ def status(live: LivePlanner, models: Models = list, sharing: Contact | None = N
         "other_senders": router.traffic.shared,
         **_sharing(sharing, now),
         **_admission(router.admission, now),
+        "measured_window_s": live.estimator.span_s,
         "measured_requests": recent.requests,
         "measured_mean_s": recent.mean_s,
         "measured_p50_s": recent.p50_s,
@@ -268,7 +278,7 @@ def status(live: LivePlanner, models: Models = list, sharing: Contact | None = N
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
         "counts": dict(live.counts),
         "planner_pid": live.solver.pid,
-        "backends": [_backend(backend, live.router.estimates.measured > 0) for backend in router.backends],
+        "backends": [_backend(backend, live) for backend in router.backends],
         "history": [[round(at - now, 1), measured, expected] for at, measured, expected in live.history],
     }
 

@@ -14,7 +14,6 @@ from paceline_dispatcher.http.spool import Backlog, Spool
 from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import (
-    CLIENT_LEFT,
     CONNECTING,
     GATHERING,
     REPLYING,
@@ -24,6 +23,7 @@ from paceline_dispatcher.lifecycle.request import (
     Lifecycle,
     Repeat,
 )
+from paceline_dispatcher.overview.results import CLIENT_LEFT
 from paceline_dispatcher.routing.classes import RequestClass, name_of
 from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.lease import Lease

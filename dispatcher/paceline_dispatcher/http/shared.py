@@ -56,7 +56,7 @@ class Shared:
     def __init__(self, site: Site, name: str, driver: Driver, connections: Connections, sessions: Sessions) -> None:
         self.site = site
         self.driver = driver
-        self.ledger = Ledger(driver.router, driver.live.measurements, driver.live.counts, name)
+        self.ledger = Ledger(driver.router, driver.live.board, driver.live.counts, name)
         self.classes = driver.router.classes
         self.connections = connections
         self.outbox = site.outbox

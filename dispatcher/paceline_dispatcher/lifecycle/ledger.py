@@ -3,8 +3,9 @@
 from collections import Counter
 from typing import NamedTuple, Protocol
 
+from paceline_dispatcher.overview.board import Board
+from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.measurements import Measurements
 from paceline_dispatcher.routing.router import Router
 
 _RETRIES_AT_FIRST = 100.0  # in the budget before any request has earned one
@@ -32,14 +33,16 @@ class Logged(Protocol):
 
 
 class Ledger:
-    def __init__(self, router: Router, measurements: Measurements, counts: Counter[str], pool: str = "") -> None:
+    def __init__(self, router: Router, board: Board, counts: Counter[str], pool: str = "") -> None:
         self.pool = pool
         self.log: Log | None = None
         self.most_retries = 0  # of one request
         self.retry_budget = 0.0  # the share of a retry that each request earns
         self._clock = router.clock
         self._traffic = router.traffic
-        self._measurements = measurements
+        self._measurements = board.measurements
+        self._results = board.results
+        self._unknown = router.classes.other
         self._counts = counts
         self._retries = _RETRIES_AT_FIRST
         self._earned_for = 0
@@ -60,15 +63,18 @@ class Ledger:
     def record(
         self,
         host: Logged,
+        kind: RequestClass,
         began_at: float,
         status: int,
         lease: Lease | None,
         retries: int,
         queue_s: float,
         problem: str | None,
+        broken: bool,
     ) -> None:
         response_s = self._clock() - began_at
         self._measurements.replies[status // 100] += 1
+        self._results.record(status, kind, lease.backend if lease else None, problem, broken)
         if lease and problem is None and 200 <= status < 400 and not lease.lasting:
             lease.kind.answered(response_s)
             if not lease.free:
@@ -95,6 +101,7 @@ class Ledger:
     def rejected(self, entry: Entry, status: int, reason: str) -> None:
         """What a client sent never became a request of any pool."""
         self._measurements.replies[status // 100] += 1
+        self._results.record(status, self._unknown, None, reason)
         if self.log:
             known = {"method": entry.method, "target": entry.target, "request_id": entry.request_id}
             texts = {name: value.decode("latin-1") for name, value in known.items() if value}

@@ -12,6 +12,7 @@ from enum import Enum, IntEnum, auto
 from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.lifecycle.ledger import Ledger, Logged
+from paceline_dispatcher.overview.results import CLIENT_LEFT
 from paceline_dispatcher.routing.backend import Backend
 from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.job import Job, Need, Refusal
@@ -19,7 +20,6 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_dispatcher.routing.router import Router
 
-CLIENT_LEFT = 499  # in place of a status
 _LEFT = "the client left"
 _HELD_UP_S = 0.25  # a backend that has waited this long for the client has nothing to do
 _RESENDS = 2  # to the same backend, after it closed a connection under us
@@ -352,17 +352,19 @@ class Lifecycle:
 
     def _fail(self, status: int, reason: str) -> None:
         begun = self.phase >= REPLYING
-        self._record(self.status if begun else status, reason)
+        self._record(self.status if begun else status, reason, broken=begun and status >= 500)
         if begun or status == CLIENT_LEFT:
             self._host.cut(status)
         else:
             self._host.refuse(status, reason)
 
-    def _record(self, status: int, problem: str | None) -> None:
+    def _record(self, status: int, problem: str | None, broken: bool = False) -> None:
         if self.phase is WAITING:
             self.driver.router.cancel(self, client_left=status == CLIENT_LEFT)
             self._queue_s += self._waits_since and self.driver.router.clock() - self._waits_since
         self.phase = ENDED
         if self.inquiry:
             self.inquiry.close()
-        self._ledger.record(self._host, self._began_at, status, self.lease, self._retries, self._queue_s, problem)
+        self._ledger.record(
+            self._host, self.kind, self._began_at, status, self.lease, self._retries, self._queue_s, problem, broken
+        )

@@ -104,6 +104,8 @@ class Commands:
                 raise ChildProcessError("this process is stopping or has been replaced; give the command again")
             found = await changes[asked.command](asked)
         log.info("ctl: %s %s", asked.command, ", ".join(each.name for each in found))
+        for each in found:
+            each.pool.balancer.live.board.note(f"paceline ctl {asked.command} {each.name}")
         if asked.wait:
             await self._wait(asked, found)
         return {"backends": [row for each in found for row in _shown(each)]}

@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from time import monotonic
 
+from paceline_dispatcher.overview.board import Board
 from paceline_dispatcher.planning.accuracy import Accuracy
 from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import TICK_S, Estimator
@@ -59,6 +60,7 @@ class LivePlanner:
         self.estimator = Estimator(self.router)
         self.decider = Decider(settings, self.router, self.estimator)
         self.measurements = self.estimator.measurements
+        self.board = Board(self.router, self.measurements)
         self.probing = self.estimator.probing
         self.learner = helpers.learner.line()
         self.solver = helpers.solver.line()
@@ -91,6 +93,7 @@ class LivePlanner:
         if every_other:
             predicted_s = answer.prediction.mean_s if answer and answer.prediction else None
             self.history.append((now, self.measurements.mean_s(now, 5.0), predicted_s))
+            self.board.update(predicted_s)
             self.accuracy.compare(self.measurements.mean_s(now, self.estimator.span_s), predicted_s, now)
         if (every_other and not self._idle) or self.decider.outdated:
             self._due.set()

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from paceline_dispatcher.overview.problems import store_lost
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing.evidence import CountHistory, EvidenceBatch
 from paceline_dispatcher.routing.snapshot import Snapshot
@@ -181,6 +182,7 @@ class Member:
         peers.unseen, peers.share = (1 / share - 1, 1.0) if kept else (0.0, share)
         self._voice.set_detailed(state in (State.IN_STEP, State.LATE))
         self.contact.change(state, others, share)
+        self._live.board.tell("store_lost", store_lost(self.contact.reason) if state is State.LOST else None)
         if before != (peers.in_step, peers.position, peers.share, peers.unseen):
             self._hearing.apply_counts()
             router.arrange()

@@ -14,6 +14,7 @@ from pathlib import Path
 from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.admin.status import Reported
 from paceline_dispatcher.dispatcher import listen, warn_of_loops
+from paceline_dispatcher.overview.problems import DRAINING
 from paceline_dispatcher.planning.driver import keep_running
 from paceline_dispatcher.serve import signals
 from paceline_dispatcher.settings.addresses import Address
@@ -131,6 +132,7 @@ class _HAProxy:
             asyncio.get_running_loop().add_signal_handler(number, self._signal, signal.SIGTERM)
         self._signal(signal.SIGUSR1)
         log.info("draining")
+        self.sidecar.live.board.tell("draining", DRAINING)
         for process in self._running():
             await process.wait()
 
@@ -167,7 +169,10 @@ async def _supervise(haproxy: _HAProxy, load: Callable[[], Config], received: "a
             if (wanted.listen, wanted.admin) != (config.listen, config.admin):
                 raise InputError("changing listen or admin needs a restart")
             await haproxy.configure(wanted)
+            if number:
+                haproxy.sidecar.live.board.reloaded(None)
         except (InputError, ChildProcessError) as error:
             haproxy.sidecar.live.counts["reload_failures"] += 1
+            haproxy.sidecar.live.board.reloaded(error)
             log.error("not reloaded; the old configuration stays: %s", error)
     raise ChildProcessError("HAProxy has exited")

@@ -12,6 +12,7 @@ from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.routing import reports
 from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.outcome import FAILED, of_status
 from paceline_dispatcher.routing.proxy import Counts, Proxy, Reply
 from paceline_dispatcher.routing.table import Table, table
 from paceline_dispatcher.settings.config import BackendConfig, Config
@@ -220,6 +221,9 @@ class Sidecar:
         took_s = max(response_s - waited_s, 1e-6)
         served = int(status) < 400
         live.measurements.replies[int(status) // 100] += stands_for
+        live.board.results.record(int(status), kind, backend, requests=stands_for)
+        if of_status(int(status)) is FAILED:
+            backend.replies.fail(stands_for)
         if served:
             kind.answered(response_s)
             live.measurements.pending[backend.place.speed_class] += [response_s] * stands_for

@@ -1,0 +1,106 @@
+// What is below the first screen.
+
+import { byId, element, show, table } from "./drawing.js";
+import { clock, lasted, percent, short, time } from "./words.js";
+
+const FEWEST_ROWS = { "all-events": 6, "all-backends": 20 };
+export const opened = new Set();  // the buttons that have been pressed
+
+function firstOf(rows, button) {
+  byId(button).hidden = rows.length <= FEWEST_ROWS[button];
+  show(button, opened.has(button) ? "Show fewer" : `Show all ${rows.length}`);
+  return opened.has(button) ? rows : rows.slice(0, FEWEST_ROWS[button]);
+}
+
+const small = (text) => text ? element("small", {}, text) : "";
+const marked = (text, bad) => element("span", { class: bad ? "bad" : "" }, text);
+
+export function drawEvents(pools) {
+  const named = (pool) => pool.events.map((e) => ({ ...e, text: pools.length > 1 ? `${pool.name}: ${e.text}` : e.text }));
+  const events = pools.flatMap(named).sort((a, b) => b.at - a.at);
+  show("events", ...firstOf(events, "all-events").map((e) =>
+    element("li", { "data-key": `${e.at} ${e.text}` }, element("time", { class: "soft" }, clock(e.at)), marked(e.text, e.bad))));
+}
+
+export function drawPools(pools) {
+  byId("pools-section").hidden = pools.length < 2;
+  table("pool-list", pools.length < 2 ? [] : pools, (pool) => pool.name, {
+    "Pool": (pool) => pool.name,
+    "Problem": (pool) => marked(pool.problems[0]?.summary ?? "none", pool.problems.length),
+    "Served": ({ recent }) => percent(recent.served / recent.requests),
+    "Mean response time": ({ recent }) => [time(recent.mean_s), small(`last ${lasted(recent.window_s)}`)],
+    "Waiting": (pool) => short(pool.waiting + pool.waiting_at_backends),
+  });
+}
+
+function state(b) {
+  if (b.draining) return "draining";
+  if (!b.healthy || b.suspect) return [marked(b.healthy ? "may be broken" : "out of service", true), small(b.problem)];
+  return element("span", { class: "good" }, b.backup ? "backup" : "in service");
+}
+
+function learned(b, value, range) {
+  if (value == null || b.guessed) return "–";
+  const unsure = range && !b.at_least && range[1] && range[0] !== range[1];
+  return [`${b.at_least ? "≥ " : ""}${short(value)}`, small(unsure && range.map(short).join("–"))];
+}
+
+export function drawBackends({ backends, capacity_if_alone }) {
+  const trouble = (b) => b.draining ? 0 : 4 * !b.healthy + 2 * (b.suspect || b.recent_failures > 0) + (b.waiting > b.concurrency);
+  const total = backends.reduce((sum, b) => sum + b.recent_requests, 0);
+  const sorted = [...backends].sort((a, b) => trouble(b) - trouble(a));
+  table("backends", firstOf(sorted, "all-backends"), (b) => `${b.url} ${b.address} ${b.name}`, {
+    "Backend": (b) => [b.name ?? b.address, small(b.name && b.address)],
+    "State": state,
+    "Share": (b) => percent(b.recent_requests / total),
+    "Failed": (b) => marked(short(b.recent_failures), b.recent_failures),
+    "Holds": (b) => short(b.in_flight + b.leftovers + b.peers_in_flight + b.others_in_flight),
+    "Of those waiting": (b) => marked(short(b.waiting), b.waiting > b.concurrency),
+    "Time for one request": (b) => b.guessed ? element("i", { class: "soft" }, "not measured yet") : time(b.service_s),
+    "Runs at once": (b) => b.guessed && b.slots ? short(b.slots) : learned(b, b.concurrency, b.concurrency_range),
+    "Capacity a second": (b) => learned(b, b.capacity_per_s, b.capacity_range_per_s),
+  });
+  byId("if-alone").hidden = !capacity_if_alone;
+}
+
+export function drawPeers({ sharing, peers }) {
+  byId("peers-section").hidden = !sharing;
+  show("sharing", marked(sharing?.reason ?? "", !sharing?.connected));
+  table("peers", peers, (p) => p.name, {
+    "Dispatcher": (p) => p.name,
+    "Requests a second": (p) => short(+p.arrival_rate.toFixed(1)),
+    "At backends": (p) => short(p.in_flight),
+    "Waiting": (p) => short(p.waiting),
+    "Last heard": (p) => `${time(p.silent_s)} ago`,
+  });
+}
+
+export function drawModels({ models }) {
+  byId("models-section").hidden = !models.length;
+  table("models", models, (m) => `${m.model} ${m.url} ${m.address}`, {
+    "Model": (m) => m.model,
+    "Backend": (m) => m.name ?? m.address,
+    "Loaded": (m) => m.loaded ? "yes" : "no",
+    "Time to first token": (m) => time(m.first_token_s),
+    "Tokens a second": (m) => short(m.tokens_per_s),
+  });
+}
+
+export function drawClasses(pool) {
+  table("request-classes", pool.request_classes.slice(0, 20), (c) => c.name, {
+    "Method and path": (c) => c.name,
+    "Share": (c) => percent(c.share),
+    "Cost": (c) => c.takes_slot ? `${+c.cost.toPrecision(2)}` : "next to nothing",
+    "Mean response time": (c) => time(c.measured_mean_s),
+  });
+}
+
+export function drawPlan(pool) {
+  const settings = Object.entries(pool.plan).filter(([, value]) => typeof value === "number");
+  const range = pool.predicted_range_s ? ` (${pool.predicted_range_s.map(time).join(" to ")})` : "";
+  const measured = `Over the last ${lasted(pool.measured_window_s)}, ${time(pool.measured_mean_s)} was measured.`;
+  show("reason", pool.reason);
+  show("prediction", pool.predicted_mean_s ? `The predicted mean response time is ${time(pool.predicted_mean_s)}${range}. ${measured}` : "There is no prediction yet.");
+  show("caveats", ...Object.values(pool.caveats).map((text) => element("p", {}, text)));
+  show("plan", `The policy is ${[pool.policy, ...settings.map(([name, value]) => `${name} = ${+value.toFixed(2)}`)].join(", ")}.`);
+}

@@ -1,0 +1,60 @@
+"""Pages in a real Chromium. With PACELINE_SCREENSHOTS naming a folder, `keep` leaves pictures there."""
+
+import contextlib
+import os
+
+from support import need
+
+SIZES = [{"width": 1280, "height": 800}, {"width": 390, "height": 844}]
+
+_TEXTS = """() => {
+    const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), found = [];
+    while (walker.nextNode()) {
+        const range = document.createRange();
+        range.selectNode(walker.currentNode);
+        const { top, bottom, left, right, width } = range.getBoundingClientRect();
+        if (width) found.push({ text: walker.currentNode.data, top, bottom, left, right });
+    }
+    return found;
+}"""
+
+
+@contextlib.asynccontextmanager
+async def opened():
+    """Fails on any error in a script, and on any request that is not to this machine."""
+    from playwright.async_api import async_playwright
+
+    problems = []
+
+    def logged(message):
+        if message.type == "error" and "net::ERR_" not in message.text:  # a test may have stopped the server
+            problems.append(message.text)
+
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=need("chromium"), args=["--disable-background-networking"]
+        )
+        page = await browser.new_page()
+        page.on("console", logged)
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("request", lambda r: r.url.startswith(("http://127.0.0.1", "file:", "data:")) or problems.append(r.url))
+        yield page
+        await browser.close()
+    assert problems == []
+
+
+async def first_screen(page):
+    """The text that can be read without scrolling."""
+    texts, height = await page.evaluate(_TEXTS), page.viewport_size["height"]
+    return " ".join(each["text"] for each in texts if 0 <= each["top"] < each["bottom"] <= height)
+
+
+async def cut_off(page):
+    """The texts that reach beyond a side of the window."""
+    texts, width = await page.evaluate(_TEXTS), page.viewport_size["width"]
+    return [each["text"] for each in texts if each["left"] < 0 or each["right"] > width]
+
+
+async def keep(page, name):
+    if folder := os.environ.get("PACELINE_SCREENSHOTS"):
+        await page.screenshot(path=f"{folder}/{name}-{page.viewport_size['width']}.png", full_page=True)
