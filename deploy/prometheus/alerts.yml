@@ -1,18 +1,94 @@
+# A page is for what users feel now, or soon will. A ticket can wait for the morning.
+# The rules for `up` expect the dispatchers' scrape job to be named paceline.
 groups:
   - name: paceline
     rules:
-      - alert: PacelinePredictionDrifting
-        expr: paceline_prediction_error_ratio > 0.3
-        for: 10m
+      - alert: PacelineDown
+        expr: up{job="paceline"} == 0 or absent(up{job="paceline"})
+        for: 1m
+        labels: {severity: page}
         annotations:
-          summary: Latency on {{ $labels.instance }} is far from the prediction, though the model's assumptions hold.
-      - alert: PacelineNearCapacity
-        expr: (paceline_load_ratio > 0.9 unless paceline_capacity_at_least == 1) or paceline_overloaded == 1
+          summary: The dispatcher {{ $labels.instance }} does not answer.
+          description: Check that its process runs and is not frozen, read its log, and restart it.
+      - alert: PacelineDispatcherMissing
+        # Where dispatchers are found through DNS, one that dies leaves no `up` behind.
+        expr: count(up{job="paceline"}) < quantile_over_time(0.5, count(up{job="paceline"})[2h:1m])
         for: 5m
+        labels: {severity: ticket}
         annotations:
-          summary: The fleet behind {{ $labels.instance }} is above 90% of its capacity.
+          summary: Fewer dispatchers can be found than in the last two hours.
+          description: Unless you scaled them down, find out why one has not come back.
+      - alert: PacelineErrors
+        expr: |
+          rate(paceline_errors_total[2m]) / sum without (status) (rate(paceline_replies_total[2m])) > 0.05
+          and increase(paceline_errors_total[2m]) >= 3
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests through {{ $labels.instance }} fail."
+          description: Open its dashboard, which names the paths and backends that the errors come from.
+      - alert: PacelineNoBackend
+        expr: max without (url, address) (paceline_backend_healthy) == 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: No backend behind {{ $labels.instance }} is in service.
+          description: Open its dashboard for each backend's reason. They return by themselves once they answer.
+      - alert: PacelineStandingQueue
+        expr: paceline_overloaded == 1
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: Requests through {{ $labels.instance }} keep waiting, because the fleet is full.
+          description: Add backends or send less. If traffic is as usual, look for backends that are down or have slowed.
+      - alert: PacelineBackendQueue
+        expr: paceline_backend_waiting > 2 * paceline_backend_concurrency
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: Requests keep queueing at the backend {{ $labels.address }}.
+          description: Check whether it has slowed, or gets more than its share from sessions or other senders.
+      - alert: PacelineBackendErrors
+        expr: |
+          rate(paceline_backend_failures_total[5m]) / rate(paceline_backend_requests_total[5m]) > 0.1
+          and increase(paceline_backend_failures_total[5m]) >= 3
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests to the backend {{ $labels.address }} fail."
+          description: Read its log. To take it out of service meanwhile, run paceline ctl drain with its address.
       - alert: PacelineBackendDown
         expr: paceline_backend_healthy == 0
         for: 1m
+        labels: {severity: ticket}
         annotations:
           summary: The backend {{ $labels.address }} is out of service.
+          description: The dashboard gives the reason. Restart it, or remove it from the configuration.
+      - alert: PacelineReloadFailed
+        expr: paceline_reload_failed == 1
+        for: 1m
+        labels: {severity: ticket}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new configuration, and would not start with it."
+          description: Run paceline check on the file, correct it, and reload.
+      - alert: PacelineStoreLost
+        expr: paceline_store_up == 0
+        for: 2m
+        labels: {severity: ticket}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the store, so it routes without its peers and more slowly."
+          description: Check the Redis or Valkey server. Dispatchers rejoin it by themselves.
+      - alert: PacelineNearCapacity
+        expr: (paceline_load_ratio > 0.9 unless paceline_capacity_at_least == 1) or paceline_overloaded == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: The fleet behind {{ $labels.instance }} is above 90% of its capacity.
+          description: Add backends before a queue forms.
+      - alert: PacelinePredictionDrifting
+        expr: paceline_prediction_error_ratio > 0.3
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Latency on {{ $labels.instance }} is far from the prediction, though the model's assumptions hold.
+          description: Look for what the backends share, such as a database. Do not size the fleet by the prediction meanwhile.

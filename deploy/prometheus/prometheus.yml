@@ -4,5 +4,5 @@ global:
 rule_files: [alerts.yml]
 scrape_configs:
   - job_name: paceline
-    dns_sd_configs:
-      - {names: [dispatcher-a, dispatcher-b], type: A, port: 8081}
+    static_configs:  # unlike a name in DNS, a listed target is still known when it is down
+      - targets: ["dispatcher-a:8081", "dispatcher-b:8081"]

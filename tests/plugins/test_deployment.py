@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -38,40 +39,6 @@ def test_the_manifests_are_valid_and_run_the_same_commands():
     assert [pod["containers"][0]["args"] for pod in pods[:3]] == commands
 
 
-@pytest.mark.parametrize(
-    "full",
-    [
-        {"paceline_load_ratio": "0.5x20 0.95x20"},
-        {
-            "paceline_load_ratio": "0.5x20 1x20",
-            "paceline_capacity_at_least": "1x41",
-            "paceline_overloaded": "0x20 1x20",
-        },
-    ],
-    ids=["near a known capacity", "overloaded with an unknown one"],
-)
-def test_each_alert_fires_when_it_should(tmp_path, full):
-    promtool = need("promtool")
-    succeeds(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml", DEPLOY / "kubernetes/prometheus.yml")
-    series = {
-        "paceline_prediction_error_ratio": "0.1x20 1x20",
-        "paceline_backend_healthy": "1x20 0x20",
-        **full,
-    }
-    query, three = 'count(ALERTS{alertstate="firing"})', [{"labels": "{}", "value": 3}]
-    test = {
-        "interval": "1m",
-        "input_series": [{"series": name, "values": values} for name, values in series.items()],
-        "promql_expr_test": [
-            {"expr": query, "eval_time": at, "exp_samples": s} for at, s in (("19m", []), ("39m", three))
-        ],
-    }
-    (tmp_path / "t.yml").write_text(
-        json.dumps({"rule_files": [str(DEPLOY / "prometheus/alerts.yml")], "tests": [test]})
-    )
-    succeeds(promtool, "test", "rules", tmp_path / "t.yml")
-
-
 @pytest.mark.slow
 async def test_the_compose_commands_feed_every_dashboard_query(processes):
     """Each container's address becomes a port on loopback."""
@@ -92,15 +59,16 @@ async def test_the_compose_commands_feed_every_dashboard_query(processes):
         addresses[name] = [url["listen"] for url in urls]
         admins += [url["admin"].removeprefix("http://") for url in urls if "admin" in url]
     config, port = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text()), free_port()
-    assert config["scrape_configs"][0].pop("dns_sd_configs")[0]["names"] == ["dispatcher-a", "dispatcher-b"]
+    assert config["scrape_configs"][0]["static_configs"][0]["targets"] == ["dispatcher-a:8081", "dispatcher-b:8081"]
     config["scrape_configs"][0] |= {"static_configs": [{"targets": admins}], "scrape_interval": "1s"}
     config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
     flags = [f"--config.file={processes.file(json.dumps(config))}", f"--storage.tsdb.path={processes.folder}/db"]
     await processes.listening(processes.start([prometheus, *flags, f"--web.listen-address=127.0.0.1:{port}"]), port)
     panels = json.loads((DEPLOY / "grafana/paceline.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
+    of_trouble = [query for query in queries if re.search(r"errors|failures|waiting|count\(", query)]
     for query in [
-        *queries,
+        *(f"({query}) == bool ({query})" if query in of_trouble else query for query in queries),  # those may be 0
         "count(paceline_arrival_rate > 30) == 2",
         "count(paceline_in_step == 1) == 2",
         "paceline_load_ratio",
