@@ -34,7 +34,7 @@ fuzz: .venv/dev
 
 # make bench NAME=race. In a network namespace, nothing can leave this machine.
 bench: .venv/bench $(if $(filter chats%,$(NAME)),.venv/gpus) $(if $(filter chats_aiperf,$(NAME)),.venv/bin/aiperf)
-	PACELINE_DYNAMO_PYTHON=$(CURDIR)/.venv/tools/dynamo/bin/python RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c \
+	PACELINE_DYNAMO_PYTHON=$(CURDIR)/.venv/tools/dynamo/bin/python unshare --map-root-user --net sh -c \
 		'ip link set lo up && $(BIN)/python -m paceline_testbed.benchmarks $(NAME)'
 
 .venv/base: pyproject.toml constraints.txt
@@ -51,7 +51,7 @@ bench: .venv/bench $(if $(filter chats%,$(NAME)),.venv/gpus) $(if $(filter chats
 	touch $@
 
 .venv/bench: .venv/base
-	$(PIP) -e '.[bench,ray]'
+	$(PIP) -e '.[bench]'
 	touch $@
 
 # Other people's programs, each in an environment of its own.

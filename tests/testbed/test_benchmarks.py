@@ -6,9 +6,9 @@ import subprocess
 import pytest
 
 from paceline_dispatcher.routing.classes import name_of
-from paceline_testbed.benchmarks import conditions, overload, saturation
+from paceline_testbed.benchmarks import conditions, overload
 from paceline_testbed.benchmarks.resources import ask_distinct_paths
-from paceline_testbed.running import load_tools, peers
+from paceline_testbed.running import peers
 from paceline_testbed.scenarios.contenders import LEAST_TIME
 from support import missing, need
 from support.sockets import reply
@@ -51,26 +51,6 @@ def test_an_overload_case_runs(capsys):
     assert outcome.refused > 0 < outcome.goodput < 1.5  # three times the capacity came
     overload.print_outcomes({case.name: {"haproxy-first": [outcome]}})
     assert f"| pools/3x/once | {outcome.goodput:.2f} |" in capsys.readouterr().out
-
-
-async def test_wrk_sends_the_listed_requests_and_counts_failures(rig, processes):
-    need("wrk")
-    origin = await rig.origin(reply(503))
-    requests = load_tools.listing(processes, [("/a", 0.5), ("/b", 3)])
-    tally = await load_tools.run(processes, "wrk", origin.url, requests, 1)
-    asked = {(head.split()[1], head.split(b"X-Paceline-Size: ")[1].split()[0]) for head in origin.heads}
-    assert asked == {(b"/a", b"0.5"), (b"/b", b"3")}
-    assert tally.replies_per_s == 0 < tally.failures
-
-
-@pytest.mark.slow
-async def test_saturation_runs(capsys):
-    need("wrk")
-    need("nginx")
-    await saturation.saturation("wrk", "2s")
-    rows = dict(line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines())
-    assert min(float(rows[f"Replies a second, {name}"]) for name in ("Paceline", "nginx")) > 0
-    assert rows["Failures, nginx"] == "0"
 
 
 @pytest.mark.slow

@@ -2,37 +2,19 @@
 
 import asyncio
 import json
-import os
 import signal
 
 import pandas
 import pytest
-from playwright.async_api import async_playwright
 from pytest import approx
 
 from paceline_testbed.running.processes import python
 from paceline_testbed.scenarios.contenders import PEERS
-from support import command_line, descendants, need, result_of, status_when, until
-from support.inference import Server, post
+from support import command_line, descendants, need, result_of, until
 from support.sockets import reply
 
 NAME = "<img src=x onerror=alert(1)> & $x^$"
 FLEET = "--k-fast 1 --k-slow 2 --fast-time 40ms --slow-time 200ms --load 0.6"
-
-
-@pytest.fixture
-async def page():
-    """Fails on any console error, and on any request that is not to this machine."""
-    problems, flags = [], ["--disable-background-networking", *["--no-sandbox"] * (os.getuid() == 0)]
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=need("chromium"), args=flags)
-        page = await browser.new_page()
-        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda r: r.url.startswith(("http://127.0.0.1", "file:", "data:")) or problems.append(r.url))
-        yield page
-        await browser.close()
-    assert problems == []
 
 
 @pytest.mark.slow
@@ -53,29 +35,6 @@ async def test_a_run_its_records_and_its_report(page, tmp_path):
     assert (await page.inner_text("h1"), f"2 × {NAME}" in text, result["verdict"] in text) == (NAME, True, True)
     assert f"{result['stages'][0]['mean_response_s'] * 1000:.1f} ms" in text
     assert await page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
-
-
-async def test_the_dashboard_shows_models(page, rig):
-    dispatcher = await rig.dispatcher(await Server("tokens", NAME).start(rig), api="openai")
-    await rig.statuses(1, post(NAME, "Hello", stream=True))
-    await page.goto(dispatcher.admin)
-    await page.wait_for_selector("#models td")
-    model, _, loaded, first_token, rate = await page.locator("#models td").all_inner_texts()
-    assert (model, loaded, first_token[-1], float(rate) > 0) == (NAME, "yes", "s", True)
-    assert await page.locator("img").count() == 0
-
-
-async def test_the_dashboard(page, rig):
-    backends = [{"url": (await rig.worker(0.02)).url, "name": NAME, "class": "fast"}]
-    dispatcher = await rig.dispatcher(backends=backends, policy="jsq", model="mean-field", planning=True)
-    await page.goto(dispatcher.admin)
-    await rig.statuses(30)
-    await status_when(dispatcher.admin, lambda status: status["predicted_mean_s"])
-    await page.wait_for_selector("#chart path.predicted[d*=L]", state="attached")
-    assert (await page.locator("#backends td").all_inner_texts())[:3] == [NAME, "healthy", "fast"]
-    assert 20 <= float((await page.inner_text("#measured")).removesuffix(" ms")) < 1000
-    assert (await page.inner_text("#reason")).startswith("The policy is set to jsq")
-    assert await page.locator("img").count() == 0
 
 
 @pytest.mark.slow

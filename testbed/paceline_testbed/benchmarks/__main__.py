@@ -9,24 +9,20 @@ import os
 from paceline_dispatcher.serve import raise_file_limit
 
 _MODULES = {
-    "throughput": ("throughput", "haproxy_plugin", "envoy_picker", "sharing_cost", "backends"),
-    "resources": ("memory", "faults"),
-    "computing": ("solvers", "large_trace", "large_fleets"),
-    "latency": ("reference", "accuracy", "large", "plugin_latency", "adaptation", "trace"),
     "race": ("race",),
-    "curves": ("curves", "curves_changes", "envoy_curves", "plugin_curves"),
+    "curves": ("curves",),
     "conditions": ("conditions",),
-    "sharing": ("sharing", "sharing_overload", "sharing_faults"),
-    "scaling": ("scaling",),
-    "operating": ("many_pools", "restarts"),
-    "overload": ("overload",),
-    "saturation": ("saturation",),
-    "queueing": ("queueing",),
-    "classes": ("classes",),
     "chats": ("chats", "chats_overload", "chats_aiperf"),
-    "replay": ("replay_accuracy", "large_log"),
-    "real_servers": ("real_servers",),
-    "ray_router": ("ray_router",),
+    "overload": ("overload",),
+    "queueing": ("queueing",),
+    "sharing": ("sharing", "sharing_overload", "sharing_faults"),
+    "large_fleets": ("large_fleets",),
+    "restarts": ("restarts",),
+    "latency": ("reference", "large", "accuracy"),
+    "scaling": ("scaling",),
+    "replay": ("replay_accuracy",),
+    "throughput": ("throughput", "haproxy_plugin", "envoy_picker"),
+    "resources": ("memory",),
 }
 
 
@@ -37,12 +33,11 @@ def main() -> None:
     parser.add_argument(
         "arguments",
         nargs="*",
-        help="for trace: FILE TIME_COLUMN SIZE_COLUMN; for those that race live balancers: seeds; "
+        help="for those that race live balancers: seeds; "
         "for conditions: seeds, conditions' names, and traces as FILE,TIME_COLUMN,SIZE_COLUMN; "
         "for sharing: seeds and fleets' names; "
         "for chats: seeds, fleets, loads and contenders, as in 'chats 1 mixed 0.85 paceline/true'; "
-        "for overload: seeds, contenders and parts of cases' names, like pools/3x; "
-        "for saturation: a duration, and wrk or locust",
+        "for overload: seeds, contenders and parts of cases' names, like pools/3x",
     )
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -4,9 +4,8 @@ import json
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
 
 from paceline_testbed.benchmarks.common import progress, run
 from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
@@ -26,7 +25,6 @@ class Case:
     rate_per_s: float
     stages: Sequence[int]  # the requests in each
     contenders: Sequence[str]
-    more: dict[str, Any] = field(default_factory=dict)  # for `run`
 
     @property
     def traffic_per_s(self) -> float:
@@ -58,7 +56,6 @@ def _race_once(case: Case, seed: int) -> Outcome:
         warm_up=0,
         processes=1,
         seed=seed,
-        **case.more,
     )
     served = [r for r in done.recorder.records["haproxy-leastconn"] if r.worker]  # it holds none in a queue
     added_s = statistics.fmean(r.response_s - (r.waiting_s or 0) - (r.service_s or 0) for r in served)

@@ -1,15 +1,13 @@
 """What the benchmarks share."""
 
 import math
-import os
 import re
 import statistics
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from subprocess import DEVNULL, Popen
+from subprocess import Popen
 from typing import Any
 
 from paceline_dispatcher.settings import tomlfile
@@ -63,14 +61,6 @@ def own_processor_us(pid: int) -> float:
     return sum(int(file.read_text().split()[0]) for file in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e3
 
 
-def cost_of(*arguments: object) -> tuple[str, str]:
-    """The time that a `paceline` command takes, and its peak memory."""
-    began_at = time.perf_counter()
-    child = Popen(python("paceline", *arguments), stdout=DEVNULL)
-    _, failed, usage = os.wait4(child.pid, 0)
-    return "failed" if failed else f"{time.perf_counter() - began_at:.1f} s", f"{usage.ru_maxrss / 1024:.0f} MB"
-
-
 async def start_paceline(processes: Processes, *arguments: object) -> tuple[int, "Popen[bytes]"]:
     """Its port, and its process."""
     child = processes.start(python("paceline", *arguments, "--listen", "0", "--admin", "0", "--json"))
@@ -87,13 +77,11 @@ def workers(unit_s: float, *groups: tuple[int, float, int]) -> list[dict[str, An
     ]
 
 
-def run(
-    predict: bool = True, at_once: int | None = None, told_at_s: float = -1.0, only: str | None = None, **fields: Any
-) -> Run:
+def run(predict: bool = True, at_once: int | None = None, only: str | None = None, **fields: Any) -> Run:
     """Emulate the scenario with these keys, and keep no files."""
     with tempfile.TemporaryDirectory() as folder:
         scenario = tomlfile.validate(Scenario, fields)
-        done = emulate(scenario, Path(folder), predict=predict, at_once=at_once, told_at_s=told_at_s, only=only)
+        done = emulate(scenario, Path(folder), predict=predict, at_once=at_once, only=only)
     if done.interrupted:
         raise KeyboardInterrupt
     for result in done.results:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from paceline_testbed.benchmarks.cases import TOLD, Case, Outcome, best_told, race_all
 from paceline_testbed.benchmarks.common import interval, print_table
-from paceline_testbed.scenarios.contenders import PICKER, PLUGIN, UNTOLD
-from paceline_testbed.scenarios.scenario import Event, load
+from paceline_testbed.scenarios.contenders import UNTOLD
+from paceline_testbed.scenarios.scenario import load
 
 FLEETS = ("one-at-a-time", "pools", "more-cores", "small-quick", "batching")
 LOADS = (0.4, 0.8)
@@ -26,20 +26,8 @@ def _steady(fleet: str, level: float, contenders: Sequence[str]) -> Case:
     return Case(f"{fleet} at {level}", scenario.workers, rate_per_s, stages, contenders)
 
 
-def _halved(fleet: str) -> Case:
-    """One large backend loses half its cores, which brings the load to 0.8. The peers know that from the start."""
-    scenario = load(fleet)
-    cores = max(group.cores or 0 for group in scenario.workers) // 2
-    event = Event(at=0, action="resize", workers="large", cores=cores)
-    rate_per_s = 0.8 * scenario.model_copy(update={"events": (event,)}).fleet(0).capacity_per_s
-    at_s = _LEARNING / rate_per_s
-    more = {"events": [event.model_copy(update={"at": at_s})], "told_at_s": at_s}
-    stages = (_LEARNING, _LEARNING, _MEASURED)
-    return Case(f"{fleet}, cores halved", scenario.workers, rate_per_s, stages, ("auto", *TOLD), more)
-
-
-def _over(runs: list[Outcome], peer: str, key: str = _MEAN, stage: int = -1, ours: str = "auto") -> list[float]:
-    return [run.figure(ours, key, stage) / run.figure(peer, key, stage) for run in runs]
+def _over(runs: list[Outcome], peer: str, key: str = _MEAN, stage: int = -1) -> list[float]:
+    return [run.figure("auto", key, stage) / run.figure(peer, key, stage) for run in runs]
 
 
 def _print_times(outcomes: Outcomes, names: Sequence[str]) -> None:
@@ -57,15 +45,15 @@ def _print_times(outcomes: Outcomes, names: Sequence[str]) -> None:
     print_table(["Case", *names, f"Failed, {names[0]}", "Failed, peers", "Most added by the machine"], rows)
 
 
-def _print_against_told(outcomes: Outcomes, ours: str = "auto") -> None:
+def _print_against_told(outcomes: Outcomes) -> None:
     rows = [
         [
             title,
             best := best_told(runs),
-            interval(_over(runs, best, ours=ours)),
-            interval(_over(runs, best, _P99, ours=ours)),
-            interval([run.figure(ours, "published_mean_s") / run.figure(ours) for run in runs]),
-            interval([run.figure(ours, "published_capacity_per_s") / run.capacity_per_s for run in runs]),
+            interval(_over(runs, best)),
+            interval(_over(runs, best, _P99)),
+            interval([run.figure("auto", "published_mean_s") / run.figure("auto") for run in runs]),
+            interval([run.figure("auto", "published_capacity_per_s") / run.capacity_per_s for run in runs]),
         ]
         for title, runs in outcomes.items()
     ]
@@ -93,27 +81,3 @@ def curves(*seeds: str) -> None:
     _print_times(outcomes, names)
     _print_against_told(outcomes)
     _print_against_untold(outcomes)
-
-
-def plugin_curves(*seeds: str) -> None:
-    """The same for HAProxy with the plugin."""
-    names = (PLUGIN, *TOLD)
-    outcomes = race_all([_steady(fleet, 0.8, names) for fleet in ("pools", "more-cores")], seeds or "123")
-    _print_times(outcomes, names)
-    _print_against_told(outcomes, PLUGIN)
-
-
-def curves_changes(*seeds: str) -> None:
-    names = ("auto", *TOLD)
-    cases = [_halved("more-cores"), _halved("small-quick")]
-    outcomes = race_all(cases, seeds or "123")
-    _print_times(outcomes, names)
-    _print_against_told(outcomes)
-
-
-def envoy_curves(*seeds: str) -> None:
-    """As `curves`, through a real Envoy that asks the picker."""
-    names = (PICKER, *TOLD)
-    outcomes = race_all([_steady(fleet, level, names) for fleet in FLEETS for level in LOADS], seeds or "123")
-    _print_times(outcomes, names)
-    _print_against_told(outcomes, PICKER)

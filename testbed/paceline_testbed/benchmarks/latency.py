@@ -1,14 +1,13 @@
-"""Live latency against predictions, and through changes. Times are in units of the fleet's mean service time."""
+"""Live latency against predictions. Times are in units of the fleet's mean service time."""
 
 import itertools
-import statistics
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
 from paceline_planner import Fleet, Goal, System, finite, optimise
-from paceline_testbed.benchmarks.common import print_table, run, spread, workers
+from paceline_testbed.benchmarks.common import print_table, run, workers
 from paceline_testbed.results.analysis import Figures
 
 FIRST = ((4, 5.0, 1), (16, 1.0, 1))
@@ -73,55 +72,3 @@ def large() -> None:
     f = _stages(_steady(0.8, 0.74, 35, ((40, 5, 1), (160, 1, 1)), policy="jsq", warm_up=15))["jsq"][0]
     row = [_mean(f), f"{f.mean_field_mean_s:.3f}", _gap(f.mean_response_s, f.mean_field_mean_s)]
     print_table(("Measured on 200 workers", "Mean-field", "Gap"), [row])
-
-
-def _ratios(results: Sequence[dict[str, list[Figures]]], name: str, other: str, stage: int) -> str:
-    return spread((r[name][stage].mean_response_s or 0) / (r[other][stage].mean_response_s or 0) for r in results)
-
-
-def plugin_latency() -> None:
-    names = ["haproxy-paceline", "haproxy-leastconn"]
-    rows = []
-    for load in (0.3, 0.54):
-        results = _together([_steady(0.1, load, 25, compare=names, seed=seed) for seed in (1, 2, 3)], 3)
-        rows.append([load, _ratios(results, names[0], names[1], 0)])
-    print_table(("Load", "Plugin over weighted leastconn"), rows)
-
-
-def adaptation() -> None:
-    """Without labels against with them; a slowed worker against a fleet that was labelled so from the start."""
-    base = {"workers": workers(0.1, *FIRST), "warm_up": 20}
-    seeds = (1, 2, 3)
-    stages = [{"duration": seconds, "load": 0.54} for seconds in (15, 20, 15)]
-    slowed = [{"at": 15, "action": "slow", "workers": "fast", "factor": 5}]
-    learning = base | {"stages": stages, "events": slowed, "compare": ["auto", "auto/unlabelled"]}
-    fast, slow = workers(0.1, *FIRST)
-    rate = {"load": None, "rate": 108}
-    relabelled = base | {"workers": [fast | {"count": 3}, slow | {"count": 17}], "stages": [s | rate for s in stages]}
-    learned = _together([learning | {"seed": seed} for seed in seeds], 3)
-    for result, known in zip(learned, _together([relabelled | {"seed": seed} for seed in seeds], 3), strict=True):
-        result["known"] = known["auto"]
-    jump = [{"duration": 5, "load": 0.2}, {"duration": 10, "load": 0.85}]
-    burst = base | {"stages": jump, "warm_up": 10, "compare": ["auto", "haproxy-leastconn"]}
-    bursts = _together([burst | {"seed": seed} for seed in range(1, 5)], 2)
-    at_first = _ratios(learned, "auto/unlabelled", "auto", 0)
-    after_slowing = _ratios(learned, "auto/unlabelled", "known", 2)
-    after_jump = _ratios(bursts, "auto", "haproxy-leastconn", 1)
-    rows = [
-        ("Unlabelled over labelled, from 20 to 35 s", at_first),
-        ("The same, 20 to 35 s after a fast worker turns five times slower", after_slowing),
-        ("The 10 s after load jumps from 0.2 to 0.85, over weighted leastconn", after_jump),
-    ]
-    print_table(("Case", "Ratio of means"), rows)
-
-
-def trace(file: str, time_column: str, size_column: str) -> None:
-    source = {"file": file, "time_column": time_column, "size_column": size_column, "load": 0.6, "rows": 5000}
-    results = run(workers=workers(1, *FIRST), speedup=5, trace=source, compare=["auto", "peers"]).results
-    best = statistics.fmean(results[0].responses_s)
-    rows = []
-    for result in results:
-        f = result.whole
-        gaps = [_gap(f.mean_response_s, other) for other in (best, f.simulated_mean_s)]
-        rows.append([result.name, _mean(f), f"{f.p99_response_s:.2f}", *gaps])
-    print_table(("Contender", "Mean", "p99", "Against auto", "Against simulation"), rows)

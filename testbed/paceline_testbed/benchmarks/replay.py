@@ -1,19 +1,16 @@
-"""`paceline replay`: how near its figures come to live runs, and what a long log costs."""
+"""`paceline replay`: how near its figures come to live runs."""
 
 import asyncio
 import multiprocessing
-import random
 import statistics
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from datetime import UTC, datetime
-from functools import lru_cache
 from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
-from paceline_testbed.benchmarks.common import cost_of, print_table, progress, spread
+from paceline_testbed.benchmarks.common import print_table, progress, spread
 from paceline_testbed.benchmarks.curves import FLEETS
 from paceline_testbed.benchmarks.side_by_side import end_with_parent
 from paceline_testbed.replaying.replay import replay
@@ -26,10 +23,6 @@ _LOAD = 0.7
 _LEARNING, _LOGGED = 2000, 3000  # requests
 _WRITERS = ("nginx", "haproxy", "caddy")  # those with least-connections, one for each seed
 _AT_ONCE = 3  # runs
-_LINES = (1_000_000, 10_000_000)
-_SERVICE_S = (0.02,) * 4 + (0.1,) * 16
-_PAGES = ("/api/items/", "/api/users/", "/api/orders/", "/search?page=")
-_AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
 
 
 class _Run(NamedTuple):
@@ -84,39 +77,3 @@ def _all_recorded(seeds: Sequence[str]) -> list[_Run]:
 
 def replay_accuracy(*seeds: str) -> None:
     _print_accuracy(_all_recorded(seeds or "456"))
-
-
-@lru_cache(64)
-def _time_local(second: int) -> str:
-    return f"{datetime.fromtimestamp(second, UTC):%d/%b/%Y:%H:%M:%S +0000}"
-
-
-def _nginx_lines(count: int) -> Iterator[str]:
-    """Weighted round robin over backends that serve one request at a time. No two requests have the same target."""
-    rng = random.Random(1)
-    turns = [backend for backend, time_s in enumerate(_SERVICE_S) for _ in range(round(max(_SERVICE_S) / time_s))]
-    rng.shuffle(turns)
-    rate_per_s = _LOAD * sum(1 / time_s for time_s in _SERVICE_S)
-    free_at = [0.0] * len(_SERVICE_S)
-    at = datetime(2026, 1, 1, tzinfo=UTC).timestamp()
-    for number, backend in zip(range(count), cycle(turns)):
-        at += rng.expovariate(rate_per_s)
-        ended_at = free_at[backend] = max(free_at[backend], at) + rng.expovariate(1 / _SERVICE_S[backend])
-        took = f"{ended_at - at:.3f}"
-        yield (
-            f'203.0.113.{number % 250} - - [{_time_local(int(ended_at))}] "GET {rng.choice(_PAGES)}{number} HTTP/1.1" '
-            f'200 612 "-" "{_AGENT}" msec={ended_at:.3f} rt={took} ua="10.0.0.{backend}:8000" urt="{took}"\n'
-        )
-
-
-def large_log() -> None:
-    rows = []
-    for count in (1000, *_LINES):  # the first fills the compiler's cache
-        with tempfile.TemporaryDirectory() as folder:
-            log = Path(folder, "access.log")
-            with log.open("w") as file:
-                file.writelines(_nginx_lines(count))
-            rows.append(
-                (f"{count:,}", f"{log.stat().st_size / 2**20:,.0f} MB", *cost_of("replay", log, "--out", folder))
-            )
-    print_table(("Lines", "File", "Time", "Peak memory"), rows[1:])

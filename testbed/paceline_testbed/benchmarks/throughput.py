@@ -16,7 +16,6 @@ from paceline_plugins.haproxy.configuration import lines_to_add
 from paceline_testbed.benchmarks.common import print_table, processor_us, progress, spread, start_paceline, tasks
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port, program, python
-from paceline_testbed.running.store import Store
 
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
@@ -99,17 +98,6 @@ async def throughput() -> None:
         _compare(proxies, ports[0])
 
 
-async def sharing_cost() -> None:
-    """The one that shares has two peers, which follow its messages on the other core."""
-    with Processes() as processes:
-        ports = await _origin(processes, 8)
-        store = await Store(processes).start()
-        sharing = [await _paceline(processes, ports, "serve", f"--share={store.url}") for _ in range(3)]
-        for pid in (store.child.pid, *(pid for _, pid in sharing[1:])):
-            _pin(pid, proxy=False)
-        _compare({"Alone": await _paceline(processes, ports, "serve"), "Sharing": sharing[0]}, ports[0])
-
-
 async def _attached(processes: Processes, servers: list[peers.Server]) -> tuple[int, int]:
     """The plain HAProxy's configuration with the plugin's lines added, and a sidecar on its core."""
     port = free_port()
@@ -155,17 +143,3 @@ async def envoy_picker() -> None:
 async def _served_by_picker(admin: str) -> int:
     async with aiohttp.request("GET", f"{admin}/metrics") as reply:
         return int(float(re.findall(r'replies_total\{status="2xx"\} (.+)', await reply.text())[0]))
-
-
-async def backends() -> None:
-    """HAProxy shows how much of the cost of many backends is the kernel's and the caches'."""
-
-    async def start(processes: Processes, name: str, ports: list[int]) -> tuple[int, int]:
-        if name == "HAProxy":
-            return await peers.start(processes, "haproxy-leastconn", [peers.Server(port) for port in ports])
-        return await _paceline(processes, ports, "serve", f"--policy={name}")
-
-    for name in ("auto", "jsq", "HAProxy"):
-        with Processes() as processes:
-            ports = await _origin(processes, 1000)
-            _compare({f"{name}, {n:,} backends": await start(processes, name, ports[:n]) for n in (10, 1000)})

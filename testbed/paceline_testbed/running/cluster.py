@@ -57,12 +57,11 @@ async def balancers(
     contender: Contender,
     ports: list[int],
     checks: bool,
-    told_at_s: float = -1.0,
     log: Path | None = None,
 ) -> tuple[list[str], str | None]:
     """Their URLs, and that of the first one's admin port."""
     if contender.settings is None:
-        told = scenario.machines(told_at_s)
+        told = scenario.machines()
         curves = [machine.curve._replace(service_s=machine.service_s / scenario.speedup) for machine in told]
         servers = [peers.Server(port, curve) for port, curve in zip(ports, curves, strict=True)]
         queue_s = peers.QUEUE_S / scenario.speedup if scenario.clients.timeout else None
@@ -88,12 +87,11 @@ async def start(
     scenario: Scenario,
     contender: Contender,
     host_count: int,
-    told_at_s: float,
     log: Path | None = None,
 ) -> Cluster:
-    """A peer is told the curves that the workers have at `told_at_s`, and writes its access log to `log`."""
+    """A peer is told the curves that the workers have at the start, and writes its access log to `log`."""
     cluster = Cluster(contender.name)
     ports = await workers(processes, scenario, cluster, host_count)
     checks = bool(scenario.events)
-    cluster.urls, cluster.admin_url = await balancers(processes, scenario, contender, ports, checks, told_at_s, log)
+    cluster.urls, cluster.admin_url = await balancers(processes, scenario, contender, ports, checks, log)
     return cluster

@@ -37,7 +37,7 @@ async def record(scenario: Scenario, program: str, log: Path, beside: Sequence[C
     work = workload.build(scenario)
     with Processes() as processes:
         contenders = (Contender(WRITERS[program], None), *beside)
-        clusters = [await cluster.start(processes, scenario, each, 1, -1.0, log) for each in contenders]
+        clusters = [await cluster.start(processes, scenario, each, 1, log) for each in contenders]
         await Generator(work, scenario.speedup, scenario.seed, records.append).run(clusters)
         deadline = time.monotonic() + _FLUSHED_S
         while _requests_in(log) < len(work.due_s) and time.monotonic() < deadline:

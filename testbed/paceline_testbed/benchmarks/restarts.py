@@ -1,4 +1,4 @@
-"""What pools cost, and how well a dispatcher routes just after an upgrade or a restart."""
+"""How well a dispatcher routes just after an upgrade or a restart."""
 
 import asyncio
 import json
@@ -7,9 +7,7 @@ import statistics
 from functools import partial
 from subprocess import Popen
 
-import aiohttp
-
-from paceline_testbed.benchmarks.common import own_processor_us, print_table, progress, spread, tasks
+from paceline_testbed.benchmarks.common import print_table, progress, spread
 from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running.cluster import Cluster
@@ -17,61 +15,23 @@ from paceline_testbed.running.loadgen import Generator
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.running.records import Record
 from paceline_testbed.scenarios import workload
-from paceline_testbed.scenarios.scenario import Scenario, Stage, Workers, load
+from paceline_testbed.scenarios.scenario import Scenario, Stage, load
 from paceline_workers import clock
 
 _LISTENING = 'listen = "127.0.0.1:0"\nadmin = "127.0.0.1:0"\n'
-_BACKENDS, _REQUESTS, _USERS = 3, 300, 30  # of each pool; the last of all together
-_IDLE_S = 10.0
 _FLEETS = ("one-at-a-time", "pools", "more-cores")
 _LOAD = 0.7
 _LEARNING, _FIRST = 2000, 500  # requests
 
 
-def _backends(ports: list[int], table: str = "backends") -> str:
-    return "".join(f'[[{table}]]\nurl = "127.0.0.1:{port}"\n' for port in ports)
+def _backends(ports: list[int]) -> str:
+    return "".join(f'[[backends]]\nurl = "127.0.0.1:{port}"\n' for port in ports)
 
 
 async def _serve(processes: Processes, text: str, *flags: object) -> "tuple[Popen[bytes], str]":
     config = processes.file(_LISTENING + text, ".toml")
     child = processes.start(python("paceline", "serve", "--config", config, "--json", *flags))
     return child, (await processes.announcement(child))["listen"]
-
-
-def _resident_mb(pid: int) -> float:
-    """With its planning processes."""
-    statuses = [(task / "status").read_text() for task in tasks(pid)]
-    found = {re.findall(r"Tgid:\s*(\d+)", text)[0]: int(re.findall(r"VmRSS:\s*(\d+)", text)[0]) for text in statuses}
-    return sum(found.values()) / 1024
-
-
-async def _cost_of_pools(count: int) -> list[object]:
-    workers = Workers.model_validate({"count": _BACKENDS, "service_time": 0.02, "slots": 16, "report": False})
-    scenario = Scenario(workers=(workers,), stages=(Stage(duration=1, load=0.5),))
-    numbers = iter(range(max(count, 10) * _REQUESTS))
-
-    async def user() -> None:
-        for number in numbers:
-            async with session.get(f"{url}/{number % count}/", raise_for_status=True) as reply:
-                await reply.read()
-
-    with Processes() as processes:
-        ports = await clusters.workers(processes, scenario, Cluster("workers"), 1)
-        pools = (
-            f'[[pools]]\nname = "{n}"\npaths = ["/{n}"]\n{_backends(ports, "pools.backends")}' for n in range(count)
-        )
-        child, url = await _serve(processes, "".join(pools))
-        async with aiohttp.ClientSession() as session:
-            await asyncio.gather(*(user() for _ in range(_USERS)))
-        await asyncio.sleep(_IDLE_S)
-        before_us = own_processor_us(child.pid)
-        await asyncio.sleep(_IDLE_S)
-        busy_s = (own_processor_us(child.pid) - before_us) / 1e6
-        return [count, f"{_resident_mb(child.pid):.0f} MB", f"{busy_s / _IDLE_S:.1%}"]
-
-
-async def many_pools() -> None:
-    print_table(["Pools", "Memory", "Of a core, when idle"], [await _cost_of_pools(count) for count in (1, 100)])
 
 
 async def _means_s(scenario: Scenario, urls: dict[str, str], requests: int, seed: int) -> dict[str, float]:
