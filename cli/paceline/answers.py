@@ -1,6 +1,7 @@
 """What `plan` says, as JSON and in words."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,17 @@ from paceline_testbed.scenarios import workload
 from paceline_testbed.scenarios.scenario import Scenario
 
 _LOADS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+
+
+def _kinds(scenario: Scenario, at_s: float) -> list[str]:
+    """What the user calls each group of the fleet."""
+    (fleet, numbers), machines = scenario.members(at_s), scenario.machines(at_s)
+    specs = [machines[numbers[end - 1]].spec for end in accumulate(group.count for group in fleet.groups)]
+    names = [spec.name or spec.label for spec in specs]
+    return [
+        f"{name} backends" if name and names.count(name) == 1 else f"backends of {show(group.service_s)}"
+        for name, group in zip(names, fleet.groups, strict=True)
+    ]
 
 
 class Answers:
@@ -39,6 +51,7 @@ class Answers:
         spans = work.spans if work else workload.schedule(scenario)[0]
         self._systems = [scenario.system(s.rate_per_s, s.start_s, work.distribution if work else None) for s in spans]
         self._system = max(self._systems, key=lambda system: system.load)
+        self._kinds = _kinds(scenario, spans[self._systems.index(self._system)].start_s)
         if not all(span.steady for span in spans):
             self.parts.append(
                 "The plan takes arrivals as Poisson at each stage's mean rate. simulate follows their course."
@@ -133,16 +146,22 @@ class Answers:
         rate = planner.highest_rate_per_s(system, target_s)
         groups = system.fleet.groups
         names = [group.label if group.label and len(groups) < 3 else show(group.service_s) for group in groups]
-        more = {name: planner.backends_needed(system, target_s, i) for i, name in enumerate(names)}
+        counts = [planner.backends_needed(system, target_s, i) for i in range(len(groups))]
+        more = dict(zip(names, counts, strict=True))
         self.result["target"] = {"target_s": target_s, "highest_rate_per_s": rate, "more_backends": more}
         goal = f"a {self._goal.objective} of {show(target_s)}"
         if rate is None:
             self.parts.append(f"No rate is low enough for {goal}: service alone takes longer.")
         else:
             self.parts.append(f"The highest rate for {goal} is {rate:.4g} requests a second.")
-        needs = [f"{count} more {name}" if count else f"more than any number of {name}" for name, count in more.items()]
-        needed = "no more machines" if 0 in more.values() else " backends, or ".join(needs) + " backends"
-        self.parts.append(f"At {system.rate_per_s:.4g} requests a second it needs {needed}.")
+        by_kind = list(zip(self._kinds, counts, strict=True))
+        at_rate = f"At {system.rate_per_s:.4g} requests a second"
+        if 0 in counts:
+            return self.parts.append(f"{at_rate} it needs no more machines.")
+        if enough := [f"{count} more {kind}" for kind, count in by_kind if count]:
+            self.parts.append(f"{at_rate} it needs {', or '.join(enough)}.")
+        if useless := [kind for kind, count in by_kind if count is None]:
+            self.parts.append(f"No number of {' or '.join(useless)} would be enough.")
 
     def without_slow(self) -> None:
         from paceline_planner.capacity import Planner

@@ -9,6 +9,8 @@ from rich import box
 from rich.console import Console, JustifyMethod
 from rich.table import Table
 
+_LONG = 40  # characters
+
 _console = partial(Console, markup=False, highlight=False, emoji=False)
 out = _console(soft_wrap=True)
 err = _console(soft_wrap=True, stderr=True)
@@ -19,14 +21,14 @@ def print_json(result: dict[str, Any]) -> None:
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    """Columns that no row fills are left out."""
+    """Columns that no row fills are left out. A long name or plan goes on in the next line, and no figure is cut."""
     rows = list(rows)
     kept = [i for i in range(len(columns)) if not rows or any(row[i] != "–" for row in rows)]
     result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i in kept:
-        is_plan = columns[i] == "Plan"
-        justify: JustifyMethod = "left" if i == 0 or is_plan else "right"
-        result.add_column(columns[i], justify=justify, no_wrap=not is_plan, overflow="fold")
+        is_text = columns[i] == "Plan" or (i == 0 and any(len(row[i]) > _LONG for row in rows))
+        justify: JustifyMethod = "left" if i == 0 or is_text else "right"
+        result.add_column(columns[i], justify=justify, no_wrap=not is_text, overflow="fold")
     for row in rows:
         result.add_row(*(row[i] for i in kept))
     return result

@@ -28,8 +28,7 @@ def plan(
     from paceline import answers, scenarios
 
     sweep = sweep or plot is not None
-    no_traffic = not (fleet.file or fleet.scenario) and fleet.load is None and fleet.rate is None
-    if no_traffic and (target or sweep):
+    if (target or sweep) and fleet.load is None and fleet.rate is None and scenarios.lacks_traffic(fleet):
         fleet.load = 0.5
     with working(), progress.task("planning"):
         questions = answers.Answers(scenarios.build(fleet, policy), heuristic)

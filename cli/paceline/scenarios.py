@@ -15,6 +15,13 @@ from paceline_workers.schedule import knee
 _DURATION_S = 30.0
 _FULL_RATE_PER_S = 160.0  # the emulated clock goes no faster, so that a laptop keeps up
 _SHORTEST_S = 0.04  # nor makes a service time shorter, so that overhead stays small
+_ANY_TRAFFIC = {"stages": [{"duration": limits.LARGEST, "load": 1}]}  # until the flags' takes its place
+
+
+def lacks_traffic(flags: FleetFlags) -> bool:
+    """Whether there is no file, or one that describes only a fleet."""
+    source = flags.file or flags.scenario
+    return not (source and tomlfile.keys(scenarios.find(source)) & {"stages", "trace"})
 
 
 def _in_range(flag: str, value: float) -> None:
@@ -78,7 +85,8 @@ def build(
     for name, value in level.items():
         _in_range(f"--{name}", value)
     within("--load", flags.load, 1 / limits.SPREAD, limits.SPREAD)
-    base = scenarios.load(source) if source else None
+    traffic_given = level or run.trace
+    base = scenarios.load(source, _ANY_TRAFFIC if traffic_given and lacks_traffic(flags) else None) if source else None
     data: dict[str, Any] = policy.settings() | given(
         sizes=flags.sizes,
         cv2=flags.cv2,

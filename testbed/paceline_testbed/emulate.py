@@ -131,9 +131,7 @@ def _rate_per_s(scenario: Scenario, span: workload.Span) -> float:
     return min(fleet.capacity_per_s, span.users / min(group.service_s for group in fleet.groups))
 
 
-async def _race(
-    run: Run, contenders: list[Contender], show: Callable[[Run], None], at_once: int | None, told_at_s: float
-) -> None:
+async def _race(run: Run, contenders: list[Contender], show: Callable[[Run], None], at_once: int | None) -> None:
     """Contenders run side by side, so that they meet the same noise, as many at a time as this machine allows."""
     scenario = run.scenario
     attempts = 1 + scenario.clients.retries
@@ -150,7 +148,7 @@ async def _race(
         show(run)
         with Processes() as processes:
             heat = contenders[first : first + at_once]
-            started = [await clusters.start(processes, scenario, c, hosts, told_at_s) for c in heat]
+            started = [await clusters.start(processes, scenario, c, hosts) for c in heat]
             await _drive(run, started, show)
 
 
@@ -168,7 +166,7 @@ def _check_cluster(scenario: Scenario) -> None:
     workers = len(scenario.machines())
     limits.at_most("workers to emulate, with those that join", workers, limits.EMULATED_WORKERS, advice)
     limits.at_most("dispatchers to emulate", scenario.dispatchers, limits.EMULATED_DISPATCHERS, advice)
-    limits.at_most("processes", min(workers, scenario.processes or 1), limits.PROCESSES)
+    limits.at_most("processes", scenario.processes or 1, limits.PROCESSES)
     scenario.fleet()  # there must be one
 
 
@@ -189,12 +187,11 @@ def emulate(
     show: Callable[[Run], None] = lambda run: None,
     predict: bool = True,
     at_once: int | None = None,
-    told_at_s: float = -1.0,
     only: str | None = None,
 ) -> Run:
     """With `target`, only send the load, to balancers that are already running. Ctrl-C keeps what was measured.
 
-    `at_once` sets how many contenders run side by side. Peers are told the fleet as it is at `told_at_s`.
+    `at_once` sets how many contenders run side by side.
     With `only`, the other contenders are left out, even Paceline.
     """
     raise_file_limit()
@@ -213,7 +210,7 @@ def emulate(
     async def main() -> None:
         if (task := asyncio.current_task()) and threading.current_thread() is threading.main_thread():
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        await (_drive(run, [target], show) if target else _race(run, contenders, show, at_once, told_at_s))
+        await (_drive(run, [target], show) if target else _race(run, contenders, show, at_once))
 
     try:
         clock.run(main())

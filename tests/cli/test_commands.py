@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -39,6 +40,16 @@ def test_operators_questions(tmp_path):
     assert result["sweep"][8]["mean_response_s"] == approx(result["mean_response_s"])
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
     assert "not worth keeping" in paceline(f"plan {REAL} --load 0.1 --policy jsq --without-slow").stdout
+
+
+def test_a_file_of_only_workers_takes_its_traffic_from_flags_and_keeps_its_names(tmp_path):
+    kinds = {"new": "135ms", "old": "3s"}
+    file = tmp_path / "fleet.toml"
+    file.write_text("".join(f'[[workers]]\nname = "{n}"\ncount = 6\nservice_time = "{s}"\n' for n, s in kinds.items()))
+    done = paceline("plan", file, "--rate 90 --target 800ms --model mean-field")
+    assert re.search(r"At 90 requests a second it needs \d+ more new backends\.", done.stdout), done.stderr
+    assert "No number of old backends would be enough." in done.stdout
+    assert "give either [[stages]] or a [trace]" in paceline("plan", file).stderr
 
 
 def test_simulate_flags_and_a_trace(tmp_path):

@@ -88,6 +88,7 @@ def short(value):
         ("emulate --k-fast 2001 --load 0.5", "workers to emulate.* 2,000"),
         ("emulate --k-fast 2 --load 0.5 --dispatchers 33", "dispatchers to emulate.* 32"),
         ("emulate --k-fast 300 --load 0.5 --processes 300", "processes.* 256"),
+        ("emulate --k-fast 2 --load 0.5 --processes 257", "processes.* 256"),
         (f"worker --slots {'9' * 400}", "--slots .* 100,000"),
         ("worker --speed 1e-300", r"--speed .* 1e-18"),
         (f"worker --listen {DIGITS}", "not an address"),

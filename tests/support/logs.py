@@ -5,7 +5,7 @@ import random
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from paceline_planner import Sizes
+from paceline_planner import Curve, Sizes
 from support.learning import Server
 from support.simulated import Clock
 
@@ -21,9 +21,13 @@ class Request(NamedTuple):
 
 
 def served(fleet, load, count=3000, rule="leastconn", seed=1, classes=(("/", 1, 1),), sizes=None, first=1, at=0):
-    """In order of finishing. `classes` has a path, a share and a cost for each. Addresses count from `first`."""
+    """In order of finishing. `classes` has a path, a share and a cost for each. Addresses count from `first`.
+
+    A request of cost 0 is a long poll.
+    """
     clock, rng, turns = Clock(), random.Random(seed), itertools.count()
     servers = [Server(clock, group.curve) for group in fleet.groups for _ in range(group.count)]
+    polls = Server(clock, Curve(1.0, 10_000))
     weights = [server.curve.capacity_per_s for server in servers]
     counts, done, draw = [0] * len(servers), [], (sizes or Sizes()).sampler(rng)
     rules = {
@@ -44,7 +48,7 @@ def served(fleet, load, count=3000, rule="leastconn", seed=1, classes=(("/", 1, 
             done.append(Request(BEGAN_AT + at + began, clock.now - began, f"10.0.0.{first + chosen}:80", path, size))
 
         counts[chosen] += 1
-        servers[chosen].serve(size, ended)
+        servers[chosen].serve(size, ended) if cost else polls.serve(rng.uniform(2, 8), ended)
 
     for _ in range(count):
         clock.advance(clock.now + rng.expovariate(load * fleet.capacity_per_s))

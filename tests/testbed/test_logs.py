@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,8 @@ from paceline_testbed.replaying.replay import replay
 from paceline_testbed.running.recording import WRITERS, record
 from paceline_testbed.scenarios.scenario import load
 from paceline_testbed.traces import logs, nginx, reading
+from support import ROOT, need
 from support import logs as written
-from support import need
 from support.logs import Request, combined, stamp
 
 STORED = Path(__file__).with_name("logs")  # by the real programs, on the same requests, with `recording.record`
@@ -189,6 +190,105 @@ def test_a_retry_counts_at_the_backend_that_answered(read):
     log = read([f"{combined(REQUESTS[0])} msec={ended(REQUESTS[0])} {tries}"])
     assert log.backends[log.backend[0]] == "10.0.0.1:80"
     assert (log.response_s[0], log.sent_s[0], log.backend_s[0]) == approx((0.9, 0.5, 0.3))
+
+
+def test_an_application_load_balancers_stream_lasts_from_its_creation(read):
+    def line(r, headers_s):
+        group = "arn:aws:elasticloadbalancing:eu:1:targetgroup/web/73e2"
+        timed = aws(r._replace(took_s=headers_s), r.at + r.took_s)
+        return f'h2 {timed} {group} "Root=1-5" "example.org" "-" 0 {stamp(r.at, ISO)} "forward" "-" "-"'
+
+    assert_is_the_three_requests(read([line(r, 0.05) for r in REQUESTS]))
+
+
+@pytest.mark.parametrize(("flags", "failed"), [("DC", 1), ("UC", 1), ("UT", 1), ("DI,UR", 1), ("DI", 0), ("-", 0)])
+def test_envoys_flags_tell_of_a_broken_reply(read, flags, failed):
+    as_json = json.dumps(json.loads(envoy_json(REQUESTS[0])) | {"response_flags": flags})
+    for line in (envoy(REQUESTS[0]).replace(" 200 - ", f" 200 {flags} "), as_json):
+        assert read([line]).failed.tolist() == [failed]
+
+
+def traefik_common(r, status="200 612"):
+    return (
+        f'203.0.113.7 - - [{stamp(r.at, "%d/%b/%Y:%H:%M:%S +0000")}] "GET {r.path} HTTP/1.1" {status} "-" "curl" 7 '
+        f'"web@file" "http://{r.backend}" {r.took_s * 1000:.0f}ms'
+    )
+
+
+@pytest.mark.parametrize(
+    ("form", "socket"),
+    [
+        (traefik, traefik(REQUESTS[0]).replace('Status": 200', 'Status": 0')),
+        *((traefik_common, traefik_common(REQUESTS[0], status)) for status in ("0 0", "- -")),
+        (envoy, envoy(REQUESTS[0]).replace(" 200 - ", " 101 DC ")),
+        (haproxy, haproxy(REQUESTS[0]).replace("200 612 - - ----", "101 612 - - CD--")),
+    ],
+)
+def test_a_websocket_is_skipped_however_it_is_logged(read, form, socket):
+    log = read([*map(form, REQUESTS), socket])
+    assert (+log.summary.skipped, log.failed.any()) == ({"WebSockets": 1}, False)
+
+
+def test_a_stream_that_traefiks_client_left_is_no_websocket(read):
+    assert read([traefik_common(REQUESTS[0], "0 4493")]).failed.tolist() == [1]
+
+
+@pytest.mark.parametrize("pods", [1, 3])
+def test_whole_seconds_are_spread_in_whatever_order_they_were_written(tmp_path, pods):
+    """Traefik stamps a line at the start, and writes it at the end."""
+    requests = written.served(load("pools").fleet(), 0.7, 2000)
+    lines = [f"[pod/p{pod}/traefik] {traefik_common(r)}" for pod in range(pods) for r in requests[pod::pods]]
+    (tmp_path / "log").write_text("\n".join(lines))
+    gaps_s = np.diff(reading.read(tmp_path / "log").arrivals_s)
+    assert gaps_s.std() / gaps_s.mean() == approx(1, abs=0.1)
+    assert np.diff(logs.read([tmp_path / "log"]).at).min() > 0.001
+
+
+def test_the_manuals_kubectl_command_reads_all_lines_of_all_pods():
+    (command,) = re.findall("kubectl logs.*", (ROOT / "docs/replay.md").read_text())
+    assert " -l " in command and "--tail=-1" in command and "deploy/" not in command
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1e3, "milliseconds"), (1e9, "nanoseconds")])
+def test_caddys_whole_durations_get_their_unit_from_the_whole_log(read, factor, unit):
+    log = read([caddy(r, duration=round(r.took_s * factor)) for r in REQUESTS])
+    assert_is_the_three_requests(log)
+    assert unit in log.summary.notes[0]
+
+
+def test_caddys_durations_as_strings_and_in_doubt(read):
+    spelt = {"1m2.5s": 62.5, "1h0m1s": 3601, "812.5µs": 0.0008125, "900ns": 9e-7, "0s": 0}
+    log = read([caddy(REQUESTS[0], duration=text) for text in spelt])
+    assert sorted(log.response_s) == approx(sorted(spelt.values()))
+    with pytest.raises(InputError, match=r"50,000, which may be milliseconds or nanoseconds; set .*duration_format"):
+        read([caddy(REQUESTS[0], duration=50_000)])
+
+
+WRAPPERS = [
+    lambda line: {"log": line + "\n", "stream": "stdout", "time": "2027-01-15T08:00:01.1Z"},
+    lambda line: {"__CURSOR": "s=1", "MESSAGE": line, "__REALTIME_TIMESTAMP": "1800000001000000"},
+    lambda line: {"__REALTIME_TIMESTAMP": "1800000001000000", "MESSAGE": list(line.encode())},
+]
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS)
+@pytest.mark.parametrize("form", [written.nginx, haproxy, caddy, own])
+def test_lines_are_taken_out_of_dockers_and_the_journals_json(read, tmp_path, wrap, form):
+    assert_is_the_three_requests(read([json.dumps(wrap(form(r))) for r in REQUESTS]))
+    assert reading.read(tmp_path / "access.log.0").arrivals_s.tolist() == approx([0, 0.125, 0.375], abs=1e-5)
+
+
+@pytest.mark.parametrize("beyond", [1, 2_000_000])
+@pytest.mark.parametrize("before", ["", "time,size\n1,1\n", '{"time": 1}\n{"time": "'])
+def test_a_line_of_a_trace_that_is_too_long_names_the_limit(tmp_path, before, beyond):
+    (tmp_path / "trace").write_text(before + "1" * (2**24 + beyond) + "\n2,1\n")
+    with pytest.raises(InputError, match="16,777,216 characters"):
+        reading.read(tmp_path / "trace")
+
+
+def test_paceline_s_own_queue_is_not_the_backends_time(read):
+    log = read([json.dumps(json.loads(own(REQUESTS[2])) | {"queue_s": 1.0})])
+    assert (log.queued_s[0], log.backend_s[0]) == (1, 0.5)
 
 
 def test_haproxys_queue_is_not_the_backends_time(read):

@@ -1,5 +1,6 @@
 """`paceline replay`, on logs of fleets whose truth is known."""
 
+import asyncio
 import base64
 import gzip
 import re
@@ -18,6 +19,7 @@ from paceline_testbed.running.processes import python
 from paceline_testbed.scenarios.scenario import load
 from paceline_testbed.traces import logs
 from support import ROOT, example, paceline, result_of, until
+from support.browser import SIZES, cut_off, first_screen, keep
 from support.logs import ingress, nginx, served
 
 POOLS = load("pools").fleet()
@@ -145,6 +147,93 @@ def test_pools_are_kept_apart():
         assert (summary.rows, summary.skipped["of other pools"]) == (count, 240 - count)
 
 
+@pytest.mark.parametrize(("path", "small", "large"), [("/admin", "", ""), ("/", " pool=admin", " pool=web")])
+def test_a_small_upstream_is_a_pool_of_its_own(path, small, large):
+    first = served(POOLS, 0.5, 12, first=20, at=-1, classes=((path, 1, 1),))
+    log = replay_of([*(nginx(r) + small for r in first), *(nginx(r) + large for r in served(POOLS, 0.5, 150))]).log
+    assert (log.summary.rows, log.summary.skipped["of other pools"]) == (150, 12)
+    assert re.search(r"This is about (web|10\.0\.0\.[12]:80);", log.summary.notes[0])
+
+
+def test_paths_that_never_recur_do_not_split_a_pool():
+    requests = [
+        r._replace(path=f"/page-{chr(97 + n % 26)}{chr(97 + n // 26)}") for n, r in enumerate(served(POOLS, 0.5, 150))
+    ]
+    assert len(replay_of(map(nginx, requests)).backends) == POOLS.count
+
+
+@pytest.mark.slow
+def test_backends_count_at_once_only_while_they_are_there():
+    requests = sorted(served(Fleet((Group(20, 0.1),)), 0.6, 30_000))
+
+    def pod(number, r):
+        place = int(r.backend.split(".")[3].split(":")[0])
+        return r._replace(backend=f"10.1.{(number + 15 * place) // 300}.{place}:80")
+
+    result = described([pod(number, r) for number, r in enumerate(requests)])
+    assert result["requests"] == 30_000
+    assert sum(backend["in_fleet"] for backend in result["backends"]) == approx(20, abs=5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["/poll", "/"])
+def test_long_polls_are_not_taken_for_work(path):
+    requests = served(POOLS, 0.8, 4000, classes=(("/", 0.95, 1), (path, 0.05, 0)))
+    result = described(requests)
+    assert result["trace"]["skipped"] == approx(sum(not r.size for r in requests), rel=0.2)
+    assert result["capacity_per_s"] == approx(POOLS.capacity_per_s, rel=0.15)
+
+
+def said_by(result):
+    return " ".join(str(cell) for part in replayed.sections(result) for cell in (part.rows, part.remarks))
+
+
+def test_a_log_whose_check_misses_claims_no_capacity_and_no_gain():
+    result = replay_of(map(nginx, served(POOLS, 0.7, 1000)))
+    assert "What if" in [part.title for part in replayed.sections(result)]
+    result.forecast.check = result.forecast.check._replace(mean_s=1.84 * result.logged.mean_s)
+    found = replayed.describe(result)
+    assert (found["verdict"], found["headroom"], found["load"]) == ("unsure", None, None)
+    assert {(change["load"], change["mean_response_s"]) for change in found["changes"]} == {(None, None)}
+    assert "cannot tell" in found["message"] and "84%" in found["message"]
+    assert "Headroom: not known" in said_by(result) and not re.search("over capacity|Paceline", said_by(result))
+
+
+def test_a_lower_bound_never_shows_that_a_fleet_would_be_over_capacity():
+    result = replay_of(map(nginx, served(load("batching").fleet(), 0.3, 1000)))
+    assert result.forecast.capacity_range_per_s[1] is None and result.forecast.changes[3].load > 1
+    assert "not known" in said_by(result) and "over capacity" not in said_by(result)
+
+
+def test_an_overloaded_log_is_not_replayed_as_if_every_client_waited():
+    result = described(served(POOLS, 1.2, 1500))
+    assert (result["verdict"], result["headroom"]) == ("unsure", None)
+
+
+@pytest.mark.slow
+def test_long_paths_cut_no_figure_from_a_table(tmp_path):
+    classes = (("/" + "long/" * 31, 0.8, 0.25), ("/report", 0.2, 4))
+    (tmp_path / "log").write_text("\n".join(map(nginx, served(POOLS, 0.6, 1500, classes=classes))))
+    printed = paceline("replay", tmp_path / "log", "--out", tmp_path).stdout
+    assert re.search(r"^GET.* 1,\d{3} +0\.\d\d$", printed, re.M), printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", SIZES)
+async def test_the_report_has_gain_doubt_and_headroom_on_its_first_screen(page, tmp_path, size):
+    result = await asyncio.to_thread(result_of, "replay", ROOT / "docs/sample-access.log.gz", "--out", tmp_path)
+    await page.set_viewport_size(size)
+    await page.goto((tmp_path / "report.html").as_uri())
+    await keep(page, "replay")
+    seen = await first_screen(page)
+    assert re.search(r"sample-access.log.gz: [\d,]+ requests in .* from 20\d\d-\d\d-\d\d", seen)
+    assert (
+        re.search(r"Gain\s+\d+%.*Doubt\s+±\d+%.*Headroom\s+(at least )?\d+%", seen, re.S) and result["message"] in seen
+    )
+    assert "nine times in ten" in await page.inner_text("main")
+    assert await cut_off(page) == []
+
+
 def test_backends_that_were_replaced_do_not_add_to_the_capacity():
     before = served(POOLS, 0.7, 1500)
     after = served(POOLS, 0.7, 1500, seed=2, first=11, at=1500 / (0.7 * POOLS.capacity_per_s))
@@ -193,7 +282,7 @@ def test_text_stays_text_and_clients_and_queries_stay_out(tmp_path):
     pictures = [base64.b64decode(each).decode() for each in re.findall(r"base64,([^\"]+)", page)]
     assert len(pictures) == 4 and not any("mathdefault" in each for each in pictures)
     assert "&lt;script&gt;alert(1)" in page and "unix:/&lt;b&gt;" in page
-    assert not re.search(r"<script|<b>|https?://", page)
+    assert not re.search(r"<script|/<b>|https?://", page)
     for text in (done.stdout, page, *pictures):
         assert not re.search("203\\.0\\.113\\.7|secret|\x1b", text)
 

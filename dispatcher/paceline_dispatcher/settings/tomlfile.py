@@ -200,13 +200,23 @@ def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[
         raise InputError("\n".join(messages)) from None
 
 
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    try:
+        data: dict[str, Any] = fold_keys(syntax.parse(text))
+    except InputError as error:
+        raise InputError(f"{path}: {_about((), str(error))}") from None
+    return data
+
+
+def keys(path: Path) -> set[str]:
+    """Those at its top level."""
+    return set(_parsed(read_text(path), path))
+
+
 def load(model: type[M], path: Path, overrides: Mapping[str, Any] | None = None) -> M:
     """`overrides` replace top-level keys. Relative paths in the file are left to the caller."""
     text = read_text(path)
-    try:
-        data = fold_keys(syntax.parse(text))
-    except InputError as error:
-        raise InputError(f"{path}: {_about((), str(error))}") from None
+    data = _parsed(text, path)
 
     def where(place: Sequence[str | int]) -> str:
         if place and place[0] in (overrides or {}):

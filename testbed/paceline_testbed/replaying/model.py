@@ -74,8 +74,10 @@ class Model:
 
     @property
     def usual(self) -> list[int]:
-        """The backends that were in service together for most requests."""
-        return max(self.phases, key=lambda phase: phase[0].stop - phase[0].start)[1]
+        """The backends that were in service together for most requests. Of several such fleets, the middle one."""
+        longest = max(run.stop - run.start for run, _ in self.phases)
+        lasting = [there for run, there in self.phases if 2 * (run.stop - run.start) >= longest]
+        return lasting[len(lasting) // 2]
 
     def kinds(self, backends: list[int]) -> list[list[int]]:
         """Those with one curve together, quickest first."""

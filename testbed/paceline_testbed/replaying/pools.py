@@ -10,7 +10,8 @@ from paceline_testbed.replaying.stretches import Ints
 from paceline_testbed.traces.logs import Log
 
 _LOOKED_AT = 500_000  # evenly spaced requests that stand for all
-_TELLING = 20  # requests under one host and path, before the backends that got them are taken for a pool
+_COMMON = 20  # requests under one host and path, which would have gone to any backend of their pool
+_CHANCE = 0.01  # that backends of the busiest pool got none of its common requests, below which they are not of it
 _LISTED = 8
 
 
@@ -40,16 +41,21 @@ def _pools(log: Log) -> Ints:
     count = len(log.backends)
     size = count + int(labels.max(initial=0)) + 1
     _, pools = connected_components(coo_array((np.ones(len(labels)), (backends, count + labels)), (size, size)))
-    common = np.bincount(labels)[labels] >= (1 if log.format.names_pools else _TELLING)
-    told = np.isin(pools[:count], pools[backends[common]])
-    busiest = np.bincount(pools[backends], minlength=1).argmax()
-    return np.where(told, pools[:count], busiest)
+    if log.format.names_pools:
+        return np.asarray(pools[:count])
+    # Where most paths are seen only once, a backend may be left on its own by chance.
+    requests = np.bincount(pools[backends], minlength=size)
+    busiest, common = requests.argmax(), np.bincount(labels)[labels] >= _COMMON
+    rare_share = 1 - np.mean(common[pools[backends] == busiest])
+    apart = (rare_share**requests < _CHANCE) | np.isin(np.arange(size), pools[backends[common]])
+    return np.where(apart[pools[:count]], pools[:count], busiest)
 
 
 def _title(log: Log, members: NDArray[np.bool_]) -> str:
-    row = int(np.argmax(members[log.backend]))
-    site = log.sites[int(log.site[row])] if log.format.names_pools else ""
-    return site or log.backends[int(log.backend[row])]
+    """The name that most of its requests have, or else its busiest backend."""
+    rows = members[log.backend]
+    site = log.sites[np.bincount(log.site[rows]).argmax()] if log.format.names_pools else ""
+    return site or log.backends[np.bincount(log.backend[rows]).argmax()]
 
 
 def narrow(log: Log, wanted: str | None) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from paceline_planner import Curve, InputError, progress
-from paceline_testbed.replaying import pools
+from paceline_testbed.replaying import polls, pools
 from paceline_testbed.replaying.learning import Learned, learn
 from paceline_testbed.replaying.model import Model
 from paceline_testbed.replaying.rules import Rule, logged_rule
@@ -185,15 +185,21 @@ def _forecast(learned: Sequence[Learned], models: Sequence[Model], logged: Times
     )
 
 
+def _served_s(log: Log) -> Floats:
+    return np.asarray(log.response_s[(log.failed == 0) & ~np.isnan(log.response_s)])
+
+
 def replay(log: Log, pool: str | None = None) -> Replay:
     pools.narrow(log, pool)
-    served_s = log.response_s[(log.failed == 0) & ~np.isnan(log.response_s)]
+    served_s = _served_s(log)
     if not len(served_s):
         raise InputError(
             f"all {len(log.at):,} requests that reached a backend failed, so there is nothing to learn from"
         )
-    logged = Times.of(served_s)
     parts = stretches(log)
+    if polls.leave_out(log, parts[0]):
+        parts, served_s = stretches(log), _served_s(log)
+    logged = Times.of(served_s)
     result = Replay(log, logged, len(log.at) - len(served_s), peak_per_s(log), _backends(parts[0]), None)
     telling = [part for part in parts if part.served.sum() >= max(FEWEST, FEWEST_EACH * len(part.backends))]
     learned = [each for part in progress.track("stretches", telling) if (each := learn(part)).fits]

@@ -13,11 +13,13 @@ from paceline_testbed.traces.logs import Log
 
 MOST_BACKENDS = 1000  # in one stretch
 _LENGTH, _EACH = 8000, 100  # requests in a stretch, and at least so many for each backend
+_FEWEST, _GENERATIONS = 500, 4  # requests in a stretch, where it has over so many times the backends of any moment
 _BUDGET = 48_000  # requests that are replayed, in all stretches together
 _PEAK = 1000  # requests in a row, whose rate is good to 3%
 _SHORTEST_S = 2e-4  # most logs count in milliseconds, and so have durations of 0
 _UNBLURRED_S = 2.0  # requests that take this long overlap much the same, wherever in their second they ended
 _MISSED = 30  # requests that a backend would have had, before it is taken to have been away
+_CHURN = 2  # times the backends of any moment. With more, one that gets no requests is surely away
 _MOST_PHASES = 20
 _EDGE, _MOST_EDGE = 50, 0.125  # requests at each end that show how long it reaches in, and the most of all, as a share
 
@@ -62,10 +64,14 @@ class Stretch:
         """Runs of requests, each with the backends that were in service. Pods come and go."""
         count = len(self.at)
         grain = max(1, count // _MOST_PHASES)
+        at_once = _at_once(self.at, self.backend)
+        churning = len(self.rows) > _CHURN * at_once
         lives = []
         for rows in self.rows:
             first, last = int(rows.min()), int(rows.max()) + 1
-            away = _MISSED * max(last - first, len(self.rows)) / len(rows)
+            if churning:  # it was there for about a turn of the fleet before its first request, and after its last
+                first, last = first - at_once, last + at_once
+            away = at_once if churning else _MISSED * max(last - first, len(self.rows)) / len(rows)
             begin = round(first / grain) * grain if first > away else 0
             end = min(round(last / grain) * grain, count) if count - last > away else count
             lives.append((begin, count if end > count - grain else end))
@@ -113,14 +119,30 @@ def _stretch(log: Log, rows: slice) -> Stretch:
     )
 
 
+def _at_once(at: Floats, backend: NDArray[np.integer]) -> int:
+    """The most backends that were between their first request and their last."""
+    first_at = np.sort(at[np.unique(backend, return_index=True)[1]])
+    last_at = np.sort(at[::-1][np.unique(backend[::-1], return_index=True)[1]])
+    return int(np.max(np.arange(1, len(first_at) + 1) - np.searchsorted(last_at, first_at)))
+
+
+def _length(log: Log) -> int:
+    """Where backends soon give way to others, a stretch is short enough to have only a few generations of them."""
+    at_once = min(_at_once(log.at[:_BUDGET], log.backend[:_BUDGET]), MOST_BACKENDS)
+    length, most = max(_LENGTH, _EACH * at_once), min(_GENERATIONS * at_once, MOST_BACKENDS)
+    while length > 2 * _FEWEST and len(np.unique(log.backend[:length])) > most:
+        length = max(_FEWEST, length * 3 // 4)
+    return length
+
+
 def stretches(log: Log) -> list[Stretch]:
     """The whole log, or evenly spaced parts of it. The busiest comes first."""
     count = len(log.at)
-    length = max(_LENGTH, _EACH * min(len(np.unique(log.backend[:_BUDGET])), MOST_BACKENDS))
+    length = _length(log)
     parts = max(1, count // length)
     bounds = np.linspace(0, count, parts + 1).astype(int)
     busiest = int(np.argmin(log.at[bounds[1:] - 1] - log.at[bounds[:-1]]))
-    taken = min(parts, max(1, _BUDGET // length))
+    taken = min(parts, max(1, _BUDGET // max(length, _LENGTH)))
     # One from each equal share of the log, so that together they stand for all of it.
     shares = np.array_split(np.arange(parts), taken)
     others = [int(share[len(share) // 2]) for share in shares if busiest not in share]

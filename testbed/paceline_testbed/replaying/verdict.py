@@ -1,5 +1,6 @@
 """What a replay's figures allow one to say, in plain words."""
 
+import math
 from typing import NamedTuple
 
 from paceline_planner.units import show
@@ -22,7 +23,8 @@ def miss(replay: Replay, forecast: Forecast) -> float:
     return abs(forecast.check.mean_s / max(replay.logged.mean_s, 1e-9) - 1)
 
 
-def _doubt(replay: Replay, forecast: Forecast) -> str | None:
+def doubt(replay: Replay, forecast: Forecast) -> str | None:
+    """Why the learned fleet cannot be relied on, if so. Nothing is then said of its capacity."""
     log = replay.log
     if forecast.blurred:
         return f"Its times are in whole seconds, which hides how requests overlapped. {log.format.advice}"
@@ -33,7 +35,32 @@ def _doubt(replay: Replay, forecast: Forecast) -> str | None:
             f"Simulating the logged routing misses the logged mean by {miss(replay, forecast):.0%}. The backends "
             "may have other senders or a shared bottleneck, or the balancer may follow a rule that was not recognised."
         )
+    if forecast.changes[0].paceline is None:
+        return (
+            "More requests came than the backends were seen to finish. Paceline would hold the excess and drop the "
+            "requests whose clients leave, and the log does not say how long they would wait."
+        )
     return None
+
+
+def show_rate(rate_per_s: float) -> str:
+    return f"{rate_per_s:,.0f}" if rate_per_s >= 100 else f"{rate_per_s:.3g}"
+
+
+def headroom(replay: Replay) -> tuple[str, str]:
+    """By how much the peak could grow, as a figure and in a sentence. A lower bound never shows that there is none."""
+    forecast = replay.forecast
+    if forecast is None or doubt(replay, forecast):
+        return "not known", "The log is not good enough to tell the fleet's capacity."
+    low, high = forecast.capacity_range_per_s
+    least, most = low / replay.peak_per_s - 1, (high or math.inf) / replay.peak_per_s - 1
+    if high is None:
+        capacity = f"at least {show_rate(low)}"
+        room = f"at least {least:.0%}" if least >= 0.01 else "not known"
+    else:
+        capacity = f"{show_rate(low)} to {show_rate(high)}"
+        room = "none" if most <= 0 else f"{max(least, 0):.0%} to {most:.0%}"
+    return room, f"The fleet can carry {capacity} requests a second, and the peak was {show_rate(replay.peak_per_s)}."
 
 
 def _too_thin(replay: Replay) -> Verdict:
@@ -57,8 +84,10 @@ def verdict(replay: Replay) -> Verdict:
             "no_gain", f"There is nothing to gain: at {show(logged_s)}, the choice of backend hardly counts."
         )
     change = f"from {show(logged_s)} to {show(forecast.paceline.mean_s)}"
-    if doubt := _doubt(replay, forecast):
-        return Verdict("unsure", f"Paceline may take the mean {change}, but this log gives only rough figures. {doubt}")
+    if why := doubt(replay, forecast):
+        rough = forecast.blurred and miss(replay, forecast) <= _TRUSTED
+        claim = f"Paceline may take the mean {change}, but this log gives only rough figures"
+        return Verdict("unsure", f"{claim if rough else 'This log cannot tell what Paceline would do'}. {why}")
     # A gain has to show against the simulated logged routing too, or it may be only the model's error.
     enough_s = (1 - _WORTHWHILE) * min(logged_s, forecast.check.mean_s)
     gains = forecast.paceline.mean_s < enough_s

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 from matplotlib.figure import Figure
@@ -17,6 +17,15 @@ def paragraph(text: str, soft: bool = False) -> str:
 
 def section(title: str, *parts: str) -> str:
     return f"<section><h2>{escape(title)}</h2>{''.join(parts)}</section>"
+
+
+def tiles(figures: Mapping[str, tuple[str, str]]) -> str:
+    """By title: a figure, and a sentence about it."""
+    parts = (
+        f'<div class="tile">{escape(title)}<b>{escape(figure)}</b>{paragraph(about, soft=True)}</div>'
+        for title, (figure, about) in figures.items()
+    )
+    return f'<div class="tiles">{"".join(parts)}</div>'
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]], ends_in_text: bool = False) -> str:

@@ -1,14 +1,16 @@
 """A replay's result: as JSON, as sections for the terminal, and as a report."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from paceline_planner import InputError
 from paceline_planner.units import show
 from paceline_testbed.replaying.replay import Backend, Change, Forecast, Replay, Times
-from paceline_testbed.replaying.verdict import miss, verdict
+from paceline_testbed.replaying.verdict import doubt, headroom, miss, show_rate, verdict
 from paceline_testbed.reports import page
 from paceline_testbed.reports.replay_figures import FIGURES
+from paceline_testbed.traces.summary import show_span
 
 _FORECAST_KEYS = (
     "mean_response_s", "mean_response_range_s", "p99_response_s", "p99_response_range_s", "plan", "replayed",
@@ -16,6 +18,16 @@ _FORECAST_KEYS = (
     "at_least", "load", "headroom",
 )  # fmt: skip
 _MOST_ROWS = 24  # of backends or classes, in the terminal
+_MOST_FILES = 3
+_LAST_DATE = 1e11  # in seconds since 1970
+_ASSUMED = (
+    "A range holds nine times in ten. It covers the other fleets that would have written a log like this one, and is "
+    "wider the more the simulation of the logged routing misses.",
+    "The log has every request that these backends got. With several balancers, give all their logs.",
+    "Backends do not slow each other. If they all wait for one database, routing gains less than is shown.",
+    "Paceline has finished learning, and its own hop costs what the present balancer's does.",
+    "Requests arrive as logged, and no client hangs up.",
+)
 
 
 class Section(NamedTuple):
@@ -23,6 +35,10 @@ class Section(NamedTuple):
     columns: tuple[str, ...]
     rows: list[list[str]]
     remarks: list[str]
+
+
+def _relied_on(replay: Replay) -> Forecast | None:
+    return None if replay.forecast and doubt(replay, replay.forecast) else replay.forecast
 
 
 def _times(times: Times | None, prefix: str = "") -> dict[str, float | None]:
@@ -45,12 +61,16 @@ def _describe_backend(backend: Backend) -> dict[str, Any]:
     }
 
 
-def _describe_change(change: Change) -> dict[str, Any]:
-    about = {"change": change.title, "traffic": change.traffic, "load": change.load}
+def _describe_change(change: Change, sure: bool) -> dict[str, Any]:
+    about = {"change": change.title, "traffic": change.traffic, "load": change.load if sure else None}
+    change = change if sure else change._replace(paceline=None, logged_rule=None)
     return about | _times(change.paceline) | _times(change.logged_rule, "logged_routing_")
 
 
 def _describe_forecast(replay: Replay, forecast: Forecast) -> dict[str, Any]:
+    sure = _relied_on(replay) is not None
+    room = forecast.capacity_per_s / replay.peak_per_s - 1
+    room_known = sure and (room > 0 or forecast.capacity_range_per_s[1] is not None)
     return {
         **_times(forecast.paceline),
         "mean_response_range_s": [forecast.low.mean_s, forecast.high.mean_s],
@@ -63,9 +83,9 @@ def _describe_forecast(replay: Replay, forecast: Forecast) -> dict[str, Any]:
         "capacity_per_s": forecast.capacity_per_s,
         "capacity_range_per_s": forecast.capacity_range_per_s,
         "at_least": forecast.capacity_range_per_s[1] is None,
-        "load": replay.peak_per_s / forecast.capacity_per_s,
-        "headroom": forecast.capacity_per_s / replay.peak_per_s - 1,
-        "changes": list(map(_describe_change, forecast.changes)),
+        "load": replay.peak_per_s / forecast.capacity_per_s if room_known else None,
+        "headroom": room if room_known else None,
+        "changes": [_describe_change(change, sure) for change in forecast.changes],
         "request_classes": [{"name": name, "requests": count, "cost": cost} for name, count, cost in forecast.classes],
     }
 
@@ -88,10 +108,6 @@ def describe(replay: Replay) -> dict[str, Any]:
     }
 
 
-def _rate(rate_per_s: float) -> str:
-    return f"{rate_per_s:,.0f}" if rate_per_s >= 100 else f"{rate_per_s:.3g}"
-
-
 def _backend_row(backend: Backend) -> list[str]:
     curve = backend.curve
     logged = [
@@ -102,19 +118,13 @@ def _backend_row(backend: Backend) -> list[str]:
     if not curve:
         return [*logged, "–", "–", "–"]
     bound = "" if backend.limited else "≥ "
-    return [*logged, show(curve.service_s), f"{bound}{curve.knee}", bound + _rate(curve.capacity_per_s)]
+    return [*logged, show(curve.service_s), f"{bound}{curve.knee}", bound + show_rate(curve.capacity_per_s)]
 
 
-def _headroom(replay: Replay, forecast: Forecast) -> list[str]:
-    low, high = forecast.capacity_range_per_s
-    spread = f"{_rate(low)} or more" if high is None else f"{_rate(low)} to {_rate(high)}"
-    headroom = forecast.capacity_per_s / replay.peak_per_s - 1
-    room = f"headroom for {headroom:.0%} more" if headroom > 0 else "no headroom that the log shows"
-    remarks = [
-        f"Capacity: {_rate(forecast.capacity_per_s)} requests a second ({spread}). "
-        f"The peak was {_rate(replay.peak_per_s)}, which leaves {room}."
-    ]
-    if high is None:
+def _about_fleet(replay: Replay, forecast: Forecast) -> list[str]:
+    room, sentence = headroom(replay)
+    remarks = [f"{sentence} Headroom: {room}."]
+    if forecast.capacity_range_per_s[1] is None:
         remarks.append("≥ marks backends whose limit the log does not show. They get only what they were seen to do.")
     return remarks
 
@@ -125,7 +135,8 @@ def _response_times(replay: Replay, forecast: Forecast | None) -> Section:
     if forecast:
         ranges = zip(forecast.paceline, forecast.low, forecast.high, strict=True)
         rows.append(["Logged routing, simulated", *map(show, forecast.check)])
-        rows.append(["Paceline", *(f"{show(middle)} ({show(low)} to {show(high)})" for middle, low, high in ranges)])
+        if _relied_on(replay):
+            rows.append(["Paceline", *(f"{show(at)} ({show(low)} to {show(high)})" for at, low, high in ranges)])
         remarks.append(
             f"Check: the logged routing looks like {forecast.rule}. "
             f"Simulating that misses the logged mean by {miss(replay, forecast):.1%}."
@@ -135,9 +146,20 @@ def _response_times(replay: Replay, forecast: Forecast | None) -> Section:
     return Section("Response times", ("Routing", "Mean", "p99"), rows, remarks)
 
 
-def _change_row(change: Change) -> list[str]:
-    times = [*(change.logged_rule or ()), *(change.paceline or ())]
-    return [change.title, f"{change.load:.2f}", *(list(map(show, times)) or ["over capacity", "–"] * 2)]
+def _change_row(change: Change, forecast: Forecast) -> list[str]:
+    """Where the capacity is a lower bound, the load is an upper one."""
+    high = forecast.capacity_range_per_s[1]
+    over = high is not None and change.load * forecast.capacity_per_s >= high
+    times = [*(change.paceline or ()), *(change.logged_rule or ())]
+    shown = list(map(show, times)) or ["over capacity" if over else "not known", "–"] * 2
+    return [change.title, f"{'≤ ' * (high is None)}{change.load:.2f}", *shown]
+
+
+def _what_if(forecast: Forecast, when: str) -> Section:
+    columns = ("Change", "Load", "Paceline, mean", "p99", "Logged routing, mean", "p99")
+    rows = [_change_row(change, forecast) for change in forecast.changes]
+    full = "Over capacity, Paceline holds the excess and keeps serving at capacity. The rest wait, or give up."
+    return Section(f"What if{when}", columns, rows, [full] * any("over capacity" in row for row in rows))
 
 
 def sections(replay: Replay) -> list[Section]:
@@ -148,15 +170,14 @@ def sections(replay: Replay) -> list[Section]:
         f"The fleet{when}",
         columns,
         list(map(_backend_row, replay.backends)),
-        _headroom(replay, forecast) if forecast else [],
+        _about_fleet(replay, forecast) if forecast else [],
     )
     found = [fleet, _response_times(replay, forecast)]
     if forecast and len(forecast.classes) > 1:
         rows = [[name, f"{count:,}", f"{cost:.2f}"] for name, count, cost in forecast.classes]
         found.insert(1, Section("Request classes", ("Class", "Requests", "Cost"), rows, []))
-    if forecast:
-        changed = ("Change", "Load", "Logged routing, mean", "p99", "Paceline, mean", "p99")
-        found.append(Section(f"What if{when}", changed, list(map(_change_row, forecast.changes)), []))
+    if forecast and _relied_on(replay):
+        found.append(_what_if(forecast, when))
     return found
 
 
@@ -167,17 +188,42 @@ def shortened(section: Section) -> Section:
     return section._replace(rows=section.rows[:_MOST_ROWS], remarks=[more, *section.remarks])
 
 
+def _first_screen(replay: Replay) -> str:
+    forecast, said, logged_s = replay.forecast, verdict(replay), replay.logged.mean_s
+    gain = ("none" if said.kind == "no_gain" else "not known"), f"The logged mean is {show(logged_s)}."
+    check = "no check", "The log is too thin to simulate."
+    if forecast:
+        doubt_s = (forecast.high.mean_s - forecast.low.mean_s) / 2
+        missed = f"As a check, the logged routing was simulated, and misses the log by {miss(replay, forecast):.1%}."
+        check = f"±{doubt_s / forecast.paceline.mean_s:.0%}" if _relied_on(replay) else "great", missed
+    if forecast and said.kind == "gain":
+        gain = f"{1 - forecast.paceline.mean_s / logged_s:.0%}", "The mean response time would be this much lower."
+    tiles = {"Gain": gain, "Doubt": check, "Headroom": headroom(replay)}
+    return page.paragraph(_source(replay), soft=True) + page.paragraph(said.text) + page.tiles(tiles)
+
+
+def _source(replay: Replay) -> str:
+    log = replay.log
+    more = f" and {len(log.files) - _MOST_FILES} more files" * (len(log.files) > _MOST_FILES)
+    zone = "by the log's clock" if log.format.name == "haproxy" else "UTC"
+    dated = 0 < log.began_at < _LAST_DATE
+    began = f" from {datetime.fromtimestamp(log.began_at, UTC):%Y-%m-%d %H:%M:%S} {zone}" if dated else ""
+    files = ", ".join(log.files[:_MOST_FILES])
+    return f"{files}{more}: {log.summary.rows:,} requests in {show_span(log.summary.span_s)}{began}."
+
+
 def write(replay: Replay, folder: Path) -> Path:
-    forecast = replay.forecast
+    forecast = _relied_on(replay)
     tables = [
         page.section(each.title, page.table(each.columns, each.rows), *map(page.paragraph, each.remarks))
         for each in sections(replay)
     ]
     text = page.whole(
         f"Replay of a log from {replay.log.summary.format}",
-        page.section("What would Paceline do?", page.paragraph(verdict(replay).text)),
+        _first_screen(replay),
         page.figures((about, draw(replay, forecast)) for about, draw in FIGURES.items() if forecast),
         *tables,
+        page.section("What this assumes", *map(page.paragraph, _ASSUMED)),
         page.section("How the log was read", *(page.paragraph(line, soft=True) for line in replay.log.summary.lines())),
     )
     path = folder / "report.html"

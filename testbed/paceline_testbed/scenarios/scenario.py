@@ -346,13 +346,18 @@ def shipped() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def load(source: str | Path, overrides: dict[str, Any] | None = None) -> Scenario:
+def find(source: str | Path) -> Path:
     """A file, or the name of a scenario that comes with Paceline."""
     path = Path(source) if Path(source).is_file() else shipped().get(str(source).lower(), Path(source))
     if not path.exists():
         raise InputError(
             f"there is no scenario file {source}; those that come with Paceline are {', '.join(shipped())}"
         )
+    return path
+
+
+def load(source: str | Path, overrides: dict[str, Any] | None = None) -> Scenario:
+    path = find(source)
     scenario = tomlfile.load(Scenario, path, overrides)
     if scenario.trace and "trace" not in (overrides or {}):
         trace = scenario.trace.model_copy(update={"file": path.parent / scenario.trace.file})

@@ -15,6 +15,7 @@ Entry = tuple[float, float, float, float, float, int, str, str, str]
 Parser = Callable[[str], Entry | None]
 UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 NAN = float("nan")
+UPGRADED = 101
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -27,6 +28,7 @@ class Format(NamedTuple):
     duration_field: str | None
     advice: str  # what to add to the program's configuration, so that it logs all that a replay needs
     names_pools: bool = False  # or else only hosts, behind each of which there may be several pools
+    unit: Callable[[float], tuple[float, str]] | None = None  # from the median duration: a factor for all, and a note
 
 
 @lru_cache(4096)

@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,18 +13,18 @@ from numpy.typing import NDArray
 from paceline_dispatcher.routing.classes import OTHER, name_of
 from paceline_planner import InputError
 from paceline_testbed.traces import timeline
-from paceline_testbed.traces.detecting import Detected, detect
-from paceline_testbed.traces.entries import UNREADABLE, Entry, Format
+from paceline_testbed.traces.detecting import Detected, detect, unwrapped
+from paceline_testbed.traces.entries import UNREADABLE, UPGRADED, Entry, Format
 from paceline_testbed.traces.summary import Summary
 from paceline_testbed.traces.text import Source, blocks
 
 MOST_LINES = 50_000_000  # in all files together. Each takes about 60 bytes of memory
 MOST_NAMES = 65_000  # of backends, of hosts and of request classes, which are numbered in 16 bits
 _UNRECOGNISED = 100_000  # lines, after which a file is taken for no log
+_CHANGE = 5  # lines in another unit, which are more than damage
 _REMEMBERED = 100_000  # requests whose classes are known by heart
 _LONGEST_NAME = 200
 _LONGEST_S = 1e7  # a duration above this is damage
-_UPGRADED = 101
 _UNANSWERED = (429, 499)  # besides 0 and 5xx
 _ORIGIN = re.compile(r"\w+://[^/]*")
 _QUERY, _NUMBERED = re.compile(r"\?[^\n]*"), re.compile(r"/[0-9]+(?=[/ \n])")
@@ -54,6 +54,8 @@ class Log:
     backends: list[str]
     sites: list[str]
     names: list[str]  # of request classes
+    files: list[str]
+    began_at: float = field(default=0.0, init=False)  # in seconds since 1970
 
     @property
     def unread(self) -> int:
@@ -63,6 +65,7 @@ class Log:
         """A column at a time, so that memory does not double."""
         for column in _COLUMNS.keys() - {"line"}:
             setattr(self, column, getattr(self, column)[rows])
+        self.began_at += float(self.at[0])
         self.at -= self.at[0]
         self.summary.rows = len(self.at)
         self.summary.span_s = float(self.at[-1])
@@ -136,7 +139,7 @@ class Reader:
         line = 1
         recognised = filled = False
         for block in blocks(pieces, name):
-            recognised |= self._take_block(block, name, line)
+            recognised |= self._take_block(unwrapped(block), name, line)
             filled = filled or any(map(str.strip, block))
             line += len(block)
             if not recognised and line > _UNRECOGNISED:
@@ -160,7 +163,10 @@ class Reader:
         known = self._found
         if known and known.format.name != found.format.name:
             raise InputError(f"{name} has lines from {found.format.name}, and others are from {known.format.name}")
-        if known and known.format != found.format and found.detail > known.detail:
+        other_unit = known and known.format.unit != found.format.unit and found.detail == known.detail
+        if other_unit and found.lines < _CHANGE:
+            return
+        if known and known.format != found.format and (found.detail > known.detail or other_unit):
             self._summary.skipped["in an earlier format"] += len(self._columns["at"])
             self._start_afresh()
         if not known or found.detail >= known.detail:
@@ -212,7 +218,7 @@ class Reader:
         sound = np.isfinite(at) & ~(np.abs(durations_s) > _LONGEST_S).any(0) & ~(durations_s[0] < 0)
         if not sound.all():
             self._unread(int(np.sum(~sound)), name, int(lines[sound.argmin()]))
-        upgraded = sound & (status == _UPGRADED)
+        upgraded = sound & (status == UPGRADED)
         self._summary.skipped["WebSockets"] += int(upgraded.sum())
         failed = ~(status > 0) | (status >= 500) | np.isin(status, _UNANSWERED)
         for column, values in zip(self._columns.values(), (at, *durations_s, failed, *names, lines), strict=True):
@@ -256,9 +262,15 @@ class Reader:
                 f"The first time that is far from the rest: {self._place(strays[0], columns['line'])}."
             )
         del columns["line"]
+        if found.unit:
+            relayed_s = columns["response_s"][(columns["backend"] > 0) | (not columns["backend"].any())]
+            factor, note = found.unit(float(np.median(relayed_s)))
+            columns["response_s"] *= factor
+            columns["backend_s"] *= factor
+            summary.notes.append(note)
         whole_seconds = not np.any(at % 1)
         if whole_seconds:
-            (timeline.spread if at_random else timeline.space)(at)
+            timeline.unround(at, at_random, in_order=found.marks_end)
             summary.notes.append("Times are in whole seconds, so requests were spread within each second.")
         if found.marks_end:
             at -= np.nan_to_num(columns["response_s"])
@@ -267,7 +279,8 @@ class Reader:
         backends, sites, names = (
             list(map(printable, each)) for each in (self._backends, self._sites, self._classes.numbers)
         )
-        log = Log(found, summary, whole_seconds, **columns, backends=backends, sites=sites, names=names)
+        files = [printable(Path(file.name).name) for file in self._files]
+        log = Log(found, summary, whole_seconds, **columns, backends=backends, sites=sites, names=names, files=files)
         del at, columns
         log.keep(order)
         return log

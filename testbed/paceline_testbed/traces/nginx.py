@@ -15,6 +15,7 @@ COMBINED = (
     '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent "$http_referer" "$http_user_agent"'
 )
 ADVISED = f'{COMBINED} msec=$msec rt=$request_time ua="$upstream_addr" urt="$upstream_response_time"'
+ADVISED += " pool=$proxy_host"
 _INGRESS_START = f"{COMBINED} $request_length $request_time [$proxy_upstream_name]"
 _INGRESS_END = "$upstream_addr $upstream_response_length $upstream_response_time $upstream_status $req_id"
 _INGRESS = (
@@ -104,7 +105,9 @@ def _format(chosen: Sequence[str | None], parse: Callable[[str], Entry]) -> Form
     ingress = "proxy_upstream_name" in chosen
     duration = chosen[2] or chosen[1]
     name, advice = ("ingress-nginx", _INGRESS_ADVICE) if ingress else ("nginx", _ADVICE)
-    return Format(name, parse, f"${chosen[0]}", True, duration and f"${duration}", advice, ingress)
+    return Format(
+        name, parse, f"${chosen[0]}", True, duration and f"${duration}", advice, ingress or "proxy_host" in chosen
+    )
 
 
 def _shape(variable: str, following: str) -> str:
@@ -183,6 +186,8 @@ def _with_tail(head: str, tail: str) -> str:
         name = durations.get(place)
         if _SINCE_1970.fullmatch(value):
             name = "msec"
+        elif key in ("pool", "proxy_host"):
+            name = "proxy_host"
         elif _ADDRESS.fullmatch(value) and not key.startswith(("x", "client", "remote", "h", "s")):
             name = "upstream_addr"
         elif key and _SECONDS.fullmatch(value):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from paceline_planner import InputError, progress
 from paceline_testbed.traces import cells, logs, nginx, tables, timeline
 from paceline_testbed.traces.cells import BadCell, Floats
-from paceline_testbed.traces.detecting import detect
+from paceline_testbed.traces.detecting import detect, unwrapped
 from paceline_testbed.traces.formats import PACELINE
 from paceline_testbed.traces.summary import Summary, show_span
 from paceline_testbed.traces.text import Source
@@ -137,8 +137,9 @@ def read(
     first = next(pieces, "")
     if not first.strip():
         raise InputError(f"{source.name} is empty")
-    found = detect(first.split("\n"))
-    own = found is not None and found.format is PACELINE  # which has true sizes
+    lines = first.split("\n")
+    found = detect(unwrapped(lines))
+    own = found is not None and found.format is PACELINE and found == detect(lines)  # a table with true sizes
     if given or (found and not (own or time_column or size_column)):
         reader = logs.Reader(given)
         reader.take(chain([first], pieces), source.name)

@@ -87,10 +87,10 @@ def blocks(pieces: Iterable[str], name: str) -> Iterator[list[str]]:
     count = 0
     for piece in pieces:
         *lines, rest = (rest + piece).split("\n")
+        if len(lines[0] if lines else rest) > LONGEST:  # no other can be longer than a piece
+            raise InputError(f"{name}, line {count + 1}: it is longer than the limit of {LONGEST:,} characters")
         count += len(lines)
         if lines:
             yield lines
-        if len(rest) > LONGEST:
-            raise InputError(f"{name}, line {count + 1}: it is longer than the limit of {LONGEST:,} characters")
     if rest:
         yield [rest]

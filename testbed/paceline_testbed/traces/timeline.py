@@ -23,7 +23,7 @@ def spread(times: Floats, step_s: float = 1.0) -> None:
     times += runs
 
 
-def space(times: Floats) -> None:
+def _space(times: Floats) -> None:
     """Moves each run of equal whole seconds to evenly spaced moments within it, which is nearest to the truth."""
     begins = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
     lengths = np.diff(begins, append=len(times))
@@ -31,6 +31,15 @@ def space(times: Floats) -> None:
     shares -= np.repeat(begins, lengths)
     shares /= np.repeat(lengths + 1, lengths)
     times += shares
+
+
+def unround(times: Floats, at_random: bool, in_order: bool) -> None:
+    """Spreads whole seconds, wherever each stands. Unless equal ones are `in_order`, theirs is left to chance."""
+    order = np.arange(len(times)) if in_order else np.random.default_rng(0).permutation(len(times))
+    order = order[np.argsort(times[order], kind="stable")]
+    ordered = times[order]
+    (spread if at_random else _space)(ordered)
+    times[order] = ordered
 
 
 def strays(times: Floats) -> NDArray[np.intp]:
