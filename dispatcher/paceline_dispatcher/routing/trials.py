@@ -9,6 +9,8 @@ from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.job import Job, Need
 from paceline_dispatcher.routing.pool import Part, Pool, for_stream
 
+_UNBEGUN = 1 / 6  # of a backend's knee. With fewer, their wait is lost among the usual times to a first token
+
 
 def _has_scout(backend: Backend) -> bool:
     """A request that has asked for a stream, in a class that has had no reply yet."""
@@ -16,8 +18,10 @@ def _has_scout(backend: Backend) -> bool:
 
 
 def _allowed(need: Need, part: Pool | Part) -> Callable[[Backend], bool]:
-    """One stream that has yet to begin is test enough of a limit."""
-    return (lambda b: part.allows(b) and not b.replies.unbegun) if need.in_tokens else part.allows
+    """A few streams that have yet to begin are test enough of a limit."""
+    if not need.in_tokens:
+        return part.allows
+    return lambda b: part.allows(b) and b.replies.unbegun < b.place.slots * _UNBEGUN
 
 
 class Trials:
