@@ -327,6 +327,12 @@ def test_json_with_a_value_of_the_wrong_kind_is_counted(read, odd):
     assert log.unread == 1
 
 
+def test_a_duration_that_is_not_a_number_is_counted(read):
+    log = read([*map(traefik, REQUESTS), json.dumps(json.loads(traefik(REQUESTS[0])) | {"Duration": float("nan")})])
+    assert_is_the_three_requests(log)
+    assert log.unread == 1
+
+
 def test_a_log_that_gained_the_advised_fields_is_read_from_there(read):
     log = read(list(map(combined, REQUESTS)), LINES)
     assert_is_the_three_requests(log)

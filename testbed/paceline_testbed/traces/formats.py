@@ -35,6 +35,11 @@ _TRAEFIK_COMMON = re.compile(r'\[([^]]{26})\] "([^"]*)" (\S+) (\S+) ".*" \d+ "([
 _NAMES_BACKEND = re.compile(r"(x.)?(upstream|backend)(.?(addr|address|host|hostport|server))?", re.I)
 
 
+def _record(line: str) -> Any:
+    """In an entry, NaN stands for a field that the format lacks."""
+    return from_json(record_of(line), allow_inf_nan=False)
+
+
 def _fields(match: re.Match[str] | None) -> tuple[Any, ...]:
     if match is None:
         raise ValueError
@@ -77,7 +82,7 @@ def _envoy(line: str) -> Entry:
 
 
 def _envoy_json(line: str) -> Entry:
-    record = from_json(record_of(line))
+    record = _record(line)
     request = f"{record.get('method')} {record.get('path') or record.get('x-envoy-origin-path')}"
     at, duration_s = iso_time(record["start_time"]), float(record["duration"]) * _MS
     status = _envoy_status(record["response_code"], record.get("response_flags"))
@@ -130,7 +135,7 @@ def _caddys_unit(median_s: float) -> tuple[float, str]:
 
 
 def _caddy(line: str, seconds: Callable[[Any], float] = _in_seconds) -> Entry | None:
-    record = from_json(record_of(line))
+    record = _record(line)
     if not record.get("logger", "").startswith("http.log.access"):
         _require_message(record)
         return None
@@ -154,7 +159,7 @@ def _traefik_status(status: int, request: str, sent_bytes: int) -> int:
 
 
 def _traefik(line: str) -> Entry | None:
-    record = from_json(record_of(line))
+    record = _record(line)
     start = record.get("StartUTC") or record.get("StartLocal")
     if start is None:
         _require_message(record)
@@ -175,7 +180,7 @@ def _traefik_common(line: str) -> Entry:
 
 def _paceline(line: str) -> Entry:
     """`backend_s` is null where the request may have waited at its backend."""
-    record = from_json(record_of(line))
+    record = _record(line)
     response_s = record["response_s"]
     backend_s = min(record.get("backend_s") or response_s - (record.get("queue_s") or 0.0), response_s)
     queued_s = response_s - backend_s
