@@ -47,7 +47,7 @@ def _reason(live: LivePlanner) -> str:
     else:
         why = "No load reports arrive"
     guessed = router.holding and not router.pool.limited
-    unlimited = " Only a flood waits for a backend that has shown no limit." * guessed
+    unlimited = " A backend with no known limit gets requests at once, unless very many come." * guessed
     return f"{why}, so {plan.rule.explain(plan, fleet)}.{unlimited}"
 
 

@@ -62,7 +62,7 @@ def errors(router: Router, recent: Span) -> Iterator[Problem]:
 def departures(router: Router, recent: Span) -> Iterator[Problem]:
     if recent.clients_left >= max(_FEWEST, _LEAVING * recent.requests):
         summary = f"{recent.clients_left / recent.requests:.0%} of clients hang up before their reply"
-        detail = "Replies take longer than they will wait. Look for a queue, or a backend that holds many requests."
+        detail = "Replies take too long for those clients. Look for a queue, or a backend that holds many requests."
         yield Problem(("clients_left", None), True, summary, detail, "Clients wait for their replies again")
 
 
@@ -105,7 +105,7 @@ def slowdown(router: Router, recent: Span) -> Iterator[Problem]:
         yield Problem(("slowed", None), False, "The backends have slowed together", detail, "The slowdown has settled")
 
 
-CHECKS = (errors, departures, queues, outages, slowdown)
+CHECKS = (errors, queues, departures, outages, slowdown)  # among equally grave problems, the first is the headline
 
 
 def reload_failed(error: Exception) -> Problem:

@@ -102,5 +102,5 @@ export function drawPlan(pool) {
   show("reason", pool.reason);
   show("prediction", pool.predicted_mean_s ? `The predicted mean response time is ${time(pool.predicted_mean_s)}${range}. ${measured}` : "There is no prediction yet.");
   show("caveats", ...Object.values(pool.caveats).map((text) => element("p", {}, text)));
-  show("plan", `The policy is ${[pool.policy, ...settings.map(([name, value]) => `${name} = ${+value.toFixed(2)}`)].join(", ")}.`);
+  show("plan", `The rule in force is ${[pool.policy, ...settings.map(([name, value]) => `${name} = ${+value.toFixed(2)}`)].join(", ")}.`);
 }
