@@ -15,7 +15,8 @@ from paceline_testbed.scenarios.scenario import Workers
 TOLD = ("haproxy-first", "haproxy-leastconn")
 _BUDGET_PER_S = 600  # requests, over all the races under way; each takes about 1.2 ms of processor time
 _MOST_RACES = 4
-_MOST_ADDED, _TRIES = 0.05, 3  # a race in which the machine adds more than this to service times is run again
+_MOST_ADDED = 0.05  # a race in which the machine adds more than this to service times is run again, more slowly
+_SPEEDUPS = (1.0, 0.5, 0.25)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def best_told(runs: list[Outcome]) -> str:
     return min(TOLD, key=lambda peer: sum(run.figure(peer) for run in runs))
 
 
-def _race_once(case: Case, seed: int) -> Outcome:
+def _race_once(case: Case, seed: int, speedup: float) -> Outcome:
     done = run(
         predict=False,
         at_once=len(case.contenders),
@@ -56,19 +57,20 @@ def _race_once(case: Case, seed: int) -> Outcome:
         warm_up=0,
         processes=1,
         seed=seed,
+        speedup=speedup,
     )
     served = [r for r in done.recorder.records["haproxy-leastconn"] if r.worker]  # it holds none in a queue
     added_s = statistics.fmean(r.response_s - (r.waiting_s or 0) - (r.service_s or 0) for r in served)
     added = added_s / statistics.fmean(r.service_s or 0 for r in served)
     stages = {result.name: result.stages for result in done.results}
     outcome = Outcome(stages, done.scenario.fleet(math.inf).capacity_per_s, added)
-    progress(json.dumps({"case": case.title, "seed": seed, **asdict(outcome)}))
+    progress(json.dumps({"case": case.title, "seed": seed, "speedup": speedup, **asdict(outcome)}))
     return outcome
 
 
 def _race(case: Case, seed: int) -> Outcome:
-    for _ in range(_TRIES):
-        if (outcome := _race_once(case, seed)).added <= _MOST_ADDED:
+    for speedup in _SPEEDUPS:
+        if (outcome := _race_once(case, seed, speedup)).added <= _MOST_ADDED:
             break
     return outcome
 
