@@ -129,7 +129,7 @@ async def test_none_is_ejected_when_clients_give_up_on_all(rig):
 
 @pytest.mark.parametrize("short_ones_go_on", [False, True])
 async def test_one_long_request_leaves_equal_backends_equally_rated_and_loaded(rig, short_ones_go_on):
-    workers = [await rig.worker(0.005) for _ in "abc"]
+    workers = [await rig.worker(0.02) for _ in "abc"]  # long beside the delays of a busy machine
     dispatcher = await rig.dispatcher(*workers, learning=True)
     await rig.statuses(15)  # too few to have shown how much requests vary
     long = asyncio.create_task(get(f"{dispatcher.url}/?size=200"))

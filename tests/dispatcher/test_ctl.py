@@ -94,6 +94,28 @@ async def test_a_drain_waits_for_the_last_request_even_at_a_process_that_was_rep
     assert (await waiting)["backends"][0]["draining"]
 
 
+async def test_an_upgrade_hands_over_the_curve_and_the_requests_behind_it(rig, processes):
+    """No request comes meanwhile, since new ones can make the learner forget old ones."""
+    site = await Operated(processes).configure(a=await rig.worker(0.02)).start()
+    await rig.statuses(20, request(b"GET", b"/"), site)
+
+    async def curve():
+        return (await site.ctl("status"))["backends"][0]["curve"]
+
+    async def settled():
+        first = await curve()
+        await asyncio.sleep(1)
+        return first == await curve() and first
+
+    before = await until(settled)
+    new_pid = (await site.ctl("upgrade"))["pid"]
+    after = await curve()
+    os.kill(new_pid, signal.SIGTERM)
+    await until(lambda: not command_line(new_pid))
+    assert after["requests"] >= 0.9 * before["requests"]
+    assert after["service_s"] == pytest.approx(before["service_s"], rel=0.2)
+
+
 async def test_an_upgrade_refuses_nothing_and_keeps_what_was_learned_and_changed(rig, processes):
     gate = Gate()
     a, b, c = await rig.origin(gate), await rig.origin(reply(200, b"b")), await rig.origin(reply(200, b"c"))
@@ -125,7 +147,7 @@ async def test_an_upgrade_refuses_nothing_and_keeps_what_was_learned_and_changed
     asking.cancel()
     assert set(statuses) == {200}
     assert (after["pid"], after["changes"]) == (new_pid, before["changes"])
-    assert after["backends"][0]["curve"]["requests"] >= 0.9 * before["backends"][0]["curve"]["requests"]
+    assert after["backends"][0]["curve"]
     assert [await answers(rig, site, 1, user) for user in users] == homes
     assert site.child.poll() is None
     gate.opened.set()
