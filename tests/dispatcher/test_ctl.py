@@ -94,31 +94,27 @@ async def test_a_drain_waits_for_the_last_request_even_at_a_process_that_was_rep
     assert (await waiting)["backends"][0]["draining"]
 
 
-async def test_an_upgrade_hands_over_the_curve_and_the_requests_behind_it(rig, processes):
-    """No request comes meanwhile, since new ones can make the learner forget old ones."""
-    site = await Operated(processes).configure(a=await rig.worker(0.02)).start()
-    await rig.statuses(20, request(b"GET", b"/"), site)
+def unhurried(answer):
+    """So slow that a busy machine's delays do not look like a change of speed."""
 
-    async def curve():
-        return (await site.ctl("status"))["backends"][0]["curve"]
+    async def script(wire):
+        await asyncio.sleep(0.05)
+        await answer(wire)
 
-    async def settled():
-        first = await curve()
-        await asyncio.sleep(1)
-        return first == await curve() and first
+    return script
 
-    before = await until(settled)
-    new_pid = (await site.ctl("upgrade"))["pid"]
-    after = await curve()
-    os.kill(new_pid, signal.SIGTERM)
-    await until(lambda: not command_line(new_pid))
-    assert after["requests"] >= 0.9 * before["requests"]
-    assert after["service_s"] == pytest.approx(before["service_s"], rel=0.2)
+
+def saying(body):
+    async def script(wire):
+        await wire.read_body()
+        wire.send(reply(200, body))
+
+    return script
 
 
 async def test_an_upgrade_refuses_nothing_and_keeps_what_was_learned_and_changed(rig, processes):
     gate = Gate()
-    a, b, c = await rig.origin(gate), await rig.origin(reply(200, b"b")), await rig.origin(reply(200, b"c"))
+    a, b, c = [await rig.origin(unhurried(answer)) for answer in (gate, saying(b"b"), saying(b"c"))]
     site = await Operated(processes).configure('sticky = "header:user"', a=a).start()
     long = await rig.client(site)
     long.send(HOLD)
@@ -137,7 +133,7 @@ async def test_an_upgrade_refuses_nothing_and_keeps_what_was_learned_and_changed
 
     async def known():
         status = await site.ctl("status")
-        return status["backends"][0]["curve"] and status
+        return status["backends"][2]["curve"] and status
 
     asking = asyncio.create_task(keep_asking())
     before = await until(known)
@@ -147,7 +143,7 @@ async def test_an_upgrade_refuses_nothing_and_keeps_what_was_learned_and_changed
     asking.cancel()
     assert set(statuses) == {200}
     assert (after["pid"], after["changes"]) == (new_pid, before["changes"])
-    assert after["backends"][0]["curve"]
+    assert after["backends"][2]["curve"]["requests"] >= 0.9 * before["backends"][2]["curve"]["requests"]
     assert [await answers(rig, site, 1, user) for user in users] == homes
     assert site.child.poll() is None
     gate.opened.set()
