@@ -99,7 +99,9 @@ async def test_errors_are_load_only_for_as_long_as_they_take(rig, processes, sta
         sidecar.live.tick()
         await sidecar.push()
 
-    haproxy = await HAProxy(processes, await rig.origin(script), await rig.origin(script)).start()
+    haproxy = HAProxy(processes, await rig.origin(script), await rig.origin(script))
+    haproxy.text = haproxy.text.replace("slow1", "fast2")  # one that is called slow is taken to need longer
+    await haproxy.start()
     sidecar = Sidecar(Config(), str(haproxy.socket), "app")
     traffic = sidecar.live.router.traffic
     counted = []
@@ -108,7 +110,7 @@ async def test_errors_are_load_only_for_as_long_as_they_take(rig, processes, sta
     for _ in range(2):
         await asyncio.gather(*(get(haproxy.url + path) for path in ["/"] * 10 + ["/crawl"] * 30))
         await tick()
-    assert counted[-1] == pytest.approx(40 if slow else 10, abs=5)
+    assert counted[-1] == pytest.approx(40 if slow else 10, abs=3)
 
 
 async def test_the_lines_of_the_first_release_still_route(rig, processes):
