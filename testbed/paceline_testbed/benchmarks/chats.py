@@ -4,6 +4,7 @@ Each run has a fresh fleet. Within a seed, all contenders get the same conversat
 """
 
 import asyncio
+import gc
 import json
 import statistics
 import subprocess
@@ -52,6 +53,7 @@ class Outcome(NamedTuple):
 async def _chat(front: Front, fleet: GpuFleet, loads: Sequence[Stage], seed: int, limit: str) -> list[Answer]:
     due = conversations([(load * fleet.capacity_per_s, length_s) for load, length_s in loads], fleet.opening, seed)
     length_s = sum(length_s for _, length_s in loads)
+    gc.freeze()  # a collection of everything loaded so far would delay some first tokens by more than their p99
     return await chatting.hold(due, length_s, partial(chatting.ask, front.url, limit=limit))
 
 
