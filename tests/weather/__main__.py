@@ -33,7 +33,15 @@ def _print_ratios(trials):
         world = draw(each.seed)
         faults = {f"Fault: {fault.kind}" for fault in world.faults} or {"No fault"}
         fleet = "unequal" if len({tuple(shape.items()) for _, shape in world.groups}) > 1 else "equal"
-        for name in ("All", f"Fleet: {fleet}", f"Traffic: {world.pattern}", f"Sizes: {world.sizes}", *faults):
+        application = f"Application: {world.application}"
+        for name in (
+            "All",
+            f"Fleet: {fleet}",
+            f"Traffic: {world.pattern}",
+            f"Sizes: {world.sizes}",
+            application,
+            *faults,
+        ):
             by_weather[name].append(each.ratio)
     columns = [
         "Weather",
@@ -43,7 +51,7 @@ def _print_ratios(trials):
         "Worst",
         *(f"Over {worse}" for worse in _WORSE),
     ]
-    print("Paceline's mean over that of least-connections\n")
+    print("Paceline's cost over that of least-connections\n")
     print(f"| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
     for name in sorted(by_weather):
         print(_row(name, by_weather[name]))

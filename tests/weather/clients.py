@@ -17,6 +17,9 @@ class Request:
     name: str = "GET /"
     client: object = None
     status: int = 200  # that a sound backend gives it
+    patience_s: float | None = None  # over all its tries
+    inner: object = None  # for a server to call. It asks the same balancer, and gives a future of that request
+    hollow: bool = False  # its reply was a 200 without the work
     began_at: float = field(default_factory=now)
     sent_at: float | None = None
     server: object = None
@@ -38,7 +41,11 @@ class Request:
     def end(self, status):
         self.ended_at = now()
         self.status_seen = status
-        self.ended.set_result(None)
+        self.ended.set_result(self)
+
+    @property
+    def served(self):
+        return self.status_seen == 200 and not self.hollow
 
     @property
     def response_s(self):
@@ -49,10 +56,21 @@ class Clients:
     """Each request waits for `patience_s`, which may be a range, and is tried again `retries` times.
 
     `kinds` has a share, a name and a mean size for each kind of request. `client` names the sender of each.
+    With `pages`, each request is for a page that only awaits its work, which the server asks the same balancer for.
+    There is a level of such calls for each name in `pages`.
     """
 
     def __init__(
-        self, balancer, seed, patience_s=None, retries=0, kinds=((1, "GET /", 1),), cv2=1.0, client=None, status=200
+        self,
+        balancer,
+        seed,
+        patience_s=None,
+        retries=0,
+        kinds=((1, "GET /", 1),),
+        cv2=1.0,
+        client=None,
+        status=200,
+        pages=(),
     ):
         self.requests = []
         self.last_tries = []  # each with when its first try began
@@ -64,6 +82,7 @@ class Clients:
         self._spread = math.sqrt(math.log1p(cv2))
         self._client = client or (lambda: self)
         self._status = status
+        self._pages = pages
         self._tasks = set()
 
     def _draw(self):
@@ -71,10 +90,20 @@ class Clients:
         size = mean * self._rng.lognormvariate(-(self._spread**2) / 2, self._spread)
         return size, name, self._patience_s and self._rng.uniform(*self._patience_s)
 
+    def _request(self, size, names, client):
+        """The last of the names is that of the work."""
+
+        def inner(server):
+            self._balancer.send(request := self._request(size, names[1:], server))
+            return request.ended
+
+        return Request(size, names[0], client, self._status, inner=inner if names[1:] else None)
+
     async def _ask(self, size, name, patience_s):
         began_at, client = now(), self._client()
         for _ in range(1 + self._retries):
-            request = Request(size, name, client, self._status)
+            request = self._request(size, (*self._pages, name), client)
+            request.patience_s = patience_s and patience_s * (1 + self._retries)
             self.requests.append(request)
             hang_up = self._balancer.send(request)
             await (asyncio.wait([request.ended], timeout=patience_s) if patience_s else request.ended)
@@ -84,7 +113,7 @@ class Clients:
             if request.status_seen < LEFT:
                 break
         self.last_tries.append((began_at, request))
-        return request.status_seen == self._status
+        return request.status_seen == self._status and not request.hollow
 
     def start(self, count=1):
         for _ in range(count):
@@ -115,11 +144,11 @@ class Clients:
         await asyncio.gather(*self._tasks)
 
     def goodput_per_s(self, start, end):
-        return sum(r.status_seen == 200 and start <= r.ended_at < end for r in self.requests) / (end - start)
+        return sum(r.served and start <= r.ended_at < end for r in self.requests) / (end - start)
 
     def share_served(self, start=0.0):
-        outcomes = [request.status_seen == 200 for began_at, request in self.last_tries if began_at >= start]
+        outcomes = [request.served for began_at, request in self.last_tries if began_at >= start]
         return sum(outcomes) / len(outcomes)
 
     def times_s(self, start=0.0, end=math.inf):
-        return sorted(r.response_s for r in self.requests if r.status_seen == 200 and start <= r.began_at < end)
+        return sorted(r.response_s for r in self.requests if r.served and start <= r.began_at < end)

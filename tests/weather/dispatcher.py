@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 
 from paceline_dispatcher.admin.status import status
 from paceline_dispatcher.learning.learner import Learner
@@ -37,12 +38,15 @@ class InProcess:
         self._start = start
         self._answer = None
         self.killed = False
+        self.late_s = 0.0  # with each answer
 
     async def ask(self, question):
         if self.killed:
             self.killed, self._answer = False, None
             raise EOFError
         await asyncio.sleep(0.01 if self._answer else _STARTING_S)
+        if self.late_s:
+            await (asyncio.Future() if self.late_s == math.inf else asyncio.sleep(self.late_s))
         self._answer = self._answer or self._start()
         return self._answer(question)
 
@@ -62,6 +66,7 @@ class Exchange:
         self._dispatcher = dispatcher
         self._request = request
         self._leftover = None
+        self._hung_up = False
         self._now = dispatcher.router.clock
         self.client = request.client
         self.fingerprint = hash((request.client, request.name, request.size))
@@ -75,7 +80,7 @@ class Exchange:
     def connect(self, lease):
         dispatcher = self._dispatcher
         self._server = dispatcher.servers[lease.backend]
-        dispatcher.watcher.granted(lease, self._server.waits_s(self._request) > 0)
+        dispatcher.watcher.connected(self._request, self._server, self._hung_up)
         if self._server.stopped:
             return dispatcher.travel(dispatcher.process.run, self._unreached)
         self._life.sent(self._now())
@@ -83,7 +88,7 @@ class Exchange:
 
     def let_go(self):
         if self._life.lease and not self._leftover:
-            self._dispatcher.watcher.released(self._life.lease)
+            self._dispatcher.watcher.disconnected(self._request, self._server)
 
     def refuse(self, status, reason):
         self._request.answer(status)
@@ -112,6 +117,7 @@ class Exchange:
             self._request.answer(status)
 
     def hang_up(self):
+        self._hung_up = True
         self._life.left(delivered=True, watch=self._watch)
 
     def _watch(self, lease):
@@ -124,7 +130,7 @@ class Exchange:
     def _end_leftover(self, cut_off):
         lease, self._leftover = self._leftover, None
         if lease:
-            self._dispatcher.watcher.released(lease)
+            self._dispatcher.watcher.disconnected(self._request, self._server)
             lease.release(ABANDONED, cut_off)
 
 
@@ -164,6 +170,7 @@ class Dispatcher(Driver, Balancer):
         for server in added:
             self.servers[Backend(Endpoint("", "backend", len(self.servers)))] = server
         self._drained.update(drained)
+        self.watcher.slots = slots
         self.take_settings(self.config)
         settings = {b: Settings(slots=slots, draining=server in self._drained) for b, server in self.servers.items()}
         self.live.decider.take_backends(settings)
@@ -177,6 +184,7 @@ class Dispatcher(Driver, Balancer):
 
     def send(self, request):
         """Returns how to hang up."""
+        self.watcher.arrived(request)
         exchange = Exchange(self, request)
         self.process.run(exchange.begin)
         return lambda: self.process.run(exchange.hang_up)
@@ -191,14 +199,14 @@ class Dispatcher(Driver, Balancer):
 
     def _report(self, backend):
         server = self.servers[backend]
-        if server.frozen:
+        if not server.answers_checks:
             reports.late(self.router, backend)
         elif not server.stopped:
             self.live.decider.reported(backend, server.report(), backend.load.own, backend.load.finished, True)
 
     def _check(self, backend, silent_for):
         server, health, ejection = self.servers[backend], backend.health, self.router.ejection
-        if not server.frozen:
+        if server.answers_checks:
             silent_for.pop(backend, None)
             if health.silent or health.mute:
                 ejection.asked(backend, True, self.router.clock())

@@ -24,6 +24,7 @@ class _Running:
 
 class GpuServer:
     frozen = stopped = reports = False
+    answers_checks = True
 
     def __init__(self, gpu):
         self.gpu = gpu

@@ -1,4 +1,8 @@
-"""What must hold in any weather. `clients` checks that each request ends once."""
+"""What must hold in any weather. `clients` checks that each request ends once.
+
+The checks watch what clients send and get, what reaches the backends, and what an operator is shown in `/status`. None
+asks the dispatcher whether an exception applies.
+"""
 
 import gc
 import types
@@ -10,9 +14,8 @@ from weather.clock import now
 _WAKES_EACH, _WAKES_PER_S = 3, 40  # of the dispatcher by its own timers: for each request, and for its background work
 _TIMERS = 8  # that may be set at rest
 _OBJECTS, _OBJECTS_EACH = 25_000, 1000  # that it may keep at rest, and for each backend
-_TESTED, _FOR_EACH_LONG, _LONG = 2, 3, 10  # what the manual allows past a learned limit
-_TRUSTED = 100  # requests behind a learned limit
-_STALE_S = 1.5  # for which the dispatcher may go by a limit, or by long requests, that it has seen
+_TRIFLES = ("GET /icon",)  # the weather's requests that cost next to nothing, which the manual lets pass any slots
+_IDLE_LOOKS = 6  # in a row, at which a request may be found waiting beside a fleet that has had nothing to do
 _CODE = (type, types.ModuleType, types.FunctionType, types.MethodType, types.BuiltinFunctionType)
 
 
@@ -26,75 +29,60 @@ def _reachable(*roots):
     return found.values()
 
 
-def _has_limit(backend):
-    """Of its own. One that has just joined has only another's curve."""
-    return backend.limited and backend.estimate.fit.requests >= _TRUSTED and not backend.estimate.unfounded
-
-
 class Watcher:
     """It keeps its own counts, since the dispatcher's are under test."""
 
     def __init__(self, dispatcher):
         self.story = []  # times and sentences
-        self.blamed = {}  # servers that were ejected or accused: when first, and why
+        self.blamed = {}  # servers that were shown with a problem: when first, and which
+        self.slots = None  # as configured
+        self.messages = 0  # from the store
         self._dispatcher = dispatcher
         self._began_at = now()
-        self._grants = 0
-        self._some_wait = False
-        self._open = defaultdict(dict)  # by backend: leases that take a slot, and since when
-        self._allowed = defaultdict(list)  # by backend: when how many were allowed
+        self._requests = 0
+        self._unsent = set()
+        self._open = defaultdict(set)  # by server: the requests whose connections to it are open
+        self._idle_looks = 0
         self._told = {}
 
     def changed(self, backend):
+        server = self._dispatcher.servers[backend]
         if backend.problem:
-            self.blamed.setdefault(self._dispatcher.servers[backend], (now() - self._began_at, backend.problem))
-        if backend.problem != self._told.get(backend, ""):
-            self._told[backend] = backend.problem
+            self.blamed.setdefault(server, (now() - self._began_at, backend.problem))
+        if backend.problem != self._told.get(server, ""):
+            self._told[server] = backend.problem
             self.story.append((now(), f"backend {backend.endpoint.port} is judged: {backend.problem or 'sound'}"))
 
-    def granted(self, lease, only_waits):
-        self._grants += 1
-        server = self._dispatcher.servers[lease.backend]
-        self._some_wait |= only_waits or (server.calls_s > 0 and server.slots > server.cores)  # a call needs no core
-        self.check_work()
-        if lease.free or only_waits:
-            return
-        backend = lease.backend
-        self._open[backend][lease] = now()
-        count, name = len(self._open[backend]), f"backend {backend.endpoint.port}"
-        if slots := backend.settings.slots:
-            assert count <= slots, f"{name} has {count} requests, and {slots} slots"
-        overruled = backend.limit.most > backend.limit.own  # by its peers
-        if _has_limit(backend) and not overruled and count > _TESTED * backend.concurrency + 1:
-            most = self._most(backend)
-            assert count <= most, f"{name} has {count} requests, and a learned limit of {backend.concurrency}"
+    def arrived(self, request):
+        self._requests += 1
+        self._unsent.add(request)
 
-    def released(self, lease):
-        self._open[lease.backend].pop(lease, None)
+    def connected(self, request, server, client_gone):
+        """`client_gone` says that the dispatcher has already seen the client's connection close."""
+        self.check_work()
+        self._idle_looks = 0
+        self._unsent.discard(request)
+        assert not client_gone, "a request was sent after its client had left"
+        if request.name not in _TRIFLES:
+            self._open[server].add(request)
+        count = len(self._open[server])
+        assert count <= (self.slots or count), f"a backend has {count} requests, and {self.slots} slots"
+
+    def disconnected(self, request, server):
+        self._open[server].discard(request)
 
     def observe(self):
         """Must be called twice a second."""
-        waiting = [kind.name for kind in self._dispatcher.router.classes.by_name.values() if kind.waits]
-        assert self._some_wait or not waiting, f"the requests {waiting} are work, but are said only to wait"
-        for backend in self._dispatcher.servers:
-            if self._open[backend] or not _has_limit(backend):
-                self._most(backend)
-
-    def _most(self, backend):
-        long_at = now() - _LONG * backend.estimate.service_s
-        long = sum(sent_at < long_at for sent_at in self._open[backend].values())
-        times = max(_TESTED, self._dispatcher.router.estimates.sizes.cv2 * bool(backend.place.curve.threads))
-        most = times * backend.concurrency + 1 + _FOR_EACH_LONG * long if _has_limit(backend) else float("inf")
-        recent = [pair for pair in self._allowed[backend] if pair[0] > now() - _STALE_S]
-        self._allowed[backend] = [*recent, (now(), most)]
-        return max(most for _, most in self._allowed[backend])
+        servers = self._dispatcher.servers.values()
+        self._unsent = {request for request in self._unsent if not request.status_seen}
+        idle = not any(server.count or server in self.blamed for server in servers)
+        self._idle_looks = self._idle_looks + 1 if idle and self._unsent else 0
+        assert self._idle_looks <= _IDLE_LOOKS, "a request waits, though the whole fleet has nothing to do"
 
     def check_work(self):
         wakes, lasted_s = self._dispatcher.process.wakes, now() - self._began_at
-        requests = max(self._grants, self._dispatcher.router.traffic.requests)
-        most = _WAKES_EACH * requests + _WAKES_PER_S * (lasted_s + 1)
-        most += self._dispatcher.sharing.received if self._dispatcher.sharing else 0
-        assert wakes < most, f"its timers have woken the dispatcher {wakes} times for {requests} requests"
+        most = _WAKES_EACH * self._requests + _WAKES_PER_S * (lasted_s + 1) + self.messages
+        assert wakes < most, f"its timers have woken the dispatcher {wakes} times for {self._requests} requests"
 
     def check_rest(self, sound):
         """Some time after the last request. `sound` has the servers that never had a fault."""

@@ -5,10 +5,12 @@ import heapq
 import itertools
 import math
 from collections import deque
+from types import SimpleNamespace
 
 from paceline_workers.report import LoadReport
 
 BROKEN = 0  # in place of a status: the connection was closed without a reply
+_QUERY = SimpleNamespace(size=1.0, status=200, inner=None)  # what a server asks of its database
 _COLD, _WARMING = 4.0, 40  # after a restart, requests take this much longer, and that fades over about this many
 
 
@@ -16,8 +18,10 @@ class Server:
     """It runs up to `slots` requests on `cores`, each slowed by `drag` for every other. The rest wait their turn.
 
     With `thrash`, it finishes that share less for each time that its cores are overbooked. A request then keeps its
-    slot for `calls_s`, as for a database. When a client leaves it works on, and `closes` the connection at once, as
-    many servers do, or else still answers.
+    slot for `calls_s`, or until the `database` that it shares with other servers has answered. When a client leaves it
+    works on, and `closes` the connection at once, as many servers do, or else still answers.
+
+    A request with an `inner` one is no work. It takes no slot, and is answered when the inner one has been.
     """
 
     def __init__(self, service_s, slots=None, cores=None, drag=0.0, thrash=0.0, reports=False, closes=True):
@@ -29,15 +33,19 @@ class Server:
         self.reports = reports
         self.closes = closes
         self.calls_s = 0.0
-        self.status_of = lambda request: request.status  # an error is sent at once
+        self.database = None
+        self.status_of = lambda request: request.status
+        self.fails_late = False  # an error comes after the work, and not at once
+        self.hollow = False  # it answers 200 at once, without doing the work
         self.waits_s = lambda request: 0.0  # in place of any work, and without a slot, as a long poll does
         self.frozen = False
+        self.answers_checks = True
         self.stopped = False  # it refuses connections
         self.arrivals = self.completions = self.most = 0
         self.busy_s = 0.0
         self._restarted = False
         self._running, self._waiting, self._order = [], deque(), itertools.count()
-        self._calling = {}
+        self._calling, self._awaiting = {}, {}  # work that waits for something else: with its slot, and without
         self._done_s = self._at = self._pace = 0.0
         self._timer = None
 
@@ -63,17 +71,30 @@ class Server:
         self.arrivals += 1
         self.most = max(self.most, self.count)
         status = self.status_of(request)
-        if not self.frozen and (status >= 400 or not request.size):
+        works = status < 400 or (self.fails_late and status != request.status)
+        if not self.frozen and (self.hollow or not works or not request.size):
             self.completions += 1
+            request.hollow = self.hollow
             return answer(status)
+        if request.inner and works:
+            return self._await_inner(request, (0.0, answer, status))
         if waits_s := self.waits_s(request):
             return asyncio.get_running_loop().call_later(waits_s, self._answer, (0.0, answer, status), waits_s)
         slowness = 1 + self._restarted * _COLD * math.exp(-self.completions / _WARMING)
-        self._waiting.append((request.size * self.service_s * slowness * (status < 400), answer, status))
+        self._waiting.append((request.size * self.service_s * slowness * works, answer, status))
         self._step()
 
-    def freeze(self, frozen=True):
+    def _await_inner(self, request, work):
+        def ended(inner):
+            if self._awaiting.pop(work, None):
+                self._resume(work if inner.served else (*work[:2], 502))
+
+        self._awaiting[work] = True
+        request.inner(self).add_done_callback(lambda ending: ended(ending.result()))
+
+    def freeze(self, frozen=True, answers_checks=False):
         self.frozen = frozen
+        self.answers_checks = answers_checks or not frozen
         self._step()
 
     def stop(self):
@@ -81,10 +102,8 @@ class Server:
         self.stopped = self._restarted = True
         self.arrivals = self.completions = 0
         self.busy_s = 0.0
-        for timer in self._calling.values():
-            timer.cancel()
-        dropped = [*(work for _, _, work in self._running), *self._waiting, *self._calling]
-        self._running, self._waiting, self._calling = [], deque(), {}
+        dropped = [*(work for _, _, work in self._running), *self._waiting, *self._calling, *self._awaiting]
+        self._running, self._waiting, self._calling, self._awaiting = [], deque(), {}, {}
         self._step()
         for _, answer, _ in dropped:
             answer(BROKEN)
@@ -94,8 +113,9 @@ class Server:
         self._done_s += (loop.time() - self._at) * self._pace
         self._at = loop.time()
         finished = heapq.heappop(self._running)[2] if finishing else None
-        if finished and self.calls_s:
-            self._calling[finished] = loop.call_later(self.calls_s, self._called, finished)
+        if finished and (self.calls_s or self.database):
+            self._call(finished)
+            finished = None
         while self._waiting and len(self._running) + len(self._calling) < self.slots:
             work = self._waiting.popleft()
             heapq.heappush(self._running, (self._done_s + work[0], next(self._order), work))
@@ -107,15 +127,26 @@ class Server:
             share = computing / len(self._running)
             self._pace = share / (1 + self.drag * (computing - 1)) / min(1 + self.thrash * (1 / share - 1), 3)
             self._timer = loop.call_later(max(0.0, self._running[0][0] - self._done_s) / self._pace, self._step, True)
-        if finished and not self.calls_s:
+        if finished:
             self._answer(finished)
 
+    def _call(self, work):
+        loop = asyncio.get_running_loop()
+        self._calling[work] = loop.time()
+        if self.database:
+            self.database.serve(_QUERY, lambda status: self._called(work))
+        else:
+            loop.call_later(self.calls_s, self._called, work)
+
     def _called(self, work):
-        del self._calling[work]
+        if work in self._calling:
+            self._resume(work, asyncio.get_running_loop().time() - self._calling.pop(work))
+
+    def _resume(self, work, called_s=0.0):
         if self.frozen:
             self._waiting.appendleft((0.0, *work[1:]))
         else:
-            self._answer(work, self.calls_s)
+            self._answer(work, called_s)
         self._step()
 
     def _answer(self, work, called_s=0.0):

@@ -34,6 +34,7 @@ class Store:
             if each not in self.cut_off and self._rng.random() >= self.loss:
                 at = max(now() + self.delay_s * self._rng.uniform(0.5, 1.5), self._due_at[each] + 1e-7)
                 self._due_at[each] = at
+                each.watcher.messages += 1
                 asyncio.get_running_loop().call_at(at, each.process.run, each.member.receive, data, context=OUTSIDE)
 
     async def freeze(self, for_s):

@@ -4,27 +4,22 @@ import asyncio
 import logging
 import random
 import traceback
-from statistics import fmean
 from typing import NamedTuple
 
 from weather.clients import Clients
 from weather.clock import now, run
 from weather.dispatcher import Dispatcher
 from weather.faults import inflict
+from weather.score import Score, endings, scores
 from weather.servers import capacity_per_s
 from weather.store import Company
 from weather.world import draw
 from weather.yardstick import LeastConnections
 
-_LOST = 30  # mean service times that are added to the time of a request which is not served
 _ENDS_WITHIN_S = 3000.0  # after the traffic. Longer than a request can wait, and then take
 _RESTING_S = 6.0
+_RETURNS_WITHIN_S = 40.0  # the longest back-off in the manual, and some checks
 _TOLD = 12  # of the last things that happened
-
-
-class Score(NamedTuple):
-    cost_s: float  # the mean time of a request, from its first try
-    served: float  # the share of them
 
 
 class Trial(NamedTuple):
@@ -54,25 +49,36 @@ async def _traffic(world, clients, servers):
     else:
         clients.start()
         await clients.arrive(rate_per_s, world.length_s)
-    await clients.finish()
+
+
+async def _batch(world, servers, balancer):
+    """Forty clients with costly requests fill the fleet for a while. Only the other clients are scored."""
+    rng = random.Random(f"batch {world.seed}")
+    batch = Clients(balancer, -world.seed, kinds=((1, "POST /batch", 4),), client=lambda: f"batch {rng.randrange(40)}")
+    await asyncio.sleep(0.3 * world.length_s)
+    await batch.loop(max(40, 4 * sum(server.knee for server in servers)), 0.4 * world.length_s)
 
 
 async def _play(world, servers, balancer):
     senders = random.Random(f"senders {world.seed}")
     clients = Clients(balancer, world.seed, client=lambda: senders.randrange(world.senders), **world.requests)
-    faults = [inflict(fault, world, servers, balancer) for fault in world.faults]
-    playing = asyncio.gather(_traffic(world, clients, servers), *faults)
+    faults = [inflict(fault, world, servers, balancer, clients) for fault in world.faults]
+    batch = [_batch(world, servers, balancer)] if world.application == "pages beside a batch" else []
+
+    async def play():
+        await asyncio.gather(_traffic(world, clients, servers), *faults, *batch)
+        await clients.finish()
+
+    playing = asyncio.create_task(play())
     await asyncio.wait([playing], timeout=world.length_s + _ENDS_WITHIN_S)
     assert playing.done(), "a request never ended"
     playing.result()
-    lost_s = _LOST * world.unit_s
-    costs_s = [last.ended_at - began_at + lost_s * (last.status_seen != 200) for began_at, last in clients.last_tries]
-    return Score(fmean(costs_s), clients.share_served())
+    return endings(clients)
 
 
 async def _theirs(world):
     servers = world.servers()
-    return await _play(world, servers, LeastConnections(servers, world.seed))
+    return await _play(world, servers, LeastConnections(servers, world.seed, world.slots))
 
 
 async def _ours(world, story, company=None):
@@ -81,21 +87,23 @@ async def _ours(world, story, company=None):
     try:
         async with balancer.running():
             troubles = [company.meanwhile(balancer)] if company else []
-            score, *_ = await asyncio.gather(_play(world, servers, balancer), *troubles)
+            ended, *_ = await asyncio.gather(_play(world, servers, balancer), *troubles)
             while any(server.count for server in servers):
                 await asyncio.sleep(1)
-            out_s = [b.health.ejected_until + 1 - d.router.clock() for d in balancer.dispatchers for b in d.servers]
-            await asyncio.sleep(max(_RESTING_S, *out_s))
+            blamed = any(dispatcher.watcher.blamed for dispatcher in balancer.dispatchers)
+            await asyncio.sleep(_RETURNS_WITHIN_S if blamed else _RESTING_S)
             for dispatcher in balancer.dispatchers:
                 dispatcher.watcher.check_rest({s for number, s in enumerate(servers) if number not in world.faulty})
-            return score
+            lost = sum(not (ending.served or ending.patience_s) for ending in ended)
+            assert world.faulty or not lost, f"{lost} requests of clients that stay were lost on a sound fleet"
+            return ended
     finally:
         story += [(at - began_at, sentence) for at, sentence in balancer.dispatchers[0].watcher.story[-_TOLD:]]
         story.append((now() - began_at, "the run ends"))
 
 
 def _sentence(name, score):
-    return f"{name}: {score.served:.1%} served, and a mean of {score.cost_s:.3g} s."
+    return f"{name}: {score.served:.1%} served, at a cost of {score.cost_s:.3g} s."
 
 
 def trial(seed, peers=False):
@@ -105,7 +113,6 @@ def trial(seed, peers=False):
     logging.disable()
     try:
         ours = run(_ours(world, story, company))
-        ending = _sentence("Paceline", ours)
     except AssertionError as error:
         ending = f"FAILED: {error}"
     except Exception:
@@ -113,6 +120,11 @@ def trial(seed, peers=False):
     finally:
         logging.disable(logging.NOTSET)
     theirs = run(_theirs(world))
+    if ours:
+        ours, theirs = scores(world, ours, theirs)
+        ending = _sentence("Paceline", ours)
+    else:
+        (theirs,) = scores(world, theirs)
     lines = [
         f"Seed {seed}. To replay it: make weather SEEDS='{'peers ' * peers}{seed}'",
         *world.describe(),

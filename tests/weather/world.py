@@ -29,7 +29,26 @@ FAULTS = (
     "learner's death",
     "change of plan",
 )
-_OF_A_BACKEND = ("pause", "freeze", "backend errors", "restart")
+# At most one of these comes on top.
+RARE_FAULTS = (
+    "late learner",
+    "silent learner",
+    "more workers",
+    "shared database",
+    "only checks answered",
+    "hollow replies",
+    "some errors",
+)
+APPLICATIONS = {"plain": 16, "calls itself": 2, "pages beside a batch": 2}
+_OF_A_BACKEND = (
+    "pause",
+    "freeze",
+    "backend errors",
+    "restart",
+    "only checks answered",
+    "hollow replies",
+    "some errors",
+)
 _SHORTEST_S = 0.005  # of a mean service time
 
 
@@ -41,7 +60,7 @@ class Fault(NamedTuple):
     luck: float  # from 0 to 1, for whatever else the kind has to choose
 
     def __str__(self):
-        where = f" at backend {self.backend}" * (self.kind in _OF_A_BACKEND)
+        where = f" at backend {self.backend}" * (self.kind in (*_OF_A_BACKEND, "more workers"))
         return f"{self.kind}{where}, for {self.for_s:.1f} s"
 
 
@@ -60,6 +79,7 @@ class World:
     patience_s: tuple | None
     retries: int
     faults: tuple
+    application: str
 
     def servers(self):
         return fleet(*self.groups, reports=self.reports, closes=self.closes)
@@ -72,7 +92,8 @@ class World:
     @property
     def requests(self):
         """The arguments of `Clients`."""
-        return {"patience_s": self.patience_s, "retries": self.retries, **_SIZES[self.sizes]}
+        pages = ("GET /page",) if self.application == "calls itself" else ()
+        return {"patience_s": self.patience_s, "retries": self.retries, "pages": pages, **_SIZES[self.sizes]}
 
     @property
     def faulty(self):
@@ -88,7 +109,7 @@ class World:
         return [
             f"Fleet: {'; '.join(groups)}. {'With' if self.reports else 'No'} load reports.{slots}",
             f"Traffic: {self.pattern}, at load {self.load:.2f} for {self.length_s:.0f} s. Sizes are {self.sizes}. "
-            f"{self.senders} clients {waits}, and retry {self.retries} times.",
+            f"{self.senders} clients {waits}, and retry {self.retries} times. The application: {self.application}.",
         ]
 
 
@@ -118,10 +139,14 @@ def _groups(rng):
     ]
 
 
-def _fault(rng, count, length_s):
-    kind = rng.choice(FAULTS)
+def _fault(rng, count, length_s, kinds=FAULTS):
+    kind = rng.choice(kinds)
     for_s = _between(rng, 0.1, 2) if kind == "pause" else _between(rng, 1, 6 if kind == "stall" else 0.4 * length_s)
-    return Fault(kind, rng.uniform(0, length_s - for_s), for_s, rng.randrange(count), rng.random())
+    fault = Fault(kind, rng.uniform(0, length_s - for_s), for_s, rng.randrange(count), rng.random())
+    if kind in ("late learner", "silent learner"):  # in half of the runs from the start, and always to the end
+        at_s = rng.choice([0, fault.at_s])
+        return fault._replace(at_s=at_s, for_s=length_s - at_s)
+    return fault
 
 
 def draw(seed):
@@ -138,13 +163,19 @@ def draw(seed):
     slowest_s = max(shape["service_s"] for _, shape in groups)
     least_s = max(1.0, 5 * slowest_s) * _between(rng, 1, 3)
     patience_s = rng.choice([None, (least_s, least_s), (least_s, 5 * least_s)])
-    faults = sorted((_fault(rng, count, length_s) for _ in range(rng.choice([0, 1, 1, 2, 3]))), key=lambda f: f.at_s)
+    faults = [_fault(rng, count, length_s) for _ in range(rng.choice([0, 1, 1, 2, 3]))]
+    reports, closes, has_slots = (rng.random() < share for share in (0.25, 0.5, 0.15))
+    rare = random.Random(f"rare {seed}")
+    faults += [_fault(rare, count, length_s, RARE_FAULTS)] * (rare.random() < 0.45)
+    application = rare.choices(list(APPLICATIONS), list(APPLICATIONS.values()))[0]
+    # Behind slots that are never passed, an application that calls itself deadlocks under any balancer.
+    has_slots &= application != "calls itself"
     return World(
         seed=seed,
         groups=groups,
-        reports=rng.random() < 0.25,
-        closes=rng.random() < 0.5,
-        slots=max(server.knee for server in fleet(*groups)) if rng.random() < 0.15 else None,
+        reports=reports,
+        closes=closes,
+        slots=max(server.knee for server in fleet(*groups)) if has_slots else None,
         pattern=pattern,
         load=load,
         length_s=length_s,
@@ -152,5 +183,6 @@ def draw(seed):
         senders=rng.choice([1, 5, 1000]),
         patience_s=patience_s,
         retries=rng.choice([0, 2]) if patience_s else 0,
-        faults=tuple(faults),
+        faults=tuple(sorted(faults, key=lambda fault: fault.at_s)),
+        application=application,
     )
