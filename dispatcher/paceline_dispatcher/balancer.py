@@ -9,9 +9,9 @@ from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.planning.driver import Driver, keep_running
 from paceline_dispatcher.planning.live import Helpers
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings, State
-from paceline_dispatcher.routing.ejection import await_check
-from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings, State
+from paceline_dispatcher.routing.health.ejection import await_check
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching.checks import HealthChecks

@@ -10,8 +10,8 @@ from paceline_dispatcher.http.shared import Shared, Site
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
 from paceline_dispatcher.planning.live import Helpers, LivePlanner
-from paceline_dispatcher.routing.sessions import Sessions
-from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.routing.choosing.sessions import Sessions
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.sharing.contact import Contact
@@ -35,7 +35,9 @@ class RunningPool:
     def __init__(self, name: str, config: Config, site: Site, helpers: Helpers, link: "Linker | None") -> None:
         self.name = name
         self.balancer = balancer = Balancer(config, helpers, site.outbox)
-        self.sessions = Sessions(balancer.router, name, os.fsencode(os.environ.get("PACELINE_COOKIE_SECRET", "")))
+        self.sessions = Sessions(
+            balancer.router.chooser, name, os.fsencode(os.environ.get("PACELINE_COOKIE_SECRET", ""))
+        )
         balancer.on_listed = self.sessions.take
         self.shared = shared = Shared(site, name, balancer, balancer.connections, self.sessions)
         self.api = api = Api(balancer.router, balancer.connections, lambda: balancer.resolved) if config.api else None

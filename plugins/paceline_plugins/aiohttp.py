@@ -11,7 +11,7 @@ from multidict import CIMultiDictProxy
 from yarl import URL
 
 from paceline_dispatcher.planning.driver import NoBackend
-from paceline_dispatcher.routing.backend import Backend, Endpoint
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint
 from paceline_plugins.client import REDIRECTS, Attempt, Client
 
 

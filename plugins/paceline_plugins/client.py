@@ -15,10 +15,10 @@ from paceline_dispatcher.http.identity import client_of
 from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.overview.results import CLIENT_LEFT
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass, name_of
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.traffic.classes import RequestClass, name_of
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError
 from paceline_plugins.hosts import refuse_what_the_host_does

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import httpx
 
 from paceline_dispatcher.planning.driver import NoBackend
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_plugins.background import Background
 from paceline_plugins.client import REDIRECTS, Attempt, Client
 

@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Any
 
 from ray.exceptions import RayError
@@ -13,11 +12,11 @@ from ray.serve.request_router import FIFOMixin, PendingRequest, ReplicaID, Repli
 
 from paceline_dispatcher.planning.driver import Driver, NoBackend, keep_running
 from paceline_dispatcher.planning.estimator import TICK_S
-from paceline_dispatcher.routing import reports
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.hosts import reports
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
@@ -49,7 +48,7 @@ class _Replicas(Driver):
             slots = self.config.slots and min(self.config.slots, replica.max_ongoing_requests)
             settings[backend] = Settings(label if label in ("fast", "slow") else None, slots=slots)
             if replica.replica_id not in before and self.config.load_source != "local":
-                self.router.traffic.reported(backend, LoadReport(), 0, True, monotonic())
+                reports.offers(backend, None, probed=True)
             self.backends[replica.replica_id] = backend
             self.replicas[backend] = replica
         self.live.decider.take_backends(settings)
@@ -125,7 +124,7 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
     def max_num_routing_tasks(self) -> int:
         """Ray shows a router only a few calls at a time. Those in our queue do not count, so that it can order all."""
         admission = self._fleet.router.admission
-        return min(int(super().max_num_routing_tasks) + len(admission.queue), admission.max_waiting)
+        return int(min(int(super().max_num_routing_tasks) + len(admission.queue), admission.max_waiting))
 
     def update_replicas(self, replicas: list[RunningReplica]) -> None:
         super().update_replicas(replicas)

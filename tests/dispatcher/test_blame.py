@@ -93,7 +93,7 @@ async def test_a_broken_backend_is_found_within_seconds(broken, share, odd_per_s
         for index in broken:
             assert await until_out(dispatcher, servers[index]) < 5
         await traffic
-        ejected = [index for index, backend in enumerate(dispatcher.servers) if backend.health.ejections]
+        ejected = [index for index, server in enumerate(servers) if server in dispatcher.watcher.blamed]
     assert ejected == list(broken)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing.classes import Classes, RequestClass, name_of
 from paceline_dispatcher.routing.job import ORDINARY, need_of
+from paceline_dispatcher.routing.traffic.classes import Classes, RequestClass, name_of
 from paceline_planner import Fleet, Goal, Group, Plan, Sizes, System, lanes
 from paceline_planner.simulator import simulate
 from support import until
@@ -174,6 +174,7 @@ def test_redoing_work_counts_for_more_on_a_busy_fleet_and_a_slower_backend(other
     world, leases = World(fleet, Plan("hold")), []
     world.router.estimates.known = True
     world.router.traffic.window.add(100, round(100 * load * fleet.capacity_per_s))
+    world.router.arrange()
     world.router.submit(ticket(leases.append))
     world.router.submit(ticket(leases.append, saves_s=0.5, prefer=leases[0].backend))
     assert len(leases) == (1 if stays else 2)

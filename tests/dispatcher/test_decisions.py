@@ -12,7 +12,7 @@ from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.live import TICK_S, LivePlanner
 from paceline_dispatcher.planning.questions import Answer, Question
 from paceline_dispatcher.planning.solver import Solver
-from paceline_dispatcher.routing import reports
+from paceline_dispatcher.routing.hosts import reports
 from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.outcome import FAILED, SERVED, UNREACHABLE
 from paceline_dispatcher.settings.policy import PolicySettings

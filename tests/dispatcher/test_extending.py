@@ -1,6 +1,6 @@
 """A filter and a term of the score, each added without touching the router."""
 
-from paceline_dispatcher.routing import filters, scores
+from paceline_dispatcher.routing.choosing import filters, scores
 from weather.clients import Clients
 from weather.clock import simulated
 from weather.dispatcher import Dispatcher

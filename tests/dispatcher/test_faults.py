@@ -37,7 +37,7 @@ async def test_a_backend_that_fails_at_once_attracts_nothing(rig):
     await asyncio.gather(*(rig.statuses(250) for _ in range(4)))
     assert len(failing.heads) < 50
     assert dispatcher.router.backends[2].estimate.service_s >= dispatcher.router.backends[0].estimate.service_s * 0.8
-    assert dispatcher.router.backends[2].health.ejections > 1
+    assert dispatcher.status()["counts"]["ejections"] > 1
 
 
 @pytest.mark.parametrize("statuses", [(500, 503), (404, 200), (501, 200)])
@@ -113,7 +113,7 @@ async def test_closing_an_idle_connection_is_routine(rig):
         assert await rig.statuses(1) == [200]
         await until(lambda: not any(rig.dispatchers[0].balancer.connections.idle.values()))
         assert await rig.statuses(1, POST) == [200]
-    assert not rig.dispatchers[0].router.backends[0].standing.odds
+    assert not rig.dispatchers[0].router.backends[0].standing.comparisons
 
 
 async def test_a_backend_that_does_not_accept_is_passed_over(rig):
@@ -136,7 +136,7 @@ async def test_no_backend_is_blamed_for_a_client_that_leaves(rig, data, answer, 
     for client in clients:
         client.reset() if reset else client.writer.close()
     await rig.settled()
-    assert not rig.dispatchers[0].router.backends[0].standing.odds
+    assert not rig.dispatchers[0].router.backends[0].standing.comparisons
     await until(lambda: all(wire.writer.is_closing() for wire in origin.wires))
 
 
@@ -169,7 +169,7 @@ async def test_trickled_headers_idle_clients_and_stalled_readers_are_let_go(rig)
     await until(lambda: answer.done() or trickling.send(b"a"))
     assert (trickling.status, await idle.reader.read()) == (408, b"")
     await rig.settled()
-    assert not rig.dispatchers[0].router.backends[0].standing.odds
+    assert not rig.dispatchers[0].router.backends[0].standing.comparisons
 
 
 async def test_the_limit_on_connections(rig):

@@ -9,8 +9,8 @@ from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import ENDED, Break, Lifecycle, Repeat
 from paceline_dispatcher.overview.board import Board
 from paceline_dispatcher.routing.job import ORDINARY
-from paceline_dispatcher.routing.measurements import Measurements
 from paceline_dispatcher.routing.outcome import ABANDONED, DECLINED, FAILED, SERVED, UNREACHABLE
+from paceline_dispatcher.routing.traffic.measurements import Measurements
 from paceline_planner import Fleet, Plan
 from support.simulated import World
 

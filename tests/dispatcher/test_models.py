@@ -263,7 +263,7 @@ async def test_a_shared_system_prompt_spreads_soon_once_its_server_is_busy(rig, 
 
 
 async def test_the_first_token_is_the_first_content_and_the_slot_is_kept_until_then(rig, monkeypatch):
-    monkeypatch.setattr(lease, "_SILENT_S", 0.01)
+    monkeypatch.setattr(lease, "_SHORTEST_PAUSE_S", 0.01)
     server = Server("four", "a")
     dispatcher = await fleet(rig, server)
     server.go.clear()

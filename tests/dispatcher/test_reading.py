@@ -12,7 +12,7 @@ from paceline_dispatcher.inference.placing import class_name
 from paceline_dispatcher.inference.reading import Asked, reader_for
 from paceline_dispatcher.inference.shelf import MODELS, Shelf, entries
 from paceline_dispatcher.inference.tokens import Speed, Stream
-from paceline_dispatcher.routing.backend import Backend, Endpoint
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint
 from paceline_dispatcher.watching import gauges
 
 TEXT = st.text('\\"{}[]:,aé\n', max_size=6) | st.sampled_from(["model", "messages", "max_tokens", '"model":"x"'])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing.backend import Settings
+from paceline_dispatcher.routing.fleet.backend import Settings
 from paceline_dispatcher.routing.outcome import SERVED
-from paceline_dispatcher.routing.window import Window
+from paceline_dispatcher.routing.traffic.window import Window
 from paceline_planner import Fleet, Group, Plan, System
 from paceline_planner.intervals import half_width
 from paceline_planner.simulator import simulate
@@ -102,7 +102,7 @@ def test_a_burst_does_not_pile_onto_one_backend():
 
 
 def test_the_rate_is_steady_under_noise_and_follows_a_step():
-    rng, window, rates = np.random.default_rng(1), Window(60, 20_000, 1.08), []
+    rng, window, rates = np.random.default_rng(1), Window(), []
     for tick in range(610):
         window.add(0.5, int(rng.poisson(50 if tick < 600 else 70)))
         rates.append(window.events / window.seconds)

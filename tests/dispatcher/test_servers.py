@@ -8,7 +8,7 @@ import pytest
 
 from paceline_dispatcher.inference import listing, placing
 from paceline_dispatcher.inference.reading import JsonReader
-from paceline_dispatcher.routing import ejection
+from paceline_dispatcher.routing.health import silence
 from support import get, until
 from support.inference import EVENTS, Server, fleet, post, refusing
 from support.sockets import address, ask, reply, request
@@ -133,8 +133,7 @@ async def test_a_vllm_that_says_it_sleeps_gets_nothing(rig):
 
 
 async def test_a_server_that_sends_only_a_streams_headers_leaves_service(rig, monkeypatch):
-    monkeypatch.setattr(ejection, "hung_after_s", lambda *_, **__: 0.2)
-    monkeypatch.setattr(ejection, "_explained_s", lambda *_: 0.2)
+    monkeypatch.setattr(silence, "hung_after_s", lambda backend: 0.2)
     mute = Server("A", "m")
     mute.answer = lambda method, _: EVENTS if method == "POST" else None
     dispatcher = await fleet(rig, mute, Server("B", "m"))

@@ -6,8 +6,8 @@ from collections import Counter
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing import sessions
-from paceline_dispatcher.routing.sessions import Sessions, digest
+from paceline_dispatcher.routing.choosing import sessions
+from paceline_dispatcher.routing.choosing.sessions import Sessions, digest
 from paceline_planner import Fleet, Group, Plan
 from support import until
 from support.simulated import World
@@ -137,7 +137,7 @@ async def test_a_session_waits_for_its_backends_first_health_check(rig):
 
 def keyed(fleet):
     world = World(fleet, Plan("hold"))
-    found = Sessions(world.router, "default")
+    found = Sessions(world.router.chooser, "default")
     found.take(world.backends)
     return world, found, [digest(b"%d" % n) for n in range(6000)]
 

@@ -4,22 +4,25 @@ import ast
 import dataclasses
 
 from paceline_dispatcher.http.client import Client
-from paceline_dispatcher.routing import backend
+from paceline_dispatcher.routing.fleet import backend
 from support import sources
 
 WRITERS = {
     "settings": "router.py",
     "load": "load.py",
     "replies": "replies.py",
-    "recorder": "history.py",
+    "recorder": "recorder.py",
+    "silence": "silence.py",
     "health": "ejection.py",
-    "standing": "suspicion.py",
-    "reporting": "traffic.py",
+    "pace": "hollow.py",
+    "standing": "bad_replies.py",
+    "reporting": "reports.py",
+    "tally": "gathering.py",
     "estimate": "estimates.py",
     "place": "pool.py",
     "limit": "limits.py",
 }
-SELF_WRITING = {"load.py", "replies.py", "history.py"}
+SELF_WRITING = {"load.py", "replies.py", "recorder.py"}
 
 
 def last_name(node):

@@ -6,8 +6,8 @@ import json
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_planner import InputError
 from weather.clients import Clients
 from weather.clock import simulated

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from paceline_dispatcher.operating.state import decode
-from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
 from paceline_planner import InputError
 from support import ROOT, get, paceline, status_when, until
 from support.operating import Operated

@@ -64,7 +64,8 @@ def test_learned_limits_stay_near_the_truth_through_an_overload(name, limit):
 @pytest.mark.parametrize("limit", ["true", "absent"])
 @pytest.mark.parametrize("load", [0.55, 1.0])
 def test_it_keeps_up_with_a_balancer_that_was_told_the_truth(load, limit):
-    warm, cold = zip(*(run(race(FLEETS["mixed"], load, limit, seed)) for seed in range(4)), strict=True)
+    seeds = range(12 if load == 1 else 4)  # on a full fleet, the ratio of p99s moves by 0.2 from seed to seed
+    warm, cold = zip(*(run(race(FLEETS["mixed"], load, limit, seed)) for seed in seeds), strict=True)
     total, first_token, p99 = map(geometric_mean, zip(*warm, strict=True))
     assert 0.9 < total < 1.05 and 0.7 < first_token < 1.05 and 0.6 < p99 < 1.2
     assert 0.9 < geometric_mean(each.total_s for each in cold) < 1.1

@@ -1,20 +1,21 @@
 """The whole dispatcher in drawn weather. `make weather` runs many more seeds."""
 
 import asyncio
-import math
 from collections import Counter
 
 import pytest
 
+from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.planning.driver import Driver
-from paceline_dispatcher.routing.backend import State
-from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.routing.choosing.chooser import Chooser
+from paceline_dispatcher.routing.fleet.backend import State
+from paceline_dispatcher.routing.health.ejection import Ejection
+from paceline_dispatcher.routing.job import Send
 from paceline_dispatcher.routing.outcome import FAILED, SERVED
-from paceline_dispatcher.routing.router import Router
 from weather.trial import trial
-from weather.world import FAULTS, draw
+from weather.world import APPLICATIONS, FAULTS, RARE_FAULTS, draw
 
-SEEDS = range(36)
+SEEDS = range(50)
 
 
 @pytest.mark.parametrize("seed", [*SEEDS[:12], *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[12:])])
@@ -31,7 +32,8 @@ def test_no_invariant_is_broken_among_peers(seed):
 
 def test_those_seeds_have_every_kind_of_weather():
     worlds = [draw(seed) for seed in SEEDS]
-    assert {fault.kind for world in worlds for fault in world.faults} == set(FAULTS)
+    assert {fault.kind for world in worlds for fault in world.faults} == {*FAULTS, *RARE_FAULTS}
+    assert {world.application for world in worlds} == set(APPLICATIONS)
     assert len({world.pattern for world in worlds}) == 5
 
 
@@ -48,17 +50,19 @@ def timers_that_are_never_cancelled(monkeypatch):
     monkeypatch.setattr(Driver, "_wake_at", wake_at)
 
 
-def a_queue_that_spills_past_learned_limits(monkeypatch):
-    choose = Router.choose
+def a_queue_that_spills_past_configured_slots(monkeypatch):
+    choose = Chooser.choose
 
     def spilling(self, job, need, since, now, rivals):
         found = choose(self, job, need, since, now, rivals)
-        if found != math.inf or not (uncapped := [b for b in self.pool.members if not b.capped]):
-            return found
-        overdue_at = since + 3 * self.pool.tiers[-1].group.service_s
-        return (min(uncapped, key=lambda b: b.cost()), None) if now >= overdue_at else overdue_at
+        overdue = now > since + 3 * self.pool.unit_s and self.pool.members
+        return Send(self.pool.members[0]) if overdue else found
 
-    monkeypatch.setattr(Router, "choose", spilling)
+    monkeypatch.setattr(Chooser, "choose", spilling)
+
+
+def a_queue_that_forgets_clients_that_leave(monkeypatch):
+    monkeypatch.setattr(Lifecycle, "left", lambda self, delivered, watch: None)
 
 
 def ejection_after_five_errors_in_a_row(monkeypatch):
@@ -78,14 +82,15 @@ def ejection_after_five_errors_in_a_row(monkeypatch):
     ("put_in", "sign"),
     [
         (timers_that_are_never_cancelled, "its timers"),
-        (a_queue_that_spills_past_learned_limits, "a learned limit of"),
+        (a_queue_that_spills_past_configured_slots, "slots"),
+        (a_queue_that_forgets_clients_that_leave, "after its client had left"),
         (ejection_after_five_errors_in_a_row, "is sound, but"),
     ],
 )
 def test_a_fault_that_is_put_in_is_found(monkeypatch, put_in, sign):
     put_in(monkeypatch)
     first = next((found for found in map(trial, SEEDS) if not found.ours), None)
-    assert first and sign in first.story
+    assert first and sign in first.story.partition("FAILED")[2]
 
 
 @pytest.mark.parametrize("seed", [2601, pytest.param(2658, marks=pytest.mark.slow)])

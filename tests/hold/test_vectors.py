@@ -1,7 +1,6 @@
 """The cases of vectors.toml against each `hold`: the dispatcher's, the simulator's and the Lua module's."""
 
 import asyncio
-import math
 import re
 import tomllib
 from functools import partial
@@ -11,17 +10,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from paceline_dispatcher.routing.backend import Settings
-from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.fleet.backend import Settings
+from paceline_dispatcher.routing.hosts.table import table
 from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import SERVED
-from paceline_dispatcher.routing.table import table
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_dispatcher.settings.addresses import parse_address
 from paceline_planner import Fleet, Group, Plan, System, lanes
 from paceline_planner.kernel.arrays import SEND
 from paceline_planner.simulator import simulate
-from paceline_plugins.haproxy import runtime
-from paceline_plugins.haproxy.steering import Orders, Steering, encode
+from paceline_plugins.haproxy import runtime, steering
+from paceline_plugins.haproxy.steering import Orders, encode
 from support import ROOT
 from support.haproxy import HAProxy
 from support.learning import Server
@@ -64,10 +63,10 @@ CASES = [Case(**case) for case in tomllib.loads(Path(__file__).with_name("vector
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
 
-def world_of(case):
+def world_of(case, configure_learned=False):
     world, settings = World(case.fleet, case.plan), {}
     for backend, knee, curve in zip(world.backends, case.knees, case.curves, strict=True):
-        slots = {"configured": curve.knee, "learned": None, "guessed": None}[knee]
+        slots = {"configured": curve.knee, "learned": curve.knee if configure_learned else None, "guessed": None}[knee]
         backend.estimate.fit = backend.estimate.fit._replace(slots=slots, limited=knee != "guessed")
         settings[backend] = Settings(slots=slots)
     world.router.take(settings)
@@ -133,10 +132,9 @@ class Lockstep(Clock):
         lines = "\n".join([*more, "global", "nbthread 1"])
         self._haproxy = await HAProxy(processes, *origins[:2], options=("", ""), lines=lines).start()
         self._address = parse_address(self._haproxy.url.removeprefix("http://"))
-        world = world_of(self._case)
+        world = world_of(self._case, configure_learned=True)  # HAProxy queues only behind configured slots
         backends = dict(zip(self._names, world.backends, strict=True))
-        steering, section = Steering(world.router.clock), await self._section()
-        servers = steering.servers(table(world.router), backends, section, math.inf, learned=True, sticky=False)
+        servers = steering.servers(table(world.router), backends, sticky=False)
         orders = Orders("hold", 0, 0, p_fast=1, p_slow=1, safe_p_fast=1, probe_s=1, sticky=0, time_every=1, run=0)
         self._push = f"paceline servers app 0 {','.join(map(encode, servers))}; paceline plan app {encode(orders)}"
 

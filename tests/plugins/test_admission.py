@@ -335,11 +335,11 @@ async def test_a_reply_that_is_broken_off_counts_for_its_own_request_class(rig):
     need("envoy")
     origin = await rig.origin(CHUNKED + chunk(b"half"))
     dispatcher = await rig.dispatcher(origin, front=OwnEnvoy)
-    streak = dispatcher.router.backends[0].standing.streak
+    compared = dispatcher.router.backends[0].standing.comparisons
     for count, path in enumerate((b"/a", b"/b", b"/c"), 1):
         client = await rig.client()
         client.send(request(b"GET", path))
         await client.read_head()
         origin.wires[-1].reset()
-        await until(lambda count=count: streak.total() == count)
-    assert [kind.name for kind in streak] == ["GET /a", "GET /b", "GET /c"]
+        await until(lambda count=count: len(compared) == count)
+    assert [kind.name for kind in compared] == ["GET /a", "GET /b", "GET /c"]

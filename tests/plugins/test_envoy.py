@@ -176,7 +176,7 @@ async def test_a_backend_that_does_not_answer_in_time_gives_504(rig):
     dispatcher = await own(rig, await rig.origin(silent), timeouts={"reply_header": 0.2})
     assert (await ask(rig, request(b"POST"), dispatcher)).status == 504
     await rig.settled()
-    assert dispatcher.router.backends[0].standing.streak.total() == 1
+    assert dispatcher.status()["backends"][0]["failures"] == 1
     assert (await ask(rig, request(b"GET", b"/x/../paceline/load"), dispatcher)).status == 404
 
 

@@ -8,8 +8,8 @@ from collections import Counter
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.routing.backend import Endpoint
-from paceline_dispatcher.routing.ejection import told_health
+from paceline_dispatcher.routing.fleet.backend import Endpoint
+from paceline_dispatcher.routing.health.ejection import told_health
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.settings.config import Health, Limits, Timeouts
 from paceline_planner import Curve, Fleet, Plan

@@ -1,4 +1,4 @@
-"""Learned curves as HAProxy's weights and `maxconn`."""
+"""Learned curves as HAProxy's weights, and configured slots as its `maxconn`."""
 
 import asyncio
 from types import SimpleNamespace
@@ -28,22 +28,24 @@ class Pool:
         wire.send(OK)
 
 
-async def learn(haproxy, *limits):
+async def learn(haproxy, *slots):
     async def learned():
         for count in (1, 3, 6, 14, 10):
             await asyncio.gather(*(get(haproxy.url) for _ in range(count)))
-        return await column(haproxy.socket, "slim") == list(limits)
+        status = await status_when(haproxy.admin, lambda status: True)
+        return [backend["curve"]["knee"] for backend in status["backends"]] == list(slots)
 
     await until(learned, 150)
 
 
 @pytest.mark.slow
-async def test_limits_and_weights_are_learned_never_block_and_are_given_back(rig, processes):
+async def test_weights_are_learned_and_given_back_and_learned_slots_never_block(rig, processes):
     pools = Pool(4), Pool(2)
     origins = [await rig.origin(pool) for pool in pools]
     haproxy = await HAProxy(processes, *origins, options=("weight 7", "weight 9 maxconn 50")).start()
     await haproxy.attach()
-    await learn(haproxy, "4", "2")
+    await learn(haproxy, 4, 2)
+    assert await column(haproxy.socket, "slim") == ["", "50"]
     large, small = map(int, await column(haproxy.socket, "uweight"))
     assert small < large == 100
 
@@ -51,7 +53,6 @@ async def test_limits_and_weights_are_learned_never_block_and_are_given_back(rig
     assert await asyncio.wait_for(asyncio.gather(*(get(haproxy.url) for _ in range(20))), 60) == ["ok"] * 20
 
     haproxy.sidecar.kill()
-    await shows(haproxy.socket, "slim", "", "50")
     await shows(haproxy.socket, "uweight", "7", "9")
 
 
@@ -114,7 +115,7 @@ async def test_errors_are_load_only_for_as_long_as_they_take(rig, processes, sta
 
 
 async def test_the_lines_of_the_first_release_still_route(rig, processes):
-    """They do not tell a wait in HAProxy's queue from service, so no limit is learned."""
+    """They do not tell a wait in HAProxy's queue from service, so no slots are learned."""
     haproxy = HAProxy(processes, await rig.worker(name="fast"), await rig.worker(name="slow"))
     released = (ROOT / "tests/released/stored/haproxy.cfg").read_text().splitlines()
     lines = haproxy.text.splitlines(keepends=True)
@@ -123,7 +124,7 @@ async def test_the_lines_of_the_first_release_still_route(rig, processes):
     await names(haproxy.url, 20)
     await status_when(haproxy.admin, lambda status: (status["policy"], status["measured_requests"]) == ("jsq", 20))
     await shows(haproxy.socket, "slim", "", "")
-    assert "limits are not learned" in processes.log(haproxy.sidecar)
+    assert "slots are not learned" in processes.log(haproxy.sidecar)
 
 
 async def test_a_plan_from_before_a_reload_may_name_a_server_that_is_gone(rig, processes):

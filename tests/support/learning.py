@@ -10,7 +10,7 @@ import numpy as np
 from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.planning.decider import Decider
 from paceline_dispatcher.planning.estimator import Estimator
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import SERVED
 from paceline_dispatcher.routing.router import Router

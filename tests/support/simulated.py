@@ -6,14 +6,14 @@ import math
 import random
 from types import SimpleNamespace
 
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.evidence import Fit
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.fleet.fit import Fit
 from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.outcome import (
     SERVED,
 )
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_planner import Curve
 
 
@@ -56,7 +56,7 @@ class World(Clock):
         self._traffic = random.Random(seed)
         self.router = Router(plan, lambda: self.now, random.Random(seed + 1))
         self.router.admission.wake_at = lambda when: self.once(when, self.router.pump)
-        self.router.admission.max_waiting = 1 << 30
+        self.router.admission.no_backend_s = 5.0
         self.true_s, self._free_at = {}, {}
         for group in fleet.groups:
             for _ in range(group.count):

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.traffic.classes import name_of
 from paceline_testbed.benchmarks import conditions, overload
 from paceline_testbed.benchmarks.resources import ask_distinct_paths
 from paceline_testbed.running import peers

@@ -12,9 +12,9 @@ from paceline_dispatcher.planning.driver import Driver
 from paceline_dispatcher.planning.forecast import forecast
 from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.planning.sizing import Sizer
-from paceline_dispatcher.routing import reports
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.ejection import hung_after_s
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.health import silence
+from paceline_dispatcher.routing.hosts import reports
 from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.outcome import ABANDONED, UNREACHABLE
 from paceline_dispatcher.settings import tomlfile
@@ -123,13 +123,14 @@ class Exchange:
     def _watch(self, lease):
         self._leftover = lease
         closes = self._server.closes and not self._server.frozen
-        kept_s = 0 if closes else lease.sent_at + 1.05 * hung_after_s(lease.backend) - self._now()
+        kept_s = 0 if closes else lease.sent_at + self._dispatcher.config.timeouts.reply_header - self._now()
         closing = self._dispatcher.process.run, self._end_leftover, True
-        asyncio.get_running_loop().call_later(kept_s + TRIP_S, *closing, context=OUTSIDE)
+        self._closing = asyncio.get_running_loop().call_later(kept_s + TRIP_S, *closing, context=OUTSIDE)
 
     def _end_leftover(self, cut_off):
         lease, self._leftover = self._leftover, None
         if lease:
+            self._closing.cancel()
             self._dispatcher.watcher.disconnected(self._request, self._server)
             lease.release(ABANDONED, cut_off)
 
@@ -205,15 +206,12 @@ class Dispatcher(Driver, Balancer):
             self.live.decider.reported(backend, server.report(), backend.load.own, backend.load.finished, True)
 
     def _check(self, backend, silent_for):
-        server, health, ejection = self.servers[backend], backend.health, self.router.ejection
+        server, health, now = self.servers[backend], backend.health, self.router.clock()
         if server.answers_checks:
             silent_for.pop(backend, None)
-            if health.silent or health.mute:
-                ejection.asked(backend, True, self.router.clock())
-        elif health.silent and self.router.clock() > silent_for.setdefault(backend, self.router.clock()) + hung_after_s(
-            backend, sure=True
-        ):
-            ejection.asked(backend, False, self.router.clock())
+            silence.asked(backend, True)
+        elif backend.silence.overdue and now > silent_for.setdefault(backend, now) + silence.hung_after_s(backend):
+            silence.asked(backend, False)
         due = backend.healthy or self.router.clock() >= health.ejected_until or self.router.waiting.stranded
         problem = "it cannot be reached" if server.stopped else None
         if due:

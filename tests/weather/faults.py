@@ -75,9 +75,7 @@ async def _more_workers(fault, world, servers, balancer, clients):
 
     async def grow():
         await asyncio.sleep(5 * fault.luck)
-        server.slots *= 10
-        server.cores *= 10
-        server.drag /= 10
+        server.resize(10)
 
     await asyncio.gather(grow(), clients.arrive(4 * server.capacity_per_s, 5 * fault.luck + fault.for_s))
 

@@ -3,7 +3,7 @@
 from statistics import fmean
 from typing import NamedTuple
 
-_LOST = 30  # mean service times. A request that is never served costs this much more than its client's patience
+_LOST = 30  # mean service times. A request that is never served costs that, or its client's patience if that is more
 
 
 class Ending(NamedTuple):
@@ -31,7 +31,7 @@ def scores(world, *runs):
     lost_s = _LOST * world.unit_s
 
     def cost_s(ending):
-        return ending.took_s if ending.served else max(ending.took_s, ending.patience_s or longest_s) + lost_s
+        return ending.took_s if ending.served else max(ending.took_s, ending.patience_s or longest_s, lost_s)
 
     def score(run):
         served = sum(ending.served for ending in run)

@@ -80,8 +80,7 @@ class Server:
             return self._await_inner(request, (0.0, answer, status))
         if waits_s := self.waits_s(request):
             return asyncio.get_running_loop().call_later(waits_s, self._answer, (0.0, answer, status), waits_s)
-        slowness = 1 + self._restarted * _COLD * math.exp(-self.completions / _WARMING)
-        self._waiting.append((request.size * self.service_s * slowness * works, answer, status))
+        self._waiting.append((request.size * self.service_s * works, answer, status))
         self._step()
 
     def _await_inner(self, request, work):
@@ -95,6 +94,13 @@ class Server:
     def freeze(self, frozen=True, answers_checks=False):
         self.frozen = frozen
         self.answers_checks = answers_checks or not frozen
+        self._step()
+
+    def resize(self, factor):
+        """It has that many times the workers from now on."""
+        self.slots *= factor
+        self.cores *= factor
+        self.drag /= factor
         self._step()
 
     def stop(self):
@@ -117,7 +123,8 @@ class Server:
             self._call(finished)
             finished = None
         while self._waiting and len(self._running) + len(self._calling) < self.slots:
-            work = self._waiting.popleft()
+            work_s, *rest = self._waiting.popleft()
+            work = (work_s * (1 + self._restarted * _COLD * math.exp(-self.completions / _WARMING)), *rest)
             heapq.heappush(self._running, (self._done_s + work[0], next(self._order), work))
         if self._timer:
             self._timer.cancel()

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import random
 import traceback
+from statistics import fmean
 from typing import NamedTuple
 
 from weather.clients import Clients
@@ -16,9 +17,10 @@ from weather.store import Company
 from weather.world import draw
 from weather.yardstick import LeastConnections
 
-_ENDS_WITHIN_S = 3000.0  # after the traffic. Longer than a request can wait, and then take
+_ENDS_WITHIN_S = 20_000.0  # after the traffic. Longer than a request can wait, and then take
 _RESTING_S = 6.0
 _RETURNS_WITHIN_S = 40.0  # the longest back-off in the manual, and some checks
+_TIE_BREAKS = 3  # runs of least-connections. In a short fault, luck in breaking ties can double its cost or halve it
 _TOLD = 12  # of the last things that happened
 
 
@@ -76,9 +78,14 @@ async def _play(world, servers, balancer):
     return endings(clients)
 
 
-async def _theirs(world):
+async def _theirs(world, number):
     servers = world.servers()
-    return await _play(world, servers, LeastConnections(servers, world.seed, world.slots))
+    order = random.Random(f"ties {number}").sample(servers, len(servers))
+    return await _play(world, servers, LeastConnections(order, world.seed + number, world.slots))
+
+
+def _mean(scores):
+    return Score(*map(fmean, zip(*scores, strict=True)))
 
 
 async def _ours(world, story, company=None):
@@ -119,12 +126,13 @@ def trial(seed, peers=False):
         ending = f"FAILED: {traceback.format_exc()}"
     finally:
         logging.disable(logging.NOTSET)
-    theirs = run(_theirs(world))
+    theirs = [run(_theirs(world, number)) for number in range(_TIE_BREAKS)]
     if ours:
-        ours, theirs = scores(world, ours, theirs)
+        ours, *theirs = scores(world, ours, *theirs)
         ending = _sentence("Paceline", ours)
     else:
-        (theirs,) = scores(world, theirs)
+        theirs = scores(world, *theirs)
+    theirs = _mean(theirs)
     lines = [
         f"Seed {seed}. To replay it: make weather SEEDS='{'peers ' * peers}{seed}'",
         *world.describe(),

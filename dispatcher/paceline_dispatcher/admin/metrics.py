@@ -15,7 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from paceline_dispatcher.admin.status import Reported, status
-from paceline_dispatcher.routing.measurements import BUCKETS_S
+from paceline_dispatcher.routing.traffic.measurements import BUCKETS_S
 
 # Key in /status: metric name, help.
 _OVERALL = {
@@ -54,7 +54,7 @@ _BY_BACKEND = {
     "in_flight": ("backend_in_flight", "This dispatcher's requests at the backend."),
     "open_sockets": ("backend_open_sockets", "Open WebSockets and event streams."),
     "leftovers": ("backend_leftovers", "Requests that the backend works on for clients that have left."),
-    "suspect": ("backend_suspect", "1 when the backend answers so quickly that it may be broken."),
+    "suspect": ("backend_suspect", "1 when the backend's replies are bad or too quick more often than the others'."),
     "service_s": ("backend_service_seconds", "Estimated mean service time."),
     "concurrency": ("backend_concurrency", "Requests that the backend runs before they queue or share."),
     "capacity_per_s": ("backend_capacity_rate", "Requests a second that the backend can carry."),

@@ -9,10 +9,10 @@ from paceline_dispatcher.overview.problems import queued_at
 from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
-from paceline_dispatcher.routing.admission import Admission
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import Classes
-from paceline_dispatcher.routing.measurements import FEWEST
+from paceline_dispatcher.routing.admission.admission import Admission
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.traffic.classes import Classes
+from paceline_dispatcher.routing.traffic.measurements import FEWEST
 from paceline_dispatcher.sharing.contact import Contact, State
 from paceline_planner import Prediction
 
@@ -47,7 +47,7 @@ def _reason(live: LivePlanner) -> str:
     else:
         why = "No load reports arrive"
     guessed = router.holding and not router.pool.limited
-    unlimited = " A backend with no known limit gets requests at once, unless very many come." * guessed
+    unlimited = " A backend with no known limit gets requests at once, unless clients begin to leave." * guessed
     return f"{why}, so {plan.rule.explain(plan, fleet)}.{unlimited}"
 
 
@@ -168,7 +168,7 @@ def _backend(backend: Backend, live: LivePlanner) -> dict[str, Any]:
         "name": backend.settings.name,
         "class": backend.place.speed_class,
         "healthy": backend.healthy,
-        "suspect": backend.standing.accused,
+        "suspect": backend.standing.suspect,
         "problem": backend.problem or None,
         "draining": backend.settings.draining,
         "backup": backend.settings.backup,
@@ -178,7 +178,7 @@ def _backend(backend: Backend, live: LivePlanner) -> dict[str, Any]:
         "peers_in_flight": backend.load.peers,
         "others_in_flight": backend.load.others,
         "open_sockets": backend.load.lasting,
-        "slots": backend.settings.slots or backend.reporting.slots,
+        "slots": backend.told_slots,
         **_learned(backend),
         "service_s": backend.estimate.service_s if live.router.estimates.measured else None,
         "guessed": backend.estimate.guessed or not backend.estimate.known,

@@ -5,7 +5,7 @@ from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
 from paceline_dispatcher.http.bodies import BadMessage
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 _ORIGIN = re.compile(rb"\w+://[^/?#]*/?")  # of a target in absolute form
 

@@ -13,7 +13,7 @@ from time import monotonic
 
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.http.upstream import Upstream
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.settings.config import Config
 
 _IDLE_S = 30.0

@@ -24,10 +24,10 @@ from paceline_dispatcher.lifecycle.request import (
     Repeat,
 )
 from paceline_dispatcher.overview.results import CLIENT_LEFT
-from paceline_dispatcher.routing.classes import RequestClass, name_of
 from paceline_dispatcher.routing.job import need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import FAILED
+from paceline_dispatcher.routing.traffic.classes import RequestClass, name_of
 
 _GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
 # A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
@@ -150,7 +150,7 @@ class Exchange:
 
     def _watch(self, lease: Lease) -> None:
         assert self.upstream
-        Leftover(self.upstream, lease, monotonic())
+        Leftover(self.upstream, lease, self._shared.timeouts.reply_header, monotonic())
         self.upstream = None
 
     def check_time(self, now: float, quiet_s: float) -> None:

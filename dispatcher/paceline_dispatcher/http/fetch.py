@@ -10,7 +10,7 @@ from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.heads import Reply
 from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.request import Break
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 
 class Sending(NamedTuple):

@@ -6,7 +6,6 @@ from time import monotonic
 from paceline_dispatcher.http.heads import Reply
 from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.request import Break
-from paceline_dispatcher.routing.ejection import hung_after_s
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED
 
@@ -15,16 +14,16 @@ _MOST = 64  # connections kept for this at one backend
 
 
 class Leftover:
-    """Holds the lease until the backend answers or closes, or until it has been silent long enough to be hung."""
+    """Holds the lease until the backend answers or closes, or until any request would have timed out."""
 
     __slots__ = ("_began_at", "_lease", "_timer", "_upstream")
 
-    def __init__(self, upstream: Upstream, lease: Lease, now: float) -> None:
+    def __init__(self, upstream: Upstream, lease: Lease, timeout_s: float, now: float) -> None:
         self._upstream = upstream
         self._lease = lease
         self._began_at = now
         backend = lease.backend
-        left_s = lease.sent_at + 1.05 * hung_after_s(backend) - now if backend.load.leftovers < _MOST else 0.0
+        left_s = lease.sent_at + timeout_s - now if backend.load.leftovers < _MOST else 0.0
         self._timer = asyncio.get_running_loop().call_later(max(left_s, 0.0), self._end, True)
         upstream.hang_up(self)
 

@@ -13,7 +13,7 @@ from paceline_dispatcher.http.sticky import sticky
 from paceline_dispatcher.lifecycle.ledger import Ledger
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.planning.driver import Driver
-from paceline_dispatcher.routing.sessions import Sessions
+from paceline_dispatcher.routing.choosing.sessions import Sessions
 from paceline_dispatcher.settings.config import Config
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 
 from paceline_dispatcher.http.heads import Request
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.sessions import Sessions, digest
+from paceline_dispatcher.routing.choosing.sessions import Sessions, digest
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.settings.pools import DEFAULT
 
 _HTTPS = re.compile(rb"\r\nx-forwarded-proto:[ \t]*https", re.I)  # ours, or a trusted proxy's

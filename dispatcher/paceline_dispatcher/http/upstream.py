@@ -14,7 +14,7 @@ from paceline_dispatcher.http.bodies import LAST_CHUNK, BadMessage, Body, Chunke
 from paceline_dispatcher.http.heads import CHUNKED, END, Reply, read_reply
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.lifecycle.request import Break
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 _ONE_WRITE = 16 * 1024  # bytes that a socket takes whole or not at all
 _CROSSED_S = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it

@@ -13,7 +13,7 @@ from paceline_dispatcher.inference.inquiry import Desk, Inquiry
 from paceline_dispatcher.inference.listing import Listing
 from paceline_dispatcher.inference.managing import INSTALLING, WHERE_TO_INSTALL
 from paceline_dispatcher.inference.placing import Placing
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.router import Router
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from paceline_dispatcher.inference.shelf import MODELS, RUNNING, Entries, Shelf, as_ollama_reads
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 
 class Holders(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from paceline_dispatcher.inference.prompt import Mark
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 Prefix = tuple[int, int]  # its length, and a hash of it with its model
 

@@ -20,10 +20,10 @@ from paceline_dispatcher.inference.shelf import MODELS
 from paceline_dispatcher.inference.tokens import Stream
 from paceline_dispatcher.inference.verdicts import Answer, Placement, Unavailable, Verdict
 from paceline_dispatcher.inference.watching import Watch, is_streamed
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import Classes, name_of
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import Need, need_of
 from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.traffic.classes import Classes, name_of
 
 _NO_PROMPT_CACHE = re.compile(r"embed|rerank|tokenize")
 _KEY = re.compile(rb"\r\n(authorization:[^\r]*\r\n)", re.I)

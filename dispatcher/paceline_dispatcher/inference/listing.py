@@ -11,7 +11,7 @@ from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.inference.catalogue import Catalogue
 from paceline_dispatcher.inference.shelf import MODELS, RUNNING, SLEEPING, TAGS, Entries, Pages, Shelf, entries, made_by
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.router import Router
 
 log = logging.getLogger("paceline")

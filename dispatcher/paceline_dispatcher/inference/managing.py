@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import Sending, fetch
 from paceline_dispatcher.inference.reading import Asked
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 # These name a model that is yet to be, or upload gigabytes of one, and each step builds on the last.
 INSTALLING = re.compile(rb"/api/(?:pull|create|blobs)\b")

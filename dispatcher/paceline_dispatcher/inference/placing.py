@@ -8,8 +8,9 @@ from paceline_dispatcher.inference.conversations import Conversations, Prefix
 from paceline_dispatcher.inference.reading import Asked
 from paceline_dispatcher.inference.refusals import Refusals, Rest, Wish
 from paceline_dispatcher.inference.stored import FIRST_KEY, Stored
+from paceline_dispatcher.inference.streams import Streams
 from paceline_dispatcher.inference.tokens import Speed
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.router import Router
 
@@ -37,9 +38,11 @@ class Placing:
         self.conversations = Conversations(self._tell_peers)
         self.stored = Stored(self._tell_peers)
         self.refusals = Refusals()
+        self.streams = Streams()
         self._speeds: dict[tuple[Backend, str], Speed] = {}
         self._waited: dict[str | None, tuple[float, float]] = {}  # by model: how long in all, as of when
         router.peers.on_read = self._hear_peer
+        router.estimates.hints_s = self.streams.service_times_s
 
     def _tell_peers(self, backend: Backend, keys: list[int]) -> None:
         self._router.peers.tell_read(backend, keys)
@@ -63,7 +66,7 @@ class Placing:
         return min((self.refusals.rest(backend, wish) for backend in awake), default=Rest(now, 503))
 
     def has_another(self, need: Need, backend: Backend) -> bool:
-        return bool(self._router.pool.within(need.after(backend, again=True)).members)
+        return bool(self._router.chooser.within(need.after(backend, again=True)).members)
 
     def narrowed(self, need: Need, holders: Holders, cost: float, catalogue: Catalogue) -> Need:
         """Keep to those that have the model loaded, until the waits for them add up to the time for loading it."""
@@ -83,13 +86,13 @@ class Placing:
 
     def streamed(self, need: Need) -> Need:
         """A policy that sends at once keeps to its own rule."""
-        return need.streamed() if self._router.auto or self._router.holding else need
+        return self.streams.need(need) if self._router.auto or self._router.holding else need
 
     def preferred(
         self, need: Need, prefixes: list[Prefix], catalogue: Catalogue, model: str | None
     ) -> tuple[Backend | None, float]:
         """The backend that has most of the prompt cached, and the seconds that this saves."""
-        found = self.conversations.advantage(prefixes, set(self._router.pool.within(need).members))
+        found = self.conversations.advantage(prefixes, set(self._router.chooser.within(need).members))
         if found is None:
             return None, 0.0
         backend, lead_bytes = found

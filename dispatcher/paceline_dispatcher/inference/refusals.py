@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 BUSY = (429, 503)  # over its quota, full, or still loading
 UNABLE = (403, 404, 405, 501)

@@ -5,7 +5,7 @@ import re
 from collections import OrderedDict
 from collections.abc import Callable
 
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
 
 FIRST_KEY = 1 << 48  # above those of prompts, with which they travel to other dispatchers
 START_BYTES = 4096  # of a reply, which has its id

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.job import Need
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 
 class Placement(NamedTuple):

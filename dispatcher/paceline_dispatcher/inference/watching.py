@@ -6,7 +6,6 @@ from paceline_dispatcher.inference import stored
 from paceline_dispatcher.inference.conversations import Prefix
 from paceline_dispatcher.inference.placing import Placing
 from paceline_dispatcher.inference.tokens import Speed, Stream
-from paceline_dispatcher.routing.estimates import Estimates
 from paceline_dispatcher.routing.lease import Lease
 
 _STREAMED = re.compile(rb"\r\ncontent-type:[^\r]*(?:event-stream|ndjson)", re.I)
@@ -44,12 +43,12 @@ class Watch:
         self._stream.feed(data, now)
         if self._stream.first_at and not self.prompt_read:
             self.prompt_read = True
-            self._lease.first_token(now)
+            self._placing.streams.first_token(self._lease, now)
             self._speed.began(now - self._began_at)
             self._note_prompt(now, streamed=True)
         if not self._paced and (token_s := self._stream.token_s):
             self._paced = True
-            Estimates.paced(self._lease.backend, token_s)
+            self._placing.streams.paced(self._lease.backend, token_s)
 
     def _look_for_id(self, start: bytes) -> None:
         if name := stored.id_in_reply(start):

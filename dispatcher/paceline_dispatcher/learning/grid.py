@@ -13,37 +13,63 @@ from numpy.typing import NDArray
 from paceline_planner.curve import UNLIMITED, Curve
 
 Floats = NDArray[np.float32]
+Bools = NDArray[np.bool_]
 
-KNEES = np.array([*range(1, 16), *np.rint(16 * 2 ** (np.arange(41) / 8)), UNLIMITED], np.int64)  # to 512, 9% apart
-DRAGS = np.array([0, 0.004, 0.008, 0.014, 0.022, 0.032, 0.045, 0.065, 0.09, 0.125, 0.17, 0.24, 0.33, 0.5, 0.7])
+# Knees are told apart exactly up to this one. From there on they are 9% apart, up to half of `_MOST`.
+_EXACT_KNEES = 16
+_STEPS_PER_DOUBLING = 8
+# Higher counts are taken as this one.
+_MOST = 1024
+# The drags other than none are spread evenly over their logs.
+_SOME_DRAGS = np.geomspace(0.005, 0.7, 14)
+
+_ROUGH_KNEES = np.rint(2 ** np.arange(np.log2(_EXACT_KNEES), np.log2(_MOST + 1) - 1, 1 / _STEPS_PER_DOUBLING))
+KNEES = np.array([*range(1, _EXACT_KNEES), *_ROUGH_KNEES, UNLIMITED], np.int64)
+DRAGS = np.append(0, _SOME_DRAGS)
 SHAPE = (2, len(KNEES), len(DRAGS))
 SIZE = int(np.prod(SHAPE))
 HALF = SIZE // 2  # the shapes from here on share
 
-_MOST = 1024  # higher counts are taken as this
-OUT_OF_TURN = np.log(0.02)  # the chance that replies overtake each other on the way, or in an accept queue
-_LEAST_SHARE = 0.02  # of its work if shared: a request that hardly outlasts the one before it may have been overtaken
-_TOGETHER_S, _TOGETHER = 0.005, 0.01  # events within that time, and that share of a response time, have no sure order
-_BURST = 4  # requests that are added together
-_NO_DRAG = 0.6  # the prior chance
-# The prior chances, where slots are given, that requests slow each other within them, and that the knee is elsewhere.
-_DRAG_IN_SLOTS, _NOT_THE_SLOTS = 1e-3, 1e-4
+# The log of the chance that replies overtake each other on the way, or in an accept queue.
+OUT_OF_TURN = np.log(0.02)
+# A request that hardly outlasts the one before it may have been overtaken. So it has done at least this share of the
+# work that it would have if the backend shared its time.
+_LEAST_SHARE = 0.02
+# Events have no sure order if they are within this time, and within this share of a response time.
+_TOGETHER_S = 0.005
+_TOGETHER_SHARE = 0.01
+# So many requests that are sent together are a burst.
+_BURST = 4
+# The prior chance that requests below the knee do not slow each other.
+_NO_DRAG = 0.6
+# Where slots are configured or reported, these are the prior chances that requests slow each other within them, that
+# the knee is elsewhere, and that requests past them share the backend.
+_DRAG_IN_SLOTS = 1e-3
+_NOT_THE_SLOTS = 1e-4
+_SHARES_PAST_SLOTS = 0.1
+# No request is less work than this, so that its log is finite.
+_LEAST_WORK_S = 1e-7
 
-_counts = np.maximum(np.arange(_MOST + 1), 1)[:, None, None]
-_running = np.minimum(_counts, KNEES[:, None])
-# [count, shares, knee, drag]: how fast a running request gets on, against one that is alone.
-_PACE = np.stack([np.ones_like(_running), _running / _counts], 1) / (1 + DRAGS * (_running[:, None] - 1))
-_PACE = _PACE.astype(np.float32)
+
+def _paces() -> Floats:
+    """[count, shares, knee, drag]: how fast a running request gets on, against one that is alone."""
+    counts = np.maximum(np.arange(_MOST + 1), 1)[:, None, None]
+    running = np.minimum(counts, KNEES[:, None])
+    slowing = 1 + DRAGS * (running[:, None] - 1)
+    return np.asarray(np.stack([np.ones_like(running), running / counts], 1) / slowing, np.float32)
+
+
+_PACE = _paces()
 _LOG_PACE = np.log(_PACE)
-_PACE_AT_KNEE = (1 / (1 + DRAGS * (np.minimum(KNEES, _MOST)[:, None] - 1))).astype(np.float32)
+_PACE_AT_KNEE = _PACE[_MOST, 0]
 
 
 def nearest(slots: int) -> int:
-    """The index of a knee."""
+    """The index of the knee that is nearest to so many slots."""
     return int(np.argmin(np.abs(np.log(KNEES / slots))))
 
 
-@lru_cache(64)
+@lru_cache
 def log_prior(slots: int | None) -> Floats:
     """The chance of a knee of at least k is 1 / k: the next guess is twice what a backend has shown it can run."""
     knees = -np.diff(1 / KNEES, append=0.0)
@@ -52,11 +78,13 @@ def log_prior(slots: int | None) -> Floats:
     prior = np.stack([np.outer(knees, drags) / 2] * 2)
     if slots is not None:
         prior *= _NOT_THE_SLOTS
-        prior[:, nearest(slots)] = np.outer([0.9, 0.1], np.append(1.0, _DRAG_IN_SLOTS * drags[1:]))
+        prior[:, nearest(slots)] = np.outer(
+            [1 - _SHARES_PAST_SLOTS, _SHARES_PAST_SLOTS], np.append(1.0, _DRAG_IN_SLOTS * drags[1:])
+        )
     return np.asarray(np.log(prior / prior.sum()), np.float32).ravel()
 
 
-@lru_cache(256)
+@lru_cache
 def log_speedups(count: int) -> Floats:
     """By shape: what a backend finishes with this many requests, over what it does with one."""
     running = np.minimum(KNEES, count)[:, None]
@@ -68,7 +96,7 @@ def along(curve: Curve, most: int) -> tuple[Floats, Floats]:
 
     They have the log of the work that each shape would take such a request for, over its true work, and its log pace.
     """
-    counts = np.minimum(np.linspace(1, most, min(most, 64)).round().astype(int), _MOST)
+    counts = np.minimum(np.linspace(1, most, min(most, len(KNEES))).round().astype(int), _MOST)
     true = np.log([curve.rate_per_s(count) * curve.service_s / count for count in counts.tolist()], dtype=np.float32)
     log_paces = np.tile(_LOG_PACE[counts, 1].reshape(len(counts), -1), 2)
     return log_paces - true[:, None], log_paces
@@ -82,7 +110,7 @@ def unfinished(times: NDArray[np.float64], counts: NDArray[np.int64], begun: Seq
 
 
 def _together_s(began_at: NDArray[np.float64], ended_at: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.minimum(_TOGETHER * (ended_at - began_at), _TOGETHER_S)
+    return np.minimum(_TOGETHER_SHARE * (ended_at - began_at), _TOGETHER_S)
 
 
 def unordered(times: NDArray[np.float64], counts: NDArray[np.int64], spans: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -101,7 +129,7 @@ def turns_s(times: NDArray[np.float64], counts: NDArray[np.int64], began: int, u
 
 
 def works(
-    times: NDArray[np.float64], counts: NDArray[np.int64], spans: Sequence[tuple[int, int]], in_burst: NDArray[np.bool_]
+    times: NDArray[np.float64], counts: NDArray[np.int64], spans: NDArray[np.int64], in_burst: NDArray[np.bool_]
 ) -> tuple[Floats, Floats]:
     """Two arrays [request, shape]: the time each would have taken alone, and the log of its pace as it ended.
 
@@ -109,10 +137,10 @@ def works(
     to have shared the backend, which gives about the same total. Only with one slot do replies show the true order.
     """
     counts = np.minimum(counts, _MOST)
-    top = max(int(counts[began:ended].max()) for began, ended in spans) + 1
+    top = int(counts[spans.min() : spans.max()].max()) + 1
     at_count_s = np.zeros((len(spans), top), np.float32)
     waited_s = np.zeros((len(spans), len(KNEES)), np.float32)
-    for row, (began, ended) in enumerate(spans):
+    for row, (began, ended) in enumerate(spans.tolist()):
         during = counts[began:ended]
         at_count_s[row] = np.bincount(during, np.diff(times[began : ended + 1]), top)
         if during[0] > 1:
@@ -121,14 +149,14 @@ def works(
             left_at = times[began + 1 : ended][during[1:] < during[:-1]]
             waited_s[row, 0] = left_at.max(initial=times[began]) - times[began]
     work_s = (at_count_s @ _PACE[:top].reshape(top, SIZE)).reshape(len(spans), *SHAPE)
-    began_at, ended_at = times[np.array(spans).T]
+    began_at, ended_at = times[spans.T]
     # Requests that end together all had the pace of the whole group, in whatever order their replies came.
     last = np.searchsorted(times, ended_at - _together_s(began_at, ended_at)) - 1
-    log_pace = _LOG_PACE[counts[np.clip(last, *(np.array(spans) - (0, 1)).T)]]
+    log_pace = _LOG_PACE[counts[np.clip(last, *(spans - (0, 1)).T)]]
     in_turn_s = np.maximum(work_s[:, 0] - waited_s[:, :, None] * _PACE_AT_KNEE, _LEAST_SHARE * work_s[:, 1])
     too_soon = np.isinf(waited_s)[:, :, None]
     work_s[:, 0] = np.where(too_soon, work_s[:, 1], in_turn_s)
     log_pace[:, 0] = np.where(too_soon, log_pace[:, 1] + OUT_OF_TURN, log_pace[:, 0])
     work_s[in_burst, 0, 1:] = work_s[in_burst, 1, 1:]
     log_pace[in_burst, 0] = log_pace[in_burst, 1]
-    return np.maximum(work_s, 1e-7).reshape(len(spans), SIZE), log_pace.reshape(len(spans), SIZE)
+    return np.maximum(work_s, _LEAST_WORK_S).reshape(len(spans), SIZE), log_pace.reshape(len(spans), SIZE)

@@ -5,37 +5,62 @@ pause. They are spread evenly over the logs, so that they say nothing of a backe
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from paceline_dispatcher.learning.grid import Floats
 
-LEAST_CV2 = 0.15  # however even the sizes, real timings are not
-_FEWEST_OUTLIERS, _MOST_OUTLIERS = 0.02, 0.25  # as shares. With more, it could not be told which are the usual ones
-_LOG_RANGE = 8.0  # of the outliers' sizes
-_LEAST_WEIGHT = 1e-5  # so that outliers alone still have a mean
+# However even the sizes, real timings vary by at least this much.
+LEAST_CV2 = 0.15
+# A skew below this is taken as this, since at 0 the gamma distribution has no shape.
+FINEST_SKEW = 1e-4
+# At least this share of requests are taken to be outliers.
+FEWEST_OUTLIERS = 0.02
+# With a share beyond this, it could not be told which requests are the usual ones.
+_MOST_OUTLIERS = 0.25
+# The logs of the outliers' sizes are spread over a range of this width.
+_LOG_RANGE = 8.0
+# Even a clear outlier counts as this much of a usual request, so that outliers alone still have a mean.
+_LEAST_WEIGHT = 1e-5
+# Expectation-maximisation has settled after so many rounds.
 _ROUNDS = 6
+
+Real = TypeVar("Real", bound=np.floating)
 
 
 def gamma_shape(skew: float) -> float:
-    """The best fit, by Minka's approximation."""
+    """The shape of the gamma distribution that fits best, by Minka's approximation."""
     return (3 - skew + math.sqrt((skew - 3) ** 2 + 24 * skew)) / (12 * skew)
 
 
+def _log_gamma_density(log_sizes: NDArray[Real], shape: float) -> NDArray[Real]:
+    """Of the logs of gamma-distributed sizes with a mean of 1."""
+    return np.asarray(shape * (log_sizes - np.exp(log_sizes)) + (shape * math.log(shape) - math.lgamma(shape)))
+
+
 class Noise(NamedTuple):
-    skew: float = np.euler_gamma  # of the usual ones: the log of the mean less the mean of the logs
-    cv2: float = 1.0
-    outliers: float = _FEWEST_OUTLIERS
+    skew: float = np.euler_gamma  # of the usual sizes: the log of the mean less the mean of the logs
+    cv2: float = 1.0  # of the usual sizes
+    outliers: float = FEWEST_OUTLIERS  # their share
+
+    @property
+    def shape(self) -> float:
+        """Of the gamma distribution that the usual sizes are taken to have. The higher, the more even they are."""
+        return min(gamma_shape(max(self.skew, FINEST_SKEW)), 1 / self.cv2)
+
+    def log_density(self, log_sizes: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Of the logs of sizes whose usual mean is 1, whether they are outliers or not."""
+        outlier = math.log(max(self.outliers, FEWEST_OUTLIERS) / _LOG_RANGE)
+        return np.asarray(np.logaddexp(_log_gamma_density(log_sizes, self.shape), outlier))
 
     def weigh(self, log_sizes: Floats, known: float = math.inf) -> tuple[Floats, Floats]:
-        """The chance that each is a usual one, and its log-density less that chance times its density as one.
+        """For each size, the chance that it is a usual one, and the part of its log-density that this leaves.
 
         The sizes are relative to a mean that rests on `known` requests. Densities are those of their logs.
         """
-        shape = min(gamma_shape(max(self.skew, 1e-3)), 1 / self.cv2) / (1 + 2 / known)
-        usual = shape * (log_sizes - np.exp(log_sizes)) + (shape * math.log(shape) - math.lgamma(shape))
+        usual = _log_gamma_density(log_sizes, self.shape / (1 + 2 / known))
         outlier = math.log(self.outliers / _LOG_RANGE)
         usual = np.maximum(usual, outlier + math.log(_LEAST_WEIGHT))
         odds = np.exp(usual + (math.log1p(-self.outliers) - outlier))
@@ -44,7 +69,7 @@ class Noise(NamedTuple):
 
     @staticmethod
     def of(sizes: NDArray[np.float64]) -> "Noise":
-        """By expectation-maximisation, from exponential sizes with the same median."""
+        """Fitted by expectation-maximisation, starting from exponential sizes with the same median."""
         log_sizes = np.log(sizes).astype(np.float32)
         noise, mean = Noise(), float(np.median(sizes)) / math.log(2)
         for _ in range(_ROUNDS):
@@ -58,9 +83,9 @@ class Noise(NamedTuple):
 
 
 def _moments(sizes: NDArray[np.float64], weights: Floats) -> tuple[Noise, float]:
-    """Also the mean of the usual ones."""
+    """The noise if each size is a usual one with the chance in `weights`, and the mean of the usual ones."""
     usual = float(weights.sum())
     mean = float(weights @ sizes) / usual
     skew = math.log(mean) - float(weights @ np.log(sizes)) / usual
     cv2 = float(weights @ (sizes / mean - 1) ** 2) / usual
-    return Noise(skew, max(cv2, LEAST_CV2), max(1 - usual / len(sizes), _FEWEST_OUTLIERS)), mean
+    return Noise(skew, max(cv2, LEAST_CV2), max(1 - usual / len(sizes), FEWEST_OUTLIERS)), mean

@@ -1,6 +1,7 @@
-"""One backend's evidence: summed over several spans of memory, and forgotten as soon as the backend changes."""
+"""One backend's evidence. It fades slowly, and is dropped as soon as the backend has changed."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,47 +18,56 @@ from paceline_dispatcher.learning.belief import (
     sums_of,
     sums_of_burst,
 )
+from paceline_dispatcher.learning.change import Detector
 from paceline_dispatcher.learning.costs import Costs
 from paceline_dispatcher.learning.grid import Floats
 from paceline_dispatcher.learning.noise import Noise
-from paceline_dispatcher.learning.outliers import Outliers
 from paceline_dispatcher.learning.timeline import Rows, Timeline
-from paceline_dispatcher.routing.evidence import Evidence, Key
-from paceline_dispatcher.routing.snapshot import Remembered
+from paceline_dispatcher.routing.evidence.batches import Evidence
+from paceline_dispatcher.routing.evidence.snapshot import Remembered
+from paceline_dispatcher.routing.fleet.fit import MEASURED_REQUESTS
+from paceline_dispatcher.routing.fleet.recorder import Key
 from paceline_planner import lanes
 
-# In requests. The last is what the curve rests on: its mean is good to 2%. The others look for a change.
-_MEMORIES = np.array([4, 20, 80, 300, 1000], np.float32)
-_CHANGES = (9.0, 8.0, 4.0, 2.0)  # log odds that count as one. A longer memory gives chance fewer fresh tries
-_AFTER_CHANGE = 0.3  # of the memory that shows one is kept: much of that, too, is from before it
-_SETTLING = 2  # a backend that has changed may change further, so its nth request since weighs n to this power
-_RESTORED = 500  # requests that a remembered curve counts as, at most
-_SHIFT, _MANY = 2.5, 50  # standard errors that the logs must move, unless there are this many requests
-_OUTLIER = 9.0  # standard errors, for a mean from the backend's own counters
-_LONG = 3.0  # service times of an unfinished request that count, or one long one would look like a slow spell
-_OVERHEAD_S = 0.004  # a cheap request that takes less is mostly network, and alike on every backend
-_OWN = 2.5  # requests, before a backend's next ones are judged by its own
-_FEWEST = 5.0  # requests that can be compared with others
+# A curve rests on about this many requests, so that its mean is good to 2%. A backend that has just changed may change
+# further, so there it rests on about the later half of those since.
+_MEMORY_REQUESTS = 1000
+# If some curve explains both what came before and so many requests since, there was no change.
+_EXPLAINED_REQUESTS = 100
+# Evidence of fewer requests than this is soon outweighed, and is too rough to judge a change by.
+_THIN_REQUESTS = 50
+# A change that moves the log of the response times by less than this is left to the fading of evidence.
+_LEAST_SHIFT = 0.35
+# An unfinished request counts for at most this many service times, or one long one would look like a slow spell. The
+# same holds for the mean in a backend's own counters.
+_LONG_SERVICE_TIMES = 3.0
+# A cheap request that takes less than this is mostly network, and alike on every backend.
+_OVERHEAD_S = 0.004
+
+
+def _weigh(work_s: Floats, known: Belief | None, noise: Noise) -> tuple[Floats, Floats]:
+    """As `Noise.weigh`, by that belief. Without one, every request is a usual one."""
+    if known is None or not noise.outliers:
+        return np.ones_like(work_s), np.zeros_like(work_s)
+    return noise.weigh(np.log(work_s) - known.log_service, known.requests)
 
 
 class Record:
-    def __init__(self, joins: bool) -> None:
-        """One that `joins` a fleet which is at work may be cold."""
-        self.age = 0.0 if joins else math.inf  # in requests, since it joined or changed
+    def __init__(self, may_be_cold: bool) -> None:
+        self.age = 0.0 if may_be_cold else math.inf  # in requests, since the backend joined or changed
         self.label: str | None = None
         self.slots: int | None = None
         self.timeline = Timeline()
-        self.count = 0  # at the last batch
+        self.detector = Detector()
+        self.count = 0  # requests at work at the last batch
         self.belief: Belief | None = None
-        self.group: Belief | None = None  # of all the backends that are like it
-        self._requests = np.zeros(len(_MEMORIES), np.float32)
-        self._sums = np.tile(no_sums(), (len(_MEMORIES), 1))  # beliefs see it, so it is replaced and not changed
-        self._outliers = Outliers()
-        self._last_size = 1.0
+        self.group: Belief | None = None  # of all the backends that are like this one
+        self._before: Belief | None = None  # as it was until the detector's odds began to rise
+        self._since_rise: Belief | None = None  # what is left if the detector finds a change
         self._unfinished_s: Floats | float | None = 0.0  # by shape, at the last batch
 
     def restore(self, remembered: Remembered, noise: Noise) -> None:
-        """As if it had served requests along that curve, at each of the counts at which it was tried."""
+        """Start as if the backend had served requests along that curve, at each count at which it was tried."""
         curve, requests, self.timeline.most = remembered
         log_ratios, log_paces = grid.along(curve, self.timeline.most)
         sums = no_sums()
@@ -65,163 +75,139 @@ class Record:
         sums[WORK] = curve.service_s * np.exp(log_ratios).mean(0)
         sums[LOG_WORK] = math.log(curve.service_s) - noise.skew + log_ratios.mean(0)
         sums[REST] = log_paces.mean(0)
-        self._requests = np.minimum(_MEMORIES, max(1, min(requests, _RESTORED)))
-        self._sums = self._requests[:, None] * sums
-        self.belief = self.group = self.recall(-1, noise)
+        weight = max(1, min(requests, _MEMORY_REQUESTS / 2))
+        self.belief = self.group = self._before = Belief(weight, weight * sums, self.slots, noise)
+
+    def hear(
+        self, evidence: Evidence, budget: int, noise: Noise, costs: Costs, delay_s: float, typical: Belief | None
+    ) -> list[tuple[float, bool]]:
+        """Returns the requests' sizes, and whether each was a usual one. At most `budget` requests are looked at.
+
+        Until the backend has served a few, outliers are told by the `typical` backend's curve.
+        """
+        self.label = evidence.label
+        if evidence.slots != self.slots:
+            self.slots = evidence.slots
+            self.belief = self.belief and replace(self.belief, slots=self.slots)
+        self.timeline.follow(evidence.history)
+        self.count = len(evidence.history.open or ())
+        heard = self._as_mean_requests(*self.timeline.finished(evidence, budget), costs)
+        seconds, requests = evidence.counted
+        sizes = []
+        if requests and seconds > 0:
+            self._hear_counters(seconds / requests + delay_s, requests, noise)
+        elif len(heard.work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
+            other_sums = no_sums()
+            other_sums[UNFINISHED] = self._more_unfinished(evidence, budget, costs)
+            other_sums[STARTS] = self.timeline.starts(evidence, budget)
+            sizes = self._hear_requests(heard, other_sums, noise, typical)
+        self.timeline.trim(evidence.history)
+        return sizes
 
     def _as_mean_requests(self, rows: Rows, kinds: list[Key], costs: Costs) -> Rows:
         """Tells `costs` of each request. Keeps those that say something of the backend, scaled to the mean request."""
-        if not (group := self._measured):
+        if not (group := self._measured_group):
             return rows
         mean_s = group.curve.service_s
-        scales = np.array([costs.by_key.get(kind, 1.0) for kind in kinds], np.float32)
-        known = np.array([costs.known(kind) for kind in kinds], bool)
+        scales = costs.of(kinds)
+        known = np.array(list(map(costs.known, kinds)), bool)
         for kind, time_s in zip(kinds, rows.work_s[:, group.best].tolist(), strict=True):
             costs.hear(kind, time_s / mean_s)
         telling = known & ((scales >= lanes.CHEAP) | (scales * mean_s > _OVERHEAD_S))
         return rows._replace(work_s=rows.work_s / scales[:, None]).only(telling)
 
-    def hear(
-        self,
-        evidence: Evidence,
-        budget: int,
-        share: float,
-        noise: Noise,
-        costs: Costs,
-        delay_s: float,
-        typical: Belief | None,
-    ) -> list[tuple[float, bool]]:
-        """Returns sizes, and whether each was a usual one. `share` is the average backend's number of requests.
-
-        Until the backend is measured, its requests are judged by the `typical` backend's.
-        """
-        self.label = evidence.label
-        if evidence.slots != self.slots:
-            self.slots = evidence.slots
-            self.belief = self.belief and self.recall(-1, noise)
-        if evidence.history.times:
-            self.timeline.follow(evidence.history)
-        self.count = len(evidence.history.open or ())
-        heard = self._as_mean_requests(*self.timeline.finished(evidence, budget), costs)
-        rows, burst = heard.only(~heard.in_burst), heard.only(heard.in_burst)
-        known = self.belief if self.belief and self.belief.requests >= _OWN else typical
-        weights, rests = self._weigh(rows.work_s, known, noise)
-        seconds, requests = evidence.counted
-        self._fade(share)
-        if requests and seconds > 0:
-            self._add_counted(seconds + requests * delay_s, requests, noise)
-        elif len(heard.work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
-            sums = sums_of(rows.work_s, rows.log_pace, weights, rests) + sums_of_burst(burst.work_s, burst.log_pace)
-            sums[UNFINISHED] = self._more_unfinished(evidence, budget, costs)
-            sums[STARTS] = self.timeline.starts(evidence, budget)
-            self._add(len(heard.work_s), sums, noise)
-        self.timeline.trim(evidence.history)
-        return self._sizes(rows, weights, noise) if len(weights) else []
-
-    @staticmethod
-    def _weigh(work_s: Floats, known: Belief | None, noise: Noise) -> tuple[Floats, Floats]:
-        if known is None or not noise.outliers:
-            return np.ones_like(work_s), np.zeros_like(work_s)
-        return noise.weigh(np.log(work_s) - known.log_service, known.requests)
+    @property
+    def _measured_group(self) -> Belief | None:
+        """The backend's group, once that has enough requests to compare another with."""
+        return self.group if self.group and self.group.requests >= MEASURED_REQUESTS else None
 
     def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
-        """Since the last batch. Where so many finish that they are sampled, the others make no difference."""
+        """The work on unfinished requests since the last batch. It is left out where the finished ones are sampled."""
         before_s = self._unfinished_s
-        most_s = np.exp(self.belief.log_service[grid.HALF :]) * np.float32(_LONG) if self.belief else math.inf
+        most_s = (
+            np.exp(self.belief.log_service[grid.HALF :]) * np.float32(_LONG_SERVICE_TIMES) if self.belief else math.inf
+        )
         sampled = len(evidence.spans) >= budget
         self._unfinished_s = None if sampled else self.timeline.unfinished(evidence.history, costs, most_s)
         return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s
 
-    def _sizes(self, rows: Rows, weights: Floats, noise: Noise) -> list[tuple[float, bool]]:
-        """An outlier is held back until a usual request shows that the backend is as it was."""
-        if not (self.belief and (group := self._measured)):
+    def _hear_requests(
+        self, heard: Rows, other_sums: Floats, noise: Noise, typical: Belief | None
+    ) -> list[tuple[float, bool]]:
+        rows, burst = heard.only(~heard.in_burst), heard.only(heard.in_burst)
+        other_sums += sums_of_burst(burst.work_s, burst.log_pace)
+        known = self.belief if self.belief and self.belief.requests > 2 else typical
+        weights, rests = _weigh(rows.work_s, known, noise)
+        new = Belief(
+            len(heard.work_s), sums_of(rows.work_s, rows.log_pace, weights, rests) + other_sums, self.slots, noise
+        )
+        belief = self._add(new)
+        before = self._before or belief
+        sizes = rows.work_s[:, before.best] / before.curve.service_s
+        self.detector.hear(sizes, rows.changes.tolist(), noise)
+        if self.detector.rising:  # after a change, the outliers would be others
+            as_changed = _weigh(rows.work_s / np.float32(self.detector.factor), before, noise)
+            new = replace(new, sums=sums_of(rows.work_s, rows.log_pace, *as_changed) + other_sums)
+        if self._follow_change(belief, new):
             return []
-        found: list[tuple[float, bool]] = []
-        sizes = (rows.work_s[:, group.best] / group.curve.service_s).tolist()
-        for row, usual in enumerate((weights @ self.belief.chances > 0.5).tolist()):
-            if not usual:
-                self._outliers.add(sizes[row], rows.work_s[row], rows.log_pace[row], *rows.changes[row].tolist())
-                continue
-            if self._outliers.sizes:
-                found += [(size, False) for size in self._outliers.sizes if self._outliers.by_chance(noise.outliers)]
-                self._outliers = Outliers()
-            found.append((sizes[row], True))
-        if self._outliers.later and self._outliers.show_change(noise.outliers):
-            work_s, log_pace = map(np.array, zip(*self._outliers.later, strict=True))
-            self._requests[:] = len(work_s)
-            self._sums = np.tile(sums_of(work_s, log_pace, *self._weigh(work_s, None, noise)), (len(_MEMORIES), 1))
-            self._changed(self.belief, noise)
-        return found
+        return self._sizes(rows, weights @ belief.chances * 2 > 1, noise)
 
-    def _changed(self, before: Belief, noise: Noise) -> None:
-        """The sums have only what came after a change."""
-        self._outliers = Outliers()
-        self.belief = self.recall(-1, noise)
-        self.age = self.belief.requests
-        self.timeline.most = min(self.timeline.most, max(before.curve.knee, self.belief.curve.knee))
+    def _sizes(self, rows: Rows, usual: grid.Bools, noise: Noise) -> list[tuple[float, bool]]:
+        if not (group := self._measured_group):
+            return []
+        sizes = rows.work_s[:, group.best] / group.curve.service_s
+        # More outliers than chance explains have met a pause or a change, and say nothing of sizes.
+        kept = usual | ((~usual).sum() <= 2 * (1 + noise.outliers * len(usual)))
+        return list(zip(sizes[kept].tolist(), usual[kept].tolist(), strict=True))
 
-    @property
-    def _measured(self) -> Belief | None:
-        """Its group, once that has enough requests to compare another with."""
-        return self.group if self.group and self.group.requests >= _FEWEST else None
+    def _hear_counters(self, mean_s: float, requests: int, noise: Noise) -> None:
+        """The backend's own counters give only the mean of some requests, which is the same under every shape."""
+        expected_s = self._before.curve.service_s if self._before else mean_s
+        of_the_mean = Noise(noise.skew / requests, noise.cv2 / requests)
+        self.detector.hear(np.array([mean_s / expected_s]), [(0, 0)], of_the_mean)
 
-    def _add_counted(self, seconds: float, requests: int, noise: Noise) -> None:
-        if group := self._measured:
-            size = seconds / requests / group.curve.service_s
-            lone = size > 1 + _OUTLIER * math.sqrt(noise.cv2 / requests) and self._last_size < (1 + size) / 2
-            self._last_size = size
-            if lone:
-                return
-        sums = no_sums()
-        sums[WORK] = seconds
-        sums[USUAL] = requests
-        sums[LOG_WORK] = requests * (math.log(seconds / requests) - noise.skew)
-        self._add(requests, sums, noise)
+        def served_in(each_s: float) -> Belief:
+            sums = no_sums()
+            sums[USUAL] = requests
+            sums[WORK] = requests * each_s
+            sums[LOG_WORK] = requests * (math.log(each_s) - noise.skew)
+            return Belief(requests, sums, self.slots, noise)
 
-    def _fade(self, share: float) -> None:
-        """An unused backend's latest trials must not be outweighed by what it did long ago."""
-        kept = math.exp(-share / _MEMORIES[2])
-        self._requests[0] *= kept
-        self._sums[0] *= kept  # no belief that is kept sees this one
+        longest_s = expected_s * _LONG_SERVICE_TIMES * (1 + noise.cv2 / requests)
+        self._follow_change(self._add(served_in(min(mean_s, longest_s))), served_in(mean_s))
 
-    def discount(self, kept: float, noise: Noise) -> None:
-        """Enough stays for it to count as measured."""
-        if self.belief:
-            factors = np.clip(_FEWEST / np.maximum(self._requests, _FEWEST), kept, 1).astype(np.float32)
-            self._requests *= factors
-            self._sums = self._sums * factors[:, None]
-            self.belief = self.recall(-1, noise)
+    def _add(self, new: Belief) -> Belief:
+        self.age += new.requests
+        memory = min(_MEMORY_REQUESTS, MEASURED_REQUESTS + self.age / 2)
+        self.belief = new + self.belief * math.exp(-new.requests / memory) if self.belief else new
+        return self.belief
 
-    def _add(self, requests: int, sums: Floats, noise: Noise) -> None:
-        if not (requests or self.belief):
-            return
-        self.age += requests
-        if requests and self.age < _MEMORIES[-1]:
-            self.discount((1 - requests / self.age) ** _SETTLING, noise)
-        kept = np.exp(-requests / _MEMORIES)
-        self._requests = self._requests * kept + requests
-        self._sums = self._sums * kept[:, None] + sums
-        self.belief = whole = self.recall(-1, noise)
-        odds = [self._change(self.recall(memory, noise), whole) - needed for memory, needed in enumerate(_CHANGES)]
-        if max(odds) > 0:
-            memory = odds.index(max(odds))
-            self._requests[memory:] = self._requests[memory]
-            self._sums = self._sums[np.minimum(np.arange(len(_MEMORIES)), memory)]
-            self.discount(_AFTER_CHANGE, noise)
-            self._changed(whole, noise)
+    def _follow_change(self, belief: Belief, new: Belief) -> bool:
+        """Returns whether the backend has changed. `belief` has all the evidence, and `new` that of this batch."""
+        # The batch in which the odds begin to rise may be mostly from before the change, and is left out.
+        since = new + self._since_rise if self._since_rise else new * 0
+        changed = self.detector.changed and self._differ(self._before or belief, since)
+        if changed:
+            self.belief = since
+            self.age = since.requests
+            self.timeline.most = min(self.timeline.most, max(belief.curve.knee, since.curve.knee))
+        if changed or since.requests > _EXPLAINED_REQUESTS:
+            self.detector = Detector()
+        self._before, self._since_rise = (self._before, since) if self.detector.rising else (self.belief, None)
+        return changed
 
-    @staticmethod
-    def _change(recent: Belief, whole: Belief) -> float:
-        """The log of the odds that the recent requests met another backend than the earlier ones."""
-        if whole.requests - recent.requests < _FEWEST or recent.requests < 1:
-            return -math.inf
-        earlier = whole - recent
-        # A real change moves every request. A few long ones move the mean, but hardly the mean of the logs.
-        shift = recent.mean_log(whole.best) - earlier.mean_log(whole.best)
-        if shift**2 < _SHIFT**2 * 2 * max(whole.noise.skew, 0.01) / recent.requests and recent.requests < _MANY:
-            return -math.inf
-        odds = recent.score + earlier.score - whole.score
-        return odds if odds > 0 and recent.likeness(earlier) < 0 else -math.inf  # a small one is not worth it
+    def _differ(self, before: Belief, since: Belief) -> bool:
+        """Whether the evidence bears the detector out.
 
-    def recall(self, memory: int, noise: Noise) -> Belief:
-        return Belief(float(self._requests[memory]), self._sums[memory], self.slots, noise)
+        Requests also miss a curve that was wrong all along, as the first ones past a knee do. But then their times have
+        not moved, or one curve explains both them and the earlier ones.
+        """
+        if before.requests < _THIN_REQUESTS or since.requests < MEASURED_REQUESTS:
+            return False
+        shift = (since.log_response - before.log_response) * math.copysign(1, self.detector.factor - 1)
+        return shift > _LEAST_SHIFT and before.likeness(since) < -2
+
+    def discount(self, kept: float) -> None:
+        """Keep that share of the evidence, but enough for the backend to count as measured."""
+        if self.belief and kept < 1:
+            self.belief *= min(1.0, max(kept, MEASURED_REQUESTS / self.belief.requests))

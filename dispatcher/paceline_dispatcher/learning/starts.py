@@ -13,11 +13,17 @@ from numpy.typing import NDArray
 
 from paceline_dispatcher.learning import grid
 from paceline_dispatcher.learning.grid import KNEES, Floats
+from paceline_dispatcher.routing.fleet.fit import MEASURED_REQUESTS
 
-_SHAPE = (4, len(KNEES))  # by knee: the requests, the logs of their times and the squares, and those out of turn
+# For each knee there are four sums: the requests, the logs of their times, the squares of those, and the requests that
+# began before their turn.
+_SHAPE = (4, len(KNEES))
 SUMS = int(np.prod(_SHAPE))
-_LEAST = 0.1  # of its time to the first token. Less may only be the order in which two replies were read
-_SPREAD, _PRIOR = 0.5, 5  # of the logs, until more than this many requests show it
+# At least this share of a request's time to its first token is taken to be work. Less may only be the order in which
+# two replies were read.
+_LEAST_SHARE = 0.1
+# The spread of the logs is taken to be this, with the weight of a few requests.
+_SPREAD = 0.5
 
 
 def sums_of(times: NDArray[np.float64], counts: NDArray[np.int64], starts: NDArray[np.float64]) -> Floats:
@@ -30,16 +36,18 @@ def sums_of(times: NDArray[np.float64], counts: NDArray[np.int64], starts: NDArr
         took_s = first_at - sent_at
         waited_s = grid.turns_s(times, counts, began, before + 1)
         too_soon = np.isinf(waited_s)
-        logs = np.log(np.where(too_soon, took_s, np.maximum(took_s - waited_s, _LEAST * took_s)))
+        logs = np.log(np.where(too_soon, took_s, np.maximum(took_s - waited_s, _LEAST_SHARE * took_s)))
         sums += np.ones_like(logs), logs, logs**2, too_soon
     return sums.ravel().astype(np.float32)
 
 
 def likelihood(sums: Floats) -> Floats | float:
-    """Its log by shape, less that of the best knee."""
+    """The log-likelihood by shape, less that of the best knee."""
     requests, logs, squares, too_soon = sums.reshape(_SHAPE).astype(float)
     if requests[0] < 1:
         return 0.0
-    variance = (np.maximum(squares - logs**2 / requests, 0) + _PRIOR * _SPREAD**2) / (requests + _PRIOR)
-    by_knee = grid.OUT_OF_TURN * too_soon - logs - (requests + _PRIOR) * np.log(variance) / 2
+    variance = (np.maximum(squares - logs**2 / requests, 0) + MEASURED_REQUESTS * _SPREAD**2) / (
+        requests + MEASURED_REQUESTS
+    )
+    by_knee = grid.OUT_OF_TURN * too_soon - logs - (requests + MEASURED_REQUESTS) * np.log(variance) / 2
     return np.broadcast_to((by_knee - by_knee.max())[:, None], grid.SHAPE).ravel().astype(np.float32)

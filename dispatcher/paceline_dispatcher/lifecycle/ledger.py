@@ -4,9 +4,9 @@ from collections import Counter
 from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.overview.board import Board
-from paceline_dispatcher.routing.classes import RequestClass
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 _RETRIES_AT_FIRST = 100.0  # in the budget before any request has earned one
 _RETRIES_SAVED = 1000.0  # the most that the budget holds
@@ -91,7 +91,7 @@ class Ledger:
                 backend=lease and lease.backend.endpoint.address,
                 retries=retries,
                 backend_s=lease and lease.service_s,
-                size=lease and lease.size,
+                size=lease and lease.size and round(lease.size, 6),
                 error=problem,
                 request_id=entry.request_id.decode("latin-1") or None,
                 queue_s=round(queue_s, 6),

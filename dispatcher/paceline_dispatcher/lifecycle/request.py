@@ -13,12 +13,12 @@ from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.lifecycle.ledger import Ledger, Logged
 from paceline_dispatcher.overview.results import CLIENT_LEFT
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import Job, Need, Refusal
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 _LEFT = "the client left"
 _HELD_UP_S = 0.25  # a backend that has waited this long for the client has nothing to do

@@ -11,8 +11,8 @@ from paceline_dispatcher.admin.status import whole_status
 from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.operating.upgrade import Predecessor
 from paceline_dispatcher.pools import RunningPool
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.load import ENDED
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.fleet.load import ENDED
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import parse_url
 from paceline_dispatcher.settings.config import BackendConfig

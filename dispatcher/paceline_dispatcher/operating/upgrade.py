@@ -22,8 +22,8 @@ from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.http.relay import Relay
 from paceline_dispatcher.operating import systemd
 from paceline_dispatcher.pools import Memory
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError

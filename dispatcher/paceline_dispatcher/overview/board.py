@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from paceline_dispatcher.overview.problems import CHECKS, Problem, queued_at, reload_failed
 from paceline_dispatcher.overview.results import Results, Span
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.measurements import Measurements
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.traffic.measurements import Measurements
 
 _STEP_S, _STEPS = 3.0, 300
 _EVENTS = 100

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 from paceline_dispatcher.overview.results import Span
-from paceline_dispatcher.routing.backend import Backend, State
+from paceline_dispatcher.routing.fleet.backend import Backend, State
 from paceline_dispatcher.routing.router import Router
 
 _NOTABLE, _EMERGENCY = 0.01, 0.05  # shares of requests that fail
@@ -78,7 +78,7 @@ def outages(router: Router, recent: Span) -> Iterator[Problem]:
             summary = f"{name} is out of service: {backend.problem or 'its health checks fail'}"
             detail = f"{advice}. It returns by itself once it answers."
             yield Problem(("backend_down", backend), False, summary, detail, f"{name} is back in service")
-        elif backend.standing.accused:
+        elif backend.standing.suspect:
             name = named(backend)
             detail = "Its replies are errors, or come far too soon. If it really is that quick, give it the class fast."
             yield Problem(("backend_suspect", backend), False, f"{name} may be broken", detail, f"{name} seems sound")

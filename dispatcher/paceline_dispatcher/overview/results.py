@@ -4,8 +4,8 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 CLIENT_LEFT = 499  # in place of a status
 # The window is the shortest that holds enough requests. So it soon shows a change, and one error is not an emergency.

@@ -1,6 +1,5 @@
 """Which plan is in force: a safe one at once after any change, then the solver's. Runs on the router's clock."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,11 +7,11 @@ from enum import Enum, auto
 
 from paceline_dispatcher.planning.estimator import Estimator
 from paceline_dispatcher.planning.questions import Answer, Demand, Question
-from paceline_dispatcher.routing import reports
-from paceline_dispatcher.routing.backend import Backend, Settings
-from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
+from paceline_dispatcher.routing.evidence.batches import EvidenceBatch, Findings
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.fleet.backend import Backend, Settings
+from paceline_dispatcher.routing.hosts import reports
 from paceline_dispatcher.routing.router import Router
-from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Curve, Fleet, Goal, Group, Plan, System
 from paceline_workers.report import LoadReport
@@ -62,7 +61,7 @@ class Decider:
         estimates, members = self._router.estimates, self._router.pool.members
         if self._by_label and any(not b.limited and (b.concurrency or 1) > 1 for b in members):
             return True  # the paper's rules take one request to fill these, and the model would take them at their word
-        learned = any(b.place.cap == math.inf for b in members)
+        learned = not all(b.told_slots for b in members)
         return learned and not (estimates.known and estimates.measured >= _ENOUGH)
 
     def take_backends(self, backends: Mapping[Backend, Settings]) -> None:
@@ -118,7 +117,7 @@ class Decider:
         if fleet is None:
             self.system = self.answer = self.situation = None
             return
-        given = Counter((b.place.cap, b.settings.label) for b in router.pool.members)
+        given = Counter((b.told_slots, b.settings.label) for b in router.pool.members)
         situation = goal, given, router.estimates.known, self.too_thin
         if situation != self.situation:
             self.situation = situation

@@ -8,14 +8,14 @@ from collections.abc import Awaitable, Callable, Collection, Hashable
 from time import monotonic
 
 from paceline_dispatcher.planning.live import Helpers, LivePlanner
-from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.ejection import Ejection
+from paceline_dispatcher.routing.fleet.backend import Backend, State
+from paceline_dispatcher.routing.health.ejection import Ejection
 from paceline_dispatcher.routing.job import Job, Need, Refusal, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     ABANDONED,
 )
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_dispatcher.settings.config import Config
 
 log = logging.getLogger("paceline")
@@ -68,7 +68,7 @@ class Driver:
         self._wakes_at = math.inf
         self._timer: asyncio.TimerHandle | None = None
         self._out: set[Backend] = set()
-        self._accused: set[Backend] = set()
+        self._suspects: set[Backend] = set()
 
     def take_settings(self, config: Config) -> None:
         """All but the backends."""
@@ -127,10 +127,10 @@ class Driver:
             log.warning("%s is out of service: %s", address, backend.problem)
         elif backend.healthy and backend in self._out:
             log.info("%s is back in service", address)
-        elif backend.standing.accused and backend not in self._accused:
+        elif backend.standing.suspect and backend not in self._suspects:
             log.warning("%s may be broken: %s. If it is that quick, give it the class fast", address, backend.problem)
-        elif backend in self._accused and not backend.standing.accused:
+        elif backend in self._suspects and not backend.standing.suspect:
             log.info("%s answers as the others do again", address)
         self._out = {b for b in (*self._out, backend) if not b.healthy and not b.settings.draining}
-        self._accused = {b for b in (*self._accused, backend) if b.standing.accused and not b.settings.draining}
+        self._suspects = {b for b in (*self._suspects, backend) if b.standing.suspect and not b.settings.draining}
         self.live.decider.review()

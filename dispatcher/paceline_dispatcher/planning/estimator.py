@@ -5,10 +5,11 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from paceline_dispatcher.routing.arrivals import Seen
-from paceline_dispatcher.routing.measurements import Measurements, Recent
+from paceline_dispatcher.routing.evidence import gathering
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot, remembered
 from paceline_dispatcher.routing.router import Router
-from paceline_dispatcher.routing.snapshot import Snapshot, remembered
+from paceline_dispatcher.routing.traffic.arrivals import Seen
+from paceline_dispatcher.routing.traffic.measurements import Measurements, Recent
 from paceline_planner import System
 
 TICK_S = 0.5
@@ -57,7 +58,8 @@ class Estimator:
         if now > self._ticked_at + TICK_S + _STALL_S:
             self._ticked_at = now
             for backend in self._router.backends:
-                self._router.estimates.discard(backend)
+                gathering.discard(backend)
+            self._router.shortfall.skip()
 
     def tick(self, by_label: bool) -> bool:
         """Returns whether the backends' estimates were updated too."""
@@ -80,8 +82,7 @@ class Estimator:
         fits = {b.estimate.key: b.estimate.fit for b in router.backends if not b.estimate.guessed}
         alike = Counter(fit.curve for fit in fits.values())
         backends = {key: remembered(fit, alike[fit.curve]) for key, fit in fits.items()}
-        classes, waiting = router.classes.remembered()
-        return Snapshot(backends, classes if backends else {}, router.estimates.sizes.cv2, waiting)
+        return Snapshot(backends, router.classes.remembered() if backends else {}, router.estimates.sizes.cv2)
 
     @property
     def span_s(self) -> float:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from paceline_dispatcher.routing.arrivals import Seen
+from paceline_dispatcher.routing.traffic.arrivals import Seen
 from paceline_planner import Plan, Prediction, Sizes, System
 from paceline_planner.kernel.arrays import Floats
 from paceline_planner.simulator import simulate

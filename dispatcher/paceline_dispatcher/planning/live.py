@@ -15,9 +15,9 @@ from paceline_dispatcher.planning.estimator import TICK_S, Estimator
 from paceline_dispatcher.planning.needs import Needs
 from paceline_dispatcher.planning.process import A, Line, Process, Q, Restarted
 from paceline_dispatcher.planning.questions import Answer, Demand, Needed, Question
-from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
+from paceline_dispatcher.routing.evidence.batches import EvidenceBatch, Findings
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
 from paceline_dispatcher.routing.router import Router
-from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from paceline_dispatcher.routing.arrivals import Seen
+from paceline_dispatcher.routing.traffic.arrivals import Seen
 from paceline_planner import Goal, Plan, Prediction, System
 
 

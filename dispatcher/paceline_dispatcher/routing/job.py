@@ -1,15 +1,29 @@
-"""A request as routing sees it: what it needs of a backend, and whose it is."""
+"""A request as routing sees it: what it needs of a backend, whose it is, and what can be decided for it."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
-from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.fleet.backend import Backend, State
 from paceline_dispatcher.routing.lease import Lease
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_planner import lanes
+from paceline_planner.choosing import Sample
 
-_FIRST_TOKEN = lanes.COSTS[lanes.lane(0.1)]
+
+class Manner(Protocol):
+    """The rules of an API for requests whose clients care about more than the time to the end of the reply."""
+
+    def against_s(self, job: "Job", backend: Backend) -> float:
+        """What to add to this backend's score."""
+
+    def worth_waiting_s(self, job: "Job", others: Iterable[Backend]) -> float:
+        """How long to wait for the job's preferred backend while those others have room."""
+
+    def overtaken_for(self, need: "Need") -> float:
+        """For how many mean service times later requests may pass such a one in the queue."""
 
 
 class Need(NamedTuple):
@@ -17,34 +31,28 @@ class Need(NamedTuple):
 
     avoid: frozenset[Backend] = frozenset()
     among: frozenset[Backend] | None = None  # None allows any
-    home: Backend | None = None  # of its session
+    home: Backend | None = None  # the backend of its session
     prefer: Backend | None = None  # for as long as `Job.saves_s` makes up for the wait
     cost: float = 1.0  # one of `lanes.COSTS`
     free: bool = False  # it costs a backend next to nothing, and takes no slot
-    retry: bool = False  # of our own, after a backend has failed
+    retry: bool = False  # it is a retry of our own, after a backend has failed
     returning: bool = False  # its client has just hung up on the same request
-    asks_stream: bool = False  # for a WebSocket or an event stream, as any client can
-    lasting: bool = False  # and like requests have been given one, so it takes no slot
-    in_tokens: bool = False  # its reply comes bit by bit, to someone who waits for the first
-
-    def streamed(self) -> "Need":
-        """A person waits for the first token, which takes long and short replies alike a small part of the mean one.
-
-        So it neither waits for a quicker backend nor lets shorter replies pass.
-        """
-        return self._replace(cost=_FIRST_TOKEN, in_tokens=True)
+    asks_stream: bool = False  # it asks for a WebSocket or an event stream, as any client can
+    lasting: bool = False  # it asks for a stream and like requests have been given one, so it takes no slot
+    manner: Manner | None = None
 
     @property
     def work(self) -> float:
-        return 1.0 if self.in_tokens else self.cost
+        """In mean requests. Under a manner, the cost says only how urgent the request is."""
+        return 1.0 if self.manner else self.cost
 
     @property
     def overtaken_for(self) -> float:
-        """In mean requests. A slot goes first to a stream whose prompt is cached there."""
-        return 0.0 if self.in_tokens and self.prefer and self.prefer.open else self.cost
+        """For how many mean service times later requests may pass this one in the queue."""
+        return self.manner.overtaken_for(self) if self.manner else self.cost
 
     def after(self, backend: Backend, again: bool) -> "Need":
-        """Once it has failed there, perhaps `again`. A backend that is down gets a second chance when it is back."""
+        """The need of a retry. A backend that is down gets a second chance when it is back, but not a third."""
         forgiven = backend.health.state is State.DOWN and not again
         return self._replace(avoid=self.avoid if forgiven else self.avoid | {backend}, prefer=None, retry=True)
 
@@ -62,6 +70,41 @@ def need_of(kind: RequestClass, asks_stream: bool = False) -> Need:
     return _LASTING if kind.streams else need._replace(asks_stream=True)
 
 
+@dataclass(slots=True)
+class Send:
+    backend: Backend
+    branch: str | None = None  # what the decision is counted as, unless the policy made it
+
+
+@dataclass(slots=True)
+class WaitUntil:
+    """The choice will be another at that time, even if no slot comes free."""
+
+    at: float
+
+
+class WaitForSlot:
+    at = math.inf
+
+
+@dataclass(slots=True)
+class WaitAtHome(WaitForSlot):
+    """Only a slot of the session's own backend will do."""
+
+    home: Backend
+
+
+@dataclass(slots=True)
+class NoBackend:
+    """No backend that may serve the job is in service."""
+
+    tried_all: bool  # none is left that could return either
+
+
+# A sample has backends to probe before the choice is made.
+Choice = Send | Sample[Backend] | WaitUntil | WaitForSlot | NoBackend
+
+
 class Refusal(StrEnum):
     FULL = "too many requests are waiting"
     TIMED_OUT = "no backend came free in time"
@@ -75,7 +118,7 @@ class Refusal(StrEnum):
 
 
 class Job(Protocol):
-    """A request that wants a backend. It gets exactly one of the two calls, unless it is cancelled first."""
+    """A request that wants a backend. It is either granted or refused, exactly once, unless it is cancelled first."""
 
     @property
     def need(self) -> Need: ...
@@ -85,15 +128,15 @@ class Job(Protocol):
 
     @property
     def saves_s(self) -> float:
-        """How much quicker its preferred backend is, for what that has cached."""
+        """How much quicker the job's preferred backend is, for what that has cached."""
 
     @property
     def client(self) -> Hashable:
-        """The same for all requests of one client. It is asked for only if the job has to wait."""
+        """The same for all requests of one client. This is asked for only if the job has to wait."""
 
     @property
     def fingerprint(self) -> int | None:
-        """The same if its client sends it again, or None if that cannot be told. Asked for only in an overload."""
+        """The same if the client sends the job again, or None if that cannot be told. Asked for only in an overload."""
 
     def granted(self, lease: Lease) -> None: ...
 

@@ -1,18 +1,22 @@
 """One request's claim on a backend. Only a lease changes the dispatcher's own counts."""
 
 from collections.abc import Callable
+from http import HTTPStatus
 from typing import Protocol
 
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.load import ENDED, LEFTOVER, PARKED, SOCKET, WORKING, Stage
-from paceline_dispatcher.routing.outcome import (
-    SERVED,
-    Outcome,
-)
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.fleet.load import ENDED, LEFTOVER, PARKED, SOCKET, WORKING, Stage
+from paceline_dispatcher.routing.outcome import SERVED, Outcome
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
-_SILENT_S = 0.5  # longer than a slow model takes for a token
-NO_WORK = 0.1  # of a request
+# A reply that pauses for this many service times is no longer being worked on.
+_PAUSE_SERVICE_TIMES = 3
+# No shorter pause counts, since a slow model may take nearly this long for a token.
+_SHORTEST_PAUSE_S = 0.5
+# An error that took less than this share of a service time was no work at all.
+NO_WORK = 0.1
+
+_SWITCHING = HTTPStatus.SWITCHING_PROTOCOLS.value
 
 
 class Lessor(Protocol):
@@ -20,11 +24,11 @@ class Lessor(Protocol):
 
     clock: Callable[[], float]
 
-    def pump(self) -> None:
-        """A slot may have come free."""
+    def freed(self, backend: Backend) -> None:
+        """A slot of this backend may have come free."""
 
     def changed(self, lease: "Lease") -> None:
-        """It has begun, or has taken or given up its slot."""
+        """The lease has begun, or has taken or given up its slot."""
 
     def gave_up(self, lease: "Lease") -> None: ...
 
@@ -37,12 +41,11 @@ class Lease:
         "asks_stream",
         "backend",
         "began",
-        "beside",
         "free",
         "granted_at",
-        "in_tokens",
         "kind",
         "lasting",
+        "manner",
         "moved",
         "number",
         "pinned",
@@ -56,29 +59,26 @@ class Lease:
     def __init__(
         self, lessor: Lessor, backend: Backend, kind: RequestClass, asks_stream: bool, free: bool, now: float
     ) -> None:
+        load = backend.load
         self._lessor = lessor
         self.backend = backend
         self.kind = kind
         self.asks_stream = asks_stream
         self.lasting = lasting = asks_stream and bool(kind.streams)
         self.free = free
-        self.pinned = False  # there by its session
-        self.in_tokens = False
+        self.pinned = False  # whether its session chose the backend
+        self.manner: object = None  # as in the job's need
         self.stage = WORKING
-        self.moved = False  # to another stage, at any time
+        self.moved = False  # whether it has ever been in another stage
         self.granted_at = self.sent_at = now
-        self.start: tuple[float, float] | None = None  # of a reply in tokens: when it was granted, and the first came
-        self.started_at: float | None = None  # when its service began, if that is known
+        self.start: tuple[float, float] | None = None  # when it was granted, and when the backend showed it had begun
+        self.started_at = now if load.total < backend.place.slots else None  # when its service began, if that is known
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
-        load = backend.load
-        if load.total < backend.place.slots:
-            self.started_at = now
         load.begin(now)
+        kind.slots_held += 1
         self.number = load.sent
-        self.began = backend.recorder.begin(now, load.working, kind.key)  # for as long as it is plain work
-        replies = backend.replies
-        self.beside = len(replies.unanswered) + load.peers, replies.lingering
-        replies.expect(self)
+        self.began = backend.recorder.begin(now, load.working, kind.key)  # None once it cannot be timed
+        backend.replies.unanswered[self] = None
         if lasting or free:
             load.last(lasting)
             self._move(PARKED)
@@ -87,13 +87,15 @@ class Lease:
     def silent_s(self) -> float:
         """A pause in a reply beyond which the backend is taken to have no work on it."""
         estimate = self.backend.estimate
-        return max(_SILENT_S, 3 * estimate.service_s * max(1.0, self.kind.cost)) if estimate.known else 2 * _SILENT_S
+        if not estimate.known:
+            return 2 * _SHORTEST_PAUSE_S
+        return max(_SHORTEST_PAUSE_S, _PAUSE_SERVICE_TIMES * estimate.service_s * max(1.0, self.kind.cost))
 
     @property
     def size(self) -> float | None:
-        """Its service time over its backend's usual one, if both are known."""
+        """The request's service time over its backend's usual one, if both are known."""
         estimate = self.backend.estimate
-        return round(self.service_s / estimate.service_s, 6) if self.service_s and estimate.known else None
+        return self.service_s / estimate.service_s if self.service_s and estimate.known else None
 
     def worked(self, now: float) -> float:
         """The share of a request that an error counts as: it is load only for as long as it took."""
@@ -107,31 +109,29 @@ class Lease:
 
     def answered(self, status: int, now: float, events: bool = False) -> None:
         """The reply has begun. `events` says that it is an event stream, and matters only if one was asked for."""
-        self._heard(status < 400, now)
-        streams = events or status == 101
-        if self.kind.streams is None or (self.asks_stream and status < 300):
+        self._heard(now)
+        streams = events or status == _SWITCHING
+        if self.kind.streams is None or (self.asks_stream and status < HTTPStatus.MULTIPLE_CHOICES):
             self.kind.streams = streams
         if self.asks_stream and streams != self.lasting:
             self.lasting = streams
-            self.backend.load.last(1 if streams else -1)
+            self.backend.load.last(2 * streams - 1)
             self.park() if streams else self.resume()
-        if status == 101:
+        if status == _SWITCHING:
             self._move(SOCKET)
-            self._lessor.pump()
+            self._lessor.freed(self.backend)
 
-    def first_token(self, now: float) -> None:
+    def showed_start(self, now: float) -> None:
+        """The reply shows that the backend has begun the work, and that the request no longer waits for a turn."""
         self.start = self.granted_at, now
 
-    def _heard(self, served: bool, now: float) -> None:
+    def _heard(self, now: float) -> None:
         backend, kind = self.backend, self.kind
-        backend.replies.forget(self)
-        backend.replies.answer(kind.cost if served else self.worked(now), backend.load.working, now)
-        if self.in_tokens and served:
-            backend.replies.began(backend.load.total)
+        backend.replies.answer(self, now)
         kind.answered_at = now
-        size = (now - self.sent_at) / backend.place.curve.service_s
-        if size > kind.largest and self.started_at is not None and self.sent_at > backend.health.ejected_until:
-            kind.largest = size
+        # A request that sat through its backend's outage says nothing of how long its class takes.
+        if now - self.sent_at > kind.longest_s and self.sent_at > backend.health.ejected_until:
+            kind.longest_s = now - self.sent_at
 
     def joined(self, sent_at: float) -> None:
         """The work has been under way since some time after `sent_at`, and so cannot be timed."""
@@ -142,10 +142,10 @@ class Lease:
         """Give up the slot while the backend has nothing to do for this request."""
         if self.stage is WORKING:
             self._move(PARKED)
-            self._lessor.pump()
+            self._lessor.freed(self.backend)
 
     def resume(self) -> None:
-        """Take a slot again, free or not: the work is under way."""
+        """Take a slot again, even if none is free: the work is under way."""
         if self.stage is PARKED and not self.free:
             self._move(WORKING)
 
@@ -157,12 +157,13 @@ class Lease:
 
     def _move(self, stage: Stage) -> None:
         load, recorder, now = self.backend.load, self.backend.recorder, self._lessor.clock()
-        if self.began is not None:
-            recorder.close(self.began)
+        recorder.close(self.began)
         self.started_at = self.began = None
         load.move(self.stage, stage, now)
+        self.kind.slots_held += (stage <= LEFTOVER) - (self.stage <= LEFTOVER)
         recorder.change(now, load.working)
-        self.stage, self.moved = stage, True
+        self.stage = stage
+        self.moved = True
         self._lessor.changed(self)
 
     def release(self, outcome: Outcome, cut_off: bool = False) -> None:
@@ -170,23 +171,28 @@ class Lease:
         stage, backend = self.stage, self.backend
         if stage is ENDED:
             return
-        load = backend.load
-        now = self._lessor.clock()
+        load, replies, now = backend.load, backend.replies, self._lessor.clock()
+        served = outcome is SERVED
+        work = self.kind.cost if served else self.worked(now)
         self.stage = ENDED
-        if self in backend.replies.unanswered:
-            backend.replies.forget(self)
-            if outcome is SERVED:  # its host sees no more than the end
-                self._heard(True, now)
+        if unanswered := self in replies.unanswered:
+            del replies.unanswered[self]
+            if served:  # its host sees no more than the end
+                self._heard(now)
+            elif stage is LEFTOVER:
+                replies.abandon(self)
         load.end(now) if stage is WORKING else load.move(stage, ENDED, now)
+        if stage <= LEFTOVER:
+            self.kind.slots_held -= 1
+            replies.finish(work, served or not unanswered)
+            if cut_off:
+                load.depart(backend.reporting.reports, now)
         backend.recorder.change(now, load.working)
-        if self.began is not None:
-            backend.recorder.close(self.began)
-            if outcome is not SERVED and self.worked(now) < NO_WORK:
-                backend.recorder.erase(self.began)  # or the learner would take its end for a slot that came free
+        backend.recorder.close(self.began)
+        if not served and work < NO_WORK:
+            backend.recorder.erase(self.began)  # or the learner would take its end for a slot that came free
         if self.lasting:
             load.last(-1)
-        if cut_off and stage <= LEFTOVER:
-            load.depart(backend.reporting.reports, now)
-        if outcome is SERVED and self.started_at is not None:
+        if served and self.started_at is not None:
             self.service_s = now - self.started_at
         self._lessor.released(self, outcome, now)

@@ -1,6 +1,7 @@
 """How a request ended at a backend."""
 
 from enum import IntEnum, auto
+from http import HTTPStatus
 
 
 class Outcome(IntEnum):
@@ -14,9 +15,15 @@ class Outcome(IntEnum):
 
 SERVED, DECLINED, ABANDONED, FAILED, UNTRUSTED, UNREACHABLE = Outcome  # quicker than attributes
 
+FIRST_ERROR = HTTPStatus.BAD_REQUEST.value
+_EXCEPTIONS: dict[int, Outcome] = {
+    HTTPStatus.TOO_MANY_REQUESTS: FAILED,  # a backend that sheds load must not attract more
+    HTTPStatus.NOT_IMPLEMENTED: DECLINED,  # the client got the request wrong
+    HTTPStatus.HTTP_VERSION_NOT_SUPPORTED: DECLINED,
+}
+
 
 def of_status(status: int) -> Outcome:
-    if status < 400:
+    if status < FIRST_ERROR:
         return SERVED
-    # 501 and 505 answer a request that the client got wrong. 429 is load shedding, which must not attract load.
-    return FAILED if status == 429 or (status >= 500 and status not in (501, 505)) else DECLINED
+    return _EXCEPTIONS.get(status, FAILED if status >= HTTPStatus.INTERNAL_SERVER_ERROR else DECLINED)

@@ -1,36 +1,33 @@
-"""From a job to a lease: admit, filter, choose, score, lease. The relay, the plugins and simulated time drive this."""
+"""From a job to a lease, and from its outcome to those who learn from it.
 
-import math
+The relay, the plugins and tests in simulated time all drive this. Every rule lives in one of the folders beside it.
+"""
+
 from collections.abc import Callable, Mapping
 from random import Random
 
-from paceline_dispatcher.routing import scores
-from paceline_dispatcher.routing.admission import Admission, Choice
-from paceline_dispatcher.routing.backend import Backend, Settings
-from paceline_dispatcher.routing.classes import Classes, RequestClass
-from paceline_dispatcher.routing.ejection import Ejection
-from paceline_dispatcher.routing.estimates import Estimates
-from paceline_dispatcher.routing.evidence import EvidenceBatch, Findings
-from paceline_dispatcher.routing.job import Job, Need
+from paceline_dispatcher.routing.admission.admission import Admission
+from paceline_dispatcher.routing.admission.peers import Peers
+from paceline_dispatcher.routing.admission.queue import Queue
+from paceline_dispatcher.routing.choosing.chooser import Chooser
+from paceline_dispatcher.routing.evidence import gathering
+from paceline_dispatcher.routing.evidence.batches import EvidenceBatch, Findings
+from paceline_dispatcher.routing.evidence.estimates import Estimates
+from paceline_dispatcher.routing.evidence.shortfall import Shortfall
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.fleet.backend import Backend, Settings, State
+from paceline_dispatcher.routing.health import bad_replies, hollow, silence
+from paceline_dispatcher.routing.health.ejection import Ejection
+from paceline_dispatcher.routing.job import Job, Send
 from paceline_dispatcher.routing.lease import Lease
-from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcome
-from paceline_dispatcher.routing.peers import Peers
-from paceline_dispatcher.routing.pool import Part, Pool, for_stream
-from paceline_dispatcher.routing.snapshot import Snapshot
-from paceline_dispatcher.routing.suspicion import Suspicion
-from paceline_dispatcher.routing.traffic import Traffic
-from paceline_dispatcher.routing.trials import Trials
-from paceline_dispatcher.routing.validity import Validity
+from paceline_dispatcher.routing.outcome import DECLINED, FAILED, Outcome
+from paceline_dispatcher.routing.traffic.classes import Classes, RequestClass
+from paceline_dispatcher.routing.traffic.rate import Traffic
 from paceline_planner import Plan
 from paceline_planner.choosing import Sample
-from paceline_planner.policies.hold import Hold
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
-_BY_RULE = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
-_REPLIED = (SERVED, DECLINED, FAILED)
-_HOLD = Hold()
-
-Wait = float  # until when, or until a slot comes free
+_BY_POLICY = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
 
 
 class Router:
@@ -39,95 +36,55 @@ class Router:
         self.rng = rng
         self.plan = plan
         self.backends: list[Backend] = []
-        self.pool = Pool([], plan)
+        self.auto = False  # whether the plan is auto's choice, and so keeps to limits whatever its policy
         self.peers = Peers()
-        self.admission = Admission(self)
-        self.waiting = self.admission.queue
-        self.pump = self.admission.pump
+        self.waiting = Queue()
         self.ejection = Ejection()
-        self.suspicion = Suspicion()
         self.classes = Classes()
         self.estimates = Estimates()
+        self.shortfall = Shortfall()
         self.traffic = Traffic(clock())
-        self.validity = Validity(self.classes, self.traffic)
-        self.shortfall = self.validity.shortfall
+        self.chooser = Chooser(plan, rng, self.ejection, self.waiting.waiting_for)
+        self.pool = self.chooser.pool
+        self.admission = Admission(self.chooser, self.waiting, self.peers, self.classes, self.lease, clock)
+        self.pump = self.admission.pump
+        self.freed = self.admission.freed
+        self.gave_up = self.admission.gave_up
         self.decisions = dict.fromkeys(BRANCHES, 0)
-        self.auto = False  # whether the plan is auto's choice, and so keeps to limits whatever its policy
-        self.holding = False
-        self.probes = False  # whether any backend answers probes
-        self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or standing
-        self._trials = Trials(self.estimates, self.admission.doubts, rng)
+        self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or its standing
         self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
-        self._rule = plan.rule
-        self._limiting = False
-        self._afresh = False  # the learner has yet to hear that the curves are to be learned anew
+
+    @property
+    def holding(self) -> bool:
+        return self.chooser.holding
 
     # The way of a request.
 
     def submit(self, job: Job) -> list[Backend] | None:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
-        now, need = self.clock(), job.need
-        if self.shortfall.unproven and self._lapsed(now):  # a tick would come too late
-            self._start_afresh()
+        now, need, chooser = self.clock(), job.need, self.chooser
         if not (need.retry or need.free):
             self.traffic.arrived(now, job.kind, not need.lasting)
-        if need.prefer and not self._scores_best(job, need.prefer, now):
+        if need.prefer and not chooser.is_best(job, need.prefer, now):
             need = need._replace(prefer=None)
-        behind_others = self._limiting and (self.waiting.jobs or (self.peers.in_step and self.peers.waiting))
-        found = None if behind_others else self.choose(job, need, now, now, None)
-        if isinstance(found, tuple):
-            job.granted(self.lease(job, found, now))
-        elif isinstance(found, Sample):
-            self._probing[job] = self.plan, found
-            return self._worth_probing(found)
+        behind_others = chooser.limiting and (self.waiting.jobs or self.peers.waiting)
+        choice = None if behind_others else chooser.choose(job, need, now, now, None)
+        if isinstance(choice, Send):
+            job.granted(self.lease(job, choice, now))
+        elif isinstance(choice, Sample):
+            self._probing[job] = self.plan, choice
+            return chooser.worth_probing(choice)
         else:
             self.admission.wait(job, need, now)
         return None
 
-    def choose(
-        self, job: Job, need: Need, since: float, now: float, rivals: float | None
-    ) -> Choice | Sample[Backend] | Wait | None:
-        """None if no backend may serve the job. `rivals` is the work that waits with it, if it is in the queue."""
-        part = self.pool.within(need)
-        if not (part.members or part.reserves):
-            return None
-        if need.free or (need.asks_stream and job.kind.streams):
-            return self._without_slot(job, part), "diverted" if need.retry else None
-        if need.prefer and (preferred := self._preferred(job, need.prefer, since, now)):
-            return preferred
-        if not need.retry and (trial := self._trials.before_policy(need, part, self.pool)):
-            return trial, "trial"
-        found = self._by_policy(need, part, since, now, rivals)
-        if isinstance(found, Backend):
-            return self._scored(job, found, part, now)
-        if found == math.inf and (trial := self._trials.past_limits(job, need, part, self.pool)):
-            return trial, "trial"
-        return found
-
-    def would_take(self, need: Need, since: float, now: float, rivals: float) -> Backend | None:
-        found = self._by_policy(need, self.pool.within(need), since, now, rivals)
-        return found if isinstance(found, Backend) else None
-
-    def lease(self, job: Job, choice: Choice, now: float) -> Lease:
-        need, (backend, branch) = job.need, choice
-        self.decisions[branch or _BY_RULE[backend.idle][backend.place.speed_class]] += 1
-        self.admission.sent()
-        if self.pool.suspects:
-            self._trials.draw(self.pool)
-        lease = Lease(self, backend, job.kind, need.asks_stream, need.free, now)
-        lease.pinned = backend is need.home
-        lease.in_tokens = need.in_tokens
-        self.changed(lease)
-        return lease
-
     def decide(self, job: Job) -> None:
-        """Its probes have been answered, or are late."""
+        """The job's probes have been answered, or are late."""
         if job not in self._probing:
             return
-        now, (plan, sample) = self.clock(), self._probing.pop(job)
-        backend = plan.rule.choose(plan, sample)
-        if backend.place.tier and self._has_room(backend):
-            job.granted(self.lease(job, self._scored(job, backend, self.pool.within(job.need), now), now))
+        now = self.clock()
+        if choice := self.chooser.among_probed(job, *self._probing.pop(job), now):
+            job.granted(self.lease(job, choice, now))
         else:
             self.admission.wait(job, job.need._replace(prefer=None), now)
 
@@ -135,122 +92,55 @@ class Router:
         self._probing.pop(job, None)
         self.admission.cancel(job, client_left)
 
-    # Its steps.
+    def lease(self, job: Job, choice: Send, now: float) -> Lease:
+        need, backend = job.need, choice.backend
+        self.decisions[choice.branch or _BY_POLICY[backend.idle][backend.place.speed_class]] += 1
+        self.admission.sent()
+        if self.pool.sidelined:
+            self.chooser.exploration.draw(self.pool, self.admission.full)
+        lease = Lease(self, backend, job.kind, need.asks_stream, need.free, now)
+        lease.pinned = backend is need.home
+        lease.manner = need.manner
+        self.changed(lease)
+        return lease
 
-    def _has_room(self, backend: Backend) -> bool:
-        return backend.open or not self._limiting
-
-    @staticmethod
-    def _without_slot(job: Job, part: Pool | Part) -> Backend:
-        if job.need.asks_stream and job.kind.streams:
-            return for_stream(part)
-        if job.kind.waits:
-            return min(part.members or part.reserves, key=lambda b: b.load.in_flight)
-        return min(part.candidates(), key=lambda b: (not b.open, b.cost()))
-
-    def _scores_best(self, job: Job, preferred: Backend, now: float) -> bool:
-        part = self.pool.within(job.need)
-        in_service = preferred.place.tier is not None and part.allows(preferred)
-        return in_service and scores.best(job, (preferred, *part.candidates()), self, now) is preferred
-
-    def _preferred(self, job: Job, backend: Backend, since: float, now: float) -> Choice | Wait | None:
-        if not backend.place.tier:
-            return None
-        if self._has_room(backend) or (self.estimates.stretches(backend) and not job.need.in_tokens):
-            return backend, None
-        others = filter(self._has_room, self.pool.within(job.need).candidates())
-        gives_up_at = since + scores.worth_waiting_s(job, others, self, now)
-        return gives_up_at if now < gives_up_at else None
-
-    def _by_policy(
-        self, need: Need, part: Pool | Part, since: float, now: float, rivals: float | None
-    ) -> Backend | Sample[Backend] | Wait:
-        """A policy that sends at once has no rule for a request that has waited or failed."""
-        if part.members and not need.retry:
-            if self.holding:
-                return self._rule.held(part, 1 if rivals is None else rivals, need.cost, since, now)
-            if rivals is None:
-                return self._pick(part)
-            if self._limiting:
-                return _HOLD.held(part, rivals, need.cost, since, now)
-        return min(filter(self._has_room, part.candidates()), key=Backend.cost, default=math.inf)
-
-    def _pick(self, part: Pool | Part) -> Backend | Sample[Backend] | Wait:
-        found = self._rule.pick(self.plan, part, self.rng)
-        if isinstance(found, Sample):
-            if self.probes and self._worth_probing(found):
-                return found
-            found = self._rule.choose(self.plan, found)
-        return found if self._has_room(found) else -math.inf
-
-    def _worth_probing(self, sample: Sample[Backend]) -> list[Backend]:
-        backends = [*sample.first, *sample.slow]
-        if len(backends) == 1:
-            return []
-        if self._rule.asks_only_idle:
-            backends = [b for b in backends if b.load.working < b.place.slots]
-        return [b for b in backends if b.reporting.probed]
-
-    def _scored(self, job: Job, chosen: Backend, part: Pool | Part, now: float) -> Choice:
-        backend = chosen
-        if against_s := scores.against(job, chosen, self, now):
-            backend = scores.better(job, chosen, against_s, filter(self._has_room, part.members), self, now)
-        return backend, "diverted" if job.need.retry or backend is not chosen else None
-
-    @property
-    def load(self) -> float:
-        fleet = self.pool.fleet
-        return self.traffic.rate_per_s / fleet.capacity_per_s if fleet and self.estimates.known else 0.0
-
-    # What leases tell.
-
-    def changed(self, lease: Lease) -> None:
+    def changed(self, lease: Lease, outcome: Outcome | None = None) -> None:
         if self.peers.on_lease:
-            self.peers.on_lease(lease, None)
-
-    def gave_up(self, lease: Lease) -> None:
-        now = self.clock()
-        self.admission.gave_up(lease, now)
-        if self.ejection.gave_up(lease.backend, lease, self.backends, now):
-            self._changed(lease.backend)
-
-    def broke_off(self, backend: Backend, kind: RequestClass) -> None:
-        """Word that a reply was cut short by its backend, after its lease has ended."""
-        backend.replies.fail()
-        changed = self.suspicion.record(backend, kind, FAILED, 0.0, self.backends)
-        if changed | self.ejection.record(backend, FAILED, self.backends, self.clock()):
-            self._changed(backend)
+            self.peers.on_lease(lease, outcome)
 
     def released(self, lease: Lease, outcome: Outcome, now: float) -> None:
-        backend, kind, fleet = lease.backend, lease.kind, self.backends
+        backend, kind = lease.backend, lease.kind
         took_s = now - lease.sent_at
-        changed = False
-        if outcome >= FAILED:
-            backend.replies.fail()
-        if lease.free and outcome is not FAILED:
+        if lease.free:
             self.classes.served_free(kind, took_s, now)
-        elif outcome is FAILED or (outcome in _REPLIED and not lease.lasting):
-            changed = self.suspicion.record(backend, kind, outcome, took_s / kind.cost, fleet, lease.pinned)
-        if (outcome is DECLINED or outcome is FAILED) and not lease.free:
+        elif outcome in (DECLINED, FAILED):
             unworked = 1 - lease.worked(now)
             kind.unworked += unworked
             self.traffic.unworked(unworked)
-        changed |= self.ejection.record(backend, outcome, fleet, now)
-        self.estimates.record(lease, outcome, took_s)
+        changed = bad_replies.record(lease, outcome, now)
+        changed |= self.ejection.record(backend, outcome, self.backends, now)
+        gathering.record(lease, outcome, took_s)
         self.admission.released(lease)
-        if self.peers.on_lease:
-            self.peers.on_lease(lease, outcome)
+        self.changed(lease, outcome)
         if changed:
-            self._changed(backend)
+            self._judged(backend)
         elif self.waiting.jobs:
-            self.pump()
+            self.freed(backend)
 
-    # The fleet and the plan. Each of these leaves the pool arranged.
+    def broke_off(self, backend: Backend, kind: RequestClass) -> None:
+        """A host has learned, after the lease had ended, that the backend cut a reply short."""
+        now = self.clock()
+        changed = bad_replies.compare(backend, kind, True, FAILED, now, now)
+        if changed | self.ejection.record(backend, FAILED, self.backends, now):
+            self._judged(backend)
+
+    # What changes the way. Each of these leaves the pool arranged.
 
     def take(self, backends: Mapping[Backend, Settings], by_label: bool = False) -> None:
         for backend, settings in backends.items():
-            if settings.label != backend.settings.label:  # it is no longer to be judged by how it was
-                self.suspicion.forget(backend)
+            if settings.label != backend.settings.label and backend.load.sent:  # it is not to be judged by how it was
+                bad_replies.forget(backend)
+                hollow.relabelled(backend)
             backend.settings = settings
         self.backends = list(backends)
         self.estimates.name(self.backends)
@@ -258,81 +148,73 @@ class Router:
         self.arrange()
 
     def checked(self, backend: Backend, problem: str | None, reached: bool = True) -> None:
-        """An active check passed (no problem) or failed."""
+        """An active check has passed, if there is no problem, or else has failed."""
         if self.ejection.checked(backend, problem, self.clock(), reached):
-            self._changed(backend)
+            self._judged(backend)
 
     def update(self, by_label: bool) -> None:
         """Follow the passing of time."""
         now = self.clock()
         self.classes.update()
-        self.validity.follow_sizes(self.estimates.sizes.cv2)
-        self.estimates.guess(self.backends, by_label)
-        self.estimates.update(self.backends, self.traffic, now, by_label)
         for backend in self.backends:
             backend.load.age(now)
-            self.validity.free_slots(backend, now)
-            if self.ejection.watch(backend, self.backends, now):
-                self._changed(backend)
-        if self._lapsed(now):
-            self._start_afresh()
-        self.admission.update(self.traffic.rate_per_s, now)
+            changed = bad_replies.age(backend)
+            if silence.watch(backend, self.backends, now):
+                changed |= self.ejection.stopped_answering(backend, self.backends, now)
+            if changed:
+                self._judged(backend)
+        self._check_curves(now)
+        self.estimates.guess(self.backends, by_label)
+        self.estimates.update(self.backends, self.traffic, now)
+        self.chooser.exploration.update(self.pool.members, self.traffic.requests, by_label, now)
+        self.admission.update(self.traffic.rate_per_s, self.estimates.measured > 0, now)
         self.arrange()
 
-    def _lapsed(self, now: float) -> bool:
-        """Curves that were learned with peers cannot be judged without their counts."""
-        return self.validity.check([] if self.peers.unseen else self.pool.members, self.pool.unit_s, now)
-
-    def _start_afresh(self) -> None:
-        self._afresh = True
-        self.estimates.forget(self.backends)
-        self.estimates.guess(self.backends, self.plan.rule.trusts_labels)
-        self.arrange()
+    def _check_curves(self, now: float) -> None:
+        if self.peers.unseen:  # curves that were learned together with peers cannot be judged without their counts
+            self.shortfall.skip()
+        hearsay = self.estimates.hearsay
+        self.shortfall.update(self.pool.members, self.admission.round_s(), self.classes.cv2, hearsay, now)
+        if hearsay and self.shortfall.found:
+            self.estimates.drop(self.backends)
+            self.shortfall = Shortfall()
 
     def evidence(self, by_label: bool, delay_s: float) -> EvidenceBatch:
-        afresh, self._afresh = self._afresh, False
-        evidence = [self.estimates.evidence(backend, self.traffic.shared) for backend in self.backends]
-        return EvidenceBatch(evidence, by_label, delay_s, afresh=afresh)
+        evidence = [gathering.take(backend, self.traffic.shared) for backend in self.backends]
+        return EvidenceBatch(evidence, by_label, delay_s, start_anew=self.estimates.take_dropped())
 
     def learned(self, findings: Findings, by_label: bool) -> None:
-        if self._afresh:  # they rest on what has been dropped meanwhile
-            return
+        self.shortfall.learned()
         self.estimates.take(self.backends, findings)
         self.estimates.guess(self.backends, by_label)
-        self.suspicion.update(self.backends)
+        hollow.follow_estimates(self.backends)
         if self.estimates.known:
             self.classes.take(findings.costs, self.pool.unit_s, self.clock())
-        if findings.lingering and self.validity.take_lingering(findings.lingering, self.backends):
-            self._start_afresh()
         self.arrange()
 
     def restore(self, snapshot: Snapshot, by_label: bool) -> None:
         """Start from what another process has learned."""
         self.estimates.restore(self.backends, snapshot)
         self.estimates.guess(self.backends, by_label)
-        self.classes.restore(snapshot)
-        self.validity.follow_sizes(snapshot.cv2)
+        self.classes.restore(snapshot.classes)
         self.arrange()
-        self.shortfall.doubt(self.pool.members, self.clock())
+        self.shortfall.start_counting(self.pool.members, self.clock())
 
     def arrange(self, plan: Plan | None = None) -> None:
         """Take on a new plan, or a change in the backends' health, speed or slots."""
-        self.plan = plan = plan or self.plan
-        curves_hold = self.validity.curves_hold
-        self.pool = Pool(self.backends, plan, self.pool, curves_hold)
+        self.plan = plan or self.plan
+        self.pool = self.chooser.arrange(self.backends, self.plan, self.auto, self.shortfall.slowdown)
         self.pool.start_from(self.peers.position)
+        self.chooser.load = self.estimates.known * self.traffic.rate_per_s / self.pool.capacity_per_s
         self.traffic.with_peers = bool(self.peers.in_step)
-        self._rule = plan.rule
-        self.holding = plan.rule.holds
-        self._limiting = self.holding or self.auto
-        self.probes = any(backend.reporting.probed for backend in self.backends)
-        self.admission.arrange(self.backends, self.holding, curves_hold, self.estimates.sizes.cv2)
-        for backend in self.backends if self.holding else ():
-            backend.load.set_others(0)
-        self.pump()
+        self.classes.class_cv2 = self.estimates.sizes.cv2
+        if self.holding:  # other senders' requests cannot be waited for, since we never hear of their end
+            for backend in self.backends:
+                backend.load.set_others(0)
+        self.admission.arrange(self.backends)
 
-    def _changed(self, backend: Backend) -> None:
-        if backend.standing.accused and not backend.healthy:  # when it is back, it gets a new trial
-            self.suspicion.try_again(backend)
+    def _judged(self, backend: Backend) -> None:
+        if backend.health.state is State.DOWN:  # what comes back will be a new process
+            bad_replies.forget(backend)
         self.arrange()
         self.on_change(backend)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from paceline_dispatcher.routing.peers import Peer
+from paceline_dispatcher.routing.admission.peers import Peer
 
 log = logging.getLogger("paceline")
 

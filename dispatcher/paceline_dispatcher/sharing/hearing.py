@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-from paceline_dispatcher.routing.peers import Peer, Waiting
+from paceline_dispatcher.routing.admission.peers import Peer, Waiting
+from paceline_dispatcher.routing.evidence import gathering
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.sharing.freed import Freed
 from paceline_dispatcher.sharing.history import JointHistory
@@ -141,11 +142,12 @@ class Hearing:
         if backend and self._router.peers.in_step:
             self._freed.heard(name, step, now - at, now)
             backend.load.set_peers(self._totals[name] + (name in self._freed.until), now)
-            backend.replies.answered_peer(change.work)
+            backend.replies.finish(change.work)
+            self._router.waiting.wake(backend)
             if change.limit:
                 self.senders[key].peer.limits[backend] = now, change.limit
             if change.what == "served":
-                self._router.estimates.told(backend, served=1)
+                gathering.told(backend, served=1)
 
     def update(self, elapsed_s: float, trip_s: float, now: float) -> None:
         others = self.others.values()

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
-from paceline_dispatcher.routing.evidence import Evidence, Key
-from paceline_dispatcher.routing.history import Recorder
+from paceline_dispatcher.routing.evidence.batches import Evidence
+from paceline_dispatcher.routing.fleet.recorder import Key, Recorder
 from paceline_dispatcher.routing.lease import NO_WORK
 from paceline_dispatcher.sharing.messages import Change
 

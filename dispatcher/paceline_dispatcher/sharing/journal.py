@@ -3,10 +3,10 @@
 from collections import defaultdict, deque
 from itertools import islice
 
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.admission.peers import public_name, subset_name
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
-from paceline_dispatcher.routing.peers import public_name, subset_name
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.sharing import messages
 from paceline_dispatcher.sharing.messages import Change, Lane
@@ -26,14 +26,16 @@ class Names:
 
 def _change(lease: Lease, outcome: Outcome | None, now: float) -> Change:
     """Without the backend's name."""
-    count, standing = lease.backend.load.working, lease.backend.standing
+    count, quick_run = lease.backend.load.working, lease.backend.pace.quick_run
     if outcome is None:
         limit = int(min(lease.backend.limit.own, messages.MOST_COUNTED))
         return Change("", now, count, "untimed" if lease.moved else "began", lease.number, lease.kind.key, limit=limit)
     if outcome is not SERVED:
         return Change("", now, count, "failed", lease.number, work=round(lease.worked(now), 3))
-    doubted = standing.suspect or standing.doubted
-    return Change("", now, count, "untimed" if doubted else "served", lease.number, work=round(lease.kind.cost, 3))
+    maybe_no_work = quick_run > 2 or (quick_run and lease.backend.standing.sidelined)
+    return Change(
+        "", now, count, "untimed" if maybe_no_work else "served", lease.number, work=round(lease.kind.cost, 3)
+    )
 
 
 class Journal:

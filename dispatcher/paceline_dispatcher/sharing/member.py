@@ -12,8 +12,9 @@ from dataclasses import replace
 
 from paceline_dispatcher.overview.problems import store_lost
 from paceline_dispatcher.planning.live import LivePlanner
-from paceline_dispatcher.routing.evidence import CountHistory, EvidenceBatch
-from paceline_dispatcher.routing.snapshot import Snapshot
+from paceline_dispatcher.routing.evidence.batches import EvidenceBatch
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.fleet.recorder import CountHistory
 from paceline_dispatcher.sharing import pace
 from paceline_dispatcher.sharing.contact import Contact, State
 from paceline_dispatcher.sharing.hearing import HEARTBEAT_S, Hearing
@@ -199,5 +200,5 @@ class Member:
             return batch._replace(evidence=[own if counts else whole for own, whole, counts in both])
         if router.peers.unseen:
             nothing = CountHistory(0, [], [], ())
-            return batch._replace(evidence=[replace(own, history=nothing, spans=[], timed=[]) for own, _ in pairs])
+            return batch._replace(evidence=[replace(own, history=nothing, spans=[]) for own, _ in pairs])
         return batch

@@ -39,7 +39,7 @@ class Change(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """As `routing.peers.Waiting`."""
+    """As `routing.admission.peers.Waiting`."""
 
     among: Hash
     cost: Annotated[float, Field(ge=1e-9, le=1e9)]

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from itertools import islice
 
 from paceline_dispatcher.planning.live import LivePlanner
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import Outcome
-from paceline_dispatcher.routing.snapshot import Snapshot
 from paceline_dispatcher.sharing import messages, pace
 from paceline_dispatcher.sharing.echo import Echo
 from paceline_dispatcher.sharing.hearing import Hearing
@@ -40,7 +40,7 @@ class Voice:
             self.greet()
         self.detailed = detailed
         self._router.peers.on_lease = self._lease_changed if detailed else None
-        self._router.waiting.on_change = self._news if detailed else None
+        self._router.waiting.on_change = self._news if detailed else lambda: None
 
     def greet(self) -> None:
         self._heartbeat_due = True

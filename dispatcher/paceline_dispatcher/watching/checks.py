@@ -1,4 +1,4 @@
-"""Active health checks. `routing.ejection` decides what their results mean."""
+"""Active health checks. `routing.health` decides what their results mean."""
 
 import asyncio
 import ssl
@@ -7,8 +7,8 @@ from time import monotonic
 from paceline_dispatcher.http.blame import our_fault
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
-from paceline_dispatcher.routing.backend import Backend, State
-from paceline_dispatcher.routing.ejection import hung_after_s
+from paceline_dispatcher.routing.fleet.backend import Backend, State
+from paceline_dispatcher.routing.health import silence
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.config import Config
 from paceline_workers.report import LOAD_PATH
@@ -50,7 +50,7 @@ class HealthChecks:
             return True
         if now < health.ejected_until and not backend.healthy:
             return False
-        if not backend.healthy or health.failed_checks or health.silent:
+        if not backend.healthy or health.failed_checks or backend.silence.overdue:
             return now > checked_at + min(settings.interval, _AGAIN_S)
         # A served request proves more than a connection does. A health path may know more than either.
         return now > max(checked_at, 0.0 if settings.path else health.succeeded_at) + settings.interval
@@ -60,7 +60,7 @@ class HealthChecks:
         problem = None
         reached = True
         try:
-            if backend.health.silent or backend.health.mute:
+            if backend.silence.overdue or backend.silence.mute:
                 await self._ask_if_alive(backend)
             if path := self.config.health.path:
                 if (status := await self._get(backend, path)) >= 400:
@@ -88,10 +88,10 @@ class HealthChecks:
             return
         answered = True
         try:
-            await fetch(self._connections, backend, LOAD_PATH, _PAGE_BYTES, hung_after_s(backend, sure=True))
+            await fetch(self._connections, backend, LOAD_PATH, _PAGE_BYTES, silence.hung_after_s(backend))
         except OSError as error:
             answered = not isinstance(error, TimeoutError)
-        self._router.ejection.asked(backend, answered, monotonic())
+        silence.asked(backend, answered)
 
     async def _get(self, backend: Backend, path: str) -> int:
         """The backend may count the check as a request, and it must not be taken for another sender's."""

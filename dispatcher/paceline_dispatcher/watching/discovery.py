@@ -6,7 +6,7 @@ import logging
 import socket
 from urllib.parse import urlsplit
 
-from paceline_dispatcher.routing.backend import Endpoint
+from paceline_dispatcher.routing.fleet.backend import Endpoint
 
 log = logging.getLogger("paceline")
 

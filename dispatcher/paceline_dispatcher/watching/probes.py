@@ -11,8 +11,8 @@ from paceline_dispatcher.http.blame import our_fault
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import Fetch
 from paceline_dispatcher.planning.live import LivePlanner
-from paceline_dispatcher.routing import reports
-from paceline_dispatcher.routing.backend import Backend
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.hosts import reports
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.settings.presets import PRESETS
 from paceline_dispatcher.watching import gauges

@@ -20,11 +20,11 @@ from paceline_dispatcher.inference.reading import Asked
 from paceline_dispatcher.inference.verdicts import Answer, Placement, Verdict
 from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import ENDED, REPLYING, SENT, TUNNEL, WAITING, Lifecycle
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import ORDINARY, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED
+from paceline_dispatcher.routing.traffic.classes import name_of
 from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event

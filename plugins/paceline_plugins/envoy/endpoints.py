@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from itertools import cycle, islice
 
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass
+from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.router import Router
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 
 class Endpoints:
@@ -27,7 +27,7 @@ class Endpoints:
     def among(self, addresses: Iterable[str]) -> frozenset[Backend]:
         """Those of them that can take a request."""
         named = frozenset(backend for backend in map(self._find, addresses) if backend)
-        return named if self._router.pool.within(Need(among=named)).candidates() else frozenset()
+        return named if self._router.chooser.within(Need(among=named)).candidates() else frozenset()
 
     def to_try(self, chosen: Backend, need: Need, retries: int) -> str:
         """Past the end of this list Envoy retries anywhere, so a request that not all may serve gets a full one."""

@@ -6,7 +6,7 @@ import ssl
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
-from paceline_dispatcher.routing.backend import Endpoint
+from paceline_dispatcher.routing.fleet.backend import Endpoint
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.settings.presets import PRESETS
 from paceline_dispatcher.settings.tables import Timeouts

@@ -11,9 +11,9 @@ from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
-from paceline_dispatcher.routing.backend import Backend
-from paceline_dispatcher.routing.classes import RequestClass
-from paceline_dispatcher.routing.proxy import Began, Ended
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.hosts.proxy import Began, Ended
+from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 _RELEASE_S = 0.003  # HAProxy may count a request for this long after its reply's headers
 _PATIENCE, _LEAST_PATIENCE_S = 3.0, 1.0  # for a request that is counted but not told of: times the longest of late

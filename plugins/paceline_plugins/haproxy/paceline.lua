@@ -117,16 +117,10 @@ end
 
 -- A server that the rule would pass over, but which needs this request to show what it can do.
 local function trial(fleet, load, up, context)
-  for i, server in ipairs(fleet.trials) do
-    local count = load(context, server)
-    local stretches = server.reach > 0
-    local due = stretches and count >= server.slots and count < server.reach or not stretches and count < server.slots
-    if due or not stretches then
-      server.trials = server.trials - 1
-      if server.trials <= 0 then table.remove(fleet.trials, i) end
-      return due and not shunned(server) and up(context, server) and server
-    end
-  end
+  local server = fleet.trials[1]
+  server.trials = server.trials - 1
+  if server.trials <= 0 then table.remove(fleet.trials, 1) end
+  return load(context, server) < server.slots and not shunned(server) and up(context, server) and server
 end
 
 local function arrange(fleet, servers)
@@ -202,7 +196,7 @@ local function route(txn, fleet, load, up)
   local name = server and server.name or "-"
   record(fleet, branch)
   if fleet.untimed >= fleet.plan.time_every or fleet.run > 0 then
-    local idle = server and branch ~= "busy_fast" and branch ~= "busy_slow" and server.reach == 0
+    local idle = server and branch ~= "busy_fast" and branch ~= "busy_slow"
     local request = (txn.f:method() .. "," .. (txn.f:path() or "/")):sub(1, 300):gsub("[^!-~]", "_")
     local now = now_s()
     txn:set_var("txn.paceline_timed", string.format("%s %.6f %d %s", idle and name or "-", now, fleet.untimed, request))
@@ -345,7 +339,7 @@ end
 
 local SERVER = {
   "name", "class", "tier", "slots", "limited", "service_s", "drag", "threshold",
-  "limit", "weight", "trials", "reach", "unused", "unused", "host", "port",
+  "limit", "weight", "trials", "unused", "unused", "unused", "host", "port",
 }
 local PLAN = {"policy", "d_fast", "d_slow", "p_fast", "p_slow", "safe_p_fast", "probe_s", "sticky", "time_every", "run"}
 local TEXT = {name = true, class = true, host = true, policy = true}

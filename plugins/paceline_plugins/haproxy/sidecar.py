@@ -9,19 +9,19 @@ from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.planning.estimator import TICK_S
 from paceline_dispatcher.planning.live import LivePlanner
-from paceline_dispatcher.routing import reports
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
+from paceline_dispatcher.routing.hosts import reports
+from paceline_dispatcher.routing.hosts.proxy import Counts, Proxy, Reply
+from paceline_dispatcher.routing.hosts.table import Table, table
 from paceline_dispatcher.routing.outcome import FAILED, of_status
-from paceline_dispatcher.routing.proxy import Counts, Proxy, Reply
-from paceline_dispatcher.routing.table import Table, table
+from paceline_dispatcher.routing.traffic.classes import name_of
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching import probes
 from paceline_planner import InputError
-from paceline_plugins.haproxy import runtime
+from paceline_plugins.haproxy import runtime, steering
 from paceline_plugins.haproxy.histories import Histories, Timing
 from paceline_plugins.haproxy.runtime import Row, Section, command
-from paceline_plugins.haproxy.steering import Orders, Steering, encode
+from paceline_plugins.haproxy.steering import Orders, encode
 from paceline_workers.report import LOAD_PATH, LoadReport
 
 log = logging.getLogger("paceline")
@@ -36,9 +36,9 @@ _PER_COMMAND = 30  # servers, which with the longest names fill most of HAProxy'
 _REPORTS_PER_TICK = 100
 _ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
 _NO_MODULE = "this version of the Lua module is not loaded; add the lines above and reload HAProxy"
-_STICKY = "sessions are sticky, so HAProxy chooses the servers, by Paceline's weights and limits"
-_OLD_LINES = "HAProxy's configuration lacks some of the lines above, so limits are not learned"
-_UNSEEN = "many requests go on after their reply's headers or get no reply, so limits are not learned"
+_STICKY = "sessions are sticky, so HAProxy chooses the servers, by Paceline's weights"
+_OLD_LINES = "HAProxy's configuration lacks some of the lines above, so slots are not learned"
+_UNSEEN = "many requests go on after their reply's headers or get no reply, so slots are not learned"
 
 
 class Sidecar:
@@ -52,7 +52,6 @@ class Sidecar:
         # By server name, when we wrote the configuration.
         self._entries: Mapping[str, tuple[Endpoint, BackendConfig]] = {}
         self._connections = Connections(config)
-        self._steering = Steering(self.live.router.clock)
         self._proxy = Proxy(self.live.router)
         self._histories = Histories(self._proxy.changed)
         self._section = Section("", [], 0, False)
@@ -131,7 +130,7 @@ class Sidecar:
         entry = self._entries[name][1] if name in self._entries else None
         slots = (entry and entry.slots) or self.config.slots
         if limit := limits.get(name):
-            slots = min(limit, slots or self._servers[name].reporting.slots or limit)
+            slots = min(limit, slots or limit)
         return Settings(
             label=name[:4].lower() if name[:4].lower() in ("fast", "slow") else None,
             name=(entry and entry.name) or name,
@@ -181,11 +180,8 @@ class Sidecar:
         if not self._has_module:
             raise ConnectionError(_NO_MODULE)
         sticky = self._section.has_cookie or await runtime.has_stick_rules(self._socket)
-        longest_wait_s = self.config.timeouts.waiting / 2  # a learned limit must not make a request time out
         routes = table(self.live.router)
-        servers = self._steering.servers(
-            routes, self._servers, self._section, longest_wait_s, self._learns_limits, sticky
-        )
+        servers = steering.servers(routes, self._servers, sticky)
         run = _RUN + _RUN_EACH * sum(backend.load.working for backend in self._servers.values())
         orders = self._orders(routes, sticky, run)
         for offset in range(0, len(servers) or 1, _PER_COMMAND):

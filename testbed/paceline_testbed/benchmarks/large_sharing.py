@@ -9,10 +9,10 @@ import statistics
 from typing import NamedTuple
 
 from paceline_dispatcher.planning.driver import Driver
-from paceline_dispatcher.routing.backend import Backend, Endpoint, Settings
-from paceline_dispatcher.routing.evidence import Findings
+from paceline_dispatcher.routing.evidence.batches import Findings
+from paceline_dispatcher.routing.evidence.snapshot import Remembered, Snapshot
+from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.outcome import SERVED
-from paceline_dispatcher.routing.snapshot import Remembered, Snapshot
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.sharing.member import Member
 from paceline_planner import Plan, Sizes, System

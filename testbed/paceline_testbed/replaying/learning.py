@@ -10,8 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from paceline_dispatcher.learning.learner import Learner
-from paceline_dispatcher.routing.classes import Classes, RequestClass
-from paceline_dispatcher.routing.evidence import CountHistory, Evidence, EvidenceBatch, Fit
+from paceline_dispatcher.routing.evidence.batches import Evidence, EvidenceBatch
+from paceline_dispatcher.routing.fleet.fit import Fit
+from paceline_dispatcher.routing.fleet.recorder import CountHistory
+from paceline_dispatcher.routing.traffic.classes import Classes, RequestClass
 from paceline_planner import Curve, progress
 from paceline_testbed.replaying.stretches import Ints, Stretch
 from paceline_testbed.traces.cells import Floats

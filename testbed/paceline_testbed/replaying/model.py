@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from paceline_dispatcher.routing.evidence import Fit
+from paceline_dispatcher.routing.fleet.fit import Fit
 from paceline_planner import Curve, Fleet, Group, Plan, Sizes, System, finite
 from paceline_planner.simulator import Phase, simulate
 from paceline_testbed.replaying.learning import Learned

@@ -1,12 +1,12 @@
-"""Requests that only wait, as long polls do, by the dispatcher's own test. As work, they would hide every limit."""
+"""Requests that only wait, as long polls do. As work, they would hide every limit."""
 
 from collections import Counter, defaultdict
 
 import numpy as np
 
-from paceline_dispatcher.learning.waiting import Waiting
-from paceline_dispatcher.routing.evidence import CountHistory, Evidence, Key, Lingering, Timed
+from paceline_dispatcher.routing.fleet.recorder import Key
 from paceline_testbed.replaying.stretches import Stretch
+from paceline_testbed.replaying.waiting import Lingering, Timed, Waiting
 from paceline_testbed.traces.logs import Log
 
 _LOOKED_AT, _BATCH = 3000, 150  # requests
@@ -30,11 +30,10 @@ def _lingering(stretch: Stretch) -> Lingering:
     waiting, known = Waiting(), Lingering({}, frozenset(), {})
     rows = np.flatnonzero(stretch.served & (stretch.at >= stretch.whole[0]))[:_LOOKED_AT]
     for batch in np.array_split(rows, 1 + len(rows) // _BATCH):
-        timed = defaultdict(list)
+        timed: defaultdict[Key, list[Timed]] = defaultdict(list)
         for row in batch.tolist():
             timed[int(stretch.backend[row])].append(_timed(stretch, row, known))
-        evidence = [Evidence(key, None, None, CountHistory(0, [], []), timed=each) for key, each in timed.items()]
-        if found := waiting.hear(evidence):
+        if found := waiting.hear(timed):
             verdicts = {kind: waits for kind, waits in found.waits.items() if waits is not None}
             known = found._replace(waits={**known.waits, **verdicts})
     return known

@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote
 
 from pydantic import Field, model_validator
 
-from paceline_dispatcher.routing.classes import name_of
+from paceline_dispatcher.routing.traffic.classes import name_of
 from paceline_dispatcher.settings.tomlfile import Positive, Table
 from paceline_planner import InputError, limits
 from paceline_workers.report import LOAD_PATH

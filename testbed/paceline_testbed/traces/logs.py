@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from paceline_dispatcher.routing.classes import OTHER, name_of
+from paceline_dispatcher.routing.traffic.classes import OTHER, name_of
 from paceline_planner import InputError
 from paceline_testbed.traces import timeline
 from paceline_testbed.traces.detecting import Detected, detect, unwrapped

@@ -1,0 +1,134 @@
+"""How many of our requests each backend may have at once.
+
+No evidence, no limit: a backend is held to its knee only once it has shown one. And a limit must prove itself. While
+it keeps requests waiting it is now and then doubled, and for as long as the backend then finishes more than its curve
+allows, the limit rises further. That goes by the dispatcher's own counts, so it needs no answer from the learner.
+
+While clients leave a crowded pool, a backend has no more than it can answer in time. Configured slots are never passed.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from statistics import median_high
+from typing import NamedTuple
+
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.fleet.fit import VAGUE_FACTOR
+from paceline_planner.curve import UNLIMITED
+
+# After each test of the limits, the rest before the next is longer by this part of a round, up to two rounds. So a
+# backend that has grown is found in a small part of the time for which the queue has stood.
+_REST_STEP = 0.25
+# Outside a test, a backend must finish more than its capacity by this many standard errors.
+_SURE_ERRORS = 2.5
+# While clients are leaving, a request may spend this share of their patience at its backend.
+_PATIENCE_SHARE = 0.15
+# A backend's rate of replies is its mean over a service time, and over at least this long.
+_SHORTEST_MEMORY_S = 0.5
+
+
+class Conditions(NamedTuple):
+    """What all the limits of a pool go by."""
+
+    sharing: int  # times its knee, that a backend may have if it shares its time
+    cv2: float  # how much the sizes of requests vary
+    slowdown: float  # in a shortfall. It multiplies the limit
+    waiting: bool  # whether any request waits, here or at a peer
+    patience_s: float | None  # given only while clients leave a crowded pool
+    share: float  # our part of configured slots
+    told: Mapping[Hashable, list[int]]  # the peers' limits, for each tier
+
+
+class Limits:
+    def __init__(self) -> None:
+        self.testing = False
+        self._rest_rounds = 0.0
+        self._test_ends_at = self._rest_ends_at = -math.inf
+        self._measured_at = 0.0
+
+    def schedule(self, standing: bool, round_s: float, now: float) -> None:
+        """`standing` says that requests are kept waiting. A test lasts one round, in which most requests end."""
+        if now > self._rest_ends_at + 2 * round_s:
+            self._rest_rounds = 0.0
+        if standing and now >= self._rest_ends_at:
+            self._test_ends_at = now + round_s
+            self._rest_ends_at = self._test_ends_at + self._rest_rounds * round_s
+            self._rest_rounds = min(self._rest_rounds + _REST_STEP, 2)
+        self.testing = now < self._test_ends_at
+
+    def review(self, backends: Sequence[Backend], conditions: Conditions, now: float) -> None:
+        """Set every backend's limit. Those of one tier get the same.
+
+        Peers all go by the middle one of their limits, or the one with the lowest would never get a slot.
+        """
+        elapsed_s = now - self._measured_at
+        tiers = defaultdict(list)
+        for backend in backends:
+            _measure(backend, elapsed_s)
+            tiers[backend.place.tier or backend].append(backend)
+        self._measured_at = now
+        for tier, alike in tiers.items():
+            best_known = min(alike, key=lambda b: b.estimate.unfounded)
+            cap = math.ceil(conditions.share * slots) if (slots := best_known.settings.slots) else math.inf
+            steady, own = self._limit(best_known, alike, conditions)
+            most = min(cap, median_high([own, *conditions.told.get(tier, ())]))
+            for backend in alike:
+                backend.limit.steady = steady
+                backend.limit.own = min(cap, own)
+                backend.limit.most = most
+
+    def _limit(self, backend: Backend, alike: Sequence[Backend], conditions: Conditions) -> tuple[float, float]:
+        """The limit between tests, and the limit just now."""
+        place, estimate = backend.place, backend.estimate
+        done_per_s = sum(b.limit.done_per_s for b in alike) / len(alike)
+        surplus = done_per_s / place.curve.capacity_per_s
+        # A mean with a fading memory varies as little as a plain one over twice that time.
+        error = math.sqrt(max(conditions.cv2, 1) / (2 * _memory_s(backend) * len(alike) * place.curve.capacity_per_s))
+        knee = math.ceil(place.slots * conditions.slowdown)
+        # A backend that finishes r times its capacity runs at least r times its knee. With the square, the limit gets
+        # out of the way of one that has grown tenfold within two service times.
+        raised = int(2 * knee * max(1.0, surplus - error) ** 2)
+        proven = surplus > 1 + _SURE_ERRORS * error
+        steady: float = max(knee, raised * proven, knee * conditions.sharing * bool(place.curve.threads))
+        shown = place.limited and not estimate.unfounded
+        if not shown:
+            # A limit that has lost its evidence ends with the queue. Until then it only rises, by the guessed knee and
+            # by proof, because a queue that is emptied onto a busy backend cannot be taken back.
+            steady = max(steady, backend.limit.steady) if conditions.waiting else math.inf
+        limit = max(2 * steady, raised) if self.testing else steady
+        if not (conditions.patience_s and estimate.fit.requests):
+            return steady, limit
+        # By Little's law, this many are answered in the time allowed. That is at least twice the service time, so that
+        # this limit also rises while more is finished. But a backend that is always crowded may only seem slow.
+        allowed_s = max(2 * place.curve.service_s * (not estimate.fit.vague), _PATIENCE_SHARE * conditions.patience_s)
+        # Between tests such a backend gets fewer, which shows whether it finishes as much with those.
+        fewer = VAGUE_FACTOR ** (estimate.fit.vague * (not self.testing))
+        in_time = 1 + int(done_per_s * allowed_s / fewer)
+        # A backend may always have what it has been seen to run. Where it answers nothing at all, it may have its
+        # guessed knee, since its requests may be waiting for those that are kept here.
+        least = knee if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
+        # With drag, more requests than this would add little to what it finishes, and only make each take longer.
+        useful = math.ceil(2 / max(estimate.fit.curve.drag, 1 / UNLIMITED))
+        return steady, min(limit, max(in_time, min(least, useful)))
+
+
+def _memory_s(backend: Backend) -> float:
+    return max(_SHORTEST_MEMORY_S, backend.estimate.service_s)
+
+
+def _measure(backend: Backend, elapsed_s: float) -> None:
+    """Bring the backend's rate of replies up to date."""
+    limit, kept_s = backend.limit, _memory_s(backend)
+    done = backend.replies.done - limit.done
+    limit.done = backend.replies.done
+    limit.done_per_s = (limit.done_per_s * kept_s + done) / (kept_s + elapsed_s)
+
+
+def crowded(members: Sequence[Backend], cv2: float, now: float) -> bool:
+    """Whether the requests at the backends have been there for longer than their sizes explain.
+
+    Without any crowding, a request at work has on average been so for (1 + cv2) / 2 service times. This allows twice.
+    """
+    ages = [(now - sent.sent_at) / b.estimate.service_s for b in members for sent in b.replies.awaited()]
+    return sum(ages) > (1 + cv2) * len(ages)

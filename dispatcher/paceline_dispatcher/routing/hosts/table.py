@@ -1,0 +1,47 @@
+"""The routing table: all that a proxy needs in order to choose backends by itself. `proxy` takes its observations."""
+
+from typing import NamedTuple
+
+from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.router import Router
+from paceline_planner import Curve, Plan
+
+
+class Route(NamedTuple):
+    tier: int | None  # backends of one tier have one curve. None while it is out of the regular choice
+    threshold: int  # requests that wait for quicker backends before this one is used
+    draining: bool
+    speed_class: str
+    curve: Curve
+    limited: bool  # whether the curve's knee is more than a guess
+    cap: float  # slots that were configured
+    probed: bool  # whether to ask it for its load before each request
+    on_trial: bool  # it should get a request whatever the rule says
+
+
+class Table(NamedTuple):
+    plan: Plan
+    routes: dict[Backend, Route]
+    rate_per_s: float
+    safe_p_fast: float  # a share for the fast backends that is stable at any load
+
+
+def table(router: Router) -> Table:
+    pool = router.pool
+    routes = {}
+    for backend in router.backends:
+        place = backend.place
+        tier = pool.tiers.index(place.tier) if place.tier else None
+        routes[backend] = Route(
+            tier=tier,
+            threshold=0 if tier is None else pool.gates[tier][0],
+            draining=backend.settings.draining,
+            speed_class=place.speed_class,
+            curve=place.curve,
+            limited=place.limited,
+            cap=place.cap,
+            probed=backend.reporting.probed and not router.holding,
+            on_trial=backend in router.chooser.exploration.trials,
+        )
+    safe_p_fast = pool.fleet.fast_share(router.plan.k_fast) if pool.fleet else 1.0
+    return Table(router.plan, routes, router.traffic.rate_per_s, safe_p_fast)
