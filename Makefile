@@ -28,6 +28,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python tests/rules.py
 
 fuzz: .venv/dev
 	FUZZ_EXAMPLES=500000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py
