@@ -12,6 +12,7 @@ _MODULES = {
     "race": ("race",),
     "curves": ("curves",),
     "conditions": ("conditions",),
+    "floor": ("floor",),
     "chats": ("chats", "chats_overload", "chats_aiperf"),
     "overload": ("overload",),
     "queueing": ("queueing",),
@@ -35,6 +36,7 @@ def main() -> None:
         nargs="*",
         help="for those that race live balancers: seeds; "
         "for conditions: seeds, conditions' names, and traces as FILE,TIME_COLUMN,SIZE_COLUMN; "
+        "for floor: seeds and cases' names; "
         "for sharing: seeds and fleets' names; "
         "for chats: seeds, fleets, loads and contenders, as in 'chats 1 mixed 0.85 paceline/true'; "
         "for overload: seeds, contenders and parts of cases' names, like pools/3x",
