@@ -22,7 +22,7 @@ from weather.yardstick import LeastConnections
 _LOST_S = 60.0  # what a request that is not served counts as
 
 
-def _mean_s(clients, start=0.0):
+def mean_s(clients, start=0.0):
     return fmean(last.ended_at - at if last.served else _LOST_S for at, last in clients.last_tries if at >= start)
 
 
@@ -39,7 +39,7 @@ async def calls_itself(balancer, seed, pages=("GET /page",), work="GET /api", **
         began_at = now()
         clients.start(300)
         await clients.finish()
-    return _mean_s(clients, began_at)
+    return mean_s(clients, began_at)
 
 
 async def only_waits(balancer, seed, learns_for_s=0, patience_s=None):
@@ -50,7 +50,7 @@ async def only_waits(balancer, seed, learns_for_s=0, patience_s=None):
         _stop_learner(running)
         await clients.arrive(75, 30)
         await clients.finish()
-    return _mean_s(clients)
+    return mean_s(clients)
 
 
 async def more_workers(balancer, seed, after_s=5, cv2=0, learner_stops=False, addresses=1):
@@ -68,7 +68,7 @@ async def more_workers(balancer, seed, after_s=5, cv2=0, learner_stops=False, ad
         servers[0].resize(10)
         await clients.arrive(rate_per_s, 20)
         await clients.finish()
-    return _mean_s(clients, began_at)
+    return mean_s(clients, began_at)
 
 
 async def pages_beside_a_batch(balancer, seed, shape="slots", cv2=0.25):
@@ -80,7 +80,7 @@ async def pages_beside_a_batch(balancer, seed, shape="slots", cv2=0.25):
         began_at = now()
         await asyncio.gather(batch.loop(120, 60), pages.arrive(4, 60))
         await pages.finish()
-    return _mean_s(pages, began_at + 25)
+    return mean_s(pages, began_at + 25)
 
 
 async def only_backend_restarts(balancer, seed, patience_s=(2, 10)):
@@ -95,7 +95,7 @@ async def only_backend_restarts(balancer, seed, patience_s=(2, 10)):
         await clients.arrive(70, 5)
         await clients.arrive(25, 20)
         await clients.finish()
-    return _mean_s(clients)
+    return mean_s(clients)
 
 
 async def quick_backend_fails(balancer, seed, rate_per_s=30, share=0.2, fails_late=False, after_s=0):
@@ -122,7 +122,7 @@ async def quick_backend_slows_unseen(balancer, seed):
         began_at = now()
         await clients.arrive(20, 40)
         await clients.finish()
-    return _mean_s(clients, began_at)
+    return mean_s(clients, began_at)
 
 
 async def overload(balancer, seed, name, load=3, calm_s=10):
