@@ -31,6 +31,7 @@ def slow(*values):
     ("name", "most"),
     [
         ("calls-itself", 1.05),
+        slow("calls-itself-as-one-client", 1.05),
         slow("calls-itself-twice", 1.15),
         slow("calls-itself-on-one-path", 1.05),
         slow("calls-itself-and-reports", 1.05),

@@ -219,6 +219,12 @@ def test_a_condition_over_several_seeds(name, yardstick, expected):
     assert ratio(name, range(3), yardstick) == approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["third-party", "restarts"])
+def test_on_equal_backends_a_passing_trouble_costs_little_more_than_under_least_connections(name):
+    assert ratio(name, range(6)) < 1.05
+
+
 @simulated
 async def test_a_lasting_shortfall_has_the_curves_learned_anew_and_a_pause_does_not():
     for calls_for_s, anew in ((0.7, False), (8, True)):

@@ -96,3 +96,9 @@ def test_a_fault_that_is_put_in_is_found(monkeypatch, put_in, sign):
 @pytest.mark.parametrize("seed", [2601, pytest.param(2658, marks=pytest.mark.slow)])
 def test_even_requests_that_run_side_by_side_are_not_held_to_one_slot(seed):
     assert trial(seed).ratio < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [130, 344])
+def test_a_restart_beside_another_fault_costs_little_more_than_under_least_connections(seed):
+    assert trial(seed).ratio < 1.25

@@ -57,7 +57,7 @@ class Clients:
 
     `kinds` has a share, a name and a mean size for each kind of request. `client` names the sender of each.
     With `pages`, each request is for a page that only awaits its work, which the server asks the same balancer for.
-    There is a level of such calls for each name in `pages`.
+    There is a level of such calls for each name in `pages`. They come from `caller`, or else each from its server.
     """
 
     def __init__(
@@ -71,6 +71,7 @@ class Clients:
         client=None,
         status=200,
         pages=(),
+        caller=None,
     ):
         self.requests = []
         self.last_tries = []  # each with when its first try began
@@ -83,6 +84,7 @@ class Clients:
         self._client = client or (lambda: self)
         self._status = status
         self._pages = pages
+        self._caller = caller
         self._tasks = set()
 
     def _draw(self):
@@ -94,7 +96,7 @@ class Clients:
         """The last of the names is that of the work."""
 
         def inner(server):
-            self._balancer.send(request := self._request(size, names[1:], server))
+            self._balancer.send(request := self._request(size, names[1:], self._caller or server))
             return request.ended
 
         return Request(size, names[0], client, self._status, inner=inner if names[1:] else None)

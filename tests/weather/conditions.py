@@ -43,6 +43,15 @@ async def _database(servers, balancer, rng):
             server.calls_s = calls_s
 
 
+async def _third_party(servers, balancer, rng):
+    """For 30 s, three requests in ten wait about 1.5 s after their work."""
+    for after_s, calls_s in ((35, 1.5), (30, 0.0)):
+        await asyncio.sleep(after_s)
+        for server in servers:
+            server.calls_s = calls_s
+            server.spread_call = lambda mean_s: mean_s * rng.uniform(0.5, 1.5) * (rng.random() < 0.3)
+
+
 async def _pauses(servers, balancer, rng):
     while True:
         await asyncio.sleep(rng.expovariate(0.5))
@@ -105,6 +114,7 @@ CONDITIONS = {
     "polls-on-one-path": Condition(MIXED, 0.75, _with_polls("GET /"), _polls),
     "database": Condition(EQUAL, 0.6, None, _database),
     "database-mixed": Condition(MIXED, 0.6, {"cv2": 0.3}, _database),
+    "third-party": Condition(EQUAL, 0.6, None, _third_party, 100),
     "pauses": Condition(POOLS, 0.6, None, _pauses),
     "restarts": Condition(EQUAL, 0.55, {"cv2": 0.5}, _restarts, 70),
     "restarts-mixed": Condition(MIXED, 0.35, {"cv2": 0.5}, _restarts, 100),

@@ -31,10 +31,10 @@ def _stop_learner(balancer):
         dispatcher.live.learner.late_s = math.inf
 
 
-async def calls_itself(balancer, seed, pages=("GET /page",), work="GET /api", **options):
+async def calls_itself(balancer, seed, pages=("GET /page",), work="GET /api", caller=None, **options):
     """Pages only await a call through the same balancer. First twelve come each second, and then 300 at once."""
     async with balancer(fleet((2, {"service_s": 0.2, "slots": 2}), **options), seed).running() as running:
-        clients = Clients(running, seed, patience_s=30, kinds=((1, work, 1),), cv2=0, pages=pages)
+        clients = Clients(running, seed, patience_s=30, kinds=((1, work, 1),), cv2=0, pages=pages, caller=caller)
         await clients.arrive(12, 30)
         began_at = now()
         clients.start(300)
@@ -140,6 +140,7 @@ async def overload(balancer, seed, name, load=3, calm_s=10):
 
 CASES = {
     "calls-itself": calls_itself,
+    "calls-itself-as-one-client": partial(calls_itself, caller="the backends"),
     "calls-itself-twice": partial(calls_itself, pages=("GET /page", "GET /part")),
     "calls-itself-on-one-path": partial(calls_itself, work="GET /page"),
     "calls-itself-and-reports": partial(calls_itself, reports=True),

@@ -62,6 +62,10 @@ async def _fault(begin, balancer, seed):
     return floor.mean_s(clients, began_at)
 
 
+def _slow_down(server):
+    server.service_s *= 10
+
+
 async def _one_client_floods(balancer, seed):
     """The figure is the mean of another client, which asks for the same path."""
     async with balancer(fleet((2, {"service_s": 0.1, "slots": 2})), seed).running() as running:
@@ -104,9 +108,11 @@ RULES = {
         _chats, ("paceline_dispatcher.inference.placing.Placing.preferred", lambda *given: (None, 0))
     ),
     "trials": Rule(_condition("turns-quick"), _set("choosing.exploration._TRIAL_SHARE", 0)),
-    "knee": Rule(_condition("bursts"), _set("admission.limits.Limits._limit", lambda *given: (math.inf, math.inf))),
+    "knee": Rule(
+        floor.CASES["pages-beside-a-batch"], _set("admission.limits.Limits._limit", lambda *given: (math.inf, math.inf))
+    ),
     "tests": Rule(floor.CASES["more-workers"], _set("admission.limits.Limits.schedule", lambda *given: None)),
-    "lapse": Rule(floor.CASES["calls-itself-on-one-path"], _set("evidence.shortfall._SURE_ERRORS")),
+    "lapse": Rule(_condition("database-mixed"), _set("evidence.shortfall._SURE_ERRORS")),
     "fall-back": Rule(floor.CASES["quick-backend-slows-unseen"], _set("fleet.pool.FAR_OFF")),
     "in-time": Rule(floor.CASES["overload-more-cores-cold"], _set("admission.admission.Conditions", _never_in_a_hurry)),
     "classes": Rule(floor.CASES["pages-beside-a-batch"], _set("admission.admission._FAIR_SHARE", 0)),
@@ -122,7 +128,8 @@ RULES = {
         partial(_fault, lambda server: server.freeze()), _set("health.silence.watch", lambda *given: False)
     ),
     "slow-start": Rule(_condition("restarts"), _set("choosing.scores.TERMS", [scores.uncached, scores.bad_replies])),
-    "change": Rule(_condition("slow-spell"), ("paceline_dispatcher.learning.change._CHANGED", math.inf)),
+    "warming": Rule(_condition("restarts-mixed"), _set("evidence.gathering.discard", lambda backend: None)),
+    "change": Rule(partial(_fault, _slow_down), ("paceline_dispatcher.learning.change._CHANGED", math.inf)),
 }
 
 

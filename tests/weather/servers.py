@@ -33,6 +33,7 @@ class Server:
         self.reports = reports
         self.closes = closes
         self.calls_s = 0.0
+        self.spread_call = lambda calls_s: calls_s  # gives one request's own time
         self.database = None
         self.status_of = lambda request: request.status
         self.fails_late = False  # an error comes after the work, and not at once
@@ -143,7 +144,7 @@ class Server:
         if self.database:
             self.database.serve(_QUERY, lambda status: self._called(work))
         else:
-            loop.call_later(self.calls_s, self._called, work)
+            loop.call_later(self.spread_call(self.calls_s), self._called, work)
 
     def _called(self, work):
         if work in self._calling:

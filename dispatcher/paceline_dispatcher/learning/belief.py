@@ -207,7 +207,6 @@ class Belief:
         order = np.argsort(rates)
         quantiles = np.searchsorted(np.cumsum(self.chances[order])[:-1], (_TAIL, 0.5, 1 - _TAIL))
         low, middle, high = rates[order[quantiles]]
-        error = NormalDist().inv_cdf(1 - _TAIL) * math.sqrt(
-            self.noise.cv2 / self.requests
-        )  # of the mean, at the same confidence
+        # The error of the mean, at the same confidence.
+        error = NormalDist().inv_cdf(1 - _TAIL) * math.sqrt(self.noise.cv2 / self.requests)
         return math.exp(middle - math.hypot(middle - low, error)), math.exp(middle + math.hypot(high - middle, error))

@@ -102,8 +102,12 @@ class Costs:
             weighted_work += seen.weight * seen.mean
             known_weight += seen.weight * seen.known
         self._settled = known_weight > max(_SETTLED_SHARE * weight, _KEPT_REQUESTS)
-        costs = {key: seen.cost_beside(weighted_work / weight) for key, seen in commonest if seen.known}
-        self.by_key = {key: cost for key, cost in costs.items() if cost != 1}
+        self.by_key = {
+            key: cost
+            for key, seen in commonest
+            if seen.known
+            if (cost := seen.cost_beside(weighted_work / weight)) != 1
+        }
         held = (
             (1 - self._heard / (self._heard_before + self._heard + _KEPT_REQUESTS)) ** _SETTLING_POWER
             if self.by_key

@@ -3,6 +3,7 @@
 import math
 import time
 from collections import defaultdict, deque
+from operator import attrgetter
 
 import numpy as np
 
@@ -124,6 +125,20 @@ class Learner:
         for evidence in batch.evidence:
             record = self._records[evidence.key]
             self._sizes += record.hear(evidence, budget, self._noise, self._costs, batch.delay_s, self._typical)
+        self._follow_changes()
+
+    def _follow_changes(self) -> None:
+        """A cause that backends share, such as a database, shows at one of them first. So if most of its group have
+        begun to miss their curve too, they change with it.
+
+        Otherwise their old evidence would make that one seem slower than they are, or pass its slowness off as a knee.
+        """
+        records = self._records.values()
+        for record in filter(attrgetter("changed"), records):
+            group = [other for other in records if other.group is record.group]
+            rising = [other for other in group if other.detector.rising]
+            for other in rising if 2 * len(rising) > len(group) else [record]:
+                other.start_over()
 
     def _restore(self, snapshot: Snapshot) -> None:
         cv2 = max(snapshot.cv2, LEAST_CV2)

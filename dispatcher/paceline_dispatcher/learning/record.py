@@ -59,6 +59,7 @@ class Record:
         self.slots: int | None = None
         self.timeline = Timeline()
         self.detector = Detector()
+        self.changed = False  # whether the evidence has borne the detector out
         self.count = 0  # requests at work at the last batch
         self.belief: Belief | None = None
         self.group: Belief | None = None  # of all the backends that are like this one
@@ -187,14 +188,19 @@ class Record:
         # The batch in which the odds begin to rise may be mostly from before the change, and is left out.
         since = new + self._since_rise if self._since_rise else new * 0
         changed = self.detector.changed and self._differ(self._before or belief, since)
-        if changed:
-            self.belief = since
-            self.age = since.requests
-            self.timeline.most = min(self.timeline.most, max(belief.curve.knee, since.curve.knee))
-        if changed or since.requests > _EXPLAINED_REQUESTS:
+        if since.requests > _EXPLAINED_REQUESTS and not changed:
             self.detector = Detector()
         self._before, self._since_rise = (self._before, since) if self.detector.rising else (self.belief, None)
+        self.changed = changed
         return changed
+
+    def start_over(self) -> None:
+        """Keep only the evidence since the detector's odds began to rise, if they have."""
+        if self.belief and (since := self._since_rise) and since.requests:
+            self.timeline.most = min(self.timeline.most, max(self.belief.curve.knee, since.curve.knee))
+            self.belief = self._before = since
+            self.age = since.requests
+            self.detector, self._since_rise, self.changed = Detector(), None, False
 
     def _differ(self, before: Belief, since: Belief) -> bool:
         """Whether the evidence bears the detector out.

@@ -181,7 +181,7 @@ class Lease:
                 self._heard(now)
             elif stage is LEFTOVER:
                 replies.abandon(self)
-        load.end(now) if stage is WORKING else load.move(stage, ENDED, now)
+        load.move(stage, ENDED, now)
         if stage <= LEFTOVER:
             self.kind.slots_held -= 1
             replies.finish(work, served or not unanswered)

@@ -105,8 +105,7 @@ class Router:
         return lease
 
     def changed(self, lease: Lease, outcome: Outcome | None = None) -> None:
-        if self.peers.on_lease:
-            self.peers.on_lease(lease, outcome)
+        self.peers.on_lease(lease, outcome)
 
     def released(self, lease: Lease, outcome: Outcome, now: float) -> None:
         backend, kind = lease.backend, lease.kind
@@ -180,7 +179,7 @@ class Router:
             self.shortfall = Shortfall()
 
     def evidence(self, by_label: bool, delay_s: float) -> EvidenceBatch:
-        evidence = [gathering.take(backend, self.traffic.shared) for backend in self.backends]
+        evidence = [gathering.take(backend, self.traffic.shared, self.clock()) for backend in self.backends]
         return EvidenceBatch(evidence, by_label, delay_s, start_anew=self.estimates.take_dropped())
 
     def learned(self, findings: Findings, by_label: bool) -> None:

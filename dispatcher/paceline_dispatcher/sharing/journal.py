@@ -87,7 +87,7 @@ class Journal:
         times: defaultdict[tuple[str, float, bool], list[float]] = defaultdict(list)
         for turn in router.waiting.turns(router.pool.unit_s, router.clock()):
             need, since = turn.lane.need, turn.lane.jobs.values()
-            if not (need.home or need.avoid or need.free or turn.lane.stranded_at):
+            if not (need.home or need.avoid or need.free or turn.lane.stranded):
                 key = subset_name(need.among), need.cost, turn.overtakes
                 counts[key] += len(since)
                 times[key] += islice(reversed(since) if turn.overtakes else since, messages.MOST_NEXT * (not turn.late))

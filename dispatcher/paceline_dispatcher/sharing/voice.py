@@ -39,7 +39,7 @@ class Voice:
         if detailed and not self.detailed:
             self.greet()
         self.detailed = detailed
-        self._router.peers.on_lease = self._lease_changed if detailed else None
+        self._router.peers.on_lease = self._lease_changed if detailed else lambda lease, outcome: None
         self._router.waiting.on_change = self._news if detailed else lambda: None
 
     def greet(self) -> None:

@@ -201,7 +201,7 @@ class Admission:
         choice = self._choose(turn, now)
         if isinstance(choice, NoBackend):
             return self._strand(turn.lane, choice, now)
-        turn.lane.stranded_at = None
+        turn.lane.stranded_at = math.inf
         if isinstance(choice, Send):
             self.queue.take(turn, now)
             self.overload.waited_s += now - turn.since
@@ -228,8 +228,7 @@ class Admission:
     def _strand(self, lane: Lane, found: NoBackend, now: float) -> bool:
         """No backend that may serve this lane can be reached. Its jobs wait a while for one to come."""
         job, since = next(iter(lane.jobs.items()))
-        if lane.stranded_at is None:
-            lane.stranded_at = now
+        lane.stranded_at = min(lane.stranded_at, now)
         deadline = max(since, lane.stranded_at) + self.no_backend_s
         if now < deadline and not found.tried_all:
             self.wake_at(deadline)

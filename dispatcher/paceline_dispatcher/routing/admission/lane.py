@@ -112,9 +112,13 @@ class Lane:
     def __init__(self, need: Need) -> None:
         self.need = need
         self.jobs: Jobs = OrderedDict()
-        self.stranded_at: float | None = None  # since when there has been no backend for it at all
+        self.stranded_at = math.inf  # since when there has been no backend for it at all
         self._whole = Rota()
         self._by_class: defaultdict[RequestClass, Rota] = defaultdict(Rota)
+
+    @property
+    def stranded(self) -> bool:
+        return self.stranded_at < math.inf
 
     def add(self, job: Job, client: Client, now: float) -> None:
         self.jobs[job] = now

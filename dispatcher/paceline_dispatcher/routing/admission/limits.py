@@ -10,7 +10,7 @@ While clients leave a crowded pool, a backend has no more than it can answer in 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from statistics import median_high
+from statistics import fmean, median_high
 from typing import NamedTuple
 
 from paceline_dispatcher.routing.fleet.backend import Backend
@@ -24,6 +24,8 @@ _REST_STEP = 0.25
 _SURE_ERRORS = 2.5
 # While clients are leaving, a request may spend this share of their patience at its backend.
 _PATIENCE_SHARE = 0.15
+# With this many requests over its drag, a backend finishes nine tenths of the most that it ever could.
+_LEVELS_OFF = 9
 # A backend's rate of replies is its mean over a service time, and over at least this long.
 _SHORTEST_MEMORY_S = 0.5
 
@@ -33,7 +35,7 @@ class Conditions(NamedTuple):
 
     sharing: int  # times its knee, that a backend may have if it shares its time
     cv2: float  # how much the sizes of requests vary
-    slowdown: float  # in a shortfall. It multiplies the limit
+    slowdown: float  # above 1 in a shortfall
     waiting: bool  # whether any request waits, here or at a peer
     patience_s: float | None  # given only while clients leave a crowded pool
     share: float  # our part of configured slots
@@ -80,37 +82,69 @@ class Limits:
 
     def _limit(self, backend: Backend, alike: Sequence[Backend], conditions: Conditions) -> tuple[float, float]:
         """The limit between tests, and the limit just now."""
-        place, estimate = backend.place, backend.estimate
-        done_per_s = sum(b.limit.done_per_s for b in alike) / len(alike)
-        surplus = done_per_s / place.curve.capacity_per_s
-        # A mean with a fading memory varies as little as a plain one over twice that time.
-        error = math.sqrt(max(conditions.cv2, 1) / (2 * _memory_s(backend) * len(alike) * place.curve.capacity_per_s))
-        knee = math.ceil(place.slots * conditions.slowdown)
-        # A backend that finishes r times its capacity runs at least r times its knee. With the square, the limit gets
-        # out of the way of one that has grown tenfold within two service times.
-        raised = int(2 * knee * max(1.0, surplus - error) ** 2)
-        proven = surplus > 1 + _SURE_ERRORS * error
-        steady: float = max(knee, raised * proven, knee * conditions.sharing * bool(place.curve.threads))
-        shown = place.limited and not estimate.unfounded
-        if not shown:
-            # A limit that has lost its evidence ends with the queue. Until then it only rises, by the guessed knee and
-            # by proof, because a queue that is emptied onto a busy backend cannot be taken back.
-            steady = max(steady, backend.limit.steady) if conditions.waiting else math.inf
-        limit = max(2 * steady, raised) if self.testing else steady
+        curve, estimate = backend.place.curve, backend.estimate
+        done_per_s = fmean(b.limit.done_per_s for b in alike)
+        sharing = conditions.sharing if curve.threads else 1
+        shown = backend.place.limited and not estimate.unfounded
+        if shown:
+            steady, tested = _by_knee(backend, done_per_s, len(alike), conditions.cv2)
+            steady = max(steady, _knee(backend) * sharing)
+        else:
+            steady = tested = _without_evidence(backend, done_per_s, conditions, sharing)
+        limit = max(2 * steady, tested) if self.testing else steady
         if not (conditions.patience_s and estimate.fit.requests):
             return steady, limit
         # By Little's law, this many are answered in the time allowed. That is at least twice the service time, so that
-        # this limit also rises while more is finished. But a backend that is always crowded may only seem slow.
-        allowed_s = max(2 * place.curve.service_s * (not estimate.fit.vague), _PATIENCE_SHARE * conditions.patience_s)
-        # Between tests such a backend gets fewer, which shows whether it finishes as much with those.
+        # this limit also rises while more is finished. But a backend that is always crowded may only seem slow, and
+        # then only its quickest reply tells how long a request must take.
+        needs_s = min(estimate.quickest_s, conditions.patience_s / 2) if estimate.fit.vague else curve.service_s
+        # Where time is shared, the more sizes vary, the sooner than the mean most requests are answered.
+        allowed_s = max(2 * needs_s, _PATIENCE_SHARE * conditions.patience_s * math.isqrt(sharing))
+        # Between tests a backend that is always crowded gets fewer, which shows whether it finishes as much with those.
         fewer = VAGUE_FACTOR ** (estimate.fit.vague * (not self.testing))
         in_time = 1 + int(done_per_s * allowed_s / fewer)
         # A backend may always have what it has been seen to run. Where it answers nothing at all, it may have its
         # guessed knee, since its requests may be waiting for those that are kept here.
-        least = knee if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
+        guessed = math.ceil(backend.place.slots * conditions.slowdown)
+        least = guessed if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
         # With drag, more requests than this would add little to what it finishes, and only make each take longer.
         useful = math.ceil(2 / max(estimate.fit.curve.drag, 1 / UNLIMITED))
         return steady, min(limit, max(in_time, min(least, useful)))
+
+
+def _knee(backend: Backend) -> int:
+    """With drag, what a backend finishes may level off long before its knee."""
+    return min(backend.place.slots, math.ceil(_LEVELS_OFF / max(backend.place.curve.drag, 1 / UNLIMITED)))
+
+
+def _by_knee(backend: Backend, done_per_s: float, alike: int, cv2: float) -> tuple[float, float]:
+    """For a backend that has shown its knee: the limit between tests, and in one."""
+    knee, capacity_per_s = _knee(backend), backend.place.curve.capacity_per_s
+    surplus = done_per_s / capacity_per_s
+    # A mean with a fading memory varies as little as a plain one over twice that time.
+    error = math.sqrt(max(cv2, 1) / (2 * _memory_s(backend) * alike * capacity_per_s))
+    # A backend that finishes r times its capacity runs at least r times its knee. With the square, the limit gets
+    # out of the way of one that has grown tenfold within two service times.
+    raised = int(2 * knee * max(1.0, surplus - error) ** 2)
+    proven = surplus > 1 + _SURE_ERRORS * error
+    return max(knee, raised * proven), raised
+
+
+def _without_evidence(backend: Backend, done_per_s: float, conditions: Conditions, sharing: int) -> float:
+    """A limit that has lost its evidence ends with the queue, and until then it only rises.
+
+    It does so in steps, because a queue that is emptied onto one backend on a wrong guess cannot be taken back.
+    """
+    if not conditions.waiting:
+        return math.inf
+    rises_to: float
+    if conditions.slowdown > 1:
+        # No guess is to be believed. Each backend keeps what it has, and so every test doubles its limit for good.
+        rises_to = backend.load.ours
+    else:
+        # It may have its guessed knee, up to twice what it runs by Little's law.
+        rises_to = min(_knee(backend) * sharing, 2 * done_per_s * backend.place.curve.service_s)
+    return max(int(rises_to), backend.limit.steady)
 
 
 def _memory_s(backend: Backend) -> float:

@@ -85,13 +85,14 @@ class Peers:
         # are learned from our requests alone, and allow for the others. Slots that were given must then be divided.
         self.unseen = 0.0
         self.share = 1.0
-        self.on_lease: Callable[[Lease, Outcome | None], None] | None = None  # it has begun, moved or ended
+        # A lease has begun, moved or ended.
+        self.on_lease: Callable[[Lease, Outcome | None], None] = lambda lease, outcome: None
         self.tell_read: Callable[[Backend, list[int]], None] = lambda backend, prefixes: None
         self.on_read: Callable[[Backend, list[int]], None] = lambda backend, prefixes: None
 
     @property
     def waiting(self) -> bool:
-        return bool(self.in_step) and any(peer.waiting for peer in self.in_step)
+        return any(peer.waiting for peer in self.in_step)
 
     def kept_waiting(self, before: float) -> bool:
         """Whether some peer has a request from before then, or has clients that leave."""

@@ -7,6 +7,7 @@ aside until that backend has room, so nothing takes longer on a larger fleet eit
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable
+from operator import attrgetter
 
 from paceline_dispatcher.routing.admission.lane import Client, FairShare, Lane, Turn
 from paceline_dispatcher.routing.admission.patience import Patience
@@ -37,7 +38,7 @@ class Queue:
 
     @property
     def stranded(self) -> bool:
-        return any(lane.stranded_at is not None for lane in self._active.values())
+        return any(lane.stranded for lane in self._active.values())
 
     def oldest(self) -> tuple[Job, float]:
         """The oldest job, and since when it has waited."""
@@ -56,8 +57,7 @@ class Queue:
             self._to_back(self._served, math.nextafter(now, math.inf))
         self.jobs[job] = lane, client
         client.waiting += 1
-        if client.waiting > self._largest.waiting:
-            self._largest = client
+        self._largest = max(self._largest, client, key=attrgetter("waiting"))
         self.on_change()
 
     def remove(self, job: Job) -> tuple[Client, float]:
@@ -131,8 +131,6 @@ class Queue:
     def turns(self, unit_s: float, now: float) -> list[Turn]:
         """Each lane's next job, in the order in which they get to choose."""
         found = [lane.next(self._crowd, self.fair, now) for lane in self._active.values()]
-        if len(found) == 1:
-            return found
         client_due_at: dict[Client, float] = {}
         for lane, client, *_ in found:
             due_at = lanes.due_at(client.turn_at, lane.need.overtaken_for, unit_s)

@@ -156,7 +156,7 @@ class Chooser:
     def _at_once(self, part: Pool | Part) -> Backend | Sample[Backend] | WaitForSlot:
         found = self._rule.pick(self._plan, part, self.rng)
         if isinstance(found, Sample):
-            if self.probes and self.worth_probing(found):
+            if self.worth_probing(found):
                 return found
             found = self._rule.choose(self._plan, found)
         return found if self._has_room(found) else WaitForSlot()

@@ -31,7 +31,7 @@ class Exploration:
         self._lot_due = rng.random()
 
     def pick(self, need: Need, part: Pool | Part, pool: Pool) -> Backend | None:
-        if not (self._drawn or self.trials) or need.retry:
+        if need.retry:
             return None
         if self._drawn in part.sidelined and self._drawn.open:
             return self._drawn

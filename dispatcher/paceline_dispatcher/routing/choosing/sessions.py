@@ -56,14 +56,11 @@ class Sessions:
         return self._tokens.get(backend) or digest(name.encode(), self._secret)
 
     def by_token(self, token: int) -> Backend | None:
+        """That backend, if its sessions stay with it."""
         backend = self._backends.get(token)
-        return backend if self.keeps(backend) else None
-
-    def keeps(self, backend: Backend | None) -> bool:
-        """Whether the backend's sessions stay with it."""
-        if backend not in self._tokens or not (backend and backend.expected):
-            return False
-        return self._chooser.within(Need(home=backend)).wanted == [backend]
+        if not (backend and backend.expected):
+            return None
+        return backend if self._chooser.within(Need(home=backend)).wanted == [backend] else None
 
     def by_key(self, key: int) -> Backend | None:
         if home := self.by_token(self.remembered.get(key, 0)):

@@ -65,8 +65,11 @@ def discard(backend: Backend) -> None:
     backend.tally.starts.clear()
 
 
-def take(backend: Backend, shared: bool) -> Evidence:
+def take(backend: Backend, shared: bool, now: float) -> Evidence:
     """The evidence since the last call. `shared` says that others send to the backend too."""
+    # A backend that has just returned warms up by serving. If it were taken for slow, it would get too little to do so.
+    if now < backend.health.warm_at:
+        discard(backend)
     tally = backend.tally
     backend.tally = Tally(held_back=tally.held_back)
     found = Evidence(backend.estimate.key, backend.settings.label, backend.told_slots, backend.recorder.take())

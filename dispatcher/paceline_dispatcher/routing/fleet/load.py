@@ -125,14 +125,6 @@ class Load:
         self.working += 1
         self._recount()
 
-    def end(self, now: float) -> None:
-        """The same as `move` from working to ended, which is the usual case, but quicker."""
-        self._time_slots(now)
-        self.released_at = now
-        self.finished += 1
-        self.working -= 1
-        self._recount()
-
     def move(self, before: Stage, after: Stage, now: float) -> None:
         self._time_slots(now)
         for stage, step in ((before, -1), (after, 1)):

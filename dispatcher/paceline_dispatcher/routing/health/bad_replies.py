@@ -15,8 +15,8 @@ from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 # Chance gives a sound backend an excess of this many bad replies in well under one comparison of a hundred.
 _MARGIN = 4
-# A sidelined backend is shown as a suspect after so many more, each of which came just after good ones of the others.
-# A run of requests that fail everywhere cannot bring that about.
+# A sidelined backend is shown as a suspect after so many more in a row, each of which came just after good ones of
+# the others. A run of requests that fail everywhere cannot bring that about.
 _STRIKES = 3
 # This much of a comparison is kept at each of the backend's replies, and twice a second. So it covers about a hundred
 # replies, or a minute.
@@ -61,6 +61,8 @@ def compare(backend: Backend, kind: RequestClass, is_bad: bool, outcome: Outcome
         standing.chance_of_run = 1.0
         drawn_by_lot = sent_at >= standing.sidelined_at and not backend.place.tier
         just_before = {was_bad for source, was_bad in list(kind.latest)[:-1][-2:] if source != id(backend)}
+        if True in just_before and not standing.suspect:
+            standing.strikes = 0
         standing.strikes += drawn_by_lot and just_before == {False}
     else:
         standing.chance_of_run *= 1 - min(standing.bad_share, _WORST_SHARE)

@@ -17,6 +17,8 @@ _HUNG_S = 2.0
 _ALIVE_FACTOR = 3
 # and far longer still if it has left fewer than this many unanswered, since one or two can be of any length.
 _WITNESSES = 3
+# A reply elsewhere is a comparison for about this long. After that, there is no traffic that silence could harm.
+_LATELY_S = 60.0
 
 
 def hung_after_s(backend: Backend) -> float:
@@ -40,7 +42,8 @@ def watch(backend: Backend, fleet: Sequence[Backend], now: float) -> bool:
         sent.kind.waited(id(backend), (now - sent.sent_at) * backend.healthy)
     # Backups get no requests, and so have no replies to compare with.
     alone = {other.settings.backup for other in fleet if other is not backend} == {True} and not backend.settings.backup
-    telling = [s for s in unanswered if alone or s.kind.answered_at > max(s.sent_at, replies.answered_at)]
+    lately = max(replies.answered_at, now - _LATELY_S - hung_after_s(backend))
+    telling = [sent for sent in unanswered if alone or sent.kind.answered_at > max(sent.sent_at, lately)]
     if not telling:
         return False
     silence.lasted_s += now - max(min(sent.sent_at for sent in telling), replies.answered_at, looked_at)

@@ -29,12 +29,15 @@ class Table(NamedTuple):
 def table(router: Router) -> Table:
     pool = router.pool
     routes = {}
+    by_tier: dict[object, tuple[int | None, int]] = {
+        tier: (number, pool.gates[number][0]) for number, tier in enumerate(pool.tiers)
+    }
     for backend in router.backends:
         place = backend.place
-        tier = pool.tiers.index(place.tier) if place.tier else None
+        tier, threshold = by_tier.get(place.tier, (None, 0))
         routes[backend] = Route(
             tier=tier,
-            threshold=0 if tier is None else pool.gates[tier][0],
+            threshold=threshold,
             draining=backend.settings.draining,
             speed_class=place.speed_class,
             curve=place.curve,

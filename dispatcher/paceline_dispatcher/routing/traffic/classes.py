@@ -79,9 +79,8 @@ class RequestClass:
     answered_at: float = -math.inf
     short_s: float = 0.0  # about a tenth of its requests take less than this at a backend with a free slot
     longest_s: float = 0.0  # that a reply has lately taken to begin
-    unanswered_s: dict[int, float] = field(
-        default_factory=dict
-    )  # by backend: the longest wait of late, without a reply
+    # By backend: the longest wait of late without a reply.
+    unanswered_s: dict[int, float] = field(default_factory=dict)
     replies: int = 0
     bad_replies: int = 0
     # Which backend gave each of the latest replies, and whether it was bad.

@@ -17,7 +17,7 @@ _SURE_DEVIANCE = 21.0
 
 def deviance(seconds_a: float, events_a: float, seconds_b: float, events_b: float) -> float:
     """Twice the log-likelihood ratio for two exponential samples having different means. Chi-squared if they do not."""
-    if not (events_a + events_b and seconds_a > 0 and seconds_b > 0):
+    if seconds_a <= 0 or seconds_b <= 0:
         return 0.0
     pooled = (seconds_a + seconds_b) / (events_a + events_b)
     return 2 * sum(n * math.log(pooled * n / s) for s, n in ((seconds_a, events_a), (seconds_b, events_b)) if n)
