@@ -169,5 +169,5 @@ async def test_a_long_overload_does_not_wear_the_limits_away():
         _, shown = await asyncio.gather(clients.arrive(90, 60), statuses(dispatcher, 60))
         await clients.finish()
     assert clients.goodput_per_s(began_at + 160, began_at + 220) == approx(60, rel=0.07)
-    assert [median(status["backends"][n]["concurrency"] for status in shown) for n in range(3)] == [2, 2, 4]
+    assert [median(status["backends"][n]["curve"]["knee"] for status in shown) for n in range(3)] == [2, 2, 4]
     assert [status["load"] for status in shown] == approx([1.5] * len(shown), rel=0.15)

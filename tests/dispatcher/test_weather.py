@@ -99,6 +99,20 @@ def test_even_requests_that_run_side_by_side_are_not_held_to_one_slot(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [130, 344])
-def test_a_restart_beside_another_fault_costs_little_more_than_under_least_connections(seed):
-    assert trial(seed).ratio < 1.25
+@pytest.mark.parametrize(
+    ("seed", "most"),
+    [
+        pytest.param(130, 1.25, id="a backend of a small fleet restarts"),
+        pytest.param(344, 1.25, id="a backend of a large fleet restarts"),
+        pytest.param(3026, 1.25, id="an application that takes seconds calls itself"),
+        pytest.param(3433, 1.25, id="backends that take seconds fail in an overload"),
+        pytest.param(3641, 1.5, id="the first knee that is learned is far too low"),
+    ],
+)
+def test_hard_weather_costs_little_more_than_under_least_connections(seed, most):
+    assert trial(seed).ratio < most
+
+
+def test_one_clients_queue_of_bad_requests_gets_no_backend_blamed():
+    found = trial(3042)
+    assert found.ours, found.story

@@ -33,7 +33,7 @@ async def learn(haproxy, *slots):
         for count in (1, 3, 6, 14, 10):
             await asyncio.gather(*(get(haproxy.url) for _ in range(count)))
         status = await status_when(haproxy.admin, lambda status: True)
-        return [backend["curve"]["knee"] for backend in status["backends"]] == list(slots)
+        return [backend["curve"] and backend["curve"]["knee"] for backend in status["backends"]] == list(slots)
 
     await until(learned, 150)
 

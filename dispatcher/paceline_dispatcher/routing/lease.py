@@ -1,6 +1,6 @@
 """One request's claim on a backend. Only a lease changes the dispatcher's own counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from http import HTTPStatus
 from typing import Protocol
 
@@ -41,6 +41,7 @@ class Lease:
         "asks_stream",
         "backend",
         "began",
+        "client",
         "free",
         "granted_at",
         "kind",
@@ -67,6 +68,7 @@ class Lease:
         self.lasting = lasting = asks_stream and bool(kind.streams)
         self.free = free
         self.pinned = False  # whether its session chose the backend
+        self.client: Hashable = object()  # known only if the request has waited, and else like no other
         self.manner: object = None  # as in the job's need
         self.stage = WORKING
         self.moved = False  # whether it has ever been in another stage

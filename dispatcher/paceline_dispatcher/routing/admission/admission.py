@@ -206,6 +206,7 @@ class Admission:
             self.queue.take(turn, now)
             self.overload.waited_s += now - turn.since
             lease = self._lease(turn.job, choice, now)
+            lease.client = turn.client
             self._waited[lease] = turn.job, turn.client, turn.since
             turn.job.granted(lease)
             return True

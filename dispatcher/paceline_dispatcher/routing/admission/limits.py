@@ -90,7 +90,7 @@ class Limits:
             steady, tested = _by_knee(backend, done_per_s, len(alike), conditions.cv2)
             steady = max(steady, _knee(backend) * sharing)
         else:
-            steady = tested = _without_evidence(backend, done_per_s, conditions, sharing)
+            steady = tested = self._without_evidence(backend, done_per_s, conditions, sharing)
         limit = max(2 * steady, tested) if self.testing else steady
         if not (conditions.patience_s and estimate.fit.requests):
             return steady, limit
@@ -105,11 +105,25 @@ class Limits:
         in_time = 1 + int(done_per_s * allowed_s / fewer)
         # A backend may always have what it has been seen to run. Where it answers nothing at all, it may have its
         # guessed knee, since its requests may be waiting for those that are kept here.
-        guessed = math.ceil(backend.place.slots * conditions.slowdown)
+        guessed = backend.place.slots
         least = guessed if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
         # With drag, more requests than this would add little to what it finishes, and only make each take longer.
         useful = math.ceil(2 / max(estimate.fit.curve.drag, 1 / UNLIMITED))
         return steady, min(limit, max(in_time, min(least, useful)))
+
+    def _without_evidence(self, backend: Backend, done_per_s: float, conditions: Conditions, sharing: int) -> float:
+        """A limit that has lost its evidence ends with the queue, and until then it only rises.
+
+        It does so in steps, because a queue that is emptied onto one backend on a wrong guess cannot be taken back.
+        """
+        if not conditions.waiting:
+            return math.inf
+        if conditions.slowdown > 1:
+            # No guess is to be believed. Each backend keeps what it has, so a test doubles its limit at each review.
+            return max(backend.limit.steady, backend.load.ours)
+        # It may have its guessed knee, up to twice what it runs by Little's law. And it keeps what a test has given it.
+        guessed = min(_knee(backend) * sharing, int(2 * done_per_s * backend.place.curve.service_s))
+        return max(backend.limit.steady, guessed, backend.load.ours * (not self.testing))
 
 
 def _knee(backend: Backend) -> int:
@@ -128,23 +142,6 @@ def _by_knee(backend: Backend, done_per_s: float, alike: int, cv2: float) -> tup
     raised = int(2 * knee * max(1.0, surplus - error) ** 2)
     proven = surplus > 1 + _SURE_ERRORS * error
     return max(knee, raised * proven), raised
-
-
-def _without_evidence(backend: Backend, done_per_s: float, conditions: Conditions, sharing: int) -> float:
-    """A limit that has lost its evidence ends with the queue, and until then it only rises.
-
-    It does so in steps, because a queue that is emptied onto one backend on a wrong guess cannot be taken back.
-    """
-    if not conditions.waiting:
-        return math.inf
-    rises_to: float
-    if conditions.slowdown > 1:
-        # No guess is to be believed. Each backend keeps what it has, and so every test doubles its limit for good.
-        rises_to = backend.load.ours
-    else:
-        # It may have its guessed knee, up to twice what it runs by Little's law.
-        rises_to = min(_knee(backend) * sharing, 2 * done_per_s * backend.place.curve.service_s)
-    return max(int(rises_to), backend.limit.steady)
 
 
 def _memory_s(backend: Backend) -> float:

@@ -75,6 +75,7 @@ class Shortfall:
         """Add what has happened since the last update. Returns how many of the slots that promise anything are used."""
         before, self._ended = self._ended, {}
         used = 0
+        overdue = [backend for backend in members if backend.silence.overdue]
         for backend in members:
             load, fit = backend.load, backend.estimate.fit
             # A curve promises only what the backend has been seen to do.
@@ -82,7 +83,8 @@ class Shortfall:
             used_s = load.take_slots_used_s(slots, now)
             self._ended[backend] = backend.replies.ended
             # A backend that has stopped alone is a matter of health, and one with other senders also works for those.
-            if backend in before and not any((backend.estimate.guessed, backend.silence.overdue, load.others)):
+            stopped_alone = overdue == [backend]
+            if backend in before and not any((backend.estimate.guessed, stopped_alone, load.others)):
                 self._promised += used_s * fit.curve.rate_per_s(slots) / slots
                 self._finished += backend.replies.ended - before[backend]
                 used += min(load.ours, slots)

@@ -34,13 +34,31 @@ def record(lease: Lease, outcome: Outcome, now: float) -> bool:
     if not tells:
         return False
     bad = outcome is not SERVED or hollow.is_hollow(lease, now - lease.sent_at)
-    if bad and lease.pinned:  # its client has chosen the backend, and could so get any backend blamed
-        return False
-    return compare(lease.backend, lease.kind, bad, outcome, lease.sent_at, now)
+    kind = lease.kind
+    bad_at = kind.bad_run.pop(lease.client, set())
+    if bad:
+        if lease.pinned:  # its client has chosen the backend, and could so get any backend blamed
+            return False
+        bad_at.add(id(lease.backend))
+        kind.bad_run = {lease.client: bad_at}
+    # A backend that fails a request at once is free for the next, and so gets most of one client's bad requests from
+    # the queue. They are not held against it if that client has fared no better at another.
+    return compare(lease.backend, kind, bad, outcome, lease.sent_at, now, excused=bad & (len(bad_at) > 1))
 
 
-def compare(backend: Backend, kind: RequestClass, is_bad: bool, outcome: Outcome, sent_at: float, now: float) -> bool:
-    """Count one reply. Returns whether the backend's standing has changed."""
+def compare(
+    backend: Backend,
+    kind: RequestClass,
+    is_bad: bool,
+    outcome: Outcome,
+    sent_at: float,
+    now: float,
+    excused: bool = False,
+) -> bool:
+    """Count one reply. Returns whether the backend's standing has changed.
+
+    An excused reply counts only where another backend is compared with this one.
+    """
     standing = backend.standing
     if is_bad and kind not in standing.comparisons:
         standing.comparisons[kind] = _begin(backend, kind)
@@ -50,8 +68,8 @@ def compare(backend: Backend, kind: RequestClass, is_bad: bool, outcome: Outcome
     if not standing.comparisons:
         return False
     if comparison := standing.comparisons.get(kind):
-        comparison.replies += 1
-        comparison.bad += is_bad
+        comparison.replies += 1 - excused
+        comparison.bad += is_bad - excused
         comparison.not_others += 1
         comparison.not_others_bad += is_bad
     standing.replies += 1
@@ -63,7 +81,7 @@ def compare(backend: Backend, kind: RequestClass, is_bad: bool, outcome: Outcome
         just_before = {was_bad for source, was_bad in list(kind.latest)[:-1][-2:] if source != id(backend)}
         if True in just_before and not standing.suspect:
             standing.strikes = 0
-        standing.strikes += drawn_by_lot and just_before == {False}
+        standing.strikes += all((drawn_by_lot, just_before == {False}, not excused))
     else:
         standing.chance_of_run *= 1 - min(standing.bad_share, _WORST_SHARE)
     if not standing.sidelined:

@@ -4,7 +4,7 @@ import hashlib
 import math
 import re
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import fmean
@@ -85,6 +85,8 @@ class RequestClass:
     bad_replies: int = 0
     # Which backend gave each of the latest replies, and whether it was bad.
     latest: deque[tuple[int, bool]] = field(default_factory=lambda: deque(maxlen=_LATEST_REPLIES))
+    # The client that got the latest bad reply, and the backends that have given it those since its last good one.
+    bad_run: dict[Hashable, set[int]] = field(default_factory=dict)
     key: str = field(init=False)  # its name with the learner and in files, where a path must not show
 
     def __post_init__(self) -> None:
