@@ -105,11 +105,13 @@ class Limits:
         in_time = 1 + int(done_per_s * allowed_s / fewer)
         # A backend may always have what it has been seen to run. Where it answers nothing at all, it may have its
         # guessed knee, since its requests may be waiting for those that are kept here.
-        guessed = backend.place.slots
-        least = guessed if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
+        least = backend.place.slots if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
         # With drag, more requests than this would add little to what it finishes, and only make each take longer.
         useful = math.ceil(2 / max(estimate.fit.curve.drag, 1 / UNLIMITED))
-        return steady, min(limit, max(in_time, min(least, useful)))
+        # Requests that have outlasted the clients' patience are very long, or wait for something. They do not count,
+        # or a few of them would keep all the short ones out.
+        late = sum(b.replies.sent_before(self._measured_at - conditions.patience_s) for b in alike) // len(alike)
+        return steady, min(limit, late + max(in_time, min(least, useful)))
 
     def _without_evidence(self, backend: Backend, done_per_s: float, conditions: Conditions, sharing: int) -> float:
         """A limit that has lost its evidence ends with the queue, and until then it only rises.

@@ -1,6 +1,7 @@
 """What a backend has answered, and what it has yet to answer. Leases keep this up to date."""
 
 import math
+from bisect import bisect_left
 from typing import Protocol
 
 from paceline_dispatcher.routing.fleet.load import LEFTOVER, Stage
@@ -31,6 +32,10 @@ class Replies:
     def awaited(self) -> list[Sent]:
         """The requests that take a slot and have had no reply."""
         return [sent for sent in self.unanswered if sent.stage <= LEFTOVER]
+
+    def sent_before(self, at: float) -> int:
+        """How many of those were sent before this time."""
+        return bisect_left(self.awaited(), at, key=lambda sent: sent.sent_at)
 
     def answer(self, sent: Sent, now: float) -> None:
         self.unanswered.pop(sent, None)

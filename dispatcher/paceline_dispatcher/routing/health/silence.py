@@ -17,6 +17,8 @@ _HUNG_S = 2.0
 _ALIVE_FACTOR = 3
 # and far longer still if it has left fewer than this many unanswered, since one or two can be of any length.
 _WITNESSES = 3
+# A backend that has yet to answer anything has the curve of another, and may finish this many times less.
+_UNSEEN_FACTOR = 10
 # A reply elsewhere is a comparison for about this long. After that, there is no traffic that silence could harm.
 _LATELY_S = 60.0
 
@@ -35,13 +37,11 @@ def watch(backend: Backend, fleet: Sequence[Backend], now: float) -> bool:
     silence.looked_at = now
     silence.overdue = False
     unanswered = [*replies.awaited(), *abandoned]
-    if not unanswered:
-        return False
     for sent in unanswered:
         silence.kinds.add(sent.kind)
         sent.kind.waited(id(backend), (now - sent.sent_at) * backend.healthy)
     # Backups get no requests, and so have no replies to compare with.
-    alone = {other.settings.backup for other in fleet if other is not backend} == {True} and not backend.settings.backup
+    alone = len(fleet) > 1 and all(each.settings.backup == (each is not backend) for each in fleet)
     lately = max(replies.answered_at, now - _LATELY_S - hung_after_s(backend))
     telling = [sent for sent in unanswered if alone or sent.kind.answered_at > max(sent.sent_at, lately)]
     if not telling:
@@ -55,7 +55,8 @@ def watch(backend: Backend, fleet: Sequence[Backend], now: float) -> bool:
         return False
     # A backend may still be working through all that it has been given, whether or not the clients have stayed.
     work = silence.abandoned + 2 * _ALIVE_FACTOR * len(unanswered) * (not silence.mute)
-    work_s = work / backend.place.curve.capacity_per_s
+    borrowed_curve = replies.done == 0 < backend.estimate.fit.requests
+    work_s = work / backend.place.curve.capacity_per_s * _UNSEEN_FACTOR**borrowed_curve
     elsewhere_s = max(kind.longest_wait_s(but_for=id(backend)) for kind in silence.kinds)
     return silence.lasted_s > max(work_s, 2 * factor * elsewhere_s)
 
