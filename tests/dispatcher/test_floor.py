@@ -3,7 +3,9 @@
 Times are compared in simulated time. `make bench NAME=floor` compares them live, against HAProxy.
 """
 
+import asyncio
 import cProfile
+import math
 import pstats
 import random
 
@@ -15,8 +17,12 @@ from paceline_dispatcher.routing.outcome import SERVED
 from paceline_planner import Fleet, Group, Plan
 from paceline_testbed.benchmarks import floor as live
 from support.simulated import Ticket, World
+from weather.clients import Clients
+from weather.clock import simulated
 from weather.dispatcher import Dispatcher
 from weather.floor import figure
+from weather.score import endings
+from weather.servers import fleet
 from weather.yardstick import LeastConnections
 
 SEEDS = (1, 2)
@@ -35,6 +41,7 @@ def slow(*values):
         slow("calls-itself-twice", 1.15),
         slow("calls-itself-on-one-path", 1.05),
         slow("calls-itself-and-reports", 1.05),
+        slow("calls-itself-and-reports-unseen", 1.05),
         ("only-waits", 1.01),
         slow("only-waits-after-learning", 1.01),
         slow("only-waits-while-some-leave", 1.05),
@@ -50,6 +57,18 @@ def slow(*values):
 )
 def test_it_is_not_much_worse_than_least_connections(name, most):
     assert figure(name, Dispatcher, SEEDS) / figure(name, LeastConnections, SEEDS) <= most
+
+
+@simulated
+async def test_reported_slots_cause_no_deadlock_while_the_learner_has_never_answered():
+    async with Dispatcher(fleet((2, {"service_s": 1, "slots": 2}), reports=True), 1).running() as dispatcher:
+        dispatcher.live.learner.late_s = math.inf
+        clients = Clients(dispatcher, 1, patience_s=None, kinds=((1, "GET /page", 1),), cv2=0, pages=("GET /page",))
+        await clients.loop(2, 15)
+        await asyncio.sleep(10)
+        clients.start(40)
+        await asyncio.wait_for(clients.finish(), 40)
+    assert all(ending.served for ending in endings(clients))
 
 
 def test_pages_hardly_wait_beside_a_batch():

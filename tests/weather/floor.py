@@ -31,9 +31,11 @@ def _stop_learner(balancer):
         dispatcher.live.learner.late_s = math.inf
 
 
-async def calls_itself(balancer, seed, pages=("GET /page",), work="GET /api", caller=None, **options):
+async def calls_itself(balancer, seed, pages=("GET /page",), work="GET /api", caller=None, learns=True, **options):
     """Pages only await a call through the same balancer. First twelve come each second, and then 300 at once."""
     async with balancer(fleet((2, {"service_s": 0.2, "slots": 2}), **options), seed).running() as running:
+        if not learns:
+            _stop_learner(running)
         clients = Clients(running, seed, patience_s=30, kinds=((1, work, 1),), cv2=0, pages=pages, caller=caller)
         await clients.arrive(12, 30)
         began_at = now()
@@ -144,6 +146,7 @@ CASES = {
     "calls-itself-twice": partial(calls_itself, pages=("GET /page", "GET /part")),
     "calls-itself-on-one-path": partial(calls_itself, work="GET /page"),
     "calls-itself-and-reports": partial(calls_itself, reports=True),
+    "calls-itself-and-reports-unseen": partial(calls_itself, reports=True, learns=False),
     "only-waits": only_waits,
     "only-waits-after-learning": partial(only_waits, learns_for_s=30),
     "only-waits-while-some-leave": partial(only_waits, learns_for_s=30, patience_s=(1, 10)),

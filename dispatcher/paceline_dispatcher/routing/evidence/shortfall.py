@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 
 from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.fleet.fit import MEASURED_REQUESTS
 from paceline_dispatcher.routing.fleet.pool import FAR_OFF
 
 # The pool falls short when it finishes less than this share of the promise,
@@ -84,7 +85,9 @@ class Shortfall:
             self._ended[backend] = backend.replies.ended
             # A backend that has stopped alone is a matter of health, and one with other senders also works for those.
             stopped_alone = overdue == [backend]
-            if backend in before and not any((backend.estimate.guessed, stopped_alone, load.others)):
+            # A guess promises nothing, unless the learner has had the replies to replace it and has not done so.
+            too_new = backend.estimate.guessed & (backend.replies.done < MEASURED_REQUESTS)
+            if backend in before and not any((too_new, stopped_alone, load.others)):
                 self._promised += used_s * fit.curve.rate_per_s(slots) / slots
                 self._finished += backend.replies.ended - before[backend]
                 used += min(load.ours, slots)
