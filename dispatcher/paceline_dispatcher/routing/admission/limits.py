@@ -108,10 +108,10 @@ class Limits:
         least = backend.place.slots if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
         # With drag, more requests than this would add little to what it finishes, and only make each take longer.
         useful = math.ceil(2 / max(estimate.fit.curve.drag, 1 / UNLIMITED))
-        # Requests that have outlasted the clients' patience are very long, or wait for something. They do not count,
-        # or a few of them would keep all the short ones out.
+        # Requests that have outlasted the clients' patience may be very long, or wait for something. They must not keep
+        # all others out. But they may also be slow because there are too many, and so only two more are let in.
         late = sum(b.replies.sent_before(self._measured_at - conditions.patience_s) for b in alike) // len(alike)
-        return steady, min(limit, late + max(in_time, min(least, useful)))
+        return steady, min(limit, max(in_time, min(least, useful), late + 2))
 
     def _without_evidence(self, backend: Backend, done_per_s: float, conditions: Conditions, sharing: int) -> float:
         """A limit that has lost its evidence ends with the queue, and until then it only rises.
