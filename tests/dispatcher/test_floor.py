@@ -63,7 +63,8 @@ def test_it_is_not_much_worse_than_least_connections(name, most):
 async def test_reported_slots_cause_no_deadlock_while_the_learner_has_never_answered():
     async with Dispatcher(fleet((2, {"service_s": 1, "slots": 2}), reports=True), 1).running() as dispatcher:
         dispatcher.live.learner.late_s = math.inf
-        clients = Clients(dispatcher, 1, patience_s=None, kinds=((1, "GET /page", 1),), cv2=0, pages=("GET /page",))
+        one_path = {"kinds": ((1, "GET /page", 1),), "pages": ("GET /page",)}
+        clients = Clients(dispatcher, 1, patience_s=None, cv2=0, client=object, **one_path)
         await clients.loop(2, 15)
         await asyncio.sleep(10)
         clients.start(40)
