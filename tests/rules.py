@@ -11,7 +11,7 @@ import ast
 import sys
 from pathlib import Path
 
-MOST_NUMBERS = 223
+MOST_NUMBERS = 224
 MOST_BRANCHES = 792
 
 _DISPATCHER = Path(__file__).parent.parent / "dispatcher/paceline_dispatcher"

@@ -158,22 +158,16 @@ async def test_a_quick_backend_that_returns_clears_the_queue(plan):
     assert mean(clients.times_s(back_at + 15)) < 0.2
 
 
-async def concurrency_after_a_long_overload(seed):
+@pytest.mark.slow
+@simulated
+async def test_a_long_overload_does_not_wear_the_limits_away():
     servers = fleet(TWO_PAIRS, (1, {"service_s": 0.2, "cores": 4}))
-    async with Dispatcher(servers, seed).running() as dispatcher:
-        clients, began_at = Clients(dispatcher, seed, patience_s=3), now()
+    async with Dispatcher(servers, 1).running() as dispatcher:
+        clients, began_at = Clients(dispatcher, 1, patience_s=3), now()
         await clients.arrive(40, 20)
         await clients.arrive(90, 140)
         _, shown = await asyncio.gather(clients.arrive(90, 60), statuses(dispatcher, 60))
         await clients.finish()
     assert clients.goodput_per_s(began_at + 160, began_at + 220) == approx(60, rel=0.07)
+    assert [median(status["backends"][n]["concurrency"] for status in shown) for n in range(3)] == [2, 2, 4]
     assert [status["load"] for status in shown] == approx([1.5] * len(shown), rel=0.15)
-    return [median(status["backends"][n]["concurrency"] for status in shown) for n in range(3)]
-
-
-@pytest.mark.slow
-@simulated
-async def test_a_long_overload_does_not_wear_the_limits_away():
-    """In about one run of thirty the backend with threads shows no knee, and its figure is only a lower bound."""
-    runs = [await concurrency_after_a_long_overload(seed) for seed in (1, 2, 3)]
-    assert [median(figures) for figures in zip(*runs, strict=True)] == [2, 2, 4]

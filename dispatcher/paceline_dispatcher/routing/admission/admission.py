@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from paceline_dispatcher.routing.admission import limits
+from paceline_dispatcher.routing.admission import in_time
 from paceline_dispatcher.routing.admission.lane import Client, FairShare, Lane, Turn
 from paceline_dispatcher.routing.admission.limits import Conditions, Limits
 from paceline_dispatcher.routing.admission.overload import Overload
@@ -29,6 +29,8 @@ _SURPLUS_FACTOR = 1.1
 # While the queue stands, a request class that holds less than this share of the slots goes first. Equal shares would
 # starve a costly class that needs more than half.
 _FAIR_SHARE = 0.25
+# A review of the limits looks at every request at work. It is made seldom enough to look at no more for each reply.
+_LOOKS_PER_REPLY = 200
 
 
 class Chooser(Offers, Protocol):
@@ -60,6 +62,7 @@ class Admission:
         self._lease = lease
         self._clock = clock
         self._backends: Sequence[Backend] = ()
+        self._at_work = 0  # requests, at the last update
         self._replies_to_review = 0
         self._had_room_at = math.inf
         self._pumping = False
@@ -90,8 +93,9 @@ class Admission:
         self.full = standing or now > self._had_room_at + self.round_s() / 2
         self.limits.schedule(self.full, self.round_s(), now)
         # Some clients leave on any day. That is a reason for a limit only if load is what makes them wait.
-        self._in_a_hurry = leaving and (standing or limits.crowded(pool.members, self._classes.cv2, now))
-        slots = self.full * max(1, sum(b.load.working for b in pool.members))
+        self._in_a_hurry = leaving and (standing or in_time.crowded(pool.members, self._classes.cv2, now))
+        self._at_work = sum(b.load.working for b in pool.members)
+        slots = self.full * max(1, self._at_work)
         # Backends that share their time would give every request an equal part, if they had them all.
         each = pool.shares_time * slots / (1 + slots + len(self.queue.jobs))
         self.queue.fair = FairShare(_FAIR_SHARE * slots, each)
@@ -117,11 +121,12 @@ class Admission:
             slowdown=self._chooser.pool.slowdown,
             waiting=self._anyone_waits,
             patience_s=self._patience.usual_s if self._in_a_hurry else None,
+            round_s=self.round_s(),
             share=peers.share,
             told=peers.limits(),
         )
         self.limits.review(self._backends, conditions, self._clock())
-        self._replies_to_review = len(self._backends)
+        self._replies_to_review = len(self._backends) + self._at_work // _LOOKS_PER_REPLY
 
     # What happens to requests.
 
@@ -162,7 +167,7 @@ class Admission:
 
     def released(self, lease: Lease) -> None:
         self._waited.pop(lease, None)
-        # A test is followed closely: about once for each reply of a backend, which costs no more on a larger fleet.
+        # A test is followed closely: about once for each reply of a backend.
         self._replies_to_review -= self.limits.testing
         if self._replies_to_review < 0:
             self._review_limits()

@@ -4,7 +4,7 @@ No evidence, no limit: a backend is held to its knee only once it has shown one.
 it keeps requests waiting it is now and then doubled, and for as long as the backend then finishes more than its curve
 allows, the limit rises further. That goes by the dispatcher's own counts, so it needs no answer from the learner.
 
-While clients leave a crowded pool, a backend has no more than it can answer in time. Configured slots are never passed.
+While clients leave a crowded pool, `in_time` lowers the limits. Configured slots are never passed.
 """
 
 import math
@@ -13,8 +13,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from statistics import fmean, median_high
 from typing import NamedTuple
 
+from paceline_dispatcher.routing.admission import in_time
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.fleet.fit import VAGUE_FACTOR
 from paceline_planner.curve import UNLIMITED
 
 # After each test of the limits, the rest before the next is longer by this part of a round, up to two rounds. So a
@@ -22,8 +22,6 @@ from paceline_planner.curve import UNLIMITED
 _REST_STEP = 0.25
 # Outside a test, a backend must finish more than its capacity by this many standard errors.
 _SURE_ERRORS = 2.5
-# While clients are leaving, a request may spend this share of their patience at its backend.
-_PATIENCE_SHARE = 0.15
 # With this many requests over its drag, a backend finishes nine tenths of the most that it ever could.
 _LEVELS_OFF = 9
 # A backend's rate of replies is its mean over a service time, and over at least this long.
@@ -38,6 +36,7 @@ class Conditions(NamedTuple):
     slowdown: float  # above 1 in a shortfall
     waiting: bool  # whether any request waits, here or at a peer
     patience_s: float | None  # given only while clients leave a crowded pool
+    round_s: float  # in which most requests end
     share: float  # our part of configured slots
     told: Mapping[Hashable, list[int]]  # the peers' limits, for each tier
 
@@ -82,36 +81,28 @@ class Limits:
 
     def _limit(self, backend: Backend, alike: Sequence[Backend], conditions: Conditions) -> tuple[float, float]:
         """The limit between tests, and the limit just now."""
-        curve, estimate = backend.place.curve, backend.estimate
         done_per_s = fmean(b.limit.done_per_s for b in alike)
-        sharing = conditions.sharing if curve.threads else 1
-        shown = backend.place.limited and not estimate.unfounded
-        if shown:
+        # Requests that have outlasted a round may be very long, or wait for something, and must not keep others out.
+        # Where time is shared, others can always pass them. Elsewhere a test tries it, if little else gets done.
+        beside_the_old = self._older_than(conditions.round_s, alike) + _knee(backend)
+        sharing, least = (conditions.sharing, beside_the_old) if backend.place.curve.threads else (1, 0)
+        if backend.place.limited and not backend.estimate.unfounded:
             steady, tested = _by_knee(backend, done_per_s, len(alike), conditions.cv2)
             steady = max(steady, _knee(backend) * sharing)
         else:
             steady = tested = self._without_evidence(backend, done_per_s, conditions, sharing)
-        limit = max(2 * steady, tested) if self.testing else steady
-        if not (conditions.patience_s and estimate.fit.requests):
-            return steady, limit
-        # By Little's law, this many are answered in the time allowed. That is at least twice the service time, so that
-        # this limit also rises while more is finished. But a backend that is always crowded may only seem slow, and
-        # then only its quickest reply tells how long a request must take.
-        needs_s = min(estimate.quickest_s, conditions.patience_s / 2) if estimate.fit.vague else curve.service_s
-        # Where time is shared, the more sizes vary, the sooner than the mean most requests are answered.
-        allowed_s = max(2 * needs_s, _PATIENCE_SHARE * conditions.patience_s * math.isqrt(sharing))
-        # Between tests a backend that is always crowded gets fewer, which shows whether it finishes as much with those.
-        fewer = VAGUE_FACTOR ** (estimate.fit.vague * (not self.testing))
-        in_time = 1 + int(done_per_s * allowed_s / fewer)
-        # A backend may always have what it has been seen to run. Where it answers nothing at all, it may have its
-        # guessed knee, since its requests may be waiting for those that are kept here.
-        least = backend.place.slots if shown or in_time == 1 else max(2, estimate.fit.concurrency[0])
-        # With drag, more requests than this would add little to what it finishes, and only make each take longer.
-        useful = math.ceil(2 / max(estimate.fit.curve.drag, 1 / UNLIMITED))
-        # Requests that have outlasted the clients' patience may be very long, or wait for something. They must not keep
-        # all others out. But they may also be slow because there are too many, and so only two more are let in.
-        late = sum(b.replies.sent_before(self._measured_at - conditions.patience_s) for b in alike) // len(alike)
-        return steady, min(limit, max(in_time, min(least, useful), late + 2))
+        if 2 * done_per_s < backend.place.curve.capacity_per_s:
+            tested = max(tested, beside_the_old)
+        limit = max(2 * steady, tested, least) if self.testing else max(steady, least)
+        if patience_s := conditions.patience_s:
+            answered = in_time.answered(backend, done_per_s, patience_s, sharing, self.testing)
+            beside_the_late = in_time.beside_the_late(backend, self._older_than(patience_s, alike), patience_s)
+            limit = min(limit, max(answered, beside_the_late))
+        return steady, limit
+
+    def _older_than(self, age_s: float, alike: Sequence[Backend]) -> int:
+        """How many requests of that age each of the backends has, on average."""
+        return sum(b.replies.sent_before(self._measured_at - age_s) for b in alike) // len(alike)
 
     def _without_evidence(self, backend: Backend, done_per_s: float, conditions: Conditions, sharing: int) -> float:
         """A limit that has lost its evidence ends with the queue, and until then it only rises.
@@ -151,17 +142,11 @@ def _memory_s(backend: Backend) -> float:
 
 
 def _measure(backend: Backend, elapsed_s: float) -> None:
-    """Bring the backend's rate of replies up to date."""
+    """Bring the backend's rates of replies up to date."""
     limit, kept_s = backend.limit, _memory_s(backend)
     done = backend.replies.done - limit.done
     limit.done = backend.replies.done
+    served = backend.estimate.served - limit.served
+    limit.served = backend.estimate.served
+    limit.served_per_s = (limit.served_per_s * kept_s + served) / (kept_s + elapsed_s)
     limit.done_per_s = (limit.done_per_s * kept_s + done) / (kept_s + elapsed_s)
-
-
-def crowded(members: Sequence[Backend], cv2: float, now: float) -> bool:
-    """Whether the requests at the backends have been there for longer than their sizes explain.
-
-    Without any crowding, a request at work has on average been so for (1 + cv2) / 2 service times. This allows twice.
-    """
-    ages = [(now - sent.sent_at) / b.estimate.service_s for b in members for sent in b.replies.awaited()]
-    return sum(ages) > (1 + cv2) * len(ages)

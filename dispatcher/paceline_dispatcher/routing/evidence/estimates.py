@@ -45,8 +45,7 @@ class Estimates:
         self.sizes = findings.sizes
         for backend in backends:
             if fit := findings.fits.get(backend.estimate.key):
-                backend.estimate.fit = fit
-                backend.estimate.guessed = False
+                backend.estimate.take(fit)
 
     def restore(self, backends: Sequence[Backend], snapshot: Snapshot) -> None:
         self.take(backends, Findings(dict(snapshot.fits().items()), Sizes(cv2=snapshot.cv2), {}))

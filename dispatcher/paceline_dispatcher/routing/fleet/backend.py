@@ -176,6 +176,12 @@ class Estimate:
     quickest_s: float = math.inf  # of its replies, scaled to the mean request
     served: int = 0  # its own requests, whatever it shares a curve with
 
+    def take(self, fit: Fit) -> None:
+        if 2 * fit.requests < self.fit.requests:  # the learner has dropped the earlier requests
+            self.quickest_s = math.inf
+        self.fit = fit
+        self.guessed = False
+
     def count(self, served: int, quickest_s: float = math.inf) -> None:
         """So many more of our requests have been served."""
         self.finished += served
@@ -213,6 +219,11 @@ class Estimate:
         always_crowded = self.fit.vague and fewest != most
         return always_crowded or math.inf > self.quickest_s > _NEVER_AS_QUICK_FACTOR * self.service_s
 
+    @property
+    def uncrowded_s(self) -> float:
+        """How long a request takes without any crowding. Until there is a curve, only the quickest reply tells."""
+        return self.service_s if self.fit.requests else self.quickest_s
+
 
 @dataclass(slots=True)
 class Place:
@@ -235,6 +246,8 @@ class Limit:
     steady: float = math.inf  # what that would be between tests, if no clients were leaving
     done: float = 0.0  # `Replies.done`, as last seen
     done_per_s: float = 0.0
+    served: int = 0  # `Estimate.served`, as last seen
+    served_per_s: float = 0.0  # replies that reach their clients
 
 
 @dataclass(slots=True, eq=False)
