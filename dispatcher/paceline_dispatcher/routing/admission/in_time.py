@@ -30,7 +30,7 @@ def answered(backend: Backend, done_per_s: float, patience_s: float, sharing: in
     # Where time is shared, the more sizes vary, the sooner than the mean most requests are answered.
     allowed_s = max(2 * _needs_s(backend, patience_s), _PATIENCE_SHARE * patience_s * math.isqrt(sharing))
     # Between tests a backend that is always crowded gets fewer, which shows whether it finishes as much with those.
-    fewer = VAGUE_FACTOR ** (backend.estimate.fit.vague * (not testing))
+    fewer = VAGUE_FACTOR ** (backend.estimate.always_crowded * (not testing))
     return 1 + int(done_per_s * allowed_s / fewer)
 
 
@@ -39,7 +39,7 @@ def _needs_s(backend: Backend, patience_s: float) -> float:
     estimate = backend.estimate
     if not estimate.fit.requests:  # nothing speaks against all the time that clients give it
         return patience_s / 2
-    if estimate.fit.vague:  # a backend that is always crowded may only seem slow
+    if estimate.always_crowded:  # it may only seem slow
         return min(estimate.quickest_s, patience_s / 2)
     # Requests of equal size that run side by side can pass for short ones that queue.
     return max(backend.place.curve.service_s, min(estimate.quickest_s, patience_s / 2))

@@ -208,16 +208,19 @@ class Estimate:
         return self.fit.requests >= MEASURED_REQUESTS
 
     @property
+    def always_crowded(self) -> bool:
+        """Whether the backend has had too many requests to show its knee, and the order of its replies has not."""
+        fewest, most = self.fit.concurrency
+        return self.fit.vague and fewest != most
+
+    @property
     def unfounded(self) -> bool:
         """Whether the curve is no evidence of a knee.
 
-        A backend that is always crowded shows none, unless the order of its replies does. And requests of equal size
-        that run side by side end in order, and can pass for short ones that queue at one slot. But then none has ever
-        been as quick as the curve says.
+        Requests of equal size that run side by side end in order, and can pass for short ones that queue at one slot.
+        But then none has ever been as quick as the curve says.
         """
-        fewest, most = self.fit.concurrency
-        always_crowded = self.fit.vague and fewest != most
-        return always_crowded or math.inf > self.quickest_s > _NEVER_AS_QUICK_FACTOR * self.service_s
+        return self.always_crowded or math.inf > self.quickest_s > _NEVER_AS_QUICK_FACTOR * self.service_s
 
     @property
     def uncrowded_s(self) -> float:
