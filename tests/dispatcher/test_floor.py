@@ -53,6 +53,7 @@ def slow(*values):
         slow("only-backend-restarts-and-clients-stay", 1),
         ("quick-backend-slows-unseen", 1.2),
         slow("pages-beside-a-batch-on-threads", 1.05),
+        slow("overload-pools-unseen", 0.5),
     ],
 )
 def test_it_is_not_much_worse_than_least_connections(name, most):

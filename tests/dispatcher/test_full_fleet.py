@@ -88,6 +88,23 @@ async def test_while_clients_leave_a_retry_gives_way_to_a_first_try(rig):
     assert paths(origin)[1:] == [b"/same?try=first", b"/same?try=again"]
 
 
+@pytest.mark.parametrize(("after_s", "counted"), [(0, 0), (0.3, 1)])
+async def test_a_client_that_stops_sending_late_counts_as_leaving_at_once_and_still_gets_its_reply(
+    rig, after_s, counted
+):
+    gate = Gate()
+    origin, client = await rig.through(gate, **ONE_SLOT)
+    client.send(HOLD)
+    await asyncio.sleep(after_s)
+    client.writer.write_eof()
+    await until(lambda: origin.heads)
+    await asyncio.sleep(0.2)
+    assert rig.dispatchers[0].status()["clients_left"] == counted
+    gate.opened.set()
+    assert (await client.read()).status == 200
+    await rig.settled()
+
+
 async def test_an_overload_shows_and_the_key_does_not(rig, tmp_path):
     gate, origin, dispatcher = await fill(rig, limits={"waiting": 2}, access_log=tmp_path / "log")
     keyed, began_at = request(b"GET", b"/", b"Authorization: Bearer secret"), time.time()

@@ -127,10 +127,12 @@ async def quick_backend_slows_unseen(balancer, seed):
     return mean_s(clients, began_at)
 
 
-async def overload(balancer, seed, name, load=3, calm_s=10):
+async def overload(balancer, seed, name, load=3, calm_s=10, learns=True):
     """Clients leave after 1 to 10 s. The figure is the fleet's capacity over the replies that reach a client."""
     servers = fleet(*((count // 2, shape) for count, shape in FLEETS[name]))
     async with balancer(servers, seed).running() as running:
+        if not learns:
+            _stop_learner(running)
         senders = itertools.cycle(range(50))
         clients = Clients(running, seed, patience_s=(1, 10), client=lambda: next(senders))
         await clients.arrive(0.7 * capacity_per_s(servers), calm_s)
@@ -164,6 +166,7 @@ CASES = {
     "quick-backend-slows-unseen": quick_backend_slows_unseen,
     **{f"overload-{name}": partial(overload, name=name) for name in FLEETS},
     **{f"overload-{name}-cold": partial(overload, name=name, calm_s=0) for name in ("pools", "more-cores")},
+    "overload-pools-unseen": partial(overload, name="pools", calm_s=0, learns=False),
 }
 
 

@@ -76,6 +76,16 @@ async def _one_client_floods(balancer, seed):
     return floor.mean_s(other, began_at + 25)
 
 
+async def _flooded_before_the_limit(balancer, seed):
+    """A batch fills a cold backend that shares its time. The figure is the mean of a client that asks for pages."""
+    async with balancer(fleet((1, {"service_s": 0.1, "cores": 4})), seed).running() as running:
+        batch = Clients(running, seed, kinds=((1, "POST /batch", 20),))
+        pages = Clients(running, -seed, kinds=((1, "GET /page", 1),))
+        await asyncio.gather(batch.loop(40, 40), pages.arrive(2, 40))
+        await pages.finish()
+    return floor.mean_s(pages)
+
+
 async def _retried_overload(balancer, seed):
     """Clients leave after 1 to 10 s and try twice more. The figure is the mean of those that come after the peak."""
     servers = fleet(*conditions.POOLS)
@@ -112,6 +122,7 @@ RULES = {
         floor.CASES["pages-beside-a-batch"], _set("admission.limits.Limits._limit", lambda *given: (math.inf, math.inf))
     ),
     "tests": Rule(floor.CASES["more-workers"], _set("admission.limits.Limits.schedule", lambda *given: None)),
+    "old-requests": Rule(_flooded_before_the_limit, _set("admission.limits.Limits._older_than", lambda *given: 0)),
     "lapse": Rule(_condition("database-mixed"), _set("evidence.shortfall._SURE_ERRORS")),
     "fall-back": Rule(floor.CASES["quick-backend-slows-unseen"], _set("fleet.pool.FAR_OFF")),
     "in-time": Rule(floor.CASES["overload-more-cores-cold"], _set("admission.admission.Conditions", _never_in_a_hurry)),

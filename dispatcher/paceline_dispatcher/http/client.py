@@ -237,6 +237,8 @@ class Client(asyncio.Protocol):
         self.active_at = monotonic()
         if self.exchange and self.waits:
             self.exchange.client_left()
+        elif self.exchange:
+            self.exchange.life.stopped_sending()
         self.advance()
         return self._scheme == b"http" and not self._closing
 

@@ -20,6 +20,7 @@ from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outco
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.routing.traffic.classes import RequestClass
 
+_AT_ONCE_S = 0.1  # a client that closes its side within this time does so along with its request
 _LEFT = "the client left"
 _HELD_UP_S = 0.25  # a backend that has waited this long for the client has nothing to do
 _RESENDS = 2  # to the same backend, after it closed a connection under us
@@ -323,6 +324,15 @@ class Lifecycle:
         if self.phase is not ENDED:
             self._release(outcome, cut_off=self.phase is REPLYING)
             self._fail(status, reason)
+
+    def stopped_sending(self) -> None:
+        """The client has closed its side, and may still get its reply.
+
+        One that does so along with its request is waiting for that. One that does so later has nearly always run out of
+        patience, and in an overload routing must hear of that at once.
+        """
+        if self.phase is SENT and self.lease and self.driver.router.clock() > self.lease.sent_at + _AT_ONCE_S:
+            self.lease.orphan()
 
     def left(self, delivered: bool, reason: str = _LEFT, watch: Callable[[Lease], None] | None = None) -> None:
         """The client has gone. If the whole request was `delivered`, the backend may well work on.
