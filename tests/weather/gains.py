@@ -77,13 +77,15 @@ async def _one_client_floods(balancer, seed):
 
 
 async def _flooded_before_the_limit(balancer, seed):
-    """A batch fills a cold backend that shares its time. The figure is the mean of a client that asks for pages."""
-    async with balancer(fleet((1, {"service_s": 0.1, "cores": 4})), seed).running() as running:
-        batch = Clients(running, seed, kinds=((1, "POST /batch", 20),))
-        pages = Clients(running, -seed, kinds=((1, "GET /page", 1),))
-        await asyncio.gather(batch.loop(40, 40), pages.arrive(2, 40))
+    """A batch comes to a quiet backend that shares its time. The figure is the mean of a client that asks for pages."""
+    async with balancer(fleet((1, {"service_s": 0.1, "cores": 4}), reports=True), seed).running() as running:
+        batch = Clients(running, seed, kinds=((1, "POST /batch", 25),), cv2=0.1)
+        pages = Clients(running, -seed, kinds=((1, "GET /page", 1),), cv2=0.1)
+        await pages.arrive(2, 10)
+        began_at = now()
+        await asyncio.gather(batch.loop(40, 20), pages.arrive(2, 40))
         await pages.finish()
-    return floor.mean_s(pages)
+    return floor.mean_s(pages, began_at)
 
 
 async def _retried_overload(balancer, seed):

@@ -84,7 +84,8 @@ class Limits:
         done_per_s = fmean(b.limit.done_per_s for b in alike)
         # Requests that have outlasted a round may be very long, or wait for something, and must not keep others out.
         # Where time is shared, others can always pass them. Elsewhere a test tries it, if little else gets done.
-        beside_the_old = self._older_than(conditions.round_s, alike) + _knee(backend)
+        old = self._older_than(conditions.round_s, alike)
+        beside_the_old = old + min(old, 1) * _knee(backend)
         sharing, least = (conditions.sharing, beside_the_old) if backend.place.curve.threads else (1, 0)
         if backend.place.limited and not backend.estimate.unfounded:
             steady, tested = _by_knee(backend, done_per_s, len(alike), conditions.cv2)
