@@ -110,6 +110,7 @@ def test_even_requests_that_run_side_by_side_are_not_held_to_one_slot(seed):
         pytest.param(10486, 1.25, id="long requests outlast their clients, and short ones can still be served"),
         pytest.param(20218, 1.25, id="backends with one slot are silent over long requests that were abandoned"),
         pytest.param(20286, 1.5, id="a limit is learned while a backend that shares its time holds a batch"),
+        pytest.param(30647, 1.25, id="clients leave a backend that has little traffic and reports its slots"),
         pytest.param(10666, 1.6, id="a few long requests fill a backend while clients leave"),
     ],
 )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.fleet.fit import VAGUE_FACTOR
+from paceline_planner.curve import UNLIMITED
 
 # A request may spend this share of the clients' patience at its backend.
 _PATIENCE_SHARE = 0.15
@@ -31,7 +32,18 @@ def answered(backend: Backend, done_per_s: float, patience_s: float, sharing: in
     allowed_s = max(2 * _needs_s(backend, patience_s), _PATIENCE_SHARE * patience_s * math.isqrt(sharing))
     # Between tests a backend that is always crowded gets fewer, which shows whether it finishes as much with those.
     fewer = VAGUE_FACTOR ** (backend.estimate.always_crowded * (not testing))
-    return 1 + int(done_per_s * allowed_s / fewer)
+    return max(1 + int(done_per_s * allowed_s / fewer), _sure_knee(backend))
+
+
+def _sure_knee(backend: Backend) -> int:
+    """A backend that finishes little because it gets little may still have all the slots that it is known to have.
+
+    With drag, more than twice its inverse would add little to what is finished, and only make each request take longer.
+    """
+    fit = backend.estimate.fit
+    fewest, most = fit.concurrency
+    useful = math.ceil(2 / max(fit.curve.drag, 1 / UNLIMITED))
+    return min(fewest, useful) if fewest == most else 1
 
 
 def _needs_s(backend: Backend, patience_s: float) -> float:

@@ -53,7 +53,6 @@ class Chooser:
         self.load = 0.0  # of the fleet, or 0 while that is not known
         self.holding = False  # whether the policy keeps requests waiting of its own accord
         self.limiting = False  # whether the backends' limits are kept
-        self.probes = False  # whether any backend answers probes
         self._plan = plan
         self._rule = plan.rule
         self._backends: list[Backend] = []
@@ -66,7 +65,6 @@ class Chooser:
         self._parts = {}
         self.holding = plan.rule.holds
         self.limiting = self.holding or auto
-        self.probes = any(backend.reporting.probed for backend in backends)
         self.pool.dissolve()
         self.pool = Pool(backends, filters.narrow(ORDINARY, self._backends), plan, slowdown)
         return self.pool

@@ -14,10 +14,10 @@ def reported(router: Router, backend: Backend, report: LoadReport, own: int, fin
     Returns whether it has shown something that may call for another plan.
     """
     traffic = router.traffic
-    before = traffic.shared, backend.reporting.slots
+    before = traffic.shared, backend.reporting.slots, backend.reporting.probed
     offers(backend, report.slots, probed)
     _find_other_senders(router, backend, report, finished)
-    news = before != (traffic.shared, report.slots) or probed > router.chooser.probes
+    news = before != (traffic.shared, report.slots, probed)
     if news:
         router.arrange()
     gathering.reported(backend, report)
