@@ -1,6 +1,7 @@
 """What the dispatcher knows of one backend. Each part has one writer, which its docstring names."""
 
 import math
+import sys
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -225,7 +226,7 @@ class Estimate:
     @property
     def uncrowded_s(self) -> float:
         """How long a request takes without any crowding. Until there is a curve, only the quickest reply tells."""
-        return self.service_s if self.fit.requests else self.quickest_s
+        return self.service_s if self.fit.requests else max(self.quickest_s, sys.float_info.epsilon)
 
 
 @dataclass(slots=True)
