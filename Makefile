@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow test-models weather lint fuzz bench
+.PHONY: protos demo test test-slow test-models weather lint fuzz bench
 
 demo: .venv/base
 	$(BIN)/paceline demo
@@ -29,6 +29,9 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python tests/rules.py
+
+protos: .venv/dev
+	cd plugins/paceline_plugins/envoy && python -m grpc_tools.protoc -I. -o messages.binpb messages.proto
 
 fuzz: .venv/dev
 	FUZZ_EXAMPLES=500000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py

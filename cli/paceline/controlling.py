@@ -86,7 +86,7 @@ def status(context: Context, control: Control = None, as_json: Json = False) -> 
     result = _ask(context, control)
     if as_json:
         return print_json(result)
-    print(f"The dispatcher is process {result['pid']}.")
+    print(f"Paceline {_text(result.get('version', 'of an earlier version'))} runs as process {result['pid']}.")
     rows = [
         [pool["name"], _text(b["name"] or "–"), b["address"], _state(b), str(b["in_flight"]), str(b["open_sockets"])]
         for pool in result.get("pools") or [result | {"name": "–"}]

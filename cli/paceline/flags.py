@@ -103,7 +103,6 @@ class FleetFlags:
     file: Annotated[
         str | None, Argument(metavar="[SCENARIO]", help="A scenario file, or the name of one that comes with Paceline.")
     ] = None
-    scenario: Annotated[str | None, Option(hidden=True)] = None
     k_fast: Annotated[int | None, Option(min=0, help="Number of fast backends.")] = None
     k_slow: Annotated[int | None, Option(min=0, help="Number of slow backends.")] = None
     ratio: Annotated[float | None, Option(help="Fast over slow speed; the average slot does 1 request a second.")] = (

@@ -4,7 +4,6 @@ import io
 import logging
 import os
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -12,6 +11,7 @@ import typer
 from paceline import controlling, emulating, planning, replaying, serving
 from paceline.flags import grouped
 from paceline_planner import InputError
+from paceline_workers.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 haproxy = typer.Typer(no_args_is_help=True, help="The policy inside HAProxy.", rich_markup_mode=None)
@@ -32,7 +32,7 @@ envoy.command("attach")(grouped(serving.envoy_attach))
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"paceline {version('paceline')}")
+        print(f"paceline {VERSION}")
         raise typer.Exit
 
 

@@ -20,8 +20,7 @@ _ANY_TRAFFIC = {"stages": [{"duration": limits.LARGEST, "load": 1}]}  # until th
 
 def lacks_traffic(flags: FleetFlags) -> bool:
     """Whether there is no file, or one that describes only a fleet."""
-    source = flags.file or flags.scenario
-    return not (source and tomlfile.keys(scenarios.find(source)) & {"stages", "trace"})
+    return not (flags.file and tomlfile.keys(scenarios.find(flags.file)) & {"stages", "trace"})
 
 
 def _in_range(flag: str, value: float) -> None:
@@ -77,7 +76,7 @@ def build(
     """Flags override the file. `duration` and `warm_up` are on the wall clock."""
     run = run or RunFlags()
     within("--requests", run.requests, 1, limits.REQUESTS)
-    source = flags.file or flags.scenario
+    source = flags.file
     fleet = _fleet(flags)
     if flags.load is not None and flags.rate is not None:
         raise InputError("give --load or --rate, not both")

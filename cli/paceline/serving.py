@@ -69,7 +69,7 @@ def serve(flags: ServeFlags, policy: PolicyFlags, as_json: Json = False) -> None
     """Run the dispatcher. SIGHUP reloads the configuration; SIGTERM drains, then exits."""
     from paceline_dispatcher import serve as dispatcher
 
-    dispatcher.run(dispatcher.serve(_loader(flags, policy), _announcer(as_json)))
+    dispatcher.serve(_loader(flags, policy), _announcer(as_json))
 
 
 def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json: Json = False) -> None:
@@ -191,10 +191,9 @@ def _needs_envoy_extra() -> None:
 def envoy_run(flags: ServeFlags, policy: PolicyFlags, as_json: Json = False) -> None:
     """Start Envoy, for HTTP/1.1, HTTP/2 and gRPC, and the picker that chooses its backends."""
     _needs_envoy_extra()
-    from paceline_dispatcher.serve import run
     from paceline_plugins.envoy import launch
 
-    run(launch.run(_loader(flags, policy), _announcer(as_json)))
+    launch.run(_loader(flags, policy), _announcer(as_json))
 
 
 def envoy_attach(
@@ -205,7 +204,6 @@ def envoy_attach(
 ) -> None:
     """Choose backends for an Envoy or a gateway that you run yourself, and print the configuration that it needs."""
     _needs_envoy_extra()
-    from paceline_dispatcher.serve import run
     from paceline_plugins.envoy import configuration, launch
 
     load = _loader(flags, policy)
@@ -216,7 +214,7 @@ def envoy_attach(
         _announcer(as_json)(picker, admin, tls)
 
     if not only_print:
-        run(launch.attach(load, ready))
+        launch.attach(load, ready)
     elif as_json:
         print_json({"configuration": configuration.to_add(settings, settings.listen)})
     else:

@@ -13,11 +13,12 @@ from paceline_dispatcher.http.directory import Directory
 from paceline_dispatcher.http.relay import Relay
 from paceline_dispatcher.http.shared import Site
 from paceline_dispatcher.planning.live import Helpers
-from paceline_dispatcher.pools import Memory, RunningPool
+from paceline_dispatcher.pools import RunningPool
 from paceline_dispatcher.settings.addresses import Address, leads_to
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.settings.pools import Claim
 from paceline_dispatcher.settings.store import StoreUrl
+from paceline_dispatcher.succession import Memory, earlier_names, inherited
 from paceline_planner import InputError
 
 if TYPE_CHECKING:  # it needs an extra
@@ -83,7 +84,7 @@ class Dispatcher:
         self._helpers = Helpers()
         self._sharing = _sharing(config.share) if config.share else None
         self.pools = {name: self._pool(name, each) for name, each in config.by_pool().items()}
-        self._retiring: set[asyncio.Task[None]] = set()
+        self._retiring: dict[asyncio.Task[None], RunningPool] = {}
         self.relay = front(self)
         self.admin_server = Admin(self.reported, lambda: self.site.draining, self.site.listeners)
 
@@ -93,6 +94,10 @@ class Dispatcher:
     @property
     def first(self) -> RunningPool:
         return next(iter(self.pools.values()))
+
+    def all_pools(self) -> list[RunningPool]:
+        """With those that a reload has removed, and that are finishing their requests."""
+        return [*self.pools.values(), *self._retiring.values()]
 
     def reported(self) -> list[Reported]:
         """Without pools in the configuration, the only one has no name."""
@@ -104,14 +109,13 @@ class Dispatcher:
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
-            self.site.configure(self.config, self.first.balancer.live.counts)
+            self.site.configure(self.config)
             stack.callback(self.site.close, wait_s=2.0)
             stack.push_async_callback(self.admin_server.close)
             if self._sharing:
                 await stack.enter_async_context(self._sharing.running())
             stack.push_async_callback(self._close_pools)
-            await asyncio.gather(*(pool.start(self.memories.get(name, Memory())) for name, pool in self.pools.items()))
-            self.memories = {}
+            await self._start_pools()
             self._open_doors()
             self.admin_address = await listen("--admin", self.admin_server.start, self.config.admin)
             self.address = await listen("--listen", self.relay.start, self.config.listen)
@@ -119,6 +123,13 @@ class Dispatcher:
             warn_of_loops(self.config, self.address)
             self._stack = stack.pop_all()
         return self
+
+    async def _start_pools(self) -> None:
+        before, self.memories, wanted = self.memories, {}, self.config.by_pool()
+        own = {name: before[earlier] for name, earlier in earlier_names(before, wanted).items()}
+        await asyncio.gather(
+            *(pool.start(inherited(own.get(name), before, wanted[name])) for name, pool in self.pools.items())
+        )
 
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
@@ -137,28 +148,37 @@ class Dispatcher:
     async def reload(self, config: Config) -> None:
         wanted = config.by_pool()
         async with self.changing:
-            staying = [(pool, wanted[name]) for name, pool in self.pools.items() if name in wanted]
-            if _fixed(config) != _fixed(self.config) or any(new.api != old.balancer.config.api for old, new in staying):
+            if self.site.draining:
+                raise InputError("this process is stopping, or has been replaced")
+            before = {name: pool.outline() for name, pool in self.pools.items()}
+            staying = {name: self.pools[earlier] for name, earlier in earlier_names(before, wanted).items()}
+            other_api = any(wanted[name].api != pool.balancer.config.api for name, pool in staying.items())
+            if other_api or _fixed(config) != _fixed(self.config):
                 raise InputError(
                     "changing listen, admin, api, control, state or share, or turning TLS on or off, "
                     "needs a restart or paceline ctl upgrade"
                 )
-            pools = {n: self.pools.get(n) or self._pool(n, each) for n, each in wanted.items()}
-            self.site.configure(config, next(iter(pools.values())).balancer.live.counts)
+            new = {name: self._pool(name, each) for name, each in wanted.items() if name not in staying}
+            self.site.configure(config)
             self.relay.configure(config)
-            await asyncio.gather(*(pool.start(Memory()) for name, pool in pools.items() if name not in self.pools))
-            await asyncio.gather(*(pool.configure(new) for pool, new in staying))
-            removed = [pool for name, pool in self.pools.items() if name not in pools]
-            self.config, self.pools, self.drain_s = config, pools, config.timeouts.drain
+            await asyncio.gather(*(pool.start(inherited(None, before, wanted[name])) for name, pool in new.items()))
+            for name, pool in staying.items():
+                pool.balancer.changes = inherited(before[pool.name], before, wanted[name]).changes
+                if name != pool.name:
+                    await pool.rename(name)
+            await asyncio.gather(*(pool.configure(wanted[name]) for name, pool in staying.items()))
+            removed = set(self.pools.values()).difference(staying.values())
+            self.pools = {name: staying.get(name) or new[name] for name in wanted}
+            self.config, self.drain_s = config, config.timeouts.drain
             self._open_doors()
-        for pool in removed:
-            task = asyncio.create_task(self._retire(pool))
-            self._retiring.add(task)
-            task.add_done_callback(self._retiring.discard)
+            for pool in removed:
+                task = asyncio.create_task(self._retire(pool))
+                self._retiring[task] = pool
+                task.add_done_callback(self._retiring.pop)
 
     async def _retire(self, pool: RunningPool) -> None:
         try:
-            while any(life.driver is pool.balancer for life in self.site.under_way()):
+            while any(exchange.life.driver is pool.balancer for exchange in self.site.under_way()):
                 await asyncio.sleep(_RETIRING_S)
         finally:
             await pool.close()

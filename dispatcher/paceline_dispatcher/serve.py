@@ -4,16 +4,20 @@ import asyncio
 import contextlib
 import gc
 import logging
-import os
 import resource
 import signal
+from collections import Counter
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from paceline_dispatcher import outputs
 from paceline_dispatcher.dispatcher import Dispatcher, FrontMaker, own_relay
 from paceline_dispatcher.operating import systemd
 from paceline_dispatcher.operating.commands import Commands
 from paceline_dispatcher.operating.control import ControlSocket
+from paceline_dispatcher.operating.parent import STOP, Parent
+from paceline_dispatcher.operating.parent import find as find_parent
+from paceline_dispatcher.operating.remainder import Remainder
 from paceline_dispatcher.operating.state import StateFile
 from paceline_dispatcher.operating.upgrade import Predecessor, Successor
 from paceline_dispatcher.overview.problems import DRAINING
@@ -34,7 +38,8 @@ def raise_file_limit() -> None:
 
 
 def run(main: Coroutine[Any, Any, None]) -> None:
-    """On uvloop where it is installed."""
+    """For a process that serves. It runs on uvloop where that is installed."""
+    outputs.unblock()
     raise_file_limit()
     try:
         from uvloop import new_event_loop
@@ -52,21 +57,34 @@ def signals(*numbers: int) -> "asyncio.Queue[int]":
 
 
 class Service:
-    def __init__(self, load: Callable[[], Config], front: FrontMaker, predecessor: Predecessor) -> None:
-        self._received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
+    def __init__(
+        self,
+        config: Config,
+        load: Callable[[], Config],
+        front: FrontMaker,
+        predecessor: Predecessor,
+        parent: Parent | None,
+    ) -> None:
+        self._received = signals(signal.SIGHUP, signal.SIGTERM, signal.SIGINT, STOP)
+        self._stops: Counter[bool] = Counter()  # by whether they came through the parent
         self._load = load
         self._predecessor = predecessor
+        self._parent = parent
+        self._notify = parent.notify if parent else systemd.notify
         self._successor: Successor | None = None
-        config = load()
         self._dispatcher = Dispatcher(config, front)
+        self._remainder = Remainder(self._dispatcher)
         self._state = StateFile(config.state or systemd.state_file(), self._dispatcher)
-        commands = Commands(self._dispatcher, predecessor, self.reload, self.upgrade)
+        commands = Commands(self._dispatcher, self._remainder, self.reload, self.upgrade)
         self._control = ControlSocket(config.control, self._dispatcher.site.listeners, commands.carry_out)
+        self._tasks: list[asyncio.Task[None]] = []  # these end with the process
 
     async def run(self, ready: Ready) -> None:
         dispatcher = self._dispatcher
-        if self._predecessor.exists:
-            await self._predecessor.inherit(dispatcher)
+        if self._parent:
+            self._parent.watch()
+        if self._predecessor.lives:
+            await self._predecessor.inherit(dispatcher, self._remainder)
         else:
             dispatcher.site.listeners.sockets = systemd.activated(dispatcher.config.admin)
             dispatcher.memories = self._state.read()
@@ -75,72 +93,80 @@ class Service:
             gc.set_threshold(20_000)
             self._state.start()
             ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)
-            systemd.notify("READY=1")
-            self._watchdog = systemd.start_watchdog()
-            self._predecessor.take_over(dispatcher)
+            self._notify("READY=1")
+            self._tasks.append(systemd.start_watchdog(self._notify))
             self._control.start()
-            while (number := await self._received.get()) == signal.SIGHUP:
+            while await self._next_signal() == signal.SIGHUP:
                 with contextlib.suppress(InputError):
                     await self.reload()
             async with dispatcher.changing:  # an upgrade may be under way
                 dispatcher.site.draining = True
-            dispatcher.first.balancer.live.board.tell("draining", DRAINING)
-            if self._successor and number != _REPLACED:
-                os.kill(self._successor.pid, number)
+            dispatcher.site.whole.tell("stop", DRAINING)
             await (self._give_way(self._successor) if self._successor else self._stop())
             log.info("draining")
-            self._stop_at_next_signal()
+            self._tasks.append(asyncio.create_task(self._cancel_at_second_stop(asyncio.current_task())))
+
+    async def _next_signal(self) -> int:
+        number = await self._received.get()
+        if number not in (signal.SIGHUP, _REPLACED):
+            self._stops[number == STOP] += 1
+        return number
 
     async def _stop(self) -> None:
-        systemd.notify("STOPPING=1")
+        self._notify("STOPPING=1")
         await self._state.stop(save=True)
 
     async def _give_way(self, successor: Successor) -> None:
         """Until its last request has ended, or it is told to stop."""
         await self._state.stop(save=False)
-        finishing = asyncio.create_task(successor.finish(self._predecessor))
+        finishing = asyncio.create_task(successor.finish())
         finishing.add_done_callback(lambda _: self._received.put_nowait(_REPLACED))
-        while await self._received.get() == signal.SIGHUP:
-            pass
+        while not (self._stops or finishing.done()):
+            await self._next_signal()
         finishing.cancel()
 
-    @staticmethod
-    def _stop_at_next_signal() -> None:
-        if task := asyncio.current_task():
-            for number in (signal.SIGTERM, signal.SIGINT):
-                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    async def _cancel_at_second_stop(self, task: "asyncio.Task[Any] | None") -> None:
+        while max(self._stops.values(), default=0) < 2:
+            await self._next_signal()
+        if task:
+            task.cancel()
 
     async def reload(self) -> None:
-        with systemd.reloading():
+        whole = self._dispatcher.site.whole
+        with systemd.reloading(self._notify):
             try:
-                if self._dispatcher.site.draining:
-                    raise InputError("this process is stopping, or has been replaced")
                 await self._dispatcher.reload(await asyncio.to_thread(self._load))
             except InputError as error:
-                self._dispatcher.first.balancer.live.counts["reload_failures"] += 1
-                self._dispatcher.first.balancer.live.board.reloaded(error)
+                whole.reloaded(error)
                 log.error("not reloaded; the old configuration stays: %s", error)
                 raise InputError(f"not reloaded; the old configuration stays: {error}") from None
-        for pool in self._dispatcher.pools.values():
-            pool.balancer.live.board.reloaded(None)
+        whole.reloaded(None)
         log.info("configuration reloaded")
 
     async def upgrade(self) -> int:
         """Returns the new process's id."""
+        assert self._parent  # it comes with the control socket
         async with self._dispatcher.changing:
             if self._dispatcher.site.draining:
                 raise ChildProcessError("this process is stopping, or has been replaced already")
-            successor = Successor(self._dispatcher)
+            successor = Successor(self._dispatcher, self._parent, self._remainder)
             await successor.start()
             self._successor = successor
             self._control.give_up()
-            await successor.step_aside(self._predecessor)
+            self._tasks.append(asyncio.create_task(successor.keep_reporting()))
+            await successor.step_aside()
         log.info("process %d has taken over", successor.pid)
         self._received.put_nowait(_REPLACED)
         return successor.pid
 
 
-async def serve(load: Callable[[], Config], ready: Ready, front: FrontMaker = own_relay) -> None:
+def serve(load: Callable[[], Config], ready: Ready, front: FrontMaker = own_relay) -> None:
     """SIGHUP calls `load` again. SIGTERM and SIGINT drain; a second one stops at once."""
-    async with Predecessor() as predecessor:
-        await Service(load, front, predecessor).run(ready)
+    with Predecessor() as predecessor:
+        config = load()
+        parent = find_parent(needed=config.control is not None)
+
+        async def main() -> None:
+            await Service(config, load, front, predecessor, parent).run(ready)
+
+        run(main())

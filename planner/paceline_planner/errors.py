@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The message names the mistake. The command line prints it and exits with status 2."""
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def figure(value: float) -> str:
     """A number of any size, for a message."""
     if isinstance(value, int) and abs(value) >= _SPELT_OUT:

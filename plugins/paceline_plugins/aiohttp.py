@@ -37,7 +37,7 @@ class PacelineMiddleware(Client):
             request._ssl = self.backend_tls
         while True:
             try:
-                attempt = await self.attempt(tried, kind, request.headers.get("Authorization", ""))
+                attempt = await self.attempt(tried, kind, request.headers)
             except NoBackend as error:
                 raise aiohttp.ClientConnectionError(str(error)) from None
             try:

@@ -2,16 +2,16 @@
 
 import asyncio
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from time import monotonic
 from typing import Any, Self
 
 from yarl import URL
 
-from paceline_dispatcher.admin.status import status
+from paceline_dispatcher.admin.status import Reported, whole_status
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
-from paceline_dispatcher.http.identity import client_of
+from paceline_dispatcher.http.identity import KEY_HEADERS, client_of
 from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.overview.results import CLIENT_LEFT
@@ -20,10 +20,10 @@ from paceline_dispatcher.routing.job import ORDINARY
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.traffic.classes import RequestClass, name_of
 from paceline_dispatcher.settings import config
-from paceline_planner import InputError
-from paceline_plugins.hosts import refuse_what_the_host_does
+from paceline_plugins.hosts import CLIENT, refuse_what_it_lacks
 
 REDIRECTS = (301, 302, 303, 307, 308)
+_NO_HEADERS: Mapping[str, str] = {}
 
 
 class _Library:
@@ -114,11 +114,7 @@ class Client:
         lists = ([urls] if isinstance(urls, str) else urls for urls in (fast, slow, backends))
         self.host = host.lower()
         self.config = loaded = config.load(None, settings | {"backends": config.backend_entries(*lists)})
-        refuse_what_the_host_does(loaded, "a client library")
-        if any(backend.url.startswith("unix:") for backend in loaded.backends):
-            raise InputError("a client cannot balance over unix sockets; use paceline serve")
-        if loaded.api:
-            raise InputError("a client cannot route by model (api); use paceline serve")
+        refuse_what_it_lacks(loaded, CLIENT)
         self.backend_tls = loaded.tls.for_backends() if loaded.tls.backend_ca else None
         self._prepare()
 
@@ -135,19 +131,23 @@ class Client:
 
     def status(self) -> dict[str, Any]:
         """The same document as a dispatcher's `/status`."""
-        return status(self._balancer.live)
+        return whole_status([Reported(self._balancer.live)])
 
     def classify(self, method: str, target: bytes) -> RequestClass:
         """Once for each request, however many attempts it takes."""
         return self._balancer.router.classes.of(name_of(method.encode(), target))
 
-    async def attempt(self, tried: list[Backend], kind: RequestClass | None = None, authorization: str = "") -> Attempt:
-        """Raises NoBackend when every backend has been tried. Requests take turns by their `authorization`."""
+    async def attempt(
+        self, tried: list[Backend], kind: RequestClass, headers: Mapping[str, str] = _NO_HEADERS
+    ) -> Attempt:
+        """Raises NoBackend when every backend has been tried. Requests take turns by the key in their `headers`."""
         began_at = monotonic()
         if self._starting is None:
             self._starting = asyncio.create_task(self._balancer.start())
         await asyncio.shield(self._starting)
-        lease = await self._balancer.acquire(tried, kind, client_of(authorization))
+        lease = await self._balancer.acquire(
+            tried, kind, client_of("\n".join(headers.get(name, "") for name in KEY_HEADERS))
+        )
         life = Lifecycle(_Library(), self._balancer, self._ledger, lease.kind, ORDINARY, began_at)
         life.adopt(lease, monotonic())
         return Attempt(life, lease)

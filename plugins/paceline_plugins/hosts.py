@@ -1,20 +1,72 @@
-"""Settings that belong to Paceline's own relay, since any other host has its own way to do the same."""
+"""Which settings each host acts on. Any other would do nothing there, and is refused."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.settings.policy import PolicySettings
+from paceline_dispatcher.settings.tomlfile import Table
 from paceline_planner import InputError
 
+# What a backend's URL can have, named like keys.
+_SOCKET, _PREFIX = "a unix socket", "a path prefix in a backend's URL"
+_OWN_WAY = {
+    "pools": "decides which requests go to which service",
+    "sticky": "keeps sessions",
+    "backup": "fails over",
+    "control": "is reloaded and upgraded",
+}
 
-def refuse_what_the_host_does(config: Config, host: str, by_picker: bool = False) -> None:
-    """A picker is a whole dispatcher, but for the relay."""
-    hosts_own = {
-        "pools": (config.pools, "decides which requests go to which service"),
-        "sticky": (config.sticky, "keeps sessions"),
-        "backup": (any(backend.backup for backend in config.backends), "fails over"),
-        "control": (config.control, "is reloaded and upgraded"),
-        "state": (config.state and not by_picker, "starts and stops"),
-    }
-    for key, (given, job) in hosts_own.items():
-        if given:
-            raise InputError(f"{key} is not available with {host}, which {job} in its own way; use paceline serve")
-    if config.share and not by_picker:
-        raise InputError(f"share is not available with {host}; use paceline serve or paceline envoy")
+
+class Host(NamedTuple):
+    name: str
+    keys: frozenset[str]  # as `_given` names them
+
+
+def _keys(words: str, *more: str) -> frozenset[str]:
+    return frozenset((*words.split(), *more))
+
+
+_ANY = _keys("slots timeouts.probe timeouts.no_backend health.slow_start", *PolicySettings.model_fields)
+_CHECKING = _keys(
+    "target url label timeouts.connect timeouts.waiting limits.report_bytes health.path health.interval "
+    "health.resolve_interval tls.backend_ca"
+)
+_EJECTING = _keys("limits.waiting health.back_off health.longest_back_off")
+_PROXY = _keys(
+    "listen admin trusted_proxies name drain timeouts.request_header timeouts.reply_header timeouts.idle "
+    "timeouts.keep_alive timeouts.websocket_idle timeouts.drain"
+)
+_PICKER = _keys(
+    "api models access_log state share tls.certificate tls.key limits.header_bytes limits.header_count "
+    "limits.body_bytes limits.retries"
+)
+
+HAPROXY = Host("HAProxy", _ANY | _CHECKING | _PROXY)
+ATTACHED_ENVOY = Host("an Envoy of your own", HAPROXY.keys | _EJECTING | _PICKER)
+ENVOY = Host("Envoy", ATTACHED_ENVOY.keys | {"limits.connections"})
+CLIENT = Host("a client library", _ANY | _CHECKING | _EJECTING | {_PREFIX})
+RAY = Host("Ray Serve", _ANY | _EJECTING)
+
+
+def _given(config: Config) -> Iterator[str]:
+    """The keys that were set to something. Those of a table have its name before them, and a backend's stand alone."""
+    for table in (config, *config.backends):
+        for key, value in table:
+            if isinstance(value, Table):
+                yield from (f"{key}.{inner}" for inner in sorted(value.model_fields_set))
+            elif value and key in table.model_fields_set and key != "backends":
+                yield key
+    for backend in config.backends:
+        if backend.url.startswith("unix:"):
+            yield _SOCKET
+        elif backend.url.count("/") > 2:
+            yield _PREFIX
+
+
+def refuse_what_it_lacks(config: Config, host: Host) -> None:
+    for key in _given(config):
+        if key not in host.keys:
+            which = f", which {_OWN_WAY[key]} in its own way" if key in _OWN_WAY else ""
+            or_envoy = " or paceline envoy" * (key in ATTACHED_ENVOY.keys)
+            raise InputError(f"{key} is not available with {host.name}{which}; use paceline serve{or_envoy}")

@@ -1,10 +1,15 @@
-"""Balancing inside an httpx client, with no proxy in between."""
+"""Balancing inside a client of httpx or httpx2, with no proxy in between.
+
+The two libraries have the same interface but their own classes, so each request is handled with those of its library.
+"""
+
+from __future__ import annotations
 
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
-from typing import Any, TypeVar
-
-import httpx
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 from paceline_dispatcher.planning.driver import NoBackend
 from paceline_dispatcher.routing.fleet.backend import Backend
@@ -13,8 +18,46 @@ from paceline_plugins.client import REDIRECTS, Attempt, Client
 
 T = TypeVar("T")
 
-# httpx's usual 100 connections would cap the whole fleet, and the wait for one would be timed as service.
-_LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=100)
+_LIBRARIES = [import_module(name) for name in ("httpx", "httpx2") if find_spec(name)] or [import_module("httpx")]
+
+
+def _of_both(*names: str) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(getattr(library, name) for library in _LIBRARIES for name in names))
+
+
+if TYPE_CHECKING:
+    import httpx
+    from httpx import AsyncBaseTransport, AsyncByteStream, BaseTransport, SyncByteStream
+else:
+    AsyncBaseTransport, AsyncByteStream, BaseTransport, SyncByteStream = (
+        type(name, _of_both(name), {})
+        for name in ("AsyncBaseTransport", "AsyncByteStream", "BaseTransport", "SyncByteStream")
+    )
+
+
+def _library_of(request: httpx.Request) -> Any:
+    return next(library for library in _LIBRARIES if isinstance(request, library.Request))
+
+
+class _Senders(NamedTuple):
+    to_backends: Any  # a transport
+    to_others: Any  # a client, which heeds the environment's proxies
+
+
+class _ByLibrary(dict[Any, _Senders]):
+    """Makes the senders of a library at its first request. `prefix` is `Async`, or empty."""
+
+    def __init__(self, client: Client, prefix: str, transport: object, trust_env: bool) -> None:
+        self._verify = client.backend_tls or True
+        self._prefix, self._transport, self._trust_env = prefix, transport, trust_env
+
+    def __missing__(self, library: Any) -> _Senders:
+        # The usual 100 connections would cap the whole fleet, and the wait for one would be timed as service.
+        limits = library.Limits(max_connections=None, max_keepalive_connections=100)
+        options = {"trust_env": self._trust_env, "limits": limits}
+        inner = self._transport or getattr(library, f"{self._prefix}HTTPTransport")(self._verify, **options)
+        others = getattr(library, f"{self._prefix}Client")(transport=self._transport, **options)
+        return self.setdefault(library, _Senders(inner, others))
 
 
 def _addressed(request: httpx.Request, attempt: Attempt, connect_s: float) -> httpx.Request:
@@ -27,23 +70,23 @@ def _addressed(request: httpx.Request, attempt: Attempt, connect_s: float) -> ht
     timeouts = dict(request.extensions.get("timeout", {}))
     timeouts["connect"] = min(timeouts.get("connect") or connect_s, connect_s)
     extensions = {**request.extensions, "sni_hostname": at.server_name, "timeout": timeouts}
-    return httpx.Request(request.method, url, headers=headers, stream=request.stream, extensions=extensions)
+    return type(request)(request.method, url, headers=headers, stream=request.stream, extensions=extensions)
 
 
 def _failed(attempt: Attempt, error: BaseException) -> bool:
     """Ends the attempt. Returns whether another backend should be tried."""
-    if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
+    if isinstance(error, _of_both("ConnectError", "ConnectTimeout")):
         return attempt.failed(error, connected=False)
-    if isinstance(error, httpx.ReadTimeout | httpx.WriteTimeout):  # the caller's limits
+    if isinstance(error, _of_both("ReadTimeout", "WriteTimeout")):  # the caller's limits
         attempt.given_up()
-    elif isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError):
+    elif isinstance(error, _of_both("NetworkError", "RemoteProtocolError")):
         attempt.failed(error, connected=True)
     else:
         attempt.interrupted(error)
     return False
 
 
-class _Holding(httpx.AsyncByteStream, httpx.SyncByteStream):
+class _Holding(AsyncByteStream, SyncByteStream):
     """A reply's body, which ends its attempt. `tell` makes a call on the balancer's event loop."""
 
     def __init__(self, stream: Any, attempt: Attempt, tell: Callable[..., object]) -> None:
@@ -56,7 +99,7 @@ class _Holding(httpx.AsyncByteStream, httpx.SyncByteStream):
         try:
             async for piece in self._stream:
                 yield piece
-        except httpx.TransportError as error:
+        except _of_both("TransportError") as error:
             self._tell(_failed, self._attempt, error)
             raise
         self._whole = True
@@ -64,7 +107,7 @@ class _Holding(httpx.AsyncByteStream, httpx.SyncByteStream):
     def __iter__(self) -> Iterator[bytes]:
         try:
             yield from self._stream
-        except httpx.TransportError as error:
+        except _of_both("TransportError") as error:
             self._tell(_failed, self._attempt, error)
             raise
         self._whole = True
@@ -99,7 +142,7 @@ def _at_once(function: Callable[..., T], *arguments: object) -> T:
     return function(*arguments)
 
 
-class PacelineTransport(Client, httpx.AsyncBaseTransport):
+class PacelineTransport(Client, AsyncBaseTransport):
     """For `httpx.AsyncClient(transport=...)`, which also closes it.
 
     `transport` does all the sending, if given. Otherwise other hosts are reached as by a client with this `trust_env`.
@@ -114,23 +157,23 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
         **settings: Any,
     ) -> None:
         super().__init__(backends, **settings)
-        verify = self.backend_tls or True
-        self._inner = transport or httpx.AsyncHTTPTransport(verify, trust_env=trust_env, limits=_LIMITS)
-        self._others = httpx.AsyncClient(transport=transport, trust_env=trust_env, limits=_LIMITS)
+        self._senders = _ByLibrary(self, "Async", transport, trust_env)
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        senders = self._senders[_library_of(request)]
         if request.url.host != self.host:
-            return await self._others.send(request, stream=True)
+            return cast("httpx.Response", await senders.to_others.send(request, stream=True))
         kind = self.classify(request.method, request.url.raw_path)
         tried: list[Backend] = []
         while True:
             try:
-                attempt = await self.attempt(tried, kind, request.headers.get("Authorization", ""))
+                attempt = await self.attempt(tried, kind, request.headers)
             except NoBackend as error:
-                raise httpx.ConnectError(str(error), request=request) from None
+                raise _library_of(request).ConnectError(str(error), request=request) from None
             try:
                 addressed = _addressed(request, attempt, self.config.timeouts.connect)
-                return _holding(await self._inner.handle_async_request(addressed), attempt, request.url, _at_once)
+                response = await senders.to_backends.handle_async_request(addressed)
+                return _holding(response, attempt, request.url, _at_once)
             except BaseException as error:
                 if not _failed(attempt, error):
                     raise
@@ -138,11 +181,12 @@ class PacelineTransport(Client, httpx.AsyncBaseTransport):
 
     async def aclose(self) -> None:
         await super().aclose()
-        await self._inner.aclose()
-        await self._others.aclose()
+        for senders in self._senders.values():
+            await senders.to_backends.aclose()
+            await senders.to_others.aclose()
 
 
-class PacelineSyncTransport(httpx.BaseTransport):
+class PacelineSyncTransport(BaseTransport):
     """`PacelineTransport` for `httpx.Client`. Threads may share it, and a forked process gets a balancer of its own."""
 
     def __init__(
@@ -156,9 +200,7 @@ class PacelineSyncTransport(httpx.BaseTransport):
         client = Client(backends, **settings)
         self.host = client.host
         self._started = Background(client)
-        verify = client.backend_tls or True
-        self._inner = transport or httpx.HTTPTransport(verify, trust_env=trust_env, limits=_LIMITS)
-        self._others = httpx.Client(transport=transport, trust_env=trust_env, limits=_LIMITS)
+        self._senders = _ByLibrary(client, "", transport, trust_env)
 
     @property
     def _background(self) -> Background:
@@ -171,21 +213,22 @@ class PacelineSyncTransport(httpx.BaseTransport):
         return self._background.call(self._background.client.status)
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
+        senders = self._senders[_library_of(request)]
         if request.url.host != self.host:
-            return self._others.send(request, stream=True)
+            return cast("httpx.Response", senders.to_others.send(request, stream=True))
         background = self._background
         client = background.client
         kind = background.call(client.classify, request.method, request.url.raw_path)
         tried: list[Backend] = []
         while True:
             try:
-                asking = client.attempt(tried, kind, request.headers.get("Authorization", ""))
+                asking = client.attempt(tried, kind, request.headers)
                 attempt = background.wait_for(asking, unwanted=Attempt.end)
             except NoBackend as error:
-                raise httpx.ConnectError(str(error), request=request) from None
+                raise _library_of(request).ConnectError(str(error), request=request) from None
             try:
-                response = self._inner.handle_request(_addressed(request, attempt, client.config.timeouts.connect))
-                return _holding(response, attempt, request.url, background.tell)
+                addressed = _addressed(request, attempt, client.config.timeouts.connect)
+                return _holding(senders.to_backends.handle_request(addressed), attempt, request.url, background.tell)
             except BaseException as error:
                 if not background.call(_failed, attempt, error):
                     raise
@@ -193,5 +236,6 @@ class PacelineSyncTransport(httpx.BaseTransport):
 
     def close(self) -> None:
         self._background.close()
-        self._inner.close()
-        self._others.close()
+        for senders in self._senders.values():
+            senders.to_backends.close()
+            senders.to_others.close()

@@ -19,8 +19,9 @@ from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED
 from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.settings.presets import PRESETS
 from paceline_planner import InputError
-from paceline_plugins.hosts import refuse_what_the_host_does
+from paceline_plugins.hosts import RAY, refuse_what_it_lacks
 from paceline_workers.report import LoadReport
 
 
@@ -28,7 +29,9 @@ class _Replicas(Driver):
     """Replicas as backends. Their load report is Ray's count of ongoing requests."""
 
     def __init__(self, config: Config) -> None:
-        refuse_what_the_host_does(config, "Ray Serve")
+        refuse_what_it_lacks(config, RAY)
+        if config.load_source in PRESETS:
+            raise InputError("this load_source is not available with Ray Serve, which has its replicas' queues")
         super().__init__(config)
         self.router.admission.waiting_s = math.inf  # Ray has its own limits, and would send on a call that we refused
         self.backends: dict[ReplicaID, Backend] = {}
@@ -114,8 +117,6 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
 
     def initialize_state(self, **settings: Any) -> None:
         config = tomlfile.validate(Config, settings)
-        if config.api:
-            raise InputError("this router cannot route by model (api); use paceline serve")
         self._fleet = _Replicas(config)
         self._unsent: dict[int, _Choice] = {}  # by the identity of the call's metadata. None of them is in our queue
         self._accepted: Counter[tuple[ReplicaID, str]] = Counter()  # calls under way, by replica and request id

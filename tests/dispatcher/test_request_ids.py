@@ -2,11 +2,11 @@
 
 import json
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from paceline_dispatcher import outputs
 from paceline_dispatcher.http.access_log import AccessLog
 from support import until
 from support.sockets import HOLD, Gate, request
@@ -57,10 +57,10 @@ async def test_refusals_have_ids_and_the_log_has_the_wait(rig, tmp_path):
 
 
 def test_a_full_disk_gives_one_warning_and_every_lost_line_is_counted(caplog):
-    counts = Counter()
-    log = AccessLog(Path("/dev/full"), counts)
+    before = outputs.counts["log_lines_lost"]
+    log = AccessLog(Path("/dev/full"))
     for _ in range(500):
         log.write(0.1, status=200)
     log.close(10)
-    assert counts["log_lines_lost"] == 500
+    assert outputs.counts["log_lines_lost"] == before + 500
     assert caplog.text.count("No space left on device") == 1

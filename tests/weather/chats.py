@@ -19,6 +19,7 @@ from paceline_dispatcher.inference.placing import Placing
 from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.inference.shelf import Shelf
 from paceline_dispatcher.lifecycle.request import Lifecycle
+from paceline_dispatcher.routing.choosing.sessions import Sessions
 from paceline_testbed.results.chats import figures
 from paceline_testbed.running import chatting
 from paceline_testbed.scenarios.conversations import conversations
@@ -93,7 +94,7 @@ class Ours(Dispatcher):
         self._limit = limit
         catalogue = Catalogue({backend: Shelf((chatting.MODEL,), {}) for backend in self.servers})
         listing = SimpleNamespace(catalogue=catalogue, current=lambda: True)
-        self.desk = Desk(listing, Placing(self.router), self.router.classes, None)
+        self.desk = Desk(listing, Placing(self.router, Sessions(self.router.chooser, "")), self.router.classes, None)
 
     def ask(self, conversation, turn):
         chat = _Chat(turn)

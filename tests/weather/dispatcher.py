@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 
-from paceline_dispatcher.admin.status import status
+from paceline_dispatcher.admin.status import Reported, whole_status
 from paceline_dispatcher.learning.learner import Learner
 from paceline_dispatcher.lifecycle.ledger import Ledger
 from paceline_dispatcher.lifecycle.request import ENDED, Break, Lifecycle, Repeat
@@ -181,7 +181,7 @@ class Dispatcher(Driver, Balancer):
         self.watcher.changed(backend)
 
     def status(self):
-        return status(self.live, sharing=self.sharing)
+        return whole_status([Reported(self.live, sharing=self.sharing)])
 
     def send(self, request):
         """Returns how to hang up."""

@@ -14,8 +14,12 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from paceline_dispatcher.admin.status import Reported, status
+from paceline_dispatcher import outputs
+from paceline_dispatcher.admin.status import Reported, pool_status
+from paceline_dispatcher.overview.incidents import KINDS, Incidents
+from paceline_dispatcher.overview.whole import Whole
 from paceline_dispatcher.routing.traffic.measurements import BUCKETS_S
+from paceline_workers.version import VERSION
 
 # Key in /status: metric name, help.
 _OVERALL = {
@@ -78,8 +82,6 @@ _COUNTS = {
     "retries": "Requests sent on to another backend.",
     "ejections": "Times a backend was taken out of service.",
     "planner_restarts": "Times a planning process failed.",
-    "reload_failures": "Reloads that were refused.",
-    "log_lines_lost": "Access log lines that could not be written.",
 }
 
 
@@ -123,9 +125,36 @@ def _of_sharing(sharing: dict[str, Any], peers: int) -> Iterator[Metric]:
     yield _family("store_messages_total", "Messages between dispatchers.", ["fate"], counts)
 
 
+def _problems(journals: Iterable[tuple[Incidents, str | None]]) -> Metric:
+    """The dashboard's own verdicts, so that alerts agree with it."""
+    levels: dict[tuple[str | None, str], int] = {}
+    for journal, pool in journals:
+        for kind in KINDS:
+            found = (1 + each.latest.emergency for each in journal.standing.values() if each.latest.kind == kind)
+            levels[pool, kind] = max([levels.get((pool, kind), 0), *found])
+    family = GaugeMetricFamily("paceline_problem", "As on the dashboard: 0 for none, 1 for a warning, 2 if urgent.")
+    for (pool, kind), level in levels.items():
+        family.add_sample(family.name, {"kind": kind, "pool": pool} if pool else {"kind": kind}, level)
+    return family
+
+
+def _of_whole(whole: Whole) -> Iterator[Metric]:
+    whole.review()
+    refused = ("reload_failed", None) in whole.incidents.standing
+    figures = {
+        "reload_failed": ("1 from a refused reload until one succeeds.", refused),
+        "reload_failures_total": ("Reloads that were refused.", whole.reload_failures),
+        "log_lines_lost_total": ("Lines of either log that could not be written.", outputs.counts["log_lines_lost"]),
+        "unmatched_total": ("Requests that were refused before they reached a pool.", whole.unmatched),
+    }
+    for name, (text, value) in figures.items():
+        yield _family(name, text, [], [([], value)])
+    yield _family("build_info", "The version that is running.", ["version"], [([VERSION], 1)])
+
+
 def _of_pool(pool: Reported) -> Iterator[Metric]:
     live = pool.live
-    now, totals, probing = status(live, sharing=pool.sharing), live.measurements, live.probing
+    now, totals, probing = pool_status(pool), live.measurements, live.probing
     buckets = [*zip(map(str, BUCKETS_S), totals.buckets, strict=True), ("+Inf", totals.count)]
     text = "From a request's headers to the end of its reply, for 2xx and 3xx replies."
     yield HistogramMetricFamily("paceline_response_seconds", text, buckets, totals.total_s)
@@ -151,12 +180,10 @@ def _of_pool(pool: Reported) -> Iterator[Metric]:
         yield _family(name, text, ["url", "address", "end"], ends)
     if now["sharing"]:
         yield from _of_sharing(now["sharing"], len(now["peers"]))
-    if models := pool.models():
-        yield from _of_models(models)
+    if now["models"]:
+        yield from _of_models(now["models"])
     for key, text in _COUNTS.items():
         yield _family(f"{key}_total", text, [], [([], now["counts"][key])])
-    refused = any(problem["kind"] == "reload_failed" for problem in now["problems"])
-    yield _family("reload_failed", "1 from a refused reload until one succeeds.", [], [([], refused)])
     settings = {key: value for key, value in now["plan"].items() if isinstance(value, int | float)}
     means = {model: times and times["mean_s"] for model, times in now["predictions"].items()}
     predicted_range = dict(zip(("low", "high"), now["predicted_range_s"] or (None, None), strict=True))
@@ -179,9 +206,11 @@ class Metrics(Collector):
         self._pools = pools
 
     def collect(self) -> Iterable[Metric]:
-        """If the configuration has pools, every series says which it is of."""
-        families: dict[str, Metric] = {}
-        for pool in self._pools():
+        """If the configuration has pools, every series of a pool says which it is of."""
+        pools = self._pools()
+        whole = pools[0].live.board.whole
+        families = {family.name: family for family in _of_whole(whole)}
+        for pool in pools:
             for family in _of_pool(pool):
                 if pool.name is not None:
                     family.samples = [
@@ -189,4 +218,5 @@ class Metrics(Collector):
                     ]
                 if families.setdefault(family.name, family) is not family:
                     families[family.name].samples += family.samples
-        return families.values()
+        journals = [(whole.incidents, None), *((pool.live.board.incidents, pool.name) for pool in pools)]
+        return [*families.values(), _problems(journals)]

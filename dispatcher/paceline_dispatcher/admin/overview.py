@@ -1,9 +1,11 @@
 """The part of `/status` that says whether users are being served, and what is wrong."""
 
+from collections.abc import Sequence
 from time import time
 from typing import Any
 
 from paceline_dispatcher.overview.board import Point
+from paceline_dispatcher.overview.incidents import Incidents
 from paceline_dispatcher.overview.problems import queued_at
 from paceline_dispatcher.overview.results import Span
 from paceline_dispatcher.planning.live import LivePlanner
@@ -18,7 +20,7 @@ def _recent(live: LivePlanner, span: Span, now: float) -> dict[str, Any]:
         {
             "errors": count,
             "cause": cause,
-            "request_class": kind.name,
+            "request_class": kind,
             "address": backend and backend.endpoint.address,
             "name": backend and backend.settings.name,
         }
@@ -42,24 +44,57 @@ def _trend(points: list[Point], now: float) -> dict[str, list[float | None]]:
     return {"ago_s": [round(now - point.at, 1) for point in points], **figures}
 
 
-def overview(live: LivePlanner) -> dict[str, Any]:
-    board, now, unix_now = live.board, live.router.clock(), time()
-    span = board.review()
+def _unix(at: float, now: float) -> float:
+    return round(time() - (now - at), 1)
 
-    def unix(at: float) -> float:
-        return round(unix_now - (now - at), 1)
 
-    problems = [
-        {"kind": p.key[0], "emergency": p.emergency, "summary": p.summary, "detail": p.detail, "since": unix(since)}
-        for p, since in sorted(board.problems.values(), key=lambda each: not each[0].emergency)
-    ]
+def history(journals: Sequence[tuple[Incidents, str | None]], now: float) -> dict[str, Any]:
+    """The problems, incidents and events of these journals, each of which comes with the name of its pool, if any."""
+    incidents = [(incident, pool) for journal, pool in journals for incident in journal.all()]
+    standing = sorted((each for each in incidents if each[0].ended_at is None), key=lambda each: each[0].latest.rank)
+    events = [(event, pool) for journal, pool in journals for event in journal.events()]
     return {
-        "now": unix(now),
-        "started": unix(board.started_at),
-        "problems": problems,
-        "recent": _recent(live, span, now),
+        "problems": [
+            {
+                "kind": incident.latest.kind,
+                "pool": pool,
+                "emergency": incident.latest.emergency,
+                "summary": incident.latest.summary,
+                "detail": incident.latest.detail,
+                "paths": list(incident.latest.paths),
+                "since": _unix(incident.began_at, now),
+            }
+            for incident, pool in standing
+        ],
+        "incidents": [
+            {
+                "kind": incident.worst.kind,
+                "pool": pool,
+                "emergency": incident.worst.emergency,
+                "summary": incident.worst.summary,
+                "started": _unix(incident.began_at, now),
+                "ended": None if incident.ended_at is None else _unix(incident.ended_at, now),
+                "peak": incident.worst.size,
+                "peak_text": incident.worst.measure or None,
+                "paths": list(incident.paths),
+            }
+            for incident, pool in sorted(incidents, key=lambda each: -each[0].began_at)
+        ],
+        "events": [
+            {"at": _unix(at, now), "pool": pool, "text": text, "bad": bad}
+            for (at, text, bad), pool in sorted(events, key=lambda each: -each[0].at)
+        ],
+    }
+
+
+def overview(live: LivePlanner, recent: Span, pool: str | None) -> dict[str, Any]:
+    board, now = live.board, live.router.clock()
+    return {
+        "now": _unix(now, now),
+        "started": _unix(board.started_at, now),
+        **history([(board.incidents, pool)], now),
+        "recent": _recent(live, recent, now),
         "errors": board.results.errors,
         "waiting_at_backends": sum(map(queued_at, live.router.backends)),
-        "events": [{"at": unix(at), "text": text, "bad": bad} for at, text, bad in reversed(board.events)],
         "trend": _trend(list(board.trend), now),
     }

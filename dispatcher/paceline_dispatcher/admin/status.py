@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from time import time
 from typing import Any, NamedTuple
 
-from paceline_dispatcher.admin.overview import overview
+from paceline_dispatcher import outputs
+from paceline_dispatcher.admin.overview import history, overview
 from paceline_dispatcher.overview.problems import queued_at
+from paceline_dispatcher.overview.results import Span
 from paceline_dispatcher.planning.decider import Mode
 from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
@@ -15,6 +17,7 @@ from paceline_dispatcher.routing.traffic.classes import Classes
 from paceline_dispatcher.routing.traffic.measurements import FEWEST
 from paceline_dispatcher.sharing.contact import Contact, State
 from paceline_planner import Prediction
+from paceline_workers.version import VERSION
 
 Models = Callable[[], list[dict[str, Any]]]  # a row for each model at each backend
 
@@ -202,8 +205,12 @@ def _class(members: list[Backend], known: bool) -> dict[str, Any]:
     return {"backends": len(members), "service_s": service_s if known else None, "measured_utilisation": used}
 
 
-def _request_classes(classes: Classes) -> list[dict[str, Any]]:
-    seen = sorted((kind for kind in classes.by_name.values() if kind.requests), key=lambda kind: -kind.recent)
+def _request_classes(classes: Classes, results: Span) -> list[dict[str, Any]]:
+    """Those that fail come first, and then the commonest. A time from before a class began to fail is left out."""
+    failing = {kind.name: kind.share for kind in results.failing}
+    failed = {name: count / results.requests_of[name] for name, count in results.errors_of.items()} | failing
+    seen = [kind for kind in classes.by_name.values() if kind.requests]
+    seen.sort(key=lambda kind: (kind.name not in failing, -kind.recent))
     recent = sum(kind.recent for kind in seen)
     return [
         {
@@ -212,14 +219,17 @@ def _request_classes(classes: Classes) -> list[dict[str, Any]]:
             "share": kind.recent / recent if recent else 0.0,
             "cost": 0.0 if kind.free else kind.cost,
             "takes_slot": not kind.free,
-            "measured_mean_s": kind.timed_s / kind.timed if kind.timed > 1e-6 else None,
+            "measured_mean_s": kind.timed_s / kind.timed if kind.timed > 1e-6 and failed.get(kind.name) != 1 else None,
+            "failed_share": failed.get(kind.name, 0.0),
         }
         for kind in seen
     ]
 
 
-def status(live: LivePlanner, models: Models = list, sharing: Contact | None = None) -> dict[str, Any]:
+def pool_status(pool: Reported) -> dict[str, Any]:
+    live, sharing = pool.live, pool.sharing
     router, probing = live.router, live.probing
+    results = live.board.review()
     recent = live.estimator.recent()
     answer = live.decider.answer or Answer(router.plan)
     predicted = answer.prediction or Prediction(stable=False)
@@ -240,7 +250,7 @@ def status(live: LivePlanner, models: Models = list, sharing: Contact | None = N
     capacity_per_s = _capacity_per_s(live)
     now = router.clock()
     return {
-        **overview(live),
+        **overview(live, results, pool.name),
         "policy": router.plan.policy,
         "configured_policy": live.decider.settings.policy,
         "objective": live.decider.settings.objective,
@@ -272,11 +282,11 @@ def status(live: LivePlanner, models: Models = list, sharing: Contact | None = N
         "caveats": caveats,
         **_needed(live, now),
         "classes": classes,
-        "request_classes": _request_classes(router.classes),
-        "models": models(),
+        "request_classes": _request_classes(router.classes, results),
+        "models": pool.models(),
         "decisions": dict(router.decisions),
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
-        "counts": dict(live.counts),
+        "counts": {**live.counts, "reload_failures": live.board.whole.reload_failures, **outputs.counts},
         "planner_pid": live.solver.pid,
         "backends": [_backend(backend, live) for backend in router.backends],
         "history": [[round(at - now, 1), measured, expected] for at, measured, expected in live.history],
@@ -284,9 +294,14 @@ def status(live: LivePlanner, models: Models = list, sharing: Contact | None = N
 
 
 def whole_status(pools: Sequence[Reported]) -> dict[str, Any]:
-    """The first pool's, and each pool's under `pools` if the configuration has any."""
-    shown = [status(pool.live, pool.models, pool.sharing) for pool in pools]
-    if pools[0].name is None:
-        return shown[0]
+    """The first pool's together with the dispatcher's own, and each pool's under `pools` if there are any."""
+    shown = [pool_status(pool) for pool in pools]
+    first, board = pools[0], pools[0].live.board
+    unmatched = board.whole.review()
+    journals = [(board.whole.incidents, None), (board.incidents, first.name)]
+    top = {"version": VERSION, **shown[0], **history(journals, first.live.router.clock())}
+    if first.name is None:
+        return top
     named = [{"name": p.name, "hosts": p.hosts, "paths": p.paths, **each} for p, each in zip(pools, shown, strict=True)]
-    return shown[0] | {"pools": named}
+    refused = {"requests": board.whole.unmatched, "recent_requests": unmatched.requests - unmatched.served}
+    return top | {"unmatched": refused, "pools": named}

@@ -1,6 +1,7 @@
 """Whose fault a failure was. The relay and the Python clients both ask here."""
 
 import errno
+import os
 import ssl
 from collections.abc import Iterator
 
@@ -20,6 +21,17 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 def our_fault(error: BaseException) -> bool:
     """This machine ran out of something, which says nothing about the backend."""
     return any(isinstance(cause, OSError) and cause.errno in _OUR_OWN for cause in _causes(error))
+
+
+def in_words(error: BaseException) -> str:
+    """The cause of an error of the network, without the numbers and codes that Python adds."""
+    for cause in _causes(error):
+        if isinstance(cause, ssl.SSLError):
+            reason = getattr(cause, "verify_message", None) or str(cause.reason or "no reason was given")
+            return f"TLS failed: {reason.lower().replace('_', ' ')}"
+        if isinstance(cause, OSError) and cause.errno:
+            return (os.strerror(cause.errno) if cause.errno > 0 else str(cause.strerror)).lower()
+    return str(error)
 
 
 def blame(error: BaseException, lease: Lease, connected: bool) -> Outcome:

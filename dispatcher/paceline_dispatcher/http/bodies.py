@@ -3,6 +3,7 @@
 Chunked bodies are decoded strictly and encoded anew, so the next hop never sees framing that it could read differently.
 """
 
+import math
 import re
 
 _SIZE_LINE = re.compile(rb"0*([0-9a-fA-F]{1,15})[ \t]*(?:;[\t -~\x80-\xff]*)?")
@@ -18,6 +19,11 @@ class BadMessage(Exception):
     def __init__(self, reason: str, status: int = 400) -> None:
         super().__init__(reason)
         self.status = status
+
+
+def check_size(size: int, most: float) -> None:
+    if size > most:
+        raise BadMessage(f"the request's body is over the limit of {most} bytes (limits.body_bytes)", 413)
 
 
 def chunk(data: bytes) -> bytes:
@@ -53,12 +59,14 @@ class Sized(Body):
 
 
 class Chunked(Body):
-    """Chunk extensions are dropped. `limit` bounds a size line, and the trailers together."""
+    """Chunk extensions are dropped. `limit` bounds a size line, and the trailers together. `most` bounds the body."""
 
-    __slots__ = ("_expects", "_left", "_limit", "_partial", "_trailers")
+    __slots__ = ("_expects", "_left", "_limit", "_most", "_partial", "_size", "_trailers")
 
-    def __init__(self, limit: int, chunked: bool = True) -> None:
+    def __init__(self, limit: int, chunked: bool = True, most: float = math.inf) -> None:
         super().__init__(chunked)
+        self._most = most
+        self._size = 0
         self._limit = limit
         self._left = 0
         self._expects = "size"
@@ -98,6 +106,8 @@ class Chunked(Body):
             if not (size := _SIZE_LINE.fullmatch(line[:-2])):
                 raise BadMessage("a chunk has no valid size")
             self._left = int(size[1], 16)
+            self._size += self._left
+            check_size(self._size, self._most)
             self._expects = "end" if self._left else "trailer"
         elif line == b"\r\n":
             self.done = True

@@ -4,21 +4,21 @@ import asyncio
 import contextlib
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import NamedTuple, cast
 
-from paceline_dispatcher.http.bodies import BadMessage
+from paceline_dispatcher.http.bodies import BadMessage, Body, check_size
 from paceline_dispatcher.http.directory import Directory
 from paceline_dispatcher.http.exchange import Downstream, Exchange
 from paceline_dispatcher.http.heads import END, Request, new_id, refusal, with_id
+from paceline_dispatcher.http.passage import LINGER_S, Origin, Received
 from paceline_dispatcher.http.shared import Shared, Site
 from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import WAITING
 
 # A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
 _HALF_CLOSED_S = 1.5
-_LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy our reply; so we read on for a while
 
 
 class Door(NamedTuple):
@@ -36,11 +36,13 @@ class Doors:
 
 class Client(asyncio.Protocol):
     __slots__ = (
-        "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_paused", "_scheme", "_served", "_site",
-        "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
+        "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_passed", "_paused", "_scheme", "_served",
+        "_site", "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
     )  # fmt: skip
 
-    def __init__(self, site: Site, doors: Doors, everyone: set["Client"]) -> None:
+    def __init__(self, site: Site, doors: Doors, everyone: set["Client"], passed: Origin | None = None) -> None:
+        """A connection that an earlier process has `passed` carries one request."""
+        self._passed = passed
         self._site = site
         self._doors = doors
         self._door = doors.first  # of its latest request
@@ -57,9 +59,11 @@ class Client(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         host = (transport.get_extra_info("peername") or ["unknown"])[0].removeprefix("::ffff:")
+        self._scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
+        if self._passed:
+            host, self._scheme = self._passed.host, self._passed.scheme.encode()
         self.peer = host.encode()
         self._trusted = self._site.proxies.trusts(host)
-        self._scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
         self._everyone.add(self)
         if len(self._everyone) > self._site.limits.connections:
             self._reject(503, "too many connections")
@@ -113,6 +117,9 @@ class Client(asyncio.Protocol):
         if data[0] in b"\r\n":
             self._buffer = data.lstrip(b"\r\n")
             return True
+        if self._site.passage:
+            self.pass_on(self._passed.began_at if self._passed else monotonic())
+            return False
         most_bytes, most_headers = self._site.head_limits
         end = data.find(END) + 4
         if not 4 <= end <= most_bytes:
@@ -130,8 +137,14 @@ class Client(asyncio.Protocol):
         if door is None:
             return False
         self._door = door
-        self.exchange = exchange = door.exchange(self, door.shared, request, monotonic())
+        began_at = monotonic()
+        if self._passed:
+            request.keep_alive = False
+            began_at = self._passed.began_at
+        self.exchange = exchange = door.exchange(self, door.shared, request, began_at)
         self._buffer = data[end:]
+        if request.length:
+            check_size(request.length, door.shared.most_body_bytes)
         if exchange.upload and self._buffer:
             self._buffer = exchange.feed(exchange.upload, self._buffer)
         exchange.begin()
@@ -145,6 +158,16 @@ class Client(asyncio.Protocol):
         except BadMessage as error:
             self._reject(error.status, str(error), Entry(self.peer, request.method, request.target, 0, request.id))
             return None
+
+    def pass_on(self, began_at: float, start: Iterable[bytes] = (), upload: Body | None = None) -> None:
+        """Give the connection to the process that has taken over, with what has been taken from it so far."""
+        assert self._site.passage
+        received = Received(start, upload, self._buffer, self.ended)
+        self._stop()
+        self.ended = False
+        self.regulate()
+        self._everyone.discard(self)
+        self._site.passage.take(self.transport, Origin(self.peer.decode(), self._scheme.decode(), began_at), received)
 
     def regulate(self) -> None:
         """Stop reading from whichever side is ahead of the other."""
@@ -265,13 +288,13 @@ class Client(asyncio.Protocol):
             if quiet_s > limits.idle:
                 self.cut(reset=True)
         elif self._closing:
-            if quiet_s > _LINGER_S:
+            if quiet_s > LINGER_S:
                 self.transport.abort()
         elif self._buffer:
             if quiet_s > limits.request_header:
                 self._reject(408, "the request's headers took too long")
         elif self._served:
-            if quiet_s >= (self._site.idle_s if self._site.draining else limits.keep_alive):
+            if quiet_s >= (0.0 if self._site.stopping else limits.keep_alive):
                 self._shut()
-        elif quiet_s > (max(1.0, self._site.idle_s) if self._site.draining else limits.request_header):
+        elif quiet_s > (1.0 if self._site.stopping else limits.request_header):
             self._shut()

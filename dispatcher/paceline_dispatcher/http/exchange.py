@@ -1,6 +1,7 @@
 """The relay as a request's host: gathers its body, connects, relays both ways and keeps the time limits."""
 
 import asyncio
+from collections.abc import Iterator
 from time import monotonic
 from typing import Protocol
 
@@ -53,6 +54,8 @@ class Downstream(Protocol):
 
     def cut(self, reset: bool) -> None: ...
 
+    def pass_on(self, began_at: float, start: Iterator[bytes], upload: Body | None) -> None: ...
+
 
 class Exchange:
     __slots__ = (
@@ -80,7 +83,10 @@ class Exchange:
         if request.length:
             self._body = Spool(shared.site.disk)
             self._gathers_until = now + _GATHERING_S
-            self.upload = Chunked(shared.limits.header_bytes) if request.length == CHUNKED else Sized(request.length)
+            if request.length == CHUNKED:
+                self.upload = Chunked(shared.limits.header_bytes, most=shared.most_body_bytes)
+            else:
+                self.upload = Sized(request.length)
 
     # From the client.
 
@@ -98,6 +104,25 @@ class Exchange:
         if sticky and (home := sticky.home(self._request)):
             life.need = life.need._replace(home=home)
         life.submit()
+
+    def start_over(self) -> None:
+        """Take it out of the queue, and find out anew which backends suit it."""
+        self.life.withdraw()
+        self.begin()
+
+    def divert(self) -> None:
+        """Whenever it needs a backend, now or after a failure, it goes to the process that has taken over."""
+        self.life.divert(lambda: self._client.pass_on(self.life.began_at, self._as_received(), self.upload))
+
+    def _as_received(self) -> Iterator[bytes]:
+        try:
+            yield self._request.raw
+            if body := self._body:
+                body.rewind()
+                while body.unread:
+                    yield body.read()
+        finally:
+            self._drop_body()
 
     def feed(self, upload: Body, data: bytes) -> bytes:
         """Takes more of the request, and returns what lies beyond its end."""
@@ -311,7 +336,7 @@ class Exchange:
     def _head_of(self, reply: Reply) -> bytes:
         head = b"%bX-Request-Id: %b\r\n" % (reply.head, self._request.id)
         if self._shared.sticky and self.life.lease:
-            head += self._shared.sticky.replied(self._request, reply.head, self.life.lease.backend)
+            return self._shared.sticky.replied(self._request, head, self.life.lease.backend)
         return head
 
     def _interim(self, reply: Reply, data: bytes) -> None:

@@ -146,8 +146,8 @@ class Request:
     """`head` is ready for a backend, but for its `id`, the final empty line, and Host if `host` is None."""
 
     __slots__ = (
-        "expects", "head", "host", "id", "idempotent", "keep_alive", "lasting", "length", "method", "old", "target",
-        "upgrade",
+        "expects", "head", "host", "id", "idempotent", "keep_alive", "lasting", "length", "method", "old", "raw",
+        "target", "upgrade",
     )  # fmt: skip
 
     def __init__(self, raw: bytes, peer: bytes, scheme: bytes, trusted: bool) -> None:
@@ -155,7 +155,7 @@ class Request:
             method, target, version = raw.partition(b"\r\n")[0].split(b" ")
         except ValueError:
             raise BadMessage("the request line is malformed") from None
-        self.method, self.target = method, target
+        self.raw, self.method, self.target = raw, method, target
         self.old = old = version != b"HTTP/1.1"
         if old and version != b"HTTP/1.0":
             known = re.fullmatch(rb"HTTP/\d\.\d", version)

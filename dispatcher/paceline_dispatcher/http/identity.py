@@ -4,15 +4,21 @@ import ipaddress
 import re
 from collections.abc import Iterable
 
-_AUTHORIZATION = re.compile(rb"\r\nauthorization:[ \t]*([^\r]*)", re.I)
+KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")  # as the vendors' clients send a key
+_KEYS = re.compile(rb"\r\n(%b):[ \t]*([^\r]*[^\s])" % "|".join(KEY_HEADERS).encode(), re.I)
 _FORWARDED_FOR = b"\r\nX-Forwarded-For: "  # as `heads.Request` writes it, last of all
 _PORT = re.compile(r"^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$")  # which some proxies add
 _MOST_HOPS = 16  # that are followed back
 
 
-def client_of(authorization: str | bytes) -> int:
+def key_lines(head: bytes) -> bytes:
+    """The headers that say whose request it is."""
+    return b"".join(sorted(b"%b: %b\r\n" % (name.lower(), value) for name, value in _KEYS.findall(head)))
+
+
+def client_of(key: str | bytes) -> int:
     """Python's hash has a secret key in each process, so the number does not give the value away."""
-    return hash(authorization)
+    return hash(key)
 
 
 class Proxies:
@@ -28,9 +34,9 @@ class Proxies:
             return False
 
     def client_of(self, head: bytes) -> int:
-        """By its Authorization value, or else its address."""
-        if (found := _AUTHORIZATION.search(head)) and found[1]:
-            return client_of(found[1].rstrip())
+        """By its key, or else its address."""
+        if key := key_lines(head):
+            return client_of(key)
         return hash((self.address_of(head),))
 
     def address_of(self, head: bytes) -> str:

@@ -1,9 +1,12 @@
 """The listening side: accepts clients, checks their time limits, and drains them."""
 
 import asyncio
+import socket
 import ssl
+from collections.abc import Callable
 from time import monotonic
 
+from paceline_dispatcher.http import passage
 from paceline_dispatcher.http.client import Client, Doors
 from paceline_dispatcher.http.listeners import BACKLOG
 from paceline_dispatcher.http.shared import Site
@@ -20,7 +23,9 @@ class Relay:
         self.clients: set[Client] = set()
         self._site = site
         self._doors = doors
-        site.under_way = lambda: [client.exchange.life for client in self.clients if client.exchange]
+        site.under_way = lambda: [client.exchange for client in self.clients if client.exchange]
+        self._predecessor_lives: Callable[[], bool] = bool
+        self._adopting: set[asyncio.Task[object]] = set()
         self.configure(config)
 
     def configure(self, config: Config) -> None:
@@ -33,6 +38,8 @@ class Relay:
         if self._tls:
             self._tls.sni_callback = newest_certificate
         sockets, address = self._site.listeners.open("listen", address)
+        if self._site.before_accepting:
+            await self._site.before_accepting()
         self._servers = [
             await asyncio.get_running_loop().create_server(
                 lambda: Client(self._site, self._doors, self.clients),
@@ -46,20 +53,52 @@ class Relay:
         self._sweeper = asyncio.create_task(keep_running(self._sweep))
         return address
 
-    def stop_accepting(self) -> None:
+    def take_from(self, channel: socket.socket, predecessor_lives: Callable[[], bool]) -> None:
+        """Serve the requests that an earlier process passes on."""
+        loop = asyncio.get_running_loop()
+
+        def adopt() -> None:
+            if passed := passage.receive(channel):
+                client = Client(self._site, self._doors, self.clients, passed[1])
+                task = loop.create_task(loop.connect_accepted_socket(lambda: client, passed[0]))
+                self._adopting.add(task)
+                task.add_done_callback(self._adopting.discard)
+
+        self._predecessor_lives = predecessor_lives
+        loop.add_reader(channel, adopt)
+
+    def pass_to(self, channel: socket.socket) -> None:
+        """Another process has taken over. It gets the requests that have no backend, the oldest first."""
+        self._stop_accepting()
+        self._site.passage = passage.Passage(channel, lambda: self._site.timeouts.idle)
+        exchanges = [client.exchange for client in self.clients if client.exchange]
+        for exchange in sorted(exchanges, key=lambda exchange: exchange.life.began_at):
+            exchange.divert()
+
+    @property
+    def _passing(self) -> set[asyncio.Task[None]]:
+        return self._site.passage.under_way if self._site.passage else set()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.clients or self._passing or self._adopting or self._predecessor_lives())
+
+    def _stop_accepting(self) -> None:
         self._site.draining = True
         for server in self._servers:
             server.close()
 
     async def close(self, drain_s: float = 0.0) -> None:
         """Stop accepting, let requests finish for up to `drain_s`, then cut what is left."""
-        self.stop_accepting()
+        self._stop_accepting()
+        self._site.stopping = True
         deadline = monotonic() + drain_s
         try:
-            while self.clients and monotonic() < deadline:
+            while self.busy and monotonic() < deadline:
                 await asyncio.sleep(0.02)
         finally:
-            self._sweeper.cancel()
+            for task in (self._sweeper, *self._passing):
+                task.cancel()
             for client in list(self.clients):
                 if client.exchange:
                     client.exchange.life.give_up(503, "the dispatcher is shutting down")

@@ -9,6 +9,22 @@ from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.settings.pools import DEFAULT
 
 _HTTPS = re.compile(rb"\r\nx-forwarded-proto:[ \t]*https", re.I)  # ours, or a trusted proxy's
+_CACHING = re.compile(rb"\r\n(?:[\w-]*cache-control|surrogate-control):([^\r]*)", re.I)  # CDNs have their own
+_NOT_SHARED = re.compile(rb"\b(?:private|no-store)\b(?![ \t]*=)", re.I)
+_MEANT_TO_BE_KEPT = re.compile(rb"\b(?:public|s-maxage|max-age[ \t]*=[ \t\"]*0*[1-9])", re.I)
+_SETS_COOKIE = re.compile(rb"\r\nset-cookie:", re.I)
+
+
+def _kept_from_shared_caches(head: bytes) -> bytes | None:
+    """A shared cache would give one cookie to everybody. None if the reply is meant for such a cache.
+
+    A reply that sets a cookie of the backend's begins a session, and is private whatever it says.
+    """
+    open_to_all = [line for line in _CACHING.findall(head) if not _NOT_SHARED.search(line)]
+    if any(map(_MEANT_TO_BE_KEPT.search, open_to_all)):
+        return _CACHING.sub(b"", head) + b"Cache-Control: private\r\n" if _SETS_COOKIE.search(head) else None
+    is_private = _CACHING.search(head) and not open_to_all
+    return head if is_private else head + b"Cache-Control: private\r\n"
 
 
 def _cookie(name: str, header: bytes, before: bytes) -> re.Pattern[bytes]:
@@ -37,12 +53,14 @@ class OwnCookie:
         return self._sessions.by_token(int(value, 16)) if re.fullmatch(rb"[0-9a-f]{16}", value) else None
 
     def replied(self, request: Request, reply_head: bytes, backend: Backend) -> bytes:
-        """Returns the lines to add. A request that had to be tried elsewhere does not move its session."""
-        if self.home(request):
-            return b""
+        """Returns the head for the client. A request that had to be tried elsewhere does not move its session."""
+        head = None if self.home(request) else _kept_from_shared_caches(reply_head)
+        if head is None:
+            return reply_head
         # It is no credential, and a visitor who comes back from another site must keep the session.
         reach = "; Secure; SameSite=None" if _HTTPS.search(request.head) else ""
-        return f"Set-Cookie: {self._name}={self._sessions.token(backend):016x}; Path=/; HttpOnly{reach}\r\n".encode()
+        cookie = f"{self._name}={self._sessions.token(backend):016x}; Path=/; HttpOnly{reach}"
+        return b"%bSet-Cookie: %b\r\n" % (head, cookie.encode())
 
 
 class Keyed:
@@ -61,7 +79,7 @@ class Keyed:
         key = self._handed_out and _value(self._handed_out, reply_head)
         if key and key != self._key_of(request.head):
             self._sessions.remember(digest(key), self._sessions.token(backend))
-        return b""
+        return reply_head
 
 
 def sticky(

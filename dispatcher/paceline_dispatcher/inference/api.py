@@ -13,14 +13,17 @@ from paceline_dispatcher.inference.inquiry import Desk, Inquiry
 from paceline_dispatcher.inference.listing import Listing
 from paceline_dispatcher.inference.managing import INSTALLING, WHERE_TO_INSTALL
 from paceline_dispatcher.inference.placing import Placing
+from paceline_dispatcher.routing.choosing.sessions import Sessions
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.router import Router
 
 
 class Api:
-    def __init__(self, router: Router, connections: Connections, resolved: Callable[[], bool]) -> None:
+    def __init__(
+        self, router: Router, sessions: Sessions, connections: Connections, resolved: Callable[[], bool]
+    ) -> None:
         self._listing = Listing(router, connections, resolved)
-        self._placing = Placing(router)
+        self._placing = Placing(router, sessions)
         self._desk = Desk(self._listing, self._placing, router.classes, connections)
 
     async def start(self) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from paceline_dispatcher.inference.shelf import MODELS, RUNNING, Entries, Shelf, as_ollama_reads
+from paceline_dispatcher.inference.shelf import MODELS, RUNNING, Entries, Shelf, as_ollama_reads, in_ollamas_cloud
 from paceline_dispatcher.routing.fleet.backend import Backend
 
 
@@ -43,7 +43,8 @@ class Catalogue:
         models = {b: model for b, shelf in shelves if (model := shelf.find(name))}
         models = models or {b: model for b, shelf in shelves if (model := shelf.base_of(name))}
         if not models:
-            return None
+            ollamas = frozenset(self.ollamas() if in_ollamas_cloud(name) else ())
+            return Holders(ollamas, ollamas) if ollamas else None
         every = (path.startswith("/api/") and self.with_route(models, path)) or frozenset(models)
         loaded = frozenset(b for b in every if self.shelves[b].loaded(models[b]))
         return Holders(every, loaded, self.common_name(*next(iter(models.items()))))

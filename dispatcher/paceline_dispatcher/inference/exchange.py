@@ -21,7 +21,7 @@ class ModelExchange(Exchange):
     def __init__(self, client: Downstream, shared: Shared, request: Request, now: float, inquiry: Inquiry) -> None:
         super().__init__(client, shared, request, now, shared.classes.other)
         self._inquiry = self.life.inquiry = inquiry
-        self._intake = Intake(request, shared.limits, self._caught_up)
+        self._intake = Intake(request, shared.limits.header_bytes, self._caught_up)
 
     # The body.
 
@@ -42,7 +42,6 @@ class ModelExchange(Exchange):
 
     def begin(self) -> None:
         request = self._request
-        self._intake.check_size()
         if request.expects and self.upload and not request.old:  # no backend can be asked before the model is known
             self._shared.outbox.put(self._client.transport, b"HTTP/1.1 100 Continue\r\n\r\n")
         request.expects = False

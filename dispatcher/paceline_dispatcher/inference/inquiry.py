@@ -9,6 +9,7 @@ from urllib.parse import parse_qs
 
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.heads import Request
+from paceline_dispatcher.http.identity import key_lines
 from paceline_dispatcher.inference import managing, replies, stored
 from paceline_dispatcher.inference.catalogue import Holders
 from paceline_dispatcher.inference.conversations import Prefix, prefixes_of
@@ -25,8 +26,8 @@ from paceline_dispatcher.routing.job import Need, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.traffic.classes import Classes, name_of
 
-_NO_PROMPT_CACHE = re.compile(r"embed|rerank|tokenize")
-_KEY = re.compile(rb"\r\n(authorization:[^\r]*\r\n)", re.I)
+# Only routes that generate read a prompt into the server's cache. Others embed it, count its tokens or format it.
+_GENERATES = re.compile(r"/(?:completions?|responses|compact|messages|chat|generate(?:_stream)?|infill|invocations)$")
 _MOST_ASKED = 8  # servers, for one request
 _STREAMS_UNASKED = ("/api/chat", "/api/generate")
 
@@ -49,7 +50,7 @@ class Inquiry:
         self._path = path.rstrip("/")
         self._ollama = replies.for_ollama(request.head)
         self._reads_only = request.method in (b"GET", b"HEAD")
-        self._key = found[1] if (found := _KEY.search(request.head)) else b""
+        self._key = key_lines(request.head)
         self._asked = Asked()
         self._lookup: asyncio.Task[None] | None = None
         self._holders = Holders(frozenset())
@@ -57,6 +58,7 @@ class Inquiry:
         self._prefixes: list[Prefix] = []
         self._refused: dict[Backend, int] = {}  # with which status
         self._watch: Watch | None = None
+        self._giving: stored.Giving | None = None
 
     # The backend.
 
@@ -177,7 +179,9 @@ class Inquiry:
             holders = holders._replace(every=holders.every or within).within(within)
             if not holders.every:
                 return Unavailable("none of the servers that this request may use has its model")
-        owner = self._placing.stored.owner(self._stored_id) if self._stored_id else None
+        named = [self._stored_id.encode(errors="replace")] if self._stored_id else []
+        owner = self._placing.stored.owner((*named, *reversed(self._asked.ids)))
+        self._owner = None
         if owner and owner.healthy and owner in (holders.every or self._listing.catalogue.shelves):
             self._owner, holders = owner, Holders(frozenset([owner]), holders.loaded & {owner}, holders.model)
         self._holders = holders
@@ -192,7 +196,7 @@ class Inquiry:
     def _placement(self) -> Placement:
         request, asked, placing, holders = self._request, self._asked, self._placing, self._holders
         catalogue = self._listing.catalogue
-        if not _NO_PROMPT_CACHE.search(self._path):
+        if _GENERATES.search(self._path):
             self._prefixes = prefixes_of(holders.model, asked.prefixes)
         cached_bytes = placing.conversations.cached(self._prefixes)
         name = class_name(name_of(request.method, request.target), holders.model, asked, cached_bytes)
@@ -246,14 +250,18 @@ class Inquiry:
         for other, refusal in self._refused.items():
             if refusal in UNABLE and not self._stored_id and (holders.model or not self._asked.model):
                 placing.refusals.unable(other, self._wish, placing.clock())
+        if stored.gives_ids(self._path):
+            self._giving = stored.Giving(placing.stored, backend, chunked)
         if status == 200 and not self._reads_only:
             speed = placing.speed(self._listing.catalogue, backend, self._asked.model)
             self._watch = Watch(placing, lease, speed, self._prefixes, self._asked.text_bytes)
             had_to_load = holders.model is not None and backend not in holders.loaded
             stream = Stream(chunked) if is_streamed(head) else None
-            self._watch.begin(self._began_at, stream, had_to_load, stored.stores(self._path))
+            self._watch.begin(self._began_at, stream, had_to_load)
 
     def received(self, data: bytes) -> None:
+        if self._giving:
+            self._giving.received(data)
         if self._watch:
             self._watch.received(data)
 

@@ -4,10 +4,9 @@ import asyncio
 from collections.abc import Callable
 from time import monotonic
 
-from paceline_dispatcher.http.bodies import BadMessage, Chunked, Sized
+from paceline_dispatcher.http.bodies import Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, Request
 from paceline_dispatcher.inference.reading import reader_for
-from paceline_dispatcher.settings.tables import Limits
 
 _PIECE = 4096  # a few milliseconds of scanning, if it is all brackets
 _TURN_S = 0.002
@@ -15,12 +14,9 @@ _LARGE = 64 * 1024  # a read after which others get a turn. The event loop would
 
 
 class Intake:
-    def __init__(self, request: Request, limits: Limits, caught_up: Callable[[], None]) -> None:
+    def __init__(self, request: Request, header_bytes: int, caught_up: Callable[[], None]) -> None:
         self.reader = reader_for(request.head)
-        self._framing = Chunked(limits.header_bytes, False) if request.length == CHUNKED else Sized(request.length)
-        self._stated = request.length
-        self._most = limits.body_bytes
-        self._size = 0
+        self._framing = Chunked(header_bytes, False) if request.length == CHUNKED else Sized(request.length)
         self._unread = bytearray()
         self._caught_up = caught_up
         self._turn: asyncio.Handle | None = None
@@ -29,17 +25,11 @@ class Intake:
     def behind(self) -> bool:
         return self._turn is not None
 
-    def check_size(self) -> None:
-        if max(self._stated, self._size) > self._most:
-            raise BadMessage(f"the request's body is over the limit of {self._most} bytes (limits.body_bytes)", 413)
-
     def feed(self, data: bytes) -> None:
         self.add(self._framing.feed(data)[0])
 
     def add(self, content: bytes) -> None:
         """More of the body, without its framing."""
-        self._size += len(content)
-        self.check_size()
         self._unread += content
         if not self.behind:
             self._scan(give_way=len(content) > _LARGE)

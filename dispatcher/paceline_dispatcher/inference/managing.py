@@ -64,7 +64,7 @@ async def _run_at(connections: Connections, backend: Backend, errand: Errand, ke
 
 
 async def carry_out(connections: Connections, errand: Errand, backends: list[Backend], key: bytes) -> Result:
-    """`key` is the client's line of Authorization. A server that no longer has the model has nothing to do."""
+    """`key` is the client's lines with its key. A server that no longer has the model has nothing to do."""
     results = await asyncio.gather(*(_run_at(connections, backend, errand, key) for backend in backends))
     done = [result for result in results if result.status == 200]
     failed = [(b, result) for b, result in zip(backends, results, strict=True) if result.problem]

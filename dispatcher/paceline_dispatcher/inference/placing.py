@@ -10,6 +10,7 @@ from paceline_dispatcher.inference.refusals import Refusals, Rest, Wish
 from paceline_dispatcher.inference.stored import FIRST_KEY, Stored
 from paceline_dispatcher.inference.streams import Streams
 from paceline_dispatcher.inference.tokens import Speed
+from paceline_dispatcher.routing.choosing.sessions import Sessions
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.router import Router
@@ -32,11 +33,11 @@ def class_name(route: str, model: str | None, asked: Asked, cached_bytes: int = 
 
 
 class Placing:
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: Router, sessions: Sessions) -> None:
         self._router = router
         self.clock = router.clock
         self.conversations = Conversations(self._tell_peers)
-        self.stored = Stored(self._tell_peers)
+        self.stored = Stored(sessions, self._tell_peers)
         self.refusals = Refusals()
         self.streams = Streams()
         self._speeds: dict[tuple[Backend, str], Speed] = {}
@@ -49,7 +50,7 @@ class Placing:
 
     def _hear_peer(self, backend: Backend, keys: list[int]) -> None:
         if keys and keys[0] >= FIRST_KEY:
-            self.stored.note(backend, keys[0])
+            self.stored.note(backend, keys)
         else:
             self.conversations.note(backend, keys)
 

@@ -5,14 +5,18 @@ This is no validator. What it cannot follow names nothing, and is left for a bac
 
 import json
 import re
+from collections import deque
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
 from paceline_dispatcher.inference.prompt import Mark, Prompt
+from paceline_dispatcher.inference.stored import ID_BYTES
 
 _LONGEST_NAME = 1024  # bytes kept of a key or a model's name
 _DEEPEST = 16  # levels of nesting whose keys are followed
+_MOST_IDS = 64  # the last in a body, where a conversation has its latest turn
+_OPENING = 512  # bytes of a text, in which its first line is looked at
 _STRUCTURE = re.compile(rb'["{}\[\]]')
 _NUMBER = re.compile(rb":(\d{1,12})")
 _FORM = re.compile(rb'\r\ncontent-type:[ \t]*multipart/form-data[^\r]*?;[ \t]*boundary="?([^";\r]{1,200})', re.I)
@@ -45,6 +49,7 @@ class Asked(NamedTuple):
     prefixes: tuple[Mark, ...] = ()  # shortest first
     fields: Mapping[str, str] = MappingProxyType({})  # others that say where it must go
     has_media: bool = False
+    ids: tuple[bytes, ...] = ()  # that a server may have given out, wherever they stand
 
     @property
     def stored_id(self) -> str | None:
@@ -57,6 +62,18 @@ def _unescaped(raw: bytes) -> str:
         return str(json.loads(f'"{text}"')) if "\\" in text else text
     except ValueError:
         return text
+
+
+def _names_id(key: str | None) -> bool:
+    """A call's id is the model's own invention, and means nothing to a server."""
+    key = key or ""
+    return key in ("id", "encrypted_content") or (key.endswith(("_id", "_ids")) and not key.endswith("call_id"))
+
+
+def _without_nonce(opening: bytes) -> bytes:
+    """Coding agents begin their system prompt with a line that differs in each request, and that servers pass over."""
+    line = opening.partition(b"\\n")[0]
+    return opening[len(line) :] if b"cch=" in line or line.startswith(b"x-anthropic-billing-header:") else opening
 
 
 class JsonReader:
@@ -75,6 +92,9 @@ class JsonReader:
         self._is_key = False
         self._kept: bytes | None = None  # the present string, if it is a key or one of the fields
         self._text: Prompt | None = None  # where it goes, if it is text
+        self._opening: bytes | None = None  # of that text, until there is enough of it to look at
+        self._id: bytes | None = None  # the present string, if it may be an id
+        self._ids: deque[bytes] = deque(maxlen=_MOST_IDS)
         self._escaped = False  # the last piece ended within an escape
         self._ended = False
 
@@ -134,9 +154,12 @@ class JsonReader:
         path = self._path
         self._in_string = True
         self._is_key = is_key
-        self._kept = self._text = None
+        self._kept = self._text = self._id = None
+        self._opening = b""
         if self._deeper:
             return
+        if not is_key and _names_id(path[-1] or path[-2:][0]):
+            self._id = b""
         self._has_media |= path[0] == "images" and not is_key
         if is_key or (len(path) == 1 and path[0] in _FIELDS) or path == ["conversation", "id"]:
             self._kept = b""
@@ -146,13 +169,27 @@ class JsonReader:
             self._text = self._preamble
 
     def _within_string(self, data: bytes) -> None:
+        if self._id is not None and len(self._id) < ID_BYTES:
+            self._id = (self._id + data)[:ID_BYTES]
         if self._kept is not None:
             self._kept = (self._kept + data)[:_LONGEST_NAME]
-        elif self._text:
+        elif self._text and self._opening is None:
             self._text.add(data)
+        elif self._text and self._opening is not None:
+            self._opening += data
+            if len(self._opening) >= _OPENING:
+                self._end_opening()
+
+    def _end_opening(self) -> None:
+        if self._text and self._opening:
+            self._text.add(_without_nonce(self._opening[:_OPENING]) + self._opening[_OPENING:])
+        self._opening = None
 
     def _end_string(self) -> None:
         self._in_string = False
+        self._end_opening()
+        if self._id:
+            self._ids.append(self._id.partition(b"\\")[0])
         if self._kept is None:
             return
         if self._is_key:
@@ -168,7 +205,8 @@ class JsonReader:
         prefixes += [(before + length, checksum ^ salt) for length, checksum in self._conversation.marks() if length]
         fields, length = dict(self._fields), before + self._conversation.length
         model = fields.pop("model", None) or None
-        return Asked(model, self._token_limit, length, tuple(prefixes[not before :]), fields, self._has_media)
+        marks = tuple(prefixes[not before :])
+        return Asked(model, self._token_limit, length, marks, fields, self._has_media, tuple(self._ids))
 
 
 class FormReader:

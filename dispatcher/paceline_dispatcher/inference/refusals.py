@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+from paceline_dispatcher.http.identity import KEY_HEADERS
 from paceline_dispatcher.routing.fleet.backend import Backend
 
 BUSY = (429, 503)  # over its quota, full, or still loading
@@ -40,7 +41,7 @@ class Refusals:
     @staticmethod
     def _quota(backend: Backend, wish: Wish) -> Hashable:
         """A server that is given a key of our own has one quota for all clients."""
-        own_key = any(name.lower() == "authorization" for name, _ in backend.settings.headers)
+        own_key = any(name.lower() in KEY_HEADERS for name, _ in backend.settings.headers)
         return backend.endpoint, wish.model, None if own_key else wish.key
 
     def busy(self, backend: Backend, wish: Wish, status: int, wait_s: float, now: float) -> None:

@@ -5,6 +5,7 @@ Servers are told apart by the lists that they offer.
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,8 +37,13 @@ def made_by(pages: Pages, maker: str) -> bool:
     return any(entry.get("owned_by") == maker for entry in pages.get(MODELS, {}).values())
 
 
+def in_ollamas_cloud(name: str) -> bool:
+    """Any Ollama passes a request for such a name on to its maker's servers, whether or not it lists the model."""
+    return re.search(r":(?:[^/:]*-)?cloud$", name, re.I) is not None
+
+
 def as_ollama_reads(name: str) -> str:
-    name = name.lower().removeprefix("registry.ollama.ai/").removeprefix("library/")
+    name = name.lower().removeprefix("registry.ollama.ai/").removeprefix("library/").removesuffix(":local")
     return name if ":" in name.rpartition("/")[2] else name + LATEST
 
 

@@ -1,8 +1,7 @@
-"""What one reply shows of its server: its speeds, that it has read the prompt, and what it has stored. No I/O."""
+"""What one reply shows of its server: its speeds, and that it has read the prompt. No I/O."""
 
 import re
 
-from paceline_dispatcher.inference import stored
 from paceline_dispatcher.inference.conversations import Prefix
 from paceline_dispatcher.inference.placing import Placing
 from paceline_dispatcher.inference.tokens import Speed, Stream
@@ -24,19 +23,15 @@ class Watch:
         self._prefixes = prefixes
         self._text_bytes = text_bytes
         self._stream: Stream | None = None
-        self._start: bytes | None = None  # of a reply whose id has yet to be found
         self._began_at = 0.0
         self._had_to_load = self._paced = False
 
-    def begin(self, began_at: float, stream: Stream | None, had_to_load: bool, stores: bool) -> None:
+    def begin(self, began_at: float, stream: Stream | None, had_to_load: bool) -> None:
         self._began_at, self._stream, self._had_to_load = began_at, stream, had_to_load
-        self._start = b"" if stores else None
         if not stream:
             self._note_prompt(self._placing.clock(), streamed=False)
 
     def received(self, data: bytes) -> None:
-        if self._start is not None:
-            self._look_for_id(self._start + data[: stored.START_BYTES])
         if not self._stream:
             return
         now = self._placing.clock()
@@ -49,11 +44,6 @@ class Watch:
         if not self._paced and (token_s := self._stream.token_s):
             self._paced = True
             self._placing.streams.paced(self._lease.backend, token_s)
-
-    def _look_for_id(self, start: bytes) -> None:
-        if name := stored.id_in_reply(start):
-            self._placing.stored.add(name, self._lease.backend)
-        self._start = None if name or len(start) >= stored.START_BYTES else start
 
     def _note_prompt(self, now: float, streamed: bool) -> None:
         """The backend has read the prompt. If that was most of what it did meanwhile, it shows its speed."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from paceline_dispatcher.overview.board import Board
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.router import Router
-from paceline_dispatcher.routing.traffic.classes import RequestClass
+from paceline_dispatcher.routing.traffic.classes import OTHER, RequestClass, name_of
 
 _RETRIES_AT_FIRST = 100.0  # in the budget before any request has earned one
 _RETRIES_SAVED = 1000.0  # the most that the budget holds
@@ -41,8 +41,8 @@ class Ledger:
         self._clock = router.clock
         self._traffic = router.traffic
         self._measurements = board.measurements
+        self._board = board
         self._results = board.results
-        self._unknown = router.classes.other
         self._counts = counts
         self._retries = _RETRIES_AT_FIRST
         self._earned_for = 0
@@ -74,7 +74,7 @@ class Ledger:
     ) -> None:
         response_s = self._clock() - began_at
         self._measurements.replies[status // 100] += 1
-        self._results.record(status, kind, lease.backend if lease else None, problem, broken)
+        self._results.record(status, kind.name, lease.backend if lease else None, problem, broken)
         if lease and problem is None and 200 <= status < 400 and not lease.lasting:
             lease.kind.answered(response_s)
             if not lease.free:
@@ -100,8 +100,11 @@ class Ledger:
 
     def rejected(self, entry: Entry, status: int, reason: str) -> None:
         """What a client sent never became a request of any pool."""
-        self._measurements.replies[status // 100] += 1
-        self._results.record(status, self._unknown, None, reason)
+        if self._board.whole.has_pools:
+            self._board.whole.refused(status, reason, name_of(entry.method, entry.target) if entry.method else "")
+        else:
+            self._measurements.replies[status // 100] += 1
+            self._results.record(status, OTHER, None, reason)
         if self.log:
             known = {"method": entry.method, "target": entry.target, "request_id": entry.request_id}
             texts = {name: value.decode("latin-1") for name, value in known.items() if value}

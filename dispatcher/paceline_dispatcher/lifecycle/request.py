@@ -31,7 +31,8 @@ _HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]
 class Phase(IntEnum):
     """A request passes these in order, and may end in any. A reply makes it either REPLYING or a TUNNEL.
 
-    Only a failure before the reply leads back: to WAITING for another backend, or to CONNECTING to the same one.
+    A failure before the reply leads back: to WAITING for another backend, or to CONNECTING to the same one. And a
+    request that is WAITING can be withdrawn, to GATHERING.
     """
 
     GATHERING = auto()  # reading a body, before the request may take a slot
@@ -107,9 +108,9 @@ class Lifecycle:
     """Until `submit`, the host may change `kind`, `need`, `saves_s` and `inquiry`. Only the first ending counts."""
 
     __slots__ = (
-        "_began_at", "_failure", "_host", "_ledger", "_only_head", "_queue_s", "_resends", "_retries", "_runs",
-        "_tried", "_waits_since", "_worked_at", "driver", "inquiry", "kind", "lease", "need", "phase", "saves_s",
-        "status",
+        "_elsewhere", "_failure", "_host", "_ledger", "_only_head", "_queue_s", "_resends", "_retries",
+        "_runs", "_tried", "_waits_since", "_worked_at", "began_at", "driver", "inquiry", "kind", "lease", "need",
+        "phase", "saves_s", "status",
     )  # fmt: skip
 
     def __init__(self, host: Host, driver: Driver, ledger: Ledger, kind: RequestClass, need: Need, now: float) -> None:
@@ -124,12 +125,13 @@ class Lifecycle:
         self.lease: Lease | None = None  # the latest
         self.status = 0
         self._only_head = False
-        self._began_at = self._worked_at = now
+        self.began_at = self._worked_at = now
         self._tried: tuple[Backend, ...] = ()
         self._failure: tuple[int, str] | None = None  # at the last of those
         self._retries = self._resends = 0
         self._queue_s = self._waits_since = 0.0  # kept only for the log
         self._runs = 0  # failed attempts that a backend may have worked on
+        self._elsewhere: Callable[[], None] | None = None
 
     # With the router.
 
@@ -138,10 +140,31 @@ class Lifecycle:
         self._wait()
 
     def _wait(self) -> None:
+        if self._elsewhere:
+            self.forget()
+            return self._elsewhere()
         self.phase = WAITING
         if self._ledger.log:
             self._waits_since = self.driver.router.clock()
         self.driver.submit(self)
+
+    def _leave_queue(self, client_left: bool = False) -> None:
+        self.driver.router.cancel(self, client_left)
+        self._queue_s += self._waits_since and self.driver.router.clock() - self._waits_since
+
+    def withdraw(self) -> None:
+        """Take it from the router, and untie it from its session's backend. The host then submits it again."""
+        assert self.phase is WAITING
+        self._leave_queue()
+        self.need = self.need._replace(home=None)
+        self.phase = GATHERING
+
+    def divert(self, elsewhere: Callable[[], None]) -> None:
+        """In place of waiting, now or later, it ends without a record, and `elsewhere` is called."""
+        self._elsewhere = elsewhere
+        if self.phase is WAITING:
+            self._leave_queue()
+            self._wait()
 
     @property
     def client(self) -> Hashable:
@@ -370,11 +393,10 @@ class Lifecycle:
 
     def _record(self, status: int, problem: str | None, broken: bool = False) -> None:
         if self.phase is WAITING:
-            self.driver.router.cancel(self, client_left=status == CLIENT_LEFT)
-            self._queue_s += self._waits_since and self.driver.router.clock() - self._waits_since
+            self._leave_queue(client_left=status == CLIENT_LEFT)
         self.phase = ENDED
         if self.inquiry:
             self.inquiry.close()
         self._ledger.record(
-            self._host, self.kind, self._began_at, status, self.lease, self._retries, self._queue_s, problem, broken
+            self._host, self.kind, self.began_at, status, self.lease, self._retries, self._queue_s, problem, broken
         )

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from paceline_dispatcher.admin.status import whole_status
 from paceline_dispatcher.dispatcher import Dispatcher
-from paceline_dispatcher.operating.upgrade import Predecessor
+from paceline_dispatcher.lifecycle.request import WAITING, Lifecycle
+from paceline_dispatcher.operating.remainder import Remainder
 from paceline_dispatcher.pools import RunningPool
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.fleet.load import ENDED
@@ -18,7 +19,7 @@ from paceline_dispatcher.settings.addresses import parse_url
 from paceline_dispatcher.settings.config import BackendConfig
 from paceline_dispatcher.settings.tomlfile import Table, Timeout
 from paceline_planner import InputError
-from paceline_planner.errors import one_of, suggest
+from paceline_planner.errors import counted, one_of, suggest
 
 log = logging.getLogger("paceline")
 
@@ -79,12 +80,12 @@ class Commands:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        predecessor: Predecessor,
+        remainder: Remainder,
         reload: Callable[[], Awaitable[None]],
         upgrade: Callable[[], Awaitable[int]],
     ) -> None:
         self._dispatcher = dispatcher
-        self._predecessor = predecessor
+        self._remainder = remainder
         self._reload = reload
         self._upgrade = upgrade
 
@@ -105,7 +106,7 @@ class Commands:
             found = await changes[asked.command](asked)
         log.info("ctl: %s %s", asked.command, ", ".join(each.name for each in found))
         for each in found:
-            each.pool.balancer.live.board.note(f"paceline ctl {asked.command} {each.name}")
+            each.pool.balancer.live.board.incidents.note(f"paceline ctl {asked.command} {each.name}")
         if asked.wait:
             await self._wait(asked, found)
         return {"backends": [row for each in found for row in _shown(each)]}
@@ -121,8 +122,8 @@ class Commands:
         return [pool for name, pool in pools.items() if asked.pool in (None, name)]
 
     def _existing(self, asked: Asked) -> list[Found]:
-        """In every pool that has it."""
-        pools = self._pools(asked)
+        """In every pool that has it, even one that a reload has removed."""
+        pools = self._pools(asked) if asked.pool else self._dispatcher.all_pools()
         if found := [each for pool in pools for each in _find(pool, asked.backend)]:
             return found
         names = {b.settings.name or b.endpoint.address for pool in pools for b in pool.balancer.listed}
@@ -201,13 +202,19 @@ class Commands:
 
     def _unfinished(self, found: list[Found]) -> Callable[[], str]:
         """Sessions may go on sending, and sockets need never end. So only the requests that are there now count."""
-        backends = {backend: each.pool.name for each in found for backend in each.backends}
-        leases = [life.lease for life in self._dispatcher.site.under_way() if life.lease]
-        leases = [lease for lease in leases if lease.backend in backends]
+        backends = {backend for each in found for backend in each.backends}
+
+        def is_there(life: Lifecycle) -> bool:
+            if life.phase is WAITING:
+                return life.need.home in backends
+            lease = life.lease
+            return lease is not None and lease.backend in backends and lease.stage is not ENDED and not lease.lasting
+
+        lives = [exchange.life for exchange in self._dispatcher.site.under_way() if is_there(exchange.life)]
 
         def obstacle() -> str:
-            count = sum(lease.stage is not ENDED and not lease.lasting for lease in leases)
-            count += sum(b.load.leftovers + self._predecessor.requests_at(pool, b) for b, pool in backends.items())
-            return f"{count} requests have not ended" if count else ""
+            count = sum(map(is_there, lives))
+            count += sum(backend.load.leftovers + self._remainder.unfinished_at(backend) for backend in backends)
+            return f"{counted(count, 'request')} had not ended" if count else ""
 
         return obstacle

@@ -9,8 +9,8 @@ import tempfile
 from pathlib import Path
 
 from paceline_dispatcher.dispatcher import Dispatcher
-from paceline_dispatcher.pools import Memory
 from paceline_dispatcher.routing.evidence.snapshot import Snapshot
+from paceline_dispatcher.succession import Memory
 from paceline_planner import InputError
 
 log = logging.getLogger("paceline")

@@ -10,7 +10,7 @@ import os
 import socket
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from paceline_dispatcher.settings.addresses import Address
@@ -32,12 +32,12 @@ def notify(notice: str) -> None:
 
 
 @contextlib.contextmanager
-def reloading() -> Iterator[None]:
-    notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+def reloading(tell: Callable[[str], None]) -> Iterator[None]:
+    tell(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
     try:
         yield
     finally:
-        notify("READY=1")
+        tell("READY=1")
 
 
 def _number(name: str) -> int:
@@ -45,22 +45,23 @@ def _number(name: str) -> int:
     return int(value) if value.isdecimal() and len(value) < 20 else 0
 
 
-def start_watchdog() -> "asyncio.Task[None]":
+def start_watchdog(tell: Callable[[str], None]) -> "asyncio.Task[None]":
     """Its notices come from the event loop that relays, so they stop if that does."""
 
     async def keep_telling() -> None:
         period_s = _number("WATCHDOG_USEC") / 1e6
         while period_s and _number("WATCHDOG_PID") in (0, os.getpid()):
-            notify("WATCHDOG=1")
+            tell("WATCHDOG=1")
             await asyncio.sleep(period_s / 3)
 
     return asyncio.create_task(keep_telling())
 
 
-def fall_silent() -> None:
-    """Another process is now the service."""
-    for name in ("NOTIFY_SOCKET", "WATCHDOG_USEC"):
-        os.environ.pop(name, None)
+def take_place_of(pid: int) -> None:
+    """Take on the sockets and the watchdog that systemd has meant for that process."""
+    for name in ("LISTEN_PID", "WATCHDOG_PID"):
+        if _number(name) == pid:
+            os.environ[name] = str(os.getpid())
 
 
 def state_file() -> Path | None:

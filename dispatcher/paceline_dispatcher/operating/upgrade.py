@@ -1,7 +1,8 @@
 """Both sides of an upgrade. The two processes exchange lines of JSON, and the new one inherits the listening sockets.
 
 The new one asks once it has read its configuration. It is sent the sockets' numbers and each pool's memory, and says
-when it is serving. From then on the old one reports what it still has at each backend, and the sessions that it learns.
+when it can serve. The old one then stops choosing backends, and passes on every request that has none. From then on it
+reports what it still has at each backend, and the sessions that it learns. The new one begins at the first report.
 """
 
 import asyncio
@@ -10,40 +11,30 @@ import json
 import logging
 import math
 import os
+import signal
 import socket
-import subprocess
-import sys
-from collections import Counter
 from functools import partial
 from time import monotonic
 from typing import Any, Self
 
 from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.http.relay import Relay
-from paceline_dispatcher.operating import systemd
-from paceline_dispatcher.pools import Memory
+from paceline_dispatcher.operating.parent import UPGRADE_CHANNEL, Parent
+from paceline_dispatcher.operating.remainder import Counts, Remainder
 from paceline_dispatcher.routing.evidence.snapshot import Snapshot
-from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import Config
+from paceline_dispatcher.succession import Memory
 from paceline_planner import InputError
 
 log = logging.getLogger("paceline")
 
 Json = dict[str, Any]
-VERSION = 1
-_CHANNEL = "PACELINE_UPGRADE_FD"
+VERSION = 2  # a process takes over from any up to its own
 _STARTS_WITHIN_S = 60.0
 _LONGEST_LINE = 1 << 30
 _REPORT_S = 0.05
-_IDLE_S = 2.0  # A client that keeps its connection busy is told to leave in a reply, which no request can cross
-_HANDSHAKES_S = 0.5  # for connections that have been accepted, and are not yet clients
-
-
-def _own_command() -> list[str]:
-    """A script is run as such, so that a link which now leads to another installation is followed."""
-    is_script = sys.orig_argv[1:2] == sys.argv[:1] and os.path.isfile(sys.argv[0]) and os.access(sys.argv[0], os.X_OK)
-    return sys.argv if is_script else [sys.executable, *sys.orig_argv[1:]]
+_ACCEPTED_S = 0.5  # for connections that have been accepted, and are not yet clients
 
 
 def _addresses(config: Config) -> dict[str, str]:
@@ -64,9 +55,10 @@ async def _receive(reader: asyncio.StreamReader) -> Json:
 
 
 def _encode(memory: Memory) -> Json:
-    assert memory.snapshot and memory.changes
+    assert memory.snapshot
     changes = memory.changes.model_dump(mode="json", by_alias=True)
-    return {"snapshot": memory.snapshot.encode(), "changes": changes, "sessions": memory.sessions}
+    sessions, urls = memory.sessions, sorted(memory.urls)
+    return {"snapshot": memory.snapshot.encode(), "changes": changes, "sessions": sessions, "urls": urls}
 
 
 def _decode(name: str, document: Json) -> Memory:
@@ -75,40 +67,36 @@ def _decode(name: str, document: Json) -> Memory:
     except InputError as error:
         log.warning("the pool %s starts cold: %s", name, error)
         snapshot = None
-    return Memory(snapshot, Changes.model_validate(document["changes"]), tuple(map(tuple, document["sessions"])))
+    sessions, urls = tuple(map(tuple, document["sessions"])), frozenset(document.get("urls", ()))
+    return Memory(snapshot, Changes.model_validate(document["changes"]), sessions, urls)
 
 
 class Predecessor:
     """The process that this one replaces, if there is one. It hears of any mistake that ends the start."""
 
     def __init__(self) -> None:
-        self._descriptor = os.environ.pop(_CHANNEL, "")
-        self.exists = bool(self._descriptor)
-        self.working: Counter[str] = Counter()  # its requests, by pool and backend
+        descriptor = os.environ.pop(UPGRADE_CHANNEL, "")
+        self._channel = socket.socket(fileno=int(descriptor)) if descriptor else None
+        self._passage: socket.socket | None = None
         self._listening: asyncio.Task[None] | None = None
+        self.lives = self._channel is not None
 
-    async def __aenter__(self) -> Self:
-        if self.exists:
-            channel = socket.socket(fileno=int(self._descriptor))
-            channel.set_inheritable(False)
-            self._reader, self._writer = await asyncio.open_unix_connection(sock=channel, limit=_LONGEST_LINE)
+    def __enter__(self) -> Self:
         return self
 
-    async def __aexit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if self._listening:
-            self._listening.cancel()
-        elif self.exists and isinstance(error, InputError):
-            _send(self._writer, {"error": str(error)})
-        if self.exists:
-            self._writer.close()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if self._channel and not self._listening and isinstance(error, InputError):
             with contextlib.suppress(OSError):
-                await self._writer.wait_closed()
+                self._channel.sendall(json.dumps({"error": str(error)}).encode() + b"\n")
 
-    async def inherit(self, dispatcher: Dispatcher) -> None:
+    async def inherit(self, dispatcher: Dispatcher, remainder: Remainder) -> None:
         """A socket whose address has changed in the configuration is not taken."""
+        assert self._channel
+        self._channel.set_inheritable(False)
+        self._reader, self._writer = await asyncio.open_unix_connection(sock=self._channel.dup(), limit=_LONGEST_LINE)
         _send(self._writer, {"version": VERSION})
         given = await _receive(self._reader)
-        if given.get("version") != VERSION:
+        if given.get("version", math.inf) > VERSION:
             raise InputError(f"the old process hands over in version {given.get('version')}; restart instead")
         for purpose, descriptors in given["sockets"].items():
             sockets = [socket.socket(fileno=descriptor) for descriptor in descriptors]
@@ -117,63 +105,69 @@ class Predecessor:
                 each.set_inheritable(False) if same else each.close()
             if same:
                 dispatcher.site.listeners.sockets[purpose] = sockets
+        if "passage" in given:
+            self._passage = socket.socket(fileno=given["passage"])
+            self._passage.set_inheritable(False)
         dispatcher.memories = {name: _decode(name, pool) for name, pool in given["pools"].items()}
+        dispatcher.site.before_accepting = partial(self._take_over, dispatcher, remainder)
 
-    def take_over(self, dispatcher: Dispatcher) -> None:
-        if self.exists:
-            _send(self._writer, {"serving": True})
-            self._listening = asyncio.create_task(self._listen(dispatcher))
+    async def _take_over(self, dispatcher: Dispatcher, remainder: Remainder) -> None:
+        """Until the old process has stopped sending, its counts could still rise. Connections wait meanwhile."""
+        _send(self._writer, {"serving": True})
+        reported = asyncio.Event()
+        self._listening = asyncio.create_task(self._listen(dispatcher, remainder, reported))
+        await reported.wait()
+        if self._passage and isinstance(dispatcher.relay, Relay):
+            dispatcher.relay.take_from(self._passage, lambda: self.lives)
 
-    async def _listen(self, dispatcher: Dispatcher) -> None:
+    async def _listen(self, dispatcher: Dispatcher, remainder: Remainder, reported: asyncio.Event) -> None:
         while message := await _receive(self._reader):
             if "working" in message:
-                self.working = Counter(message["working"])
+                remainder.take(Counts(message["working"], message["slots" if "slots" in message else "working"]))
+                reported.set()
             elif pool := dispatcher.pools.get(message["pool"]):
                 pool.sessions.remember(*message["session"])
-        self.working = Counter()
-
-    def requests_at(self, pool_name: str, backend: Backend) -> int:
-        return self.working[f"{pool_name} {backend.estimate.key}"]
+        self.lives = False
+        remainder.take(Counts({}, {}))
+        reported.set()
 
 
 class Successor:
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, dispatcher: Dispatcher, parent: Parent, remainder: Remainder) -> None:
         self._dispatcher = dispatcher
+        self._parent = parent
+        self._remainder = remainder
+        self._reported: Counts | None = None
+        self.pid = 0
 
     async def start(self) -> None:
-        """Returns once it is serving. Otherwise it raises, and nothing has changed here."""
-        if os.getpid() == 1:
-            raise ChildProcessError("this is a container's first process, whose end would end the new one too")
+        """Returns once it can serve. Otherwise it raises, and nothing has changed here."""
         ours, theirs = socket.socketpair()
+        self._passage, their_passage = socket.socketpair(type=socket.SOCK_DGRAM)
         self._reader, self._writer = await asyncio.open_unix_connection(sock=ours)
+        listeners = self._dispatcher.site.listeners.sockets
         try:
-            with theirs:
-                self._spawn(theirs.fileno())
             async with asyncio.timeout(_STARTS_WITHIN_S):
-                answer = await self._hand_over()
+                with theirs, their_passage:
+                    sockets = [theirs, their_passage, *(each for group in listeners.values() for each in group)]
+                    self.pid, descriptors = await self._parent.start_another(sockets)
+                numbers = dict(zip(sockets, descriptors, strict=True))
+                listening = {purpose: [numbers[each] for each in group] for purpose, group in listeners.items()}
+                answer = await self._hand_over({"sockets": listening, "passage": numbers[their_passage]})
         except OSError as error:
             answer = {"error": str(error) or f"it was not serving after {_STARTS_WITHIN_S:g} s"}
         if not answer.get("serving"):
-            await self._abandon()
+            self._abandon()
             reason = answer.get("error", "it exited, and the dispatcher's log has its last words")
             log.error("not upgraded: %s", reason)
             raise ChildProcessError(f"not upgraded; the old process serves on. The new one did not start: {reason}")
 
-    def _spawn(self, channel: int) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
-        sockets = self._dispatcher.site.listeners.sockets
-        self._sockets = {purpose: [each.fileno() for each in sockets[purpose]] for purpose in sockets}
-        passed = [channel, *(descriptor for descriptors in self._sockets.values() for descriptor in descriptors)]
-        environment = {name: value for name, value in os.environ.items() if name not in systemd.FOR_ONE_PROCESS}
-        self._process = subprocess.Popen(_own_command(), pass_fds=passed, env=environment | {_CHANNEL: str(channel)})
-        self.pid = self._process.pid
-
-    async def _hand_over(self) -> Json:
+    async def _hand_over(self, sockets: Json) -> Json:
         if "version" not in (asked := await _receive(self._reader)):
             return asked
         pools = {name: _encode(pool.memory()) for name, pool in self._dispatcher.pools.items()}
         addresses = _addresses(self._dispatcher.config)
-        _send(self._writer, {"version": VERSION, "sockets": self._sockets, "addresses": addresses, "pools": pools})
+        _send(self._writer, {"version": VERSION, **sockets, "addresses": addresses, "pools": pools})
         for name, pool in self._dispatcher.pools.items():
             pool.sessions.on_new = partial(self._tell_session, name)
         return await _receive(self._reader)
@@ -181,41 +175,43 @@ class Successor:
     def _tell_session(self, pool_name: str, key: int, token: int) -> None:
         _send(self._writer, {"pool": pool_name, "session": (key, token)})
 
-    async def _abandon(self) -> None:
+    def _abandon(self) -> None:
+        if self.pid:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self.pid, signal.SIGKILL)
         self._writer.close()
-        if self._process:
-            self._process.kill()
-            await asyncio.to_thread(self._process.wait)
+        self._passage.close()
 
-    async def step_aside(self, predecessor: Predecessor) -> None:
-        """From now on every new connection goes to the new process."""
+    async def step_aside(self) -> None:
+        """From now on every new connection goes to the new process, and so does every request without a backend."""
         dispatcher = self._dispatcher
         assert isinstance(dispatcher.relay, Relay)
         self._relay = dispatcher.relay
-        systemd.notify(f"MAINPID={self.pid}")
-        systemd.fall_silent()
-        dispatcher.site.idle_s = _IDLE_S
-        self._relay.stop_accepting()
-        self._report(predecessor)
+        self._parent.give_way(self.pid)
+        self._relay.pass_to(self._passage)
+        self._report()
         for pool in dispatcher.pools.values():
             pool.balancer.stop_planning()
         await dispatcher.admin_server.close()
 
-    def _report(self, predecessor: Predecessor) -> None:
-        working = predecessor.working.copy()
-        for name, pool in self._dispatcher.pools.items():
-            working.update(
-                {f"{name} {b.estimate.key}": b.load.own for b in pool.balancer.router.backends if b.load.own}
-            )
-        _send(self._writer, {"working": working})
+    def _report(self) -> None:
+        if (counts := self._remainder.with_ours()) != self._reported:
+            self._reported = counts
+            _send(self._writer, {"working": counts.unfinished, "slots": counts.slots})
 
-    async def finish(self, predecessor: Predecessor) -> None:
-        """Requests and WebSockets have as long as they need, unless `timeouts.drain` was set."""
-        timeouts, began_at = self._dispatcher.config.timeouts, monotonic()
+    async def keep_reporting(self) -> None:
+        while True:
+            await asyncio.sleep(_REPORT_S)
+            self._report()
+
+    async def finish(self) -> None:
+        """Requests, WebSockets and idle connections have as long as they need, unless `timeouts.drain` was set."""
+        config, began_at = self._dispatcher.config, monotonic()
+        timeouts = config.timeouts
         deadline = began_at + (timeouts.drain if "drain" in timeouts.model_fields_set else math.inf)
-        while self._relay.clients or predecessor.working or monotonic() < began_at + _HANDSHAKES_S:
+        all_in_at = began_at + (timeouts.request_header if config.tls.certificate else _ACCEPTED_S)  # for handshakes
+        while self._relay.busy or monotonic() < all_in_at:
             if monotonic() > deadline:
                 self._dispatcher.drain_s = 0.0
                 return
             await asyncio.sleep(_REPORT_S)
-            self._report(predecessor)

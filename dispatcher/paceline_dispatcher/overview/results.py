@@ -1,11 +1,12 @@
 """What clients have lately been given, and where their errors came from."""
 
 from collections import Counter, deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from paceline_dispatcher.overview.failures import Failing, Failures
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 CLIENT_LEFT = 499  # in place of a status
 # The window is the shortest that holds enough requests. So it soon shows a change, and one error is not an emergency.
@@ -21,7 +22,7 @@ def is_error(status: int) -> bool:
 
 class Source(NamedTuple):
     cause: str
-    kind: RequestClass
+    kind: str  # the name of a request class
     backend: Backend | None
 
 
@@ -33,6 +34,11 @@ class Span:
     declined: int = 0  # with another 4xx
     clients_left: int = 0  # before their reply began
     sources: Counter[Source] = field(default_factory=Counter)
+    # By the name of their request class.
+    requests_of: Counter[str] = field(default_factory=Counter)
+    errors_of: Counter[str] = field(default_factory=Counter)
+    left_of: Counter[str] = field(default_factory=Counter)
+    failing: Sequence[Failing] = ()  # only in a review
 
     @property
     def served(self) -> int:
@@ -44,20 +50,24 @@ class Span:
         self.errors += other.errors
         self.declined += other.declined
         self.clients_left += other.clients_left
-        if other.sources:
-            self.sources.update(other.sources)
+        self.sources.update(other.sources)
+        self.requests_of.update(other.requests_of)
+        self.errors_of.update(other.errors_of)
+        self.left_of.update(other.left_of)
 
 
 class Results:
-    def __init__(self, now: float) -> None:
+    def __init__(self, clock: Callable[[], float]) -> None:
         self.errors = 0  # since the start
-        self._latest = Span(now)
+        self._clock = clock
+        self._failures = Failures()
+        self._latest = Span(clock())
         self._spans: deque[Span] = deque()
 
     def record(
         self,
         status: int,
-        kind: RequestClass,
+        kind: str,
         backend: Backend | None,
         problem: str | None = None,
         broken: bool = False,
@@ -66,22 +76,28 @@ class Results:
         """A `broken` reply was cut short by its backend, whatever its status."""
         span = self._latest
         span.requests += requests
+        span.requests_of[kind] += requests
         if status < 400 and not broken:
-            return
-        if broken or is_error(status):
+            if self._failures.kinds:
+                self._failures.served(kind, backend, requests)
+        elif broken or is_error(status):
             self.errors += requests
             span.errors += requests
+            span.errors_of[kind] += requests
+            self._failures.failed(kind, backend, requests, self._clock())
             cause = "reply cut short" if broken else f"status {status}"
             source = Source(f"{cause}: {problem}"[:_LONGEST_CAUSE] if problem else cause, kind, backend)
             if source in span.sources or len(span.sources) < _MOST_SOURCES:
                 span.sources[source] += requests
         elif status == CLIENT_LEFT:
             span.clients_left += requests
+            span.left_of[kind] += requests
         else:
             span.declined += requests
 
-    def close(self, now: float) -> Span:
+    def close(self) -> Span:
         """Returns what has happened since the last call."""
+        now = self._clock()
         closed, self._latest = self._latest, Span(now)
         if closed.requests:
             self._spans.append(closed)
@@ -89,7 +105,15 @@ class Results:
             self._spans.popleft()
         return closed
 
-    def recent(self, now: float) -> Span:
+    def review(self) -> Span:
+        """The recent results, with the kinds of request that are failing."""
+        now = self._clock()
+        recent = self._recent(now)
+        self._failures.review(recent.requests_of, recent.errors_of, now)
+        recent.failing = self._failures.standing
+        return recent
+
+    def _recent(self, now: float) -> Span:
         whole = Span(now)
         for span in (self._latest, *reversed(self._spans)):
             if span.began_at < now - _SHORTEST_S and whole.requests >= _ENOUGH:

@@ -68,7 +68,7 @@ class LivePlanner:
         self.target_s: float | None = None
         self.needs = Needs()
         self.accuracy = Accuracy()
-        self.counts = Counter(retries=0, ejections=0, planner_restarts=0, reload_failures=0, log_lines_lost=0)
+        self.counts = Counter(retries=0, ejections=0, planner_restarts=0)
         self.history: deque[tuple[float, float | None, float | None]] = deque(maxlen=300)  # measured and predicted
         self.proxy_is_busy = False  # one in another process, whose load our event loop does not show
         self.amend: Callable[[EvidenceBatch], EvidenceBatch] = lambda batch: batch  # with what peers have seen

@@ -1,5 +1,7 @@
 """What `paceline ctl` has changed in one pool, on top of its configuration."""
 
+from collections.abc import Set
+
 from pydantic import BaseModel
 
 from paceline_dispatcher.settings.config import BackendConfig, Config
@@ -32,6 +34,11 @@ class Changes(BaseModel):
         for url in [url for url in self.added if url in self.removed and url != name][:-_UNDONE]:
             del self.added[url]
             self.removed.remove(url)
+
+    def adopt(self, other: "Changes", urls: Set[str]) -> None:
+        """Take on what was done to these backends in another pool, and to single addresses, which may be theirs."""
+        self.removed |= {name for name in other.removed if name in urls or not _is_url(name)}
+        self.draining |= {name: drain for name, drain in other.draining.items() if name in urls or not _is_url(name)}
 
     def forget_agreed(self, config: Config) -> None:
         """A change lasts until the configuration says the same."""

@@ -122,7 +122,10 @@ class Config(BackendsSettings):
         return self
 
     def check_backends(self) -> None:
-        self.goal()
+        rule = self.goal().rule
+        if rule and {"d", "d_fast"}.isdisjoint(rule.settings):
+            for key in (key for key in ("d", "d_fast", "d_slow") if getattr(self, key) is not None):
+                raise InputError(f"{key} would do nothing, since the policy {self.policy} samples no backends")
         urls = [backend.url for backend in self.backends]
         if len(set(urls)) < len(urls):
             raise InputError(f"backend {Counter(urls).most_common(1)[0][0]} is listed twice")

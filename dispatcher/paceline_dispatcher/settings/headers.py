@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 
 from pydantic import SecretStr
 
@@ -12,13 +13,13 @@ _VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}", re.ASCII)
 _THE_RELAYS = ("connection", "content-length", "expect", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade")
 
 
-def from_environment(text: str, what: str) -> str:
+def from_environment(text: str, what: str, escape: Callable[[str], str] = str) -> str:
     """With each `${NAME}` replaced."""
 
     def value(variable: re.Match[str]) -> str:
         if not (found := os.environ.get(variable[1], "").strip()):
             raise InputError(f"{what} needs the environment variable {variable[1]}, which is not set or empty")
-        return found
+        return escape(found)
 
     if "${" in _VARIABLE.sub("", text):
         raise InputError(f"{what} has a malformed variable; write it like ${{API_KEY}}")

@@ -1,10 +1,12 @@
-"""From TOML text to plain data that is safe to check and to quote in a message."""
+"""From a TOML file to plain data that is safe to check and to quote in a message."""
 
-import re
-import tomllib
 import unicodedata
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
+
+import tomli
+import webencodings
 
 from paceline_planner import InputError, limits
 
@@ -12,48 +14,35 @@ Place = tuple[str | int, ...]
 
 _TOO_DEEP = f"nested too deeply; the limit is {limits.NESTING} levels"
 _TOO_LONG = f"a number is too long; the limit is {limits.DIGITS} digits"
-_KEY_PARTS = 128  # more than a host's name can have, as the search also looks into text
-_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
-_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{{_KEY_PARTS}}}")
-_LONG_NUMBER = re.compile(rf"[\d_]{{{limits.DIGITS + 1}}}")
-_OTHER_FORMATS = (
-    (r"\s*```", "delete the lines of backticks, which are Markdown's"),
-    (r"---|\s*[\w-]+:(\s|$)", "that looks like YAML: write key = value, and [[name]] above each entry of a list"),
-    (r'\{\s*("[^"]*"\s*:|$)', "that looks like JSON: write key = value, one to a line, without the braces"),
-)
+_HOW = 'write key = value on each line, with text in straight quotes, as in connect = "20ms"'
 
 
-def _at(text: str, found: re.Match[str] | None) -> str:
-    line = text.count("\n", 0, found.start()) + 1 if found else None
-    return f"line {line}: " if line else ""
-
-
-def _hint(text: str, message: str) -> str:
-    """The parser says where it stopped, but not that what stands there is invisible, or only looks right."""
-    place = re.search(r"line (\d+), column (\d+)", message)
-    line = text.split("\n")[int(place[1]) - 1] if place else ""
-    for pattern, hint in _OTHER_FORMATS:
-        if re.match(pattern, line):
-            return f"; {hint}"
-    found = line[int(place[2]) - 1 :][:1] if place else ""
-    name = unicodedata.name(found, "control character").lower() if found else ""
-    if found and (not found.isprintable() or not (found.isascii() or found.isalnum())):
-        fix = "use straight quotes" if "quotation" in name else "delete it, or type a plain one in its place"
-        return f"; there is a {name} (U+{ord(found):04X}) there: {fix}"
-    return '; text needs straight quotes, as in "20ms"' if re.search("Invalid value|Expected newline", message) else ""
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limits.FILE_BYTES + 1)
+        if len(raw) > limits.FILE_BYTES:
+            raise InputError(f"{path} is too large; the limit is {limits.FILE_BYTES // 1024**2} MB")
+        return str(webencodings.decode(raw, "utf-8", errors="strict")[0])
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
 
 
 def parse(text: str) -> dict[str, Any]:
-    if deep := _DEEP_KEY.search(text):  # the parser's memory grows with the square of a dotted key's length
-        raise InputError(_at(text, deep) + _TOO_DEEP)
+    """`tomli` is the standard library's parser, with limits on depth that Python's own copy lacks."""
     try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"this is not valid TOML: {error}{_hint(text, str(error))}") from None
+        return tomli.loads(text)
+    except tomli.TOMLDecodeError as error:
+        found = error.doc[error.pos : error.pos + 1] or "\n"  # which may be invisible, or only look right
+        name = unicodedata.name(found, "control character").lower()
+        where = "" if found == "\n" else f" at a {name} (U+{ord(found):04X})"
+        raise InputError(f"this is not valid TOML: {error}{where}; {_HOW}") from None
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
     except ValueError:  # Python's own limit on the digits of an integer
-        raise InputError(_at(text, _LONG_NUMBER.search(text)) + _TOO_LONG) from None
+        raise InputError(_TOO_LONG) from None
 
 
 def excesses(value: object, place: Place = ()) -> Iterator[tuple[Place, str]]:

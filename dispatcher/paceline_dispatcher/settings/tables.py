@@ -42,7 +42,7 @@ class Timeouts(Table):
 class Limits(Table):
     header_bytes: Bytes = 64 * 1024  # large cookies and Kerberos tickets reach 48 KB
     header_count: Count = 256
-    body_bytes: Bytes = 64 * 1024 * 1024  # only with an API, whose bodies are read whole. Some dozens of photographs
+    body_bytes: Bytes = 64 * 1024 * 1024  # some dozens of photographs. This default is only for an API
     connections: Count = 20_000
     waiting: Count = 10_000
     report_bytes: Bytes = 64 * 1024

@@ -18,7 +18,6 @@ from pydantic import (
 )
 
 from paceline_dispatcher.settings import syntax
-from paceline_dispatcher.settings.textfile import read_text
 from paceline_planner import InputError, limits, units
 from paceline_planner.errors import figure, one_of, suggest
 
@@ -192,6 +191,8 @@ def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[
                 text = "expected a list, or [[double brackets]]"
             elif error["type"] == "model_type":
                 text = "expected a table"
+            elif error["type"] == "path_type":
+                text = "expected the name of one file, in quotes"
             elif error["type"] != "value_error":
                 text = f"{text[0].lower()}{text[1:]}, not {error['input']!r}"
             messages.append(where(place) + _about(place, text))
@@ -210,12 +211,12 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
 
 def keys(path: Path) -> set[str]:
     """Those at its top level."""
-    return set(_parsed(read_text(path), path))
+    return set(_parsed(syntax.read_text(path), path))
 
 
 def load(model: type[M], path: Path, overrides: Mapping[str, Any] | None = None) -> M:
     """`overrides` replace top-level keys. Relative paths in the file are left to the caller."""
-    text = read_text(path)
+    text = syntax.read_text(path)
     data = _parsed(text, path)
 
     def where(place: Sequence[str | int]) -> str:

@@ -51,6 +51,7 @@ class Member:
                 await asyncio.sleep(HEARTBEAT_S)
         finally:
             self._voice.stop()
+            self._live.board.whole.tell(self, None)
             if self._checking:
                 self._checking.cancel()
 
@@ -62,6 +63,7 @@ class Member:
             for key, sender in hearing.others.items():
                 if self._echo.heard_at > sender.peer.heard_at + _FORGOTTEN_S - HEARTBEAT_S:
                     log.warning("the peer %r has fallen silent, and is forgotten", sender.peer.name)
+                    self._live.board.whole.note_once(f"The dispatcher {sender.peer.name} has fallen silent", bad=True)
                     hearing.forget(key, now)
         self._ticked_at = now
         self._echo.tick()
@@ -134,6 +136,7 @@ class Member:
                 self.contact.ignore(f"there are {limits.DISPATCHERS} dispatchers already")
                 return False
             log.info("the peer %r has joined", heartbeat.name)
+            self._live.board.whole.note_once(f"The dispatcher {heartbeat.name} has joined")
             wiser = [key for key, sender in hearing.others.items() if sender.measured > 2 * heartbeat.measured]
             is_wiser = self._router.estimates.measured > 2 * heartbeat.measured
             self._voice.snapshot_due |= is_wiser and all(self._key < key for key in wiser)
@@ -183,7 +186,7 @@ class Member:
         peers.unseen, peers.share = (1 / share - 1, 1.0) if kept else (0.0, share)
         self._voice.set_detailed(state in (State.IN_STEP, State.LATE))
         self.contact.change(state, others, share)
-        self._live.board.tell("store_lost", store_lost(self.contact.reason) if state is State.LOST else None)
+        self._live.board.whole.tell(self, store_lost(self.contact.reason) if state is State.LOST else None)
         if before != (peers.in_step, peers.position, peers.share, peers.unseen):
             self._hearing.apply_counts()
             router.arrange()

@@ -8,9 +8,8 @@ import logging
 from collections import deque
 from collections.abc import Callable
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from redis.asyncio import Connection, SSLConnection
 from redis.exceptions import RedisError
 
 from paceline_dispatcher.settings.store import StoreUrl
@@ -29,12 +28,6 @@ class Listener(NamedTuple):
     subscribed: Callable[[], None]
 
 
-def _connection(url: StoreUrl) -> Connection:
-    options: dict[str, Any] = {"username": url.user or None, "password": url.password or None, "protocol": 2}
-    options |= {"socket_timeout": None, "socket_connect_timeout": _SILENT_S}
-    return (SSLConnection if url.tls else Connection)(host=url.address.host, port=url.address.port, **options)
-
-
 class Store:
     def __init__(self, url: StoreUrl) -> None:
         self.url = url
@@ -44,7 +37,10 @@ class Store:
         self._unsent: deque[tuple[str, bytes, bytes]] = deque(maxlen=_MOST_UNSENT)
         self._due = asyncio.Event()
         self._heard_at = 0.0
-        self._speaking, self._hearing = _connection(url), _connection(url)
+        self._speaking, self._hearing = (
+            url.connection(protocol=2, decode_responses=False, socket_timeout=None, health_check_interval=0)
+            for _ in range(2)
+        )
 
     def channel(self, pool: str) -> bytes:
         """Channels belong to no database, so its number keeps installations apart by name."""

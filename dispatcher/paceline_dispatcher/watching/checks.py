@@ -4,7 +4,7 @@ import asyncio
 import ssl
 from time import monotonic
 
-from paceline_dispatcher.http.blame import our_fault
+from paceline_dispatcher.http.blame import in_words, our_fault
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.fetch import fetch
 from paceline_dispatcher.routing.fleet.backend import Backend, State
@@ -75,7 +75,7 @@ class HealthChecks:
         except OSError as error:
             if our_fault(error):
                 return
-            problem = f"it cannot be reached: {error}"
+            problem = f"it cannot be reached: {in_words(error)}"
             reached = isinstance(error, ssl.SSLError)
         finally:
             self._under_way.discard(backend)

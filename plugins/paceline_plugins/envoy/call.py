@@ -9,7 +9,8 @@ from time import monotonic
 from typing import NamedTuple
 
 from paceline_dispatcher.http import heads
-from paceline_dispatcher.http.bodies import BadMessage
+from paceline_dispatcher.http.bodies import BadMessage, check_size
+from paceline_dispatcher.http.identity import KEY_HEADERS
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.inference import replies
 from paceline_dispatcher.inference.api import Api
@@ -33,7 +34,7 @@ _ENVOYS_OWN = (b"x-request-id", b"x-envoy-")  # headers that differ when a clien
 _HELD_BYTES = 1 << 20  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
 _NO_PEER = b"unknown"
 # For choosing a backend.
-_TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade", b"authorization")
+_TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade", *map(str.encode, KEY_HEADERS))
 
 
 class Picking(NamedTuple):
@@ -63,7 +64,7 @@ def _identifying(headers: dict[bytes, bytes], peer: bytes) -> bytes:
             hops.pop()
     elif peer != _NO_PEER:
         hops.append(peer)
-    return b"\r\nAuthorization: %b\r\nX-Forwarded-For: %b" % (headers.get(b"authorization", b""), b",".join(hops))
+    return b"%bX-Forwarded-For: %b" % (_head(b"", headers)[:-2], b",".join(hops))
 
 
 class Call:
@@ -87,7 +88,7 @@ class Call:
         self._deciding_step = REQUEST_HEADERS  # whose answer names the backend
         self._held: list[bytes] = []  # answers that must come after that one
         self._held_bytes = 0
-        self._sent_bytes = 0
+        self._sent_bytes = self._body_bytes = 0
         self._grpc = self._begun = False
         self._only_asks = False  # as NGINX Gateway Fabric does, which shows no method, path or reply
         self._presumed_until = math.inf  # for such a request, when it is taken to have ended
@@ -140,6 +141,7 @@ class Call:
             self.life.forget()
             self._shared.ledger.rejected(Entry(self._peer, request_id=self.request_id), error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
+        check_size(request.length, self._shared.most_body_bytes)
         self.client = self._shared.site.proxies.client_of(_identifying(headers, self._peer))
         self.fingerprint = hash(tuple(line for line in headers.items() if not line[0].startswith(_ENVOYS_OWN)))
         if (subset := event.subset()) is not None:
@@ -151,14 +153,16 @@ class Call:
         self._hold()
 
     def _gather(self) -> None:
-        self._intake = Intake(self._request, self._shared.limits, self._gathered)
-        self._intake.check_size()
+        self._intake = Intake(self._request, self._shared.limits.header_bytes, self._gathered)
         self._uploading = True
         if self._modes.request != DUPLEX:
             self._deciding_step = REQUEST_BODY
             self._send(protocol.whole_body_first(self._modes))
 
     def _upload(self, event: Event) -> None:
+        self._body_bytes += len(event.body)
+        if self.life.phase <= SENT:
+            check_size(self._body_bytes, self._shared.most_body_bytes)
         decides = self._intake is not None and self._uploading and self._deciding_step == event.step
         self._uploading &= not (event.ends or decides)
         if self._only_asks:

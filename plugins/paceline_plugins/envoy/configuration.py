@@ -16,7 +16,6 @@ from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_plugins.envoy import protocol
 from paceline_plugins.envoy.protocol import BALANCING, DESTINATION, SERVED_BY
-from paceline_plugins.hosts import refuse_what_the_host_does
 from paceline_workers import LOAD_PATH
 
 Json = dict[str, Any]
@@ -40,20 +39,6 @@ _TO_ADD = f"""\
 # Give your routes a retry_policy, and a timeout that allows for streams. Never make a header an override_host_source:
 # with the picker down, clients would choose their own backend.
 """
-
-
-def checked(config: Config) -> Config:
-    """Envoy may send a request elsewhere than the picker said, so it has to suit every backend as it is."""
-    refuse_what_the_host_does(config, "Envoy", by_picker=True)
-    unsupported = {
-        "a unix socket": any(b.url.startswith("unix:") for b in config.backends),
-        "a path prefix in a backend's URL": any(b.url.count("/") > 2 for b in config.backends),
-        "setting a backend's headers": any(b.headers for b in config.backends),
-    }
-    for name, value in unsupported.items():
-        if value:
-            raise InputError(f"{name} is not available with Envoy; use paceline serve")
-    return config
 
 
 def _typed(kind: str, **fields: object) -> Json:

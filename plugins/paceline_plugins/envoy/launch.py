@@ -16,11 +16,13 @@ from pathlib import Path
 
 import aiohttp
 
+from paceline_dispatcher import outputs
 from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.serve import Ready, serve
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
+from paceline_plugins import hosts
 from paceline_plugins.envoy import configuration
 from paceline_plugins.envoy.picker import Picker
 
@@ -30,19 +32,25 @@ PICKER_ADDRESS = Address("127.0.0.1", 9002)  # the Inference Extension's usual p
 _POLL_S = 0.05
 
 
+def checked(config: Config, host: hosts.Host = hosts.ENVOY) -> Config:
+    """Envoy may send a request elsewhere than the picker said, so a request has to suit every backend as it is."""
+    hosts.refuse_what_it_lacks(config, host)
+    return config
+
+
 def for_attach(config: Config) -> Config:
     """Here `listen` is the picker's own address."""
     default = {} if "listen" in config.model_fields_set else {"listen": PICKER_ADDRESS}
-    return configuration.checked(config).model_copy(update=default)
+    return checked(config, hosts.ATTACHED_ENVOY).model_copy(update=default)
 
 
-async def attach(load: Callable[[], Config], ready: Ready) -> None:
-    await serve(lambda: for_attach(load()), ready, Picker)
+def attach(load: Callable[[], Config], ready: Ready) -> None:
+    serve(lambda: for_attach(load()), ready, Picker)
 
 
-async def run(load: Callable[[], Config], ready: Ready) -> None:
+def run(load: Callable[[], Config], ready: Ready) -> None:
     """SIGHUP reloads, and SIGTERM drains and stops both. If this process is killed, Envoy goes on."""
-    await serve(lambda: configuration.checked(load()), ready, OwnEnvoy)
+    serve(lambda: checked(load()), ready, OwnEnvoy)
 
 
 def _program() -> str:
@@ -108,7 +116,9 @@ class OwnEnvoy:
         flags = ["--disable-hot-restart", "--log-level", "warn", "--config-yaml", bootstrap]
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
-            return subprocess.Popen([self._program, *flags], stdin=subprocess.DEVNULL, stdout=2)
+            with outputs.for_child() as log_pipe:
+                command = [self._program, *flags]
+                return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log_pipe, stderr=log_pipe)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
 

@@ -1,9 +1,8 @@
 """HAProxy configuration: the lines that a user adds, and the whole file for `haproxy run`."""
 
-import logging
 import re
 import ssl
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib.resources import files
 
 from paceline_dispatcher.routing.fleet.backend import Endpoint
@@ -11,10 +10,8 @@ from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.settings.presets import PRESETS
 from paceline_dispatcher.settings.tables import Timeouts
 from paceline_planner import InputError
-from paceline_plugins.hosts import refuse_what_the_host_does
+from paceline_plugins.hosts import HAPROXY, refuse_what_it_lacks
 from paceline_workers import LOAD_PATH
-
-log = logging.getLogger("paceline")
 
 BACKEND = "fleet"
 _POLICIES = ("auto", "hold", "jiq", "jsq")  # that the Lua module has
@@ -23,40 +20,21 @@ _FORWARDED = "'(?i)^(forwarded$|x[-_]forwarded[-_])'"  # the headers that only a
 
 
 def for_plugin(config: Config) -> Config:
-    """Refuses what HAProxy would get wrong, and warns of what it does in its own way."""
-    refuse_what_the_host_does(config, "HAProxy")
+    """Refuses what HAProxy would get wrong, or pass over."""
+    refuse_what_it_lacks(config, HAPROXY)
     if config.goal().policy not in _POLICIES:
         raise InputError(
             f"inside HAProxy the policy is auto, hold, jiq or jsq; for {config.policy}, use paceline serve"
         )
-    unsupported = {
-        "routing by model (api)": config.api,
-        "access_log": config.access_log,
-        "tls.certificate": config.tls.certificate,
-        "this load_source": config.load_source in PRESETS,
-        "a unix socket": any(b.url.startswith("unix:") for b in config.backends),
-        "a path prefix in a backend's URL": any(b.url.count("/") > 2 for b in config.backends),
-        "setting a backend's headers": any(b.headers for b in config.backends),
-    }
-    for name, value in unsupported.items():
-        if value:
-            or_own = ", or attach to one of your own" if name in ("access_log", "tls.certificate") else ""
-            raise InputError(f"{name} is not available with HAProxy; use paceline serve{or_own}")
-    for difference in _differences(config):
-        log.warning(difference)
-    return config
-
-
-def _differences(config: Config) -> Iterator[str]:
-    """Settings that were given, and that HAProxy does not follow to the letter."""
-    ignored = [f"limits.{key}" for key in sorted(config.limits.model_fields_set - {"report_bytes"})]
-    ignored += [f"health.{key}" for key in ("back_off", "longest_back_off") if key in config.health.model_fields_set]
-    if ignored:
-        yield f"HAProxy has its own limits, retries and return to service, and ignores {', '.join(ignored)}"
-    if config.timeouts.idle != config.timeouts.reply_header:
-        yield "HAProxy has one limit on a backend's silence: the longer of timeouts.idle and timeouts.reply_header"
+    if config.load_source in PRESETS:
+        raise InputError("this load_source is not available with HAProxy; use paceline serve")
     if config.load_source == "probe" and any(backend.url.startswith("https:") for backend in config.backends):
-        yield "HAProxy cannot probe over TLS, and ignores load_source for https backends"
+        raise InputError("HAProxy cannot probe https backends; leave out load_source, or use paceline serve")
+    if config.timeouts.idle != config.timeouts.reply_header:
+        raise InputError(
+            "HAProxy has one limit on a backend's silence; give timeouts.idle and timeouts.reply_header the same value"
+        )
+    return config
 
 
 def _quoted(text: object) -> str:
@@ -143,7 +121,7 @@ def whole(config: Config, servers: Mapping[Endpoint, BackendConfig], socket: str
         f"global\n{_global_lines(socket)}  nbthread 1\n  hard-stop-after {ms(times.drain)}\n"
         f"defaults\n  mode http\n  timeout connect {ms(times.connect)}\n  timeout check {ms(times.connect)}\n"
         f"  timeout http-request {ms(times.request_header)}\n"
-        f"  timeout client {ms(times.idle)}\n  timeout server {ms(max(times.idle, times.reply_header))}\n"
+        f"  timeout client {ms(times.idle)}\n  timeout server {ms(times.reply_header)}\n"
         f"  timeout http-keep-alive {ms(times.keep_alive)}\n  timeout tunnel {ms(times.websocket_idle)}\n"
         "  retries 3\n  option forwardfor\n  http-reuse safe\n"
         f"listen {BACKEND}\n  bind fd@{listener_fd}\n"

@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
+from paceline_dispatcher import outputs
 from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.admin.status import Reported
 from paceline_dispatcher.dispatcher import listen, warn_of_loops
@@ -96,9 +97,14 @@ class _HAProxy:
         before = self._socket_number()
         replaces = ["-sf", str(self.process.pid)] if self.process else []
         command = (*_IGNORING_SIGINT, self._program, "-db", "-f", str(self._file), *replaces)
-        process = await asyncio.create_subprocess_exec(
-            *command, pass_fds=[self._listener.fileno()], stdout=2, start_new_session=_gets_ctrl_c()
-        )
+        with outputs.for_child() as log_pipe:
+            process = await asyncio.create_subprocess_exec(
+                *command,
+                pass_fds=[self._listener.fileno()],
+                stdout=log_pipe,
+                stderr=log_pipe,
+                start_new_session=_gets_ctrl_c(),
+            )
         while self._socket_number() == before or not self._listens():
             if process.returncode is not None:
                 raise ChildProcessError("HAProxy did not start; its own message is above")
@@ -132,7 +138,7 @@ class _HAProxy:
             asyncio.get_running_loop().add_signal_handler(number, self._signal, signal.SIGTERM)
         self._signal(signal.SIGUSR1)
         log.info("draining")
-        self.sidecar.live.board.tell("draining", DRAINING)
+        self.sidecar.live.board.whole.tell("stop", DRAINING)
         for process in self._running():
             await process.wait()
 
@@ -170,9 +176,8 @@ async def _supervise(haproxy: _HAProxy, load: Callable[[], Config], received: "a
                 raise InputError("changing listen or admin needs a restart")
             await haproxy.configure(wanted)
             if number:
-                haproxy.sidecar.live.board.reloaded(None)
+                haproxy.sidecar.live.board.whole.reloaded(None)
         except (InputError, ChildProcessError) as error:
-            haproxy.sidecar.live.counts["reload_failures"] += 1
-            haproxy.sidecar.live.board.reloaded(error)
+            haproxy.sidecar.live.board.whole.reloaded(error)
             log.error("not reloaded; the old configuration stays: %s", error)
     raise ChildProcessError("HAProxy has exited")

@@ -281,7 +281,7 @@ core.register_fetches("paceline_done", function(txn, backend)
   local timings, fetches = fleets[backend].timings, txn.f
   local name = fetches:srv_name()
   if name and #timings < TIMINGS then
-    local count, queued_ms = fetches:srv_conn(name), txn:get_var("txn.paceline_queued") or "-"
+    local count, queued_ms = fetches:srv_conn(name), txn:get_var("txn.paceline_queued") or "missing"
     timings[#timings + 1] = string.format(
       "timing %s %d %.6f %d %s %s\n", name, fetches:status(), now_s(), count, queued_ms, txn:get_var("txn.paceline_timed")
     )
@@ -339,7 +339,7 @@ end
 
 local SERVER = {
   "name", "class", "tier", "slots", "limited", "service_s", "drag", "threshold",
-  "limit", "weight", "trials", "unused", "unused", "unused", "host", "port",
+  "limit", "weight", "trials", "host", "port",
 }
 local PLAN = {"policy", "d_fast", "d_slow", "p_fast", "p_slow", "safe_p_fast", "probe_s", "sticky", "time_every", "run"}
 local TEXT = {name = true, class = true, host = true, policy = true}
@@ -383,6 +383,7 @@ end)
 command("servers", function(backend, offset, list)
   if offset == "0" then staged[backend] = {} end
   for text in (list or ""):gmatch("[^,]+") do table.insert(staged[backend] or {}, new_server(backend, text)) end
+  return "staged"
 end)
 
 -- Answers with what has happened since the last plan.

@@ -37,7 +37,7 @@ _REPORTS_PER_TICK = 100
 _ANALYTIC_PLAN_S = 0.03  # the analytic plan is usually back this long after a tick
 _NO_MODULE = "this version of the Lua module is not loaded; add the lines above and reload HAProxy"
 _STICKY = "sessions are sticky, so HAProxy chooses the servers, by Paceline's weights"
-_OLD_LINES = "HAProxy's configuration lacks some of the lines above, so slots are not learned"
+_NO_LINE = "HAProxy's configuration lacks the line with paceline_queued; add the lines above and reload HAProxy"
 _UNSEEN = "many requests go on after their reply's headers or get no reply, so slots are not learned"
 
 
@@ -59,7 +59,6 @@ class Sidecar:
         self._totals: dict[tuple[str, str], int] = {}  # by server and column
         self._ask_at: dict[Backend, float] = {}
         self._has_module = False
-        self._tells_waits = True  # whether timings say how long a request was in HAProxy's queue
         self._until_run = 0  # sampled timings
         self._notices: set[str] = set()
 
@@ -70,15 +69,11 @@ class Sidecar:
         self.live.target_s = config.target
         self._entries = entries
 
-    @property
-    def _learns_limits(self) -> bool:
-        return self._tells_waits and self._histories.whole
-
     def _settle_policy(self) -> None:
         """Auto is hold while HAProxy's counts and timings are the whole truth, and otherwise jsq."""
         config, decider = self.config, self.live.decider
         probing = config.load_source == "probe" or (config.d, config.d_fast, config.d_slow) != (None, None, None)
-        alone = self._learns_limits and not (probing or self.live.router.traffic.shared)
+        alone = self._histories.whole and not (probing or self.live.router.traffic.shared)
         goal = config.goal().settled(alone=alone, analytic=not alone)
         settings = config.model_copy(update={"policy": goal.policy})
         if settings != decider.settings:
@@ -186,7 +181,8 @@ class Sidecar:
         orders = self._orders(routes, sticky, run)
         for offset in range(0, len(servers) or 1, _PER_COMMAND):
             listed = ",".join(map(encode, servers[offset : offset + _PER_COMMAND]))
-            await command(self._socket, f"paceline servers {self._backend} {offset} {listed}")
+            if "staged" not in await command(self._socket, f"paceline servers {self._backend} {offset} {listed}"):
+                raise ConnectionError(_NO_MODULE)
         first, *lines = (await command(self._socket, f"paceline plan {self._backend} {encode(orders)}")).split("\n")
         if not first.startswith("planned "):
             raise ConnectionError(_NO_MODULE)
@@ -196,7 +192,7 @@ class Sidecar:
             elif name in self._servers:
                 self._timed(name, *values)
         self._histories.follow(set(self._servers.values()), float(first.split()[1]), run)
-        self._notify({_STICKY: sticky, _OLD_LINES: not self._tells_waits, _UNSEEN: not self._histories.whole})
+        self._notify({_STICKY: sticky, _UNSEEN: not self._histories.whole})
 
     def _notify(self, notices: Mapping[str, bool]) -> None:
         for notice, applies in notices.items():
@@ -206,27 +202,28 @@ class Sidecar:
 
     def _timed(self, name: str, *values: str) -> None:
         status, ended, count, queued_ms, found_idle, arrived, requests, request = values
+        if queued_ms == "missing":
+            raise ConnectionError(_NO_LINE)
         live, backend = self.live, self._servers[name]
         method, _, path = request.encode().partition(b",")
         stands_for, ended_at = int(requests), float(ended)
         response_s = max(ended_at - float(arrived), 1e-6)
         kind = live.router.classes.of(name_of(method, path), requests=stands_for)
-        self._tells_waits = queued_ms != "-"
         # The wait is cut to whole milliseconds. Rounding it up keeps a request from overlapping the one before it.
-        waited_s = (int(queued_ms) + 1) / 1000 if self._tells_waits and int(queued_ms) > 0 else 0.0
+        waited_s = (int(queued_ms) + 1) / 1000 if int(queued_ms) > 0 else 0.0
         took_s = max(response_s - waited_s, 1e-6)
         served = int(status) < 400
         live.measurements.replies[int(status) // 100] += stands_for
-        live.board.results.record(int(status), kind, backend, requests=stands_for)
+        live.board.results.record(int(status), kind.name, backend, requests=stands_for)
         if of_status(int(status)) is FAILED:
             backend.replies.fail(stands_for)
         if served:
             kind.answered(response_s)
             live.measurements.pending[backend.place.speed_class] += [response_s] * stands_for
         was_idle = found_idle == name
-        self._proxy.replied(Reply(backend, kind, stands_for, served, took_s, not self._learns_limits, was_idle))
+        self._proxy.replied(Reply(backend, kind, stands_for, served, took_s, not self._histories.whole, was_idle))
         self._until_run -= stands_for > 1
-        if self._tells_waits and stands_for == 1:
+        if stands_for == 1:
             began_at = ended_at - took_s
             self._histories.add(backend, Timing(began_at, ended_at, int(count), kind, served, was_idle))
 

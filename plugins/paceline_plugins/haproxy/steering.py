@@ -23,7 +23,6 @@ class Server(NamedTuple):
     limit: int = 0  # its maxconn, unless the user's is lower. 0 gives back the user's
     weight: int = 0  # likewise
     trials: int = 0  # requests that it gets whatever the rule says
-    unused: str = "0/0/0"  # fields that a module copied from an earlier release still reads
     host: str = ""  # where to probe it, if at all
     port: int = 0
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from paceline_planner import InputError
 from paceline_testbed.scenarios.scenario import Scenario
+from paceline_workers.version import VERSION
 
 FORMAT = 1
 
@@ -78,8 +79,8 @@ class Recorder:
             "started": datetime.now().astimezone().isoformat(timespec="seconds"),
             "seed": scenario.seed,
             "scenario": scenario.model_dump(mode="json", by_alias=True, exclude_none=True),
-            "versions": {"python": platform.python_version()}
-            | {name: version(name) for name in ("paceline", "aiohttp", "httptools", "numba", "numpy")},
+            "versions": {"python": platform.python_version(), "paceline": VERSION}
+            | {name: version(name) for name in ("aiohttp", "httptools", "numba", "numpy")},
         }
         self.describe(complete=False)
         self._requests = (self.folder / "requests.csv").open("w", 1, "utf-8", "replace", newline="")

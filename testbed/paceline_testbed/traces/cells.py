@@ -1,9 +1,9 @@
 """Columns of numbers and of moments, however they are spelt. A column is read as a whole, in one spelling."""
 
 import re
-from array import array
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import datetime, timedelta, timezone
+from itertools import takewhile
 
 import numpy as np
 from dateutil import parser as dates
@@ -11,14 +11,17 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
-_SPACES = dict.fromkeys(map(ord, " '\u00a0\u202f\u2019"))
-_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_NUMBER = re.compile(r"[-+]?[\d.,' \u00a0\u202f\u2019]+(e[-+]?\d+)?", re.I)
-_CLOCK = re.compile(
-    r"(?:^|[\sT_,]+|(?<=\d{4}):)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?![\d:])\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*([a-z]{1,5}\b)?\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s+(?:utc|gmt))?",
-    re.I,
-)
+_SPACES = " '\u00a0\u202f\u2019"  # that group digits
+_WITH_MARK = {
+    mark: re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+)(\{mark}\d*)?(e[-+]?\d+)?", re.I)
+    for mark, other in (".,", ",.")
+}
+_NUMBER = re.compile(rf"[-+]?[\d.,{_SPACES}]+(e[-+]?\d+)?", re.I)
+_SECONDS = re.compile(r"(?<=\d:\d\d):([0-5]\d(?:[.,]\d+)?)(?![\d:])")
+_DAY_AND_MONTH = re.compile(r"\W*(\d\d?)[-./](\d\d?)[-./]")
+_NO_DAY = re.compile(r"[\d:.,]+ ?[a-z.]*", re.I)
+_DAY_S = 86400.0
+_NO_DATE = datetime(1904, 1, 1)  # stands in for the parts that a cell lacks
 UNITS_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SPELLINGS = {
     "ns": "ns|nsecs?|nanos?|nanosec(ond)?s?",
@@ -43,123 +46,99 @@ class BadCell(ValueError):
 
 
 def _decimal_mark(cells: Sequence[str], usual: str | None) -> str:
-    """`usual` is the mark that goes with the file's separator, if it suggests one."""
-    doubtful: dict[str, int] = {}
-    whole = False
-    for row, cell in enumerate(cells):
-        marks = [mark for mark in ".," if mark in cell]
-        whole |= not marks
-        if len(marks) == 2:
-            return max(marks, key=cell.rfind)
-        for mark in marks:
-            if not _GROUPED[mark].fullmatch(cell):
-                return mark
-            if cell.count(mark) > 1:
-                return "." if mark == "," else ","
-            doubtful.setdefault(mark, row)
-    for mark, row in doubtful.items():
-        if len(doubtful) == 1 and not whole:
-            return mark
-        if usual is None:
-            raise BadCell(row, f"the {mark!r} in {cells[row]!r} may mark decimals or thousands; save numbers ungrouped")
-    return usual or "."
+    """The one that fits every cell. `usual` is the one that goes with the file's separator, if that suggests one."""
+    fits = {mark: len(list(takewhile(form.fullmatch, cells))) for mark, form in _WITH_MARK.items()}
+    if (row := max(fits.values())) < len(cells):
+        raise BadCell(row, f"{cells[row]!r} is not a number like the others")
+    marks = [mark for mark in fits if fits[mark] == len(cells)]
+    marks = [mark for mark in marks if all(mark in cell for cell in cells)] or marks
+    if len(marks) > 1 and usual is None:
+        for row in (row for row, cell in enumerate(cells) if "." in cell or "," in cell):
+            raise BadCell(row, f"{cells[row]!r} may have a mark for decimals or thousands; save numbers ungrouped")
+    return usual if usual in marks else marks[0]
 
 
 def numbers(cells: Sequence[str], usual_mark: str | None = ".") -> Floats:
     mark = _decimal_mark(cells, usual_mark)
-    other = "," if mark == "." else "."
-    values = array("d")
+    plain = str.maketrans(mark, ".", _SPACES + ".,".replace(mark, ""))
+    values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         try:
-            if other in cell:
-                if not _GROUPED[other].fullmatch(cell.partition(mark)[0]):
-                    raise ValueError
-                cell = cell.replace(other, "")
-            elif not cell.isdecimal() and re.search(r"\d[ '\u00a0\u202f\u2019]\d{3}", cell):
-                cell = cell.translate(_SPACES)
-            values.append(float(cell.replace(",", ".")))
+            values[row] = float(cell.translate(plain))
         except ValueError:
-            raise BadCell(row, f"{cells[row]!r} is not a number like the others" if cell else "it is empty") from None
-    result = np.frombuffer(values)
-    if not np.isfinite(result).all():
-        row = int(np.argmin(np.isfinite(result)))
+            raise BadCell(row, f"{cell!r} is not a number like the others" if cell else "it is empty") from None
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values)))
         raise BadCell(row, f"{cells[row]!r} is not a finite number")
-    return result
+    return values
 
 
-def _day(text: str, day_first: bool) -> int | None:
-    """None if the text is no date in that order."""
-    text = text.strip(" ,[]")
-    if not text:
-        return 0
-    try:
-        day: date = dates.parse(text, dayfirst=day_first and not text[:4].isdecimal(), default=datetime(2000, 1, 1))
-    except (ValueError, OverflowError):
-        return None
-    numeric = re.match(r"(\d\d?)[-./](\d\d?)[-./]", text)
-    if numeric and day.day != int(numeric[1 if day_first else 2]):  # dateutil swaps the two when one order fails
-        return None
-    return day.toordinal()
+def _parsed(text: str, day_first: bool) -> tuple[float, str]:
+    """Seconds since `_NO_DATE`, and what all rows must have in common. Raises ValueError or OverflowError."""
+    numeric = _DAY_AND_MONTH.match(text)
+    text = re.sub(r"(?<=/\d{4}):", " ", text.strip("[]"))  # as in access logs
+    found = dates.parse(text, _NO_DATE, dayfirst=day_first and bool(numeric), tzinfos=_zone)
+    if numeric and found.day != int(numeric[1 if day_first else 2]):  # dateutil swaps the two when one order fails
+        raise ValueError
+    form = f"{'no date' if found.date() == _NO_DATE.date() else 'a date'}, in the time zone {found.tzname() or 'none'}"
+    return (found.replace(tzinfo=None) - (found.utcoffset() or timedelta()) - _NO_DATE).total_seconds(), form
 
 
-def _days(first_rows: dict[str, int]) -> list[int]:
-    texts = list(first_rows)
-    readings = [[_day(text, day_first) for text in texts] for day_first in (True, False)]
-    valid = [[day for day in days if day is not None] for days in readings if None not in days]
-    if not valid:
-        text = texts[max(days.index(None) for days in readings)]
-        raise BadCell(first_rows[text], f"{text!r} is not a date like the others")
-    if min(valid[0]) == 0 < max(valid[0]):
-        raise BadCell(first_rows[texts[valid[0].index(0)]], "it has no date, and other rows do")
-    offsets = [[day - min(days) for day in days] for days in valid]
-    # Of two readings that differ, one may be days in a row and the other months apart. Otherwise we cannot know.
-    likely = [days for days in offsets if max(days) <= len(texts) or offsets[0] == offsets[-1] or "." in texts[0]]
-    if not likely:
-        raise BadCell(first_rows[texts[1]], f"{texts[1]!r} may be day or month first; write dates like 2024-03-04")
-    return likely[0]
+def _zone(name: str | None, offset_s: int | None) -> timezone | None:
+    """Names such as CET are not looked up, since only differences between times count."""
+    if offset_s is None:
+        return timezone(timedelta(), name) if name else None
+    return timezone(timedelta(seconds=offset_s), "UTC")
+
+
+def _read_in_order(first_rows: dict[str, int], cells: Sequence[str], day_first: bool) -> Floats:
+    seconds, forms = [], []
+    for text, row in first_rows.items():
+        try:
+            second, form = _parsed(text, day_first)
+        except (ValueError, OverflowError):
+            raise BadCell(row, f"{cells[row]!r} is not a date and time" if text else "it is empty") from None
+        seconds.append(second)
+        forms.append(form)
+        if form != forms[0]:
+            raise BadCell(row, f"it has {form}, and the first row has {forms[0]}")
+    first_midnight = min(seconds) // _DAY_S * _DAY_S
+    return np.array([second - first_midnight for second in seconds])
+
+
+def _minutes(first_rows: dict[str, int], cells: Sequence[str]) -> Floats:
+    """In whichever order of day and month fits all. If both do, the days must follow each other in one."""
+    readings, errors = [], []
+    numeric = _DAY_AND_MONTH.match(cells[0])
+    for day_first in (True, False) if numeric else (True,):
+        try:
+            readings.append(_read_in_order(first_rows, cells, day_first))
+        except BadCell as error:
+            errors.append(error)
+    if not readings:
+        raise max(errors, key=lambda error: error.row)
+    if np.array_equal(readings[0], readings[-1]) or (numeric and "." in numeric[0]):
+        return readings[0]
+    for seconds in readings:
+        if np.diff(np.unique(seconds // _DAY_S)).max() == 1:
+            return seconds
+    row = list(first_rows.values())[int(np.argmax(readings[0] // _DAY_S != readings[0][0] // _DAY_S))]
+    raise BadCell(row, f"{cells[row]!r} may be day or month first; write dates like 2024-03-04")
 
 
 def _clock_times(cells: Sequence[str]) -> Floats:
-    """The date is parsed once for each spelling of it, which keeps millions of rows quick."""
-    seconds, day_numbers = array("d"), array("q")
-    numbered: dict[str, int] = {}
+    """Each minute is parsed once, which keeps millions of rows quick."""
+    seconds, rows = np.zeros(len(cells)), np.empty(len(cells), np.intp)
     first_rows: dict[str, int] = {}
-    first_zone = None
     for row, cell in enumerate(cells):
-        if not (match := _CLOCK.search(cell)):
-            try:
-                if len(cell) < 8 or ":" in cell:
-                    raise ValueError
-                cell = datetime.fromisoformat(cell).isoformat()
-            except ValueError:
-                cause = f"{cell!r} is not a date and time like the others" if cell else "it is empty"
-                raise BadCell(row, cause) from None
-            match = _CLOCK.search(cell)
-        assert match
-        hour, minute, second, half, zone, sign, zone_hour, zone_minute = match.groups()
-        hours, minutes = int(hour), int(minute)
-        rest = float(second.replace(",", ".")) if second else 0.0
-        if hours > (12 if half else 24) or minutes > 59 or rest >= 61:
-            raise BadCell(row, f"{cell!r} is not a time of day")
-        if half:
-            hours = hours % 12 + 12 * (half in "pP")
-        if sign:
-            minutes -= int(sign + "1") * (60 * int(zone_hour) + int(zone_minute or 0))
-        zone = "UTC" if sign or (zone and zone.upper() in ("Z", "GMT")) else (zone or "none").upper()
-        if zone != (first_zone := first_zone or zone):
-            raise BadCell(row, f"its time zone is {zone} and the first row's is {first_zone}; use one, or offsets")
-        day = cell[: match.start()] + " " + cell[match.end() :]
-        if day not in numbered:
-            numbered[day] = len(numbered)
-            first_rows[day.strip()] = row
-        seconds.append(3600 * hours + 60 * minutes + rest)
-        day_numbers.append(numbered[day])
-    by_text = dict(zip(first_rows, _days(first_rows), strict=True))
-    days = np.array([by_text[day.strip()] for day in numbered])
-    result: Floats = np.frombuffer(seconds) + 86400.0 * days[np.frombuffer(day_numbers, np.int64)]
-    if list(first_rows) == [""] and len(result) > 1 and np.diff(result).min() < -12 * 3600:
-        raise BadCell(int(np.diff(result).argmin()) + 1, "the times seem to pass midnight; add the date")
-    return result
+        if found := _SECONDS.search(cell):
+            seconds[row] = float(found[1].replace(",", "."))
+            cell = cell[: found.start()] + cell[found.end() :]
+        rows[row] = first_rows.setdefault(cell, row)
+    seconds += _minutes(first_rows, cells)[np.searchsorted(list(first_rows.values()), rows)]
+    if seconds.max() < _DAY_S and np.diff(seconds, prepend=0).min() < -_DAY_S / 2 and _NO_DAY.fullmatch(cells[0]):
+        raise BadCell(int(np.diff(seconds).argmin()) + 1, "the times seem to pass midnight; add the date")
+    return seconds
 
 
 def fold(name: str) -> str:
@@ -214,4 +193,4 @@ def moments(cells: Sequence[str], column: str, usual_mark: str | None, unit: str
 
 
 def is_time(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _CLOCK.search(cell)) and not cell.startswith("#")
+    return bool(_NUMBER.fullmatch(cell) or re.search(r"\d:\d\d", cell)) and not cell.startswith("#")

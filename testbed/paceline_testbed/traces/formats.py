@@ -31,7 +31,7 @@ _AWS = r'(\d{4}-\S{16,30}Z) (\S+) \S+:\d+ (\S+) ([-\d.]+) ([-\d.]+) ([-\d.]+) (\
 _GROUP_AND_CREATION = r'(?:.*?" \S+ \S+ \S+:targetgroup/([^/ ]+)\S*(?: "[^"]*" "[^"]*" "[^"]*" \S+ (\d{4}-\S+Z))?)?'
 _APPLICATION = re.compile(f"(?:https?|h2|grpcs|wss?) {_AWS}{_GROUP_AND_CREATION}")
 _CLASSIC = re.compile(_AWS + "()()")
-_TRAEFIK_COMMON = re.compile(r'\[([^]]{26})\] "([^"]*)" (\S+) (\S+) ".*" \d+ "([^"]*)" "([^"]*)" (\d+)ms\s*$')
+_TRAEFIK_COMMON = re.compile(r'\[([^]]{26})\] "([^"]*)" (\S+) (\S+) .* \d+ "?([^" ]*)"? "?([^" ]*)"? (\d+)ms\s*$')
 _NAMES_BACKEND = re.compile(r"(x.)?(upstream|backend)(.?(addr|address|host|hostport|server))?", re.I)
 
 
@@ -76,13 +76,17 @@ def _envoy_status(status: str | int, flags: str | None) -> int:
     return _unless_broken(int(status), not _BROKEN.isdisjoint((flags or "").split(",")))
 
 
-def _envoy(line: str) -> Entry:
+def _envoy(line: str) -> Entry | None:
     time, request, status, flags, duration, host, backend = _fields(_ENVOY.search(line))
+    if request == "- - -":  # a TCP connection, or one that brought no request
+        return None
     return _whole(iso_time(time), int(duration) * _MS, _envoy_status(status, flags), backend, host, request)
 
 
-def _envoy_json(line: str) -> Entry:
+def _envoy_json(line: str) -> Entry | None:
     record = _record(line)
+    if record.get("method", "") in (None, "-") and record["response_code"] in (0, "0", "-", None):  # a TCP connection
+        return None
     request = f"{record.get('method')} {record.get('path') or record.get('x-envoy-origin-path')}"
     at, duration_s = iso_time(record["start_time"]), float(record["duration"]) * _MS
     status = _envoy_status(record["response_code"], record.get("response_flags"))

@@ -1,6 +1,5 @@
 """A file or standard input as text, a piece at a time, however it is packed and encoded."""
 
-import codecs
 import gzip
 import io
 import os
@@ -11,7 +10,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from paceline_dispatcher.settings.textfile import encoding_of
+import chardet
+
 from paceline_planner import InputError, progress
 
 PIECE = 1 << 20  # characters at a time
@@ -19,18 +19,10 @@ LONGEST = 16 * PIECE  # line or JSON object. A trace may hold whole prompts
 _STANDARD_INPUT = Path("-")
 _GZIP = b"\x1f\x8b"
 _HOLE = bytes(8)  # logrotate's copytruncate can leave zeros where the older lines were
-_OTHER_PACKINGS = {b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"PK\x03\x04": "zip or Excel"}
-_START = 1024  # bytes that tell the encoding
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_START = 4096  # bytes that tell the encoding
 _FORETELLING = 8  # pieces, after which the length of the whole file can be told from them
 _MARGIN = 1.5  # for lines that get longer further on
-
-
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("paceline-cp1252", _as_windows_text)
 
 
 def _skip_zeros(binary: "io.BufferedReader[Any]") -> None:
@@ -63,15 +55,12 @@ class Source:
         binary = io.BufferedReader(gzip.GzipFile(fileobj=raw)) if packed else raw
         if size and binary.peek(_START).startswith(_HOLE):
             _skip_zeros(binary)
-        start = binary.peek(_START)[:_START]
-        for mark, packing in _OTHER_PACKINGS.items():
-            if start.startswith(mark):
-                raise InputError(f"{self.name} is not a text file but {packing}; unpack it, or save it as CSV")
-        text = io.TextIOWrapper(binary, encoding_of(start), "paceline-cp1252")
+        encoding = chardet.detect(binary.peek(_START)[:_START], include_encodings=_ENCODINGS)["encoding"]
+        if encoding is None:
+            raise InputError(f"{self.name} is not a text file; unpack it, or save it as CSV")
+        text = io.TextIOWrapper(binary, encoding, "replace")
         count = lines = 0
         while piece := text.read(PIECE):
-            if count == 0 and "\0" in piece[:_START]:
-                raise InputError(f"{self.name} is not a text file; unpack it, or save it as CSV")
             count += 1
             lines += piece.count("\n")
             task.done = raw.tell() if size else lines

@@ -50,6 +50,11 @@ class Sessions:
         self._backends = {token: backend for backend, token in self._tokens.items()}
         self._ring = sorted(self._tokens, key=self.token)
 
+    def rename(self, pool_name: str) -> None:
+        """The backends get other tokens, and must be taken again."""
+        self._pool_name = pool_name
+        self._tokens = {}
+
     def token(self, backend: Backend) -> int:
         """The number that stands for that backend in this pool."""
         name = f"{self._pool_name} {backend.estimate.key}"
