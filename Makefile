@@ -39,7 +39,7 @@ fuzz: .venv/dev
 # make bench NAME=race. In a network namespace, nothing can leave this machine.
 bench: .venv/bench $(if $(filter chats%,$(NAME)),.venv/gpus) $(if $(filter chats_aiperf,$(NAME)),.venv/bin/aiperf)
 	PACELINE_DYNAMO_PYTHON=$(CURDIR)/.venv/tools/dynamo/bin/python unshare --map-root-user --net sh -c \
-		'ip link set lo up && $(BIN)/python -m paceline_testbed.benchmarks $(NAME)'
+		'ip link set lo up && $(BIN)/python -m paceline_benchmarks $(NAME)'
 
 .venv/base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -71,5 +71,5 @@ TOOL = -m pip install --quiet --disable-pip-version-check -c constraints-tools.t
 	$(PYTHON) -m venv .venv/tools/dynamo
 	.venv/tools/dynamo/bin/python $(TOOL) aiohttp msgspec packaging prometheus-client pydantic PyYAML pyzmq uvloop zstandard
 	.venv/tools/dynamo/bin/python $(TOOL) --no-deps ai-dynamo ai-dynamo-runtime
-	$(BIN)/python -c 'from paceline_testbed.running.dynamo import tokenizer; tokenizer(download=True)'
+	$(BIN)/python -c 'from paceline_benchmarks.rigs.dynamo import tokenizer; tokenizer(download=True)'
 	touch $@

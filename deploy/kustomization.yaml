@@ -3,7 +3,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [kubernetes/fleet.yaml, kubernetes/monitoring.yaml]
 images:
-  - {name: paceline, newName: paceline, newTag: 0.1.0}  # where you pushed the image
+  - {name: paceline, newName: paceline, newTag: 0.2.0}  # where you pushed the image
 configMapGenerator:
   - {name: prometheus, files: [kubernetes/prometheus.yml, prometheus/alerts.yml]}
   - {name: grafana, files: [grafana/datasource.yml, grafana/provider.yml, grafana/paceline.json]}

@@ -79,14 +79,14 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
     if as_json:
         print_json(run.describe() | {"report": str(page)})
     else:
-        print_table(report.COLUMNS, report.rows(run))
         if scenario.clients_react:
-            out.print()
             print_table(report.GOODPUT_COLUMNS, report.goodput_rows(run))
+            out.print()
+        print_table(report.COLUMNS, report.rows(run))
         if scenario.speedup != 1:
             out.print(f"Times are the scenario's; the run's clock went at {scenario.speedup:.3g} times that speed.")
         for result in run.judged:
-            out.print(f"{result.name}: {result.verdict}")
+            out.print("\n".join(f"{result.name}: {line}" for line in result.verdict.splitlines()))
         out.print(f"Report: {page}")
     if run.interrupted:
         err.print(f"Interrupted. What was measured is in {page.parent}.")

@@ -9,6 +9,7 @@ from paceline.flags import FleetFlags, Json, PolicyFlags, RunFlags
 from paceline.output import err, out, print_json, print_table
 from paceline.working import working
 from paceline_planner import progress
+from paceline_planner.errors import counted
 from paceline_planner.units import show
 
 
@@ -76,7 +77,7 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
     for simulated in results:
         result = simulated.result
         for stage in simulated.stages:
-            mean = timed(stage["mean_response_s"], stage["intervals_s"].get("mean"))
+            mean = timed(stage["mean_response_s"], stage["intervals_s"].get("mean")) if stage["stable"] else "unstable"
             when = f"{simulated.name}, from {stage['start_s']:g} s"
             rows.append([when, f"{stage['load']:.2f}", mean, "–", show(stage["p99_response_s"]), "–", stage["plan"]])
             rows += class_rows(stage.get("request_classes", []))
@@ -87,7 +88,7 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
         rows.append([simulated.name, f"{simulated.system.load:.2f}", *shown, used, summary])
         rows += class_rows(simulated.request_classes)
     print_table(("Policy", "Load", "Mean", "p50", "p99", "Utilisation", "Plan"), rows)
-    out.print(f"{results[0].requests:,} requests, warm-up included; ± is the 95% interval.")
+    out.print(f"{counted(results[0].requests, 'request')}, warm-up included; ± is the 95% interval.")
     if not all(simulated.result.stable for simulated in results):
         capacity = results[0].system.fleet.capacity_per_s
         out.print(

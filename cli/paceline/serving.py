@@ -28,7 +28,7 @@ from paceline.flags import (
 )
 from paceline.output import err, print_json
 from paceline_planner import InputError, Sizes, limits, units
-from paceline_planner.errors import positive, within
+from paceline_planner.errors import counted, positive, within
 
 if TYPE_CHECKING:
     from paceline_dispatcher.settings.addresses import Address
@@ -83,8 +83,8 @@ def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json
     else:
         pools = loaded.by_pool()
         count = sum(len(pool.backends) for pool in pools.values())
-        routing = f" in {len(pools)} pools" if loaded.pools else f", policy {loaded.policy}"
-        print(f"{file} is valid: {count} backends{routing}, listening on {loaded.listen}")
+        routing = f" in {counted(len(pools), 'pool')}" if loaded.pools else f", policy {loaded.policy}"
+        print(f"{file} is valid: {counted(count, 'backend')}{routing}, listening on {loaded.listen}")
 
 
 def worker(

@@ -3,4 +3,4 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [picker.yaml, route.yaml]  # add istio.yaml or gke.yaml for those gateways
 images:
-  - {name: paceline, newName: paceline, newTag: 0.1.0}  # where you pushed the image
+  - {name: paceline, newName: paceline, newTag: 0.2.0}  # where you pushed the image

@@ -36,7 +36,7 @@ spec:
       terminationGracePeriodSeconds: 40
       containers:
         - name: picker
-          image: paceline:0.1.0
+          image: paceline
           args: [envoy, attach, --listen=0.0.0.0:9002, --admin=0.0.0.0:8081, --config=/etc/picker/paceline.toml]
           readinessProbe: {tcpSocket: {port: 9002}, periodSeconds: 2}
           # Keep answering until the gateway has stopped asking here.

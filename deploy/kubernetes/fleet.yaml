@@ -11,7 +11,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001}
       containers:
         - name: fast
-          image: paceline:0.1.0
+          image: paceline
           args: [worker, --listen=0.0.0.0:9000, --service-time=40ms, --name=fast]
           readinessProbe: {httpGet: {path: /healthz, port: 9000}, periodSeconds: 2}
 ---
@@ -35,7 +35,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001}
       containers:
         - name: slow
-          image: paceline:0.1.0
+          image: paceline
           args: [worker, --listen=0.0.0.0:9000, --service-time=200ms, --name=slow]
           readinessProbe: {httpGet: {path: /healthz, port: 9000}, periodSeconds: 2}
 ---
@@ -60,7 +60,7 @@ spec:
       terminationGracePeriodSeconds: 40
       containers:
         - name: dispatcher
-          image: paceline:0.1.0
+          image: paceline
           args: [serve, --listen=0.0.0.0:8080, --admin=0.0.0.0:8081, --fast=fast:9000, --slow=slow:9000, --share=redis://store:6379]
           readinessProbe: {httpGet: {path: /healthz, port: 8081}, periodSeconds: 2}
           # Keep accepting until the Service has stopped sending here.
@@ -119,5 +119,5 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001}
       containers:
         - name: load
-          image: paceline:0.1.0
+          image: paceline
           args: [emulate, --url=dispatcher:8080, --rate=40, --duration=1h]

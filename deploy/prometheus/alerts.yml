@@ -1,4 +1,5 @@
 # A page is for what users feel now, or soon will. A ticket can wait for the morning.
+# paceline_problem has the dashboard's own verdicts: 1 is a warning there, and 2 is red.
 # The rules for `up` expect the dispatchers' scrape job to be named paceline.
 groups:
   - name: paceline
@@ -19,46 +20,56 @@ groups:
           summary: Fewer dispatchers can be found than in the last two hours.
           description: Unless you scaled them down, find out why one has not come back.
       - alert: PacelineErrors
-        expr: |
-          rate(paceline_errors_total[2m]) / sum without (status) (rate(paceline_replies_total[2m])) > 0.05
-          and increase(paceline_errors_total[2m]) >= 3
+        expr: paceline_problem{kind="errors"} == 2
         for: 2m
         labels: {severity: page}
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the requests through {{ $labels.instance }} fail."
-          description: Open its dashboard, which names the paths and backends that the errors come from.
+          summary: Requests through {{ $labels.instance }} keep failing.
+          description: Open its dashboard, which names the paths that fail, and any backend that does worse than the others.
+      - alert: PacelineClientsLeaving
+        expr: paceline_problem{kind="clients_left"} == 2
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: Clients of {{ $labels.instance }} keep hanging up before their replies.
+          description: Open its dashboard, and look for a queue or for a backend that holds many requests.
       - alert: PacelineNoBackend
-        expr: max without (url, address) (paceline_backend_healthy) == 0
+        expr: paceline_problem{kind="no_backend"} == 2
         for: 1m
         labels: {severity: page}
         annotations:
           summary: No backend behind {{ $labels.instance }} is in service.
-          description: Open its dashboard for each backend's reason. They return by themselves once they answer.
+          description: Open its dashboard for each backend's reason. They return by themselves once they answer, unless drained.
       - alert: PacelineStandingQueue
-        expr: paceline_overloaded == 1
+        expr: paceline_problem{kind="overload"} == 2
         for: 2m
         labels: {severity: page}
         annotations:
           summary: Requests through {{ $labels.instance }} keep waiting, because the fleet is full.
           description: Add backends or send less. If traffic is as usual, look for backends that are down or have slowed.
+      - alert: PacelineWarning
+        expr: paceline_problem{kind=~"errors|slowed|unmatched"} == 1
+        for: 20m
+        labels: {severity: ticket}
+        annotations:
+          summary: The dashboard of {{ $labels.instance }} has long shown a warning of the kind {{ $labels.kind }}.
+          description: Open it. The warning says which requests are hit, and what to look at.
       - alert: PacelineBackendQueue
-        expr: paceline_backend_waiting > 2 * paceline_backend_concurrency
+        expr: paceline_problem{kind="backend_queue"} > 0
         for: 5m
         labels: {severity: ticket}
         annotations:
-          summary: Requests keep queueing at the backend {{ $labels.address }}.
-          description: Check whether it has slowed, or gets more than its share from sessions or other senders.
+          summary: Requests keep queueing at a backend of {{ $labels.instance }}.
+          description: The dashboard names it. Check whether it has slowed, or gets more than its share from sessions or other senders.
       - alert: PacelineBackendErrors
-        expr: |
-          rate(paceline_backend_failures_total[5m]) / rate(paceline_backend_requests_total[5m]) > 0.1
-          and increase(paceline_backend_failures_total[5m]) >= 3
+        expr: paceline_backend_suspect == 1
         for: 5m
         labels: {severity: ticket}
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the requests to the backend {{ $labels.address }} fail."
+          summary: The backend {{ $labels.address }} gives more bad replies than the others.
           description: Read its log. To take it out of service meanwhile, run paceline ctl drain with its address.
       - alert: PacelineBackendDown
-        expr: paceline_backend_healthy == 0
+        expr: paceline_backend_healthy == 0 and on (job, instance, pool) paceline_problem{kind="backend_down"} > 0
         for: 1m
         labels: {severity: ticket}
         annotations:

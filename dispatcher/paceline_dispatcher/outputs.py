@@ -24,7 +24,9 @@ _AT_EXIT_S = 1.0
 class Lines:
     """Writes lines to a file descriptor, which it owns. Those that cannot be written are dropped and counted."""
 
-    def __init__(self, descriptor: int, on_loss: Callable[[str], None] = lambda reason: None) -> None:
+    def __init__(self, descriptor: int, on_loss: Callable[[str], None], gather_s: float = 0.0) -> None:
+        """With `gather_s`, the thread rests after each write, instead of taking turns with the relay for each line."""
+        self._gather_s = gather_s
         self._descriptor = descriptor
         self._on_loss = on_loss
         self._closed = self._given_up = self._torn = False
@@ -56,7 +58,7 @@ class Lines:
             if self._lines.empty():
                 self._write(gathered)
                 gathered = b""
-                time.sleep(0.02)  # gather lines, instead of taking turns with the relay for each one
+                time.sleep(self._gather_s)
         self._write(gathered)
         os.close(self._descriptor)
 
@@ -88,7 +90,7 @@ class _Text(io.TextIOBase):
     """Stands in for standard output or standard error."""
 
     def __init__(self, descriptor: int) -> None:
-        self.lines = Lines(os.dup(descriptor))
+        self.lines = Lines(os.dup(descriptor), lambda reason: None)
         self._unended = ""
 
     def write(self, text: str) -> int:

@@ -50,3 +50,10 @@ def show(duration_s: float | None) -> str:
     if duration_s >= 1:
         return f"{duration_s:.3f} s"
     return f"{duration_s * 1e3:.{1 if duration_s >= 0.01 else 2}f} ms"
+
+
+def show_share(share: float | None) -> str:
+    """Only all is 100%, and only none is 0%."""
+    if share is None:
+        return "–"
+    return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"

@@ -140,7 +140,7 @@ class Client:
     async def attempt(
         self, tried: list[Backend], kind: RequestClass, headers: Mapping[str, str] = _NO_HEADERS
     ) -> Attempt:
-        """Raises NoBackend when every backend has been tried. Requests take turns by the key in their `headers`."""
+        """Raises NoBackend when every backend has been tried. Clients take turns by the keys in their `headers`."""
         began_at = monotonic()
         if self._starting is None:
             self._starting = asyncio.create_task(self._balancer.start())

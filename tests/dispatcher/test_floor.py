@@ -11,11 +11,11 @@ import random
 
 import pytest
 
+from paceline_benchmarks import floor as live
 from paceline_dispatcher.routing.choosing.sessions import Sessions, digest
 from paceline_dispatcher.routing.job import Need
 from paceline_dispatcher.routing.outcome import SERVED
 from paceline_planner import Fleet, Group, Plan
-from paceline_testbed.benchmarks import floor as live
 from support.simulated import Ticket, World
 from weather.clients import Clients
 from weather.clock import simulated

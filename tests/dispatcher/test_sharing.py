@@ -10,9 +10,9 @@ from statistics import fmean
 import pytest
 from pytest import approx
 
+from paceline_benchmarks.large_sharing import simulate_sharing
 from paceline_dispatcher.sharing.messages import MOST_BYTES
 from paceline_planner import Fleet, Plan, System
-from paceline_testbed.benchmarks.large_sharing import simulate_sharing
 from weather.clients import Clients, Request
 from weather.clock import now, run, simulated
 from weather.servers import FLEETS, capacity_per_s, fleet

@@ -8,12 +8,12 @@ import pytest
 import redis.asyncio
 from playwright.async_api import expect
 
+from paceline_benchmarks.rigs.store import Store
 from paceline_dispatcher.inference import tokens
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.sharing import echo
 from paceline_planner import InputError
 from paceline_testbed.running.processes import free_port
-from paceline_testbed.running.store import Store
 from support import get, need, result_of, serve, status_when, until
 from support.inference import Server, post
 from support.sockets import request

@@ -6,9 +6,9 @@ from statistics import geometric_mean
 import numpy as np
 import pytest
 
+from paceline_benchmarks.rigs.gpus import FLEETS
 from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.learning import grid, starts
-from paceline_testbed.scenarios.gpus import FLEETS
 from weather.chats import limits_through_overload, race
 from weather.clock import run
 

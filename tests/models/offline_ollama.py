@@ -10,7 +10,7 @@ import ollama
 import openai
 import pytest
 
-from paceline_testbed.running import llama
+from paceline_benchmarks.rigs import llama
 from paceline_testbed.running.processes import free_port
 from support import get, need, serve
 

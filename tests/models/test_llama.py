@@ -9,7 +9,7 @@ import aiohttp
 import openai
 import pytest
 
-from paceline_testbed.running import llama
+from paceline_benchmarks.rigs import llama
 from support import get, need, serve, status_when
 
 CLIENTS, TOKENS = 6, 2

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from paceline_testbed.running import llama
+from paceline_benchmarks.rigs import llama
 from support import ROOT, alone, need
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from paceline_benchmarks.rigs.store import Store
 from paceline_testbed.running.processes import free_port, python
-from paceline_testbed.running.store import Store
 from support import ROOT, get, need, until
 
 DEPLOY = ROOT / "deploy"

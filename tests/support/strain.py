@@ -9,7 +9,7 @@ from subprocess import Popen
 
 import aiohttp
 
-from paceline_testbed.benchmarks.common import start_paceline
+from paceline_benchmarks.common import start_paceline
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port
 

@@ -5,9 +5,9 @@ import subprocess
 
 import pytest
 
+from paceline_benchmarks import conditions, overload
+from paceline_benchmarks.resources import ask_distinct_paths
 from paceline_dispatcher.routing.traffic.classes import name_of
-from paceline_testbed.benchmarks import conditions, overload
-from paceline_testbed.benchmarks.resources import ask_distinct_paths
 from paceline_testbed.running import peers
 from paceline_testbed.scenarios.contenders import LEAST_TIME
 from support import missing, need

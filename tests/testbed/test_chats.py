@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import pytest
 
-from paceline_testbed.benchmarks import chats
-from paceline_testbed.results.chats import Figures
-from paceline_testbed.running import chatting, dynamo, routers
+from paceline_benchmarks import chats
+from paceline_benchmarks.rigs import chatting, dynamo, routers
+from paceline_benchmarks.rigs.chat_figures import Figures
+from paceline_benchmarks.rigs.conversations import Turn, conversations
+from paceline_benchmarks.rigs.gpus import FLEETS
 from paceline_testbed.running.processes import StartError
-from paceline_testbed.scenarios.conversations import Turn, conversations
-from paceline_testbed.scenarios.gpus import FLEETS
 from support.sockets import reply
 
 ROLE = b'data: {"choices": [{"delta": {"role": "assistant", "content": null}}]}\n'

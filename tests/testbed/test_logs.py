@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from paceline_benchmarks.rigs.recording import WRITERS, record
 from paceline_planner import InputError
 from paceline_testbed.replaying.replay import replay
-from paceline_testbed.running.recording import WRITERS, record
 from paceline_testbed.scenarios.scenario import load
 from paceline_testbed.traces import logs, nginx, reading
 from support import ROOT, need

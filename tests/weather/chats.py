@@ -12,6 +12,10 @@ from itertools import product
 from statistics import geometric_mean
 from types import SimpleNamespace
 
+from paceline_benchmarks.rigs import chatting
+from paceline_benchmarks.rigs.chat_figures import figures
+from paceline_benchmarks.rigs.conversations import conversations
+from paceline_benchmarks.rigs.gpus import FLEETS, FULL_AT_S, LOADS, OVERLOAD
 from paceline_dispatcher.http.heads import Request
 from paceline_dispatcher.inference.catalogue import Catalogue
 from paceline_dispatcher.inference.inquiry import Desk, Inquiry
@@ -20,10 +24,6 @@ from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.inference.shelf import Shelf
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.routing.choosing.sessions import Sessions
-from paceline_testbed.results.chats import figures
-from paceline_testbed.running import chatting
-from paceline_testbed.scenarios.conversations import conversations
-from paceline_testbed.scenarios.gpus import FLEETS, FULL_AT_S, LOADS, OVERLOAD
 from weather.clock import now, run
 from weather.dispatcher import Dispatcher
 from weather.gpus import GpuServer

@@ -6,7 +6,7 @@ from collections import deque
 from contextvars import Context, ContextVar
 from weakref import WeakSet
 
-from paceline_testbed.running.virtual import SkippingLoop
+from paceline_benchmarks.rigs.virtual import SkippingLoop
 
 _PROCESS = ContextVar("process", default=None)
 OUTSIDE = Context()  # for timers that belong to no process

@@ -16,10 +16,10 @@ from statistics import geometric_mean
 from typing import NamedTuple
 from unittest.mock import patch
 
+from paceline_benchmarks.rigs import gpus
 from paceline_dispatcher.routing.admission.limits import Conditions
 from paceline_dispatcher.routing.choosing import scores
 from paceline_planner import Plan
-from paceline_testbed.scenarios import gpus
 from weather import chats, conditions, floor
 from weather.clients import Clients
 from weather.clock import now, run

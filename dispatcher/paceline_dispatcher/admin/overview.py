@@ -59,6 +59,7 @@ def history(journals: Sequence[tuple[Incidents, str | None]], now: float) -> dic
                 "kind": incident.latest.kind,
                 "pool": pool,
                 "emergency": incident.latest.emergency,
+                "rank": incident.latest.rank,
                 "summary": incident.latest.summary,
                 "detail": incident.latest.detail,
                 "paths": list(incident.latest.paths),

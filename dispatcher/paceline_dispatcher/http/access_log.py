@@ -23,7 +23,7 @@ def _open(path: Path) -> int:
 class AccessLog:
     def __init__(self, path: Path) -> None:
         try:
-            self._lines = Lines(_open(path), self._losing)
+            self._lines = Lines(_open(path), self._losing, gather_s=0.02)
         except OSError as error:
             raise InputError(f"access_log: cannot open {path}: {error.strerror}") from None
         self.close = self._lines.close

@@ -39,9 +39,9 @@ class Problem(NamedTuple):
     since: float | None = None  # if it began before it was found
 
     @property
-    def rank(self) -> tuple[bool, int]:
+    def rank(self) -> int:
         """The worst problem has the lowest."""
-        return not self.emergency, KINDS.index(self.kind)
+        return KINDS.index(self.kind) + (0 if self.emergency else len(KINDS))
 
 
 @dataclass(slots=True, eq=False)

@@ -37,7 +37,8 @@ class StoreUrl:
         """The number of the database only names the channels, so a store need not have that many."""
         from redis.asyncio import ConnectionPool
 
-        pool: Any = ConnectionPool(**self.options | {"db": 0} | ours)
+        options: dict[str, Any] = self.options | {"db": 0} | ours
+        pool: Any = ConnectionPool(**options)
         made: AbstractConnection = pool.make_connection()
         return made
 

@@ -1,7 +1,9 @@
 """A stretch's requests and its learned fleet, in the planner's simulator."""
 
 import math
+import random
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from paceline_dispatcher.routing.fleet.fit import Fit
 from paceline_planner import Curve, Fleet, Group, Plan, Sizes, System, finite
 from paceline_planner.simulator import Phase, simulate
+from paceline_testbed.replaying.capped import Capped, Choose
 from paceline_testbed.replaying.learning import Learned
 from paceline_testbed.replaying.rules import By, Rule
 from paceline_testbed.replaying.stretches import Ints, Stretch
@@ -143,12 +146,29 @@ class Model:
         """Backends are chosen afresh. The logged choices with the logged sizes would only give the log back."""
         twins = {curve: backend for backend, curve in reversed(self.curves.items())}
         added = self.curves.get(len(rule.weights))
-        weights = rule.weights if added is None else np.append(rule.weights, rule.weights[twins[added]])
+        like = [*range(len(rule.weights)), *([] if added is None else [twins[added]])]
+        weights = rule.weights[like]
+        if rule.caps is not None:
+            capped = Capped(self.curves, rule.caps[like], self._chooser(rule, weights, random.Random(seed)))
+            return self._as_clients_see(capped.run(self.stretch.at / self.traffic, self.sizes, self.phases))
         if rule.by is By.COUNTS:
             return self.under(Plan("jsq-d", d=rule.sampled or len(self.curves)), seed, weights)
         if rule.by is By.SPEED:
             return self.under(Plan("hold"), seed, classed=False)
         return self._blindly(rule.by, weights, np.random.default_rng(seed))
+
+    def _chooser(self, rule: Rule, weights: Floats, rng: random.Random) -> Choose:
+        """The rule among backends that have room. One that goes by turns is taken to choose by chance."""
+
+        def choose(free: list[int], counts: Mapping[int, int]) -> int:
+            if rule.by is By.SPEED:
+                return min(free, key=self.curves.__getitem__)
+            if rule.by is By.COUNTS:
+                sample = rng.sample(free, min(rule.sampled or len(free), len(free)))
+                return min(sample, key=lambda backend: counts[backend] / weights[backend])
+            return rng.choices(free, weights[free].tolist())[0]
+
+        return choose
 
     def _blindly(self, by: By, weights: Floats, rng: np.random.Generator) -> Floats:
         """Where the choice ignores load, each backend is a queue on its own."""

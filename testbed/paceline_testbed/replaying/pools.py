@@ -6,6 +6,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from paceline_planner import InputError
+from paceline_planner.errors import counted
 from paceline_testbed.replaying.stretches import Ints
 from paceline_testbed.traces.logs import Log
 
@@ -58,8 +59,11 @@ def _title(log: Log, members: NDArray[np.bool_]) -> str:
     return site or log.backends[np.bincount(log.backend[rows]).argmax()]
 
 
-def narrow(log: Log, wanted: str | None) -> None:
-    """Keeps the requests that reached a backend of the pool with this name or backend, or else of the busiest."""
+def narrow(log: Log, wanted: str | None) -> int:
+    """Keeps the requests that reached a backend of the pool with this name or backend, or else of the busiest.
+
+    Returns how many more were meant for that pool, and failed before they reached a backend.
+    """
     _require_fields(log)
     pools = _pools(log)
     requests = np.bincount(log.backend, minlength=len(pools))
@@ -67,7 +71,9 @@ def narrow(log: Log, wanted: str | None) -> None:
     requests[0] = 0
     sizes = np.bincount(pools, requests)
     ranked = [pool for pool in np.argsort(-sizes, kind="stable")[:_LISTED] if sizes[pool]]
-    titles = [f"{_title(log, (pools == pool) & (requests > 0))} ({sizes[pool]:,.0f} requests)" for pool in ranked]
+    titles = [
+        f"{_title(log, (pools == pool) & (requests > 0))} ({counted(int(sizes[pool]), 'request')})" for pool in ranked
+    ]
     chosen = ranked[0]
     if wanted is not None:
         found = log.backend == log.backends.index(wanted) if wanted in log.backends else np.zeros(len(log.at), bool)
@@ -84,5 +90,9 @@ def narrow(log: Log, wanted: str | None) -> None:
             f"The log has several pools of backends: {', '.join(titles)}. "
             f"This is about {_title(log, members)}; choose another with --pool."
         )
-    if not members[log.backend].all():
-        log.keep(members[log.backend])
+    ours = members[log.backend]
+    meant = np.isin(log.site, np.unique(log.site[ours]))
+    refused = int(np.sum(meant & (log.backend == 0) & (log.failed > 0)))
+    if not ours.all():
+        log.keep(ours)
+    return refused

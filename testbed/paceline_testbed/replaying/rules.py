@@ -11,8 +11,10 @@ from paceline_testbed.replaying.learning import Learned
 from paceline_testbed.traces.cells import Floats
 
 _LOOKED_AT = 3000  # choices
+_ROUNDED_S = 0.002  # by which two logged moments may be out of order
 _SLIPS = (0.02, 0.1, 0.25, 0.5)  # shares of choices that a rule may miss, as logged times are not exact
 _EQUAL = 1.1  # weights within this factor were not meant to differ
+_QUEUED = 10  # requests that were sent to a backend from the balancer's queue, and so show its cap
 _SIMPLER = 0.02  # in log-likelihood for each choice: what a rule must gain over an earlier one
 
 
@@ -29,6 +31,7 @@ class Rule:
     by: By
     weights: Floats  # by backend
     sampled: int | None = None  # backends that it compares, if not all
+    caps: Floats | None = None  # by backend, if the balancer queued the requests beyond them
 
 
 def _chances(costs: Floats, chosen: Floats, sampled: int | None = None) -> Floats:
@@ -41,7 +44,21 @@ def _chances(costs: Floats, chosen: Floats, sampled: int | None = None) -> Float
     return np.asarray((((worse + equal) / present) ** sampled - (worse / present) ** sampled) / equal)
 
 
-def _candidates(learned: Learned, curves: dict[int, Curve]) -> Iterator[tuple[Rule, Floats]]:
+def _caps(learned: Learned) -> Floats | None:
+    """A request that leaves the balancer's queue takes its backend's last place. Logged times make some seem not to."""
+    stretch = learned.stretch
+    caps = np.full(len(stretch.backends), np.inf)
+    for backend, history in enumerate(learned.histories):
+        queued = stretch.queued_s[history.rows] > 0
+        if queued.sum() >= _QUEUED:
+            counts = history.counts[
+                np.searchsorted(history.times, stretch.sent_at[history.rows][queued] + _ROUNDED_S) - 1
+            ]
+            caps[backend] = max(1, np.bincount(counts).argmax())
+    return caps if np.isfinite(caps).any() else None
+
+
+def _candidates(learned: Learned, curves: dict[int, Curve], caps: Floats | None) -> Iterator[tuple[Rule, Floats]]:
     """Each with its chance of every choice that was made. The first is the choice by weights alone."""
     stretch = learned.stretch
     count = len(stretch.backends)
@@ -53,8 +70,11 @@ def _candidates(learned: Learned, curves: dict[int, Curve]) -> Iterator[tuple[Ru
     rows = np.arange(0, len(stretch.at), 1 + len(stretch.at) // _LOOKED_AT)
     choice = np.arange(len(rows)), stretch.backend[rows]
     there = there[rows]
+    counts = learned.counts_at(stretch.sent_at[rows]).astype(np.float64)
+    if caps is not None:  # a full backend is no choice, and a request from the queue has none
+        there[(counts >= caps) | (stretch.queued_s[rows] > 0)[:, None]] = np.nan
     there[choice] = 0
-    counts = learned.counts_at(stretch.sent_at[rows]) + there
+    counts += there
     each = [curves.get(backend, Curve(1e9)) for backend in range(count)]
     equal = np.ones(count)
     shares = np.bincount(stretch.backend) / np.maximum(exposure, 1)
@@ -79,8 +99,9 @@ def _candidates(learned: Learned, curves: dict[int, Curve]) -> Iterator[tuple[Ru
         yield rule, _chances(costs, costs[choice][:, None], rule.sampled)
 
 
-def logged_rule(learned: Learned, curves: dict[int, Curve]) -> Rule:
-    (best, blind), *others = _candidates(learned, curves)
+def logged_rule(learned: Learned, curves: dict[int, Curve], has_maxconn: bool) -> Rule:
+    caps = _caps(learned) if has_maxconn else None
+    (best, blind), *others = _candidates(learned, curves, caps)
     highest = float(np.log(blind).mean())
     for rule, chances in others:
         if rule.sampled and learned.stretch.blurred:  # blurred counts make least-connections look like this
@@ -89,4 +110,5 @@ def logged_rule(learned: Learned, curves: dict[int, Curve]) -> Rule:
         if score > highest + _SIMPLER:
             best, highest = rule, score
     equal = best.weights.max() < _EQUAL * best.weights.min()
-    return replace(best, name=best.name.removeprefix("weighted ")) if equal else best
+    name = best.name.removeprefix("weighted ") if equal else best.name
+    return replace(best, name=name if caps is None else f"{name} with maxconn and a queue", caps=caps)

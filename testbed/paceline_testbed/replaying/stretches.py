@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paceline_planner import InputError
+from paceline_testbed.replaying.peak import peak_of
 from paceline_testbed.traces.cells import Floats
 from paceline_testbed.traces.logs import Log
 
@@ -15,7 +16,7 @@ MOST_BACKENDS = 1000  # in one stretch
 _LENGTH, _EACH = 8000, 100  # requests in a stretch, and at least so many for each backend
 _FEWEST, _GENERATIONS = 500, 4  # requests in a stretch, where it has over so many times the backends of any moment
 _BUDGET = 48_000  # requests that are replayed, in all stretches together
-_PEAK = 1000  # requests in a row, whose rate is good to 3%
+_RUN = 1000  # requests in a row, whose rate is good to 3%
 _SHORTEST_S = 2e-4  # most logs count in milliseconds, and so have durations of 0
 _UNBLURRED_S = 2.0  # requests that take this long overlap much the same, wherever in their second they ended
 _MISSED = 30  # requests that a backend would have had, before it is taken to have been away
@@ -34,6 +35,7 @@ class Stretch:
     sent_at: Floats
     ended_at: Floats  # at the backend
     response_s: Floats
+    queued_s: Floats  # in the balancer
     outside_s: Floats  # the part of that which no routing changes, such as a slow client's
     served: NDArray[np.bool_]
     backend: Ints  # into `backends`
@@ -44,7 +46,7 @@ class Stretch:
     @property
     def rate_per_s(self) -> float:
         """As most requests met it, which a pause does not change."""
-        return float(np.median(_rates_per_s(self.at, _PEAK)))
+        return float(np.median(_rates_per_s(self.at, _RUN)))
 
     @cached_property
     def whole(self) -> tuple[float, float]:
@@ -88,10 +90,6 @@ def _rates_per_s(at: Floats, run: int) -> Floats:
     return run / np.maximum(np.diff(marks), _SHORTEST_S)
 
 
-def peak_per_s(log: Log) -> float:
-    return float(_rates_per_s(log.at, _PEAK).max())
-
-
 def _stretch(log: Log, rows: slice) -> Stretch:
     numbers, local = np.unique(log.backend[rows], return_inverse=True)
     if len(numbers) > MOST_BACKENDS:
@@ -110,6 +108,7 @@ def _stretch(log: Log, rows: slice) -> Stretch:
         sent_at=at + sent_s,
         ended_at=at + sent_s + backend_s,
         response_s=np.maximum(response_s, backend_s),
+        queued_s=queued_s,
         outside_s=np.maximum(response_s - queued_s - backend_s, 0.0),
         served=log.failed[rows] == 0,
         backend=ranks[local],
@@ -135,13 +134,19 @@ def _length(log: Log) -> int:
     return length
 
 
+def quick_s(log: Log) -> float:
+    """A guess at the service time that waiting hardly changes."""
+    return float(np.nanquantile(log.response_s[:: 1 + len(log.at) // _BUDGET], 0.25))
+
+
 def stretches(log: Log) -> list[Stretch]:
-    """The whole log, or evenly spaced parts of it. The busiest comes first."""
+    """The whole log, or evenly spaced parts of it. The one with the peak comes first."""
     count = len(log.at)
     length = _length(log)
     parts = max(1, count // length)
     bounds = np.linspace(0, count, parts + 1).astype(int)
-    busiest = int(np.argmin(log.at[bounds[1:] - 1] - log.at[bounds[:-1]]))
+    peak = peak_of(log.at, quick_s(log))
+    busiest = int(np.searchsorted(log.at[bounds[:-1]], peak.began_at + peak.window_s / 2, "right")) - 1
     taken = min(parts, max(1, _BUDGET // max(length, _LENGTH)))
     # One from each equal share of the log, so that together they stand for all of it.
     shares = np.array_split(np.arange(parts), taken)

@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from paceline_planner.units import show_share
 from paceline_testbed.emulate import Run
 from paceline_testbed.reports.charts import COLOURS, panels, time_unit
+from paceline_testbed.results.analysis import Result
 from paceline_testbed.results.goodput import replied_at_s
 from paceline_testbed.running.records import Record
 from paceline_testbed.scenarios.scenario import fleet_of
@@ -13,6 +15,20 @@ from paceline_testbed.traces.cells import Floats
 
 def _unit(run: Run) -> tuple[float, str]:
     return time_unit(run.results[0].whole.mean_response_s or 1.0)
+
+
+def _lost_some(run: Run) -> bool:
+    return any(result.whole.failures for result in run.results)
+
+
+def _label(run: Run, result: Result) -> str:
+    """Times are of the requests that were served, so they never stand without that share."""
+    name = "measured" if len(run.results) == 1 else result.name
+    return f"{name} ({show_share(result.whole.served_share)} served)" if _lost_some(run) else name
+
+
+def _titled(run: Run, title: str) -> str:
+    return f"{title}, of served requests only" if _lost_some(run) else title
 
 
 def _scaled(values: list[float | None], factor: float) -> Floats:
@@ -30,8 +46,7 @@ def against_load(run: Run) -> Figure | None:
         loads = _scaled([stage.load for stage in stages], 1.0)
         means = _scaled([s.mean_response_s for s in stages], factor)
         errors = _scaled([s.interval_s or 0 for s in stages], factor)
-        label = "measured" if alone else result.name
-        axes.errorbar(loads, means, errors, fmt="o" if alone else "o-", capsize=3, label=label)
+        axes.errorbar(loads, means, errors, fmt="o" if alone else "o-", capsize=3, label=_label(run, result))
         for key, style, label in (
             ("predicted_mean_s", "s--", "predicted for this fleet"),
             ("mean_field_mean_s", "^:", "mean-field theory"),
@@ -39,7 +54,9 @@ def against_load(run: Run) -> Figure | None:
             values = [getattr(stage, key) for stage in stages]
             if alone and any(values):
                 axes.plot(loads, _scaled(values, factor), style, markersize=4, label=label)
-    axes.set(title="Latency against load", xlabel="load", ylabel=f"mean response time ({unit})", ylim=(0, None))
+    axes.set(
+        title=_titled(run, "Latency against load"), xlabel="load", ylabel=f"mean response time ({unit})", ylim=(0, None)
+    )
     axes.set_xlim(0, max(1.0, axes.get_xlim()[1]))
     axes.legend()
     return figure
@@ -50,7 +67,7 @@ def distributions(run: Run) -> Figure | None:
     factor, unit = _unit(run)
     alone = len(run.results) == 1
     first = run.results[0]
-    curves = [("measured" if alone else result.name, result.responses_s, "-") for result in run.results]
+    curves = [(_label(run, result), result.responses_s, "-") for result in run.results]
     if alone and first.simulated_s is not None:
         curves.append(("same requests, simulated", first.simulated_s, "--"))
     for label, times, style in curves:
@@ -58,7 +75,9 @@ def distributions(run: Run) -> Figure | None:
             shares = np.geomspace(1, max(1 / len(times), 1e-3), 150)
             axes.semilogy(np.quantile(times, 1 - shares) * factor, shares, style, label=label)
     axes.set_yticks([1, 0.1, 0.01, 0.001], ["100%", "10%", "1%", "0.1%"])
-    axes.set(title="Latency distribution", xlabel=f"response time ({unit})", ylabel="requests that took longer")
+    axes.set(
+        title=_titled(run, "Latency distribution"), xlabel=f"response time ({unit})", ylabel="requests that took longer"
+    )
     axes.legend()
     return figure
 
@@ -123,8 +142,14 @@ def over_time(run: Run) -> Figure | None:
     else:
         edges = np.array([at_s[0], *(step.end_s for step in run.work.steps)])
         sent = np.array([np.nan if step.users else step.rate_per_s for step in run.work.steps])
-    rates.stairs(sent, edges, baseline=None, color=COLOURS[8], label="sent")
-    rates.plot(at_s, [status["arrival_rate"] / run.scenario.speedup for status in statuses], label="estimated")
+    rates.stairs(
+        sent, edges, baseline=None, color=COLOURS[8], label="new requests" if run.scenario.clients.retries else "sent"
+    )
+    rates.plot(
+        at_s,
+        [status["arrival_rate"] / run.scenario.speedup for status in statuses],
+        label="estimated" + ", with retries" * bool(run.scenario.clients.retries),
+    )
     rates.set(title=f"Arrival rate and plan under {name}", ylabel="requests/s", ylim=(0, None))
     for key in ("p_slow", "p_fast", "patience", "wait_weight"):
         if any(status["plan"].get(key) is not None for status in statuses):
@@ -154,20 +179,28 @@ def goodput_over_time(run: Run) -> Figure | None:
 
 
 def comparison(run: Run) -> Figure | None:
-    results = sorted((r for r in run.results if r.whole.mean_response_s), key=lambda r: -(r.whole.mean_response_s or 0))
+    """The contender that served most is at the top, and of those that served alike, the quickest."""
+    timed = (result for result in run.results if result.whole.mean_response_s)
+    results = sorted(timed, key=lambda r: (round(r.whole.served_share, 2), -(r.whole.mean_response_s or 0)))
     if len(results) < 2:
         return None
-    figure, (means, tails) = panels(1, 2, width=2.7)
+    count = 2 + _lost_some(run)
+    figure, all_axes = panels(1, count, width=5.4 / count)
+    *shares, means, tails = all_axes
     factor, unit = _unit(run)
     rows = range(len(results))
     colours = [COLOURS[0] if result.plan else "#a9b4c0" for result in results]
+    for axes in shares:
+        axes.barh(rows, [100 * result.whole.served_share for result in results], color=colours)
+        axes.set(xlabel="served (%)", xlim=(0, 100))
     errors = _scaled([r.whole.interval_s or 0 for r in results], factor)
     means.barh(rows, _scaled([r.whole.mean_response_s for r in results], factor), xerr=errors, color=colours, capsize=2)
     tails.barh(rows, _scaled([r.whole.p99_response_s for r in results], factor), color=colours)
-    means.set_yticks(rows, [result.name for result in results])
-    means.set(xlabel=f"mean ({unit})")
+    means.set(xlabel=f"mean ({unit})", yticks=[])
     tails.set(xlabel=f"p99 ({unit})", yticks=[])
-    figure.suptitle("The same requests through each (Paceline in blue)", fontsize=11)
+    all_axes[0].set_yticks(rows, [result.name for result in results])
+    title = "Share served, and the times of those only" if shares else "The same requests through each"
+    figure.suptitle(f"{title} (Paceline in blue)", fontsize=11)
     return figure
 
 

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from paceline_dispatcher.admin.server import page_file
 
 
-def paragraph(text: str, soft: bool = False) -> str:
-    return ('<p class="soft">' if soft else "<p>") + escape(text).replace("\n", "<br>") + "</p>"
+def paragraph(text: str, soft: bool = False, lead: str = "") -> str:
+    opening = ('<p class="soft">' if soft else "<p>") + f"<b>{escape(lead)}</b> " * bool(lead)
+    return opening + escape(text).replace("\n", "<br>") + "</p>"
 
 
 def section(title: str, *parts: str) -> str:
@@ -28,9 +29,11 @@ def tiles(figures: Mapping[str, tuple[str, str]]) -> str:
     return f'<div class="tiles">{"".join(parts)}</div>'
 
 
-def table(columns: Sequence[str], rows: Iterable[Sequence[str]], ends_in_text: bool = False) -> str:
-    head = "".join(f"<th>{escape(name)}" for name in columns)
-    body = "\n".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows)
+def table(columns: Sequence[str], rows: Sequence[Sequence[str]], ends_in_text: bool = False) -> str:
+    """Columns that no row fills are left out."""
+    kept = [index for index in range(len(columns)) if any(row[index] != "–" for row in rows)]
+    head = "".join(f"<th>{escape(columns[index])}" for index in kept)
+    body = "\n".join("<tr>" + "".join(f"<td>{escape(row[index])}" for index in kept) for row in rows)
     opening = '<table class="results">' if ends_in_text else "<table>"
     return f'<div class="scroll">{opening}<thead><tr>{head}</thead>\n<tbody>{body}</tbody></table></div>'
 

@@ -5,8 +5,10 @@ from collections import Counter
 import numpy as np
 from matplotlib.figure import Figure
 
+from paceline_planner.units import show_share
 from paceline_testbed.replaying.replay import Forecast, Replay
 from paceline_testbed.reports.charts import COLOURS, panels, time_unit
+from paceline_testbed.traces.summary import show_span
 
 _PACELINE, _LOGGED, _CHECK = COLOURS[0], COLOURS[1], COLOURS[8]
 _TAIL = np.geomspace(1, 0.002, 200)  # shares of requests
@@ -23,7 +25,10 @@ def tails(replay: Replay, forecast: Forecast) -> Figure:
         ("paceline", "Paceline", "-", _PACELINE),
     ):
         axes.plot(factor * np.quantile(forecast.responses_s[key], 1 - _TAIL), _TAIL, style, color=colour, label=label)
-    axes.set(title="Response times", xlabel=f"response time ({unit})", ylabel="share that took longer", yscale="log")
+    served = f", of the {show_share(1 - replay.failed_share)} that were served" * bool(replay.failed_share)
+    axes.set(
+        title=f"Response times{served}", xlabel=f"response time ({unit})", ylabel="share that took longer", yscale="log"
+    )
     axes.set_xlim(0)
     axes.yaxis.set_major_formatter(lambda share, _: f"{share:.0%}")
     axes.yaxis.set_tick_params(which="minor", labelleft=False)
@@ -72,6 +77,9 @@ def traffic(replay: Replay, forecast: Forecast) -> Figure:
     axes.stairs(
         np.diff(np.searchsorted(at, edges)) / edges[1], edges / unit_s, baseline=None, color=_LOGGED, label="logged"
     )
+    peak = replay.peak
+    ends = np.array([peak.began_at, peak.began_at + peak.window_s])
+    axes.plot(ends / unit_s, [peak.per_s] * 2, "|-", color=COLOURS[4], label=f"peak, over {show_span(peak.window_s)}")
     low, high = forecast.capacity_range_per_s
     axes.axhline(forecast.capacity_per_s, color=_PACELINE, label="capacity" if high else "capacity, at least")
     if high:

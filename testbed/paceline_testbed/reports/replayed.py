@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from paceline_planner import InputError
-from paceline_planner.units import show
+from paceline_planner.errors import counted
+from paceline_planner.units import show, show_share
 from paceline_testbed.replaying.replay import Backend, Change, Forecast, Replay, Times
-from paceline_testbed.replaying.verdict import doubt, headroom, miss, show_rate, verdict
+from paceline_testbed.replaying.verdict import NOTABLE, doubt, headroom, miss, overloaded, show_rate, verdict
 from paceline_testbed.reports import page
 from paceline_testbed.reports.replay_figures import FIGURES
 from paceline_testbed.traces.summary import show_span
@@ -15,7 +16,7 @@ from paceline_testbed.traces.summary import show_span
 _FORECAST_KEYS = (
     "mean_response_s", "mean_response_range_s", "p99_response_s", "p99_response_range_s", "plan", "replayed",
     "logged_routing", "simulated_logged_mean_s", "simulated_logged_p99_s", "capacity_per_s", "capacity_range_per_s",
-    "at_least", "load", "headroom",
+    "at_least", "load", "headroom", "overloaded",
 )  # fmt: skip
 _MOST_ROWS = 24  # of backends or classes, in the terminal
 _MOST_FILES = 3
@@ -56,7 +57,7 @@ def _describe_backend(backend: Backend) -> dict[str, Any]:
         "service_s": curve and curve.service_s,
         "concurrency": curve and curve.knee,
         "drag": curve and curve.drag,
-        "capacity_per_s": curve and curve.capacity_per_s,
+        "capacity_per_s": backend.capacity_per_s,
         "at_least": curve and not backend.limited,
     }
 
@@ -69,8 +70,9 @@ def _describe_change(change: Change, sure: bool) -> dict[str, Any]:
 
 def _describe_forecast(replay: Replay, forecast: Forecast) -> dict[str, Any]:
     sure = _relied_on(replay) is not None
-    room = forecast.capacity_per_s / replay.peak_per_s - 1
-    room_known = sure and (room > 0 or forecast.capacity_range_per_s[1] is not None)
+    room = forecast.capacity_per_s / replay.peak.per_s - 1
+    is_over = overloaded(replay, forecast)
+    room_known = sure and (room > 0 or is_over or forecast.capacity_range_per_s[1] is not None)
     return {
         **_times(forecast.paceline),
         "mean_response_range_s": [forecast.low.mean_s, forecast.high.mean_s],
@@ -83,8 +85,9 @@ def _describe_forecast(replay: Replay, forecast: Forecast) -> dict[str, Any]:
         "capacity_per_s": forecast.capacity_per_s,
         "capacity_range_per_s": forecast.capacity_range_per_s,
         "at_least": forecast.capacity_range_per_s[1] is None,
-        "load": replay.peak_per_s / forecast.capacity_per_s if room_known else None,
+        "load": replay.peak.per_s / forecast.capacity_per_s if room_known else None,
         "headroom": room if room_known else None,
+        "overloaded": is_over,
         "changes": [_describe_change(change, sure) for change in forecast.changes],
         "request_classes": [{"name": name, "requests": count, "cost": cost} for name, count, cost in forecast.classes],
     }
@@ -97,10 +100,12 @@ def describe(replay: Replay) -> dict[str, Any]:
         "verdict": said.kind,
         "message": said.text,
         "requests": summary.rows,
-        "failed": replay.failed,
+        "failed": replay.failed + replay.refused,
+        "failed_share": replay.failed_share,
         "logged_mean_s": replay.logged.mean_s,
         "logged_p99_s": replay.logged.p99_s,
-        "peak_rate_per_s": replay.peak_per_s,
+        "peak_rate_per_s": replay.peak.per_s,
+        "peak_window_s": replay.peak.window_s,
         **(_describe_forecast(replay, replay.forecast) if replay.forecast else unknown),
         "backends": list(map(_describe_backend, replay.backends)),
         "trace": summary.describe(),
@@ -115,10 +120,10 @@ def _backend_row(backend: Backend) -> list[str]:
         f"{backend.requests:,}",
         show(backend.logged_mean_s),
     ]
-    if not curve:
+    if not (curve and backend.capacity_per_s):
         return [*logged, "–", "–", "–"]
     bound = "" if backend.limited else "≥ "
-    return [*logged, show(curve.service_s), f"{bound}{curve.knee}", bound + show_rate(curve.capacity_per_s)]
+    return [*logged, show(curve.service_s), f"{bound}{curve.knee}", bound + show_rate(backend.capacity_per_s)]
 
 
 def _about_fleet(replay: Replay, forecast: Forecast) -> list[str]:
@@ -131,7 +136,8 @@ def _about_fleet(replay: Replay, forecast: Forecast) -> list[str]:
 
 def _response_times(replay: Replay, forecast: Forecast | None) -> Section:
     rows = [["Logged", *map(show, replay.logged)]]
-    remarks = [f"{replay.failed:,} requests failed. They count as traffic, and not in the times."] * bool(replay.failed)
+    failed, served = replay.failed + replay.refused, show_share(1 - replay.failed_share)
+    remarks = [f"The times are of the {served} that were served; {counted(failed, 'request')} failed."] * bool(failed)
     if forecast:
         ranges = zip(forecast.paceline, forecast.low, forecast.high, strict=True)
         rows.append(["Logged routing, simulated", *map(show, forecast.check)])
@@ -156,7 +162,7 @@ def _change_row(change: Change, forecast: Forecast) -> list[str]:
 
 
 def _what_if(forecast: Forecast, when: str) -> Section:
-    columns = ("Change", "Load", "Paceline, mean", "p99", "Logged routing, mean", "p99")
+    columns = ("Change", "Load at the peak", "Paceline, mean", "p99", "Logged routing, mean", "p99")
     rows = [_change_row(change, forecast) for change in forecast.changes]
     full = "Over capacity, Paceline holds the excess and keeps serving at capacity. The rest wait, or give up."
     return Section(f"What if{when}", columns, rows, [full] * any("over capacity" in row for row in rows))
@@ -184,32 +190,35 @@ def sections(replay: Replay) -> list[Section]:
 def shortened(section: Section) -> Section:
     if len(section.rows) <= _MOST_ROWS:
         return section
-    more = f"The report has {len(section.rows) - _MOST_ROWS:,} more rows."
+    more = f"The report has {counted(len(section.rows) - _MOST_ROWS, 'more row')}."
     return section._replace(rows=section.rows[:_MOST_ROWS], remarks=[more, *section.remarks])
 
 
 def _first_screen(replay: Replay) -> str:
-    forecast, said, logged_s = replay.forecast, verdict(replay), replay.logged.mean_s
-    gain = ("none" if said.kind == "no_gain" else "not known"), f"The logged mean is {show(logged_s)}."
-    check = "no check", "The log is too thin to simulate."
+    forecast, said, logged_s = _relied_on(replay), verdict(replay), replay.logged.mean_s
+    tiles = {}
+    if replay.failed_share >= NOTABLE:
+        tiles["Failed"] = show_share(replay.failed_share), "Of the logged requests. All times here are of the rest."
+    tiles["Gain"] = ("none" if said.kind == "no_gain" else "not known"), f"The logged mean is {show(logged_s)}."
+    tiles["Doubt"] = "not known", "The log does not allow a range for Paceline's mean."
     if forecast:
-        doubt_s = (forecast.high.mean_s - forecast.low.mean_s) / 2
-        missed = f"As a check, the logged routing was simulated, and misses the log by {miss(replay, forecast):.1%}."
-        check = f"±{doubt_s / forecast.paceline.mean_s:.0%}" if _relied_on(replay) else "great", missed
-    if forecast and said.kind == "gain":
-        gain = f"{1 - forecast.paceline.mean_s / logged_s:.0%}", "The mean response time would be this much lower."
-    tiles = {"Gain": gain, "Doubt": check, "Headroom": headroom(replay)}
+        low_s, mean_s, high_s = (times.mean_s for times in (forecast.low, forecast.paceline, forecast.high))
+        between = f"Paceline's mean would be between {show(low_s)} and {show(high_s)}, nine times in ten."
+        tiles["Doubt"] = f"±{(high_s - low_s) / 2 / mean_s:.0%}", between
+        if said.kind == "gain":
+            tiles["Gain"] = f"{1 - mean_s / logged_s:.0%}", "The mean response time would be this much lower."
+    tiles["Headroom"] = headroom(replay)
     return page.paragraph(_source(replay), soft=True) + page.paragraph(said.text) + page.tiles(tiles)
 
 
 def _source(replay: Replay) -> str:
     log = replay.log
-    more = f" and {len(log.files) - _MOST_FILES} more files" * (len(log.files) > _MOST_FILES)
+    more = f" and {counted(len(log.files) - _MOST_FILES, 'more file')}" * (len(log.files) > _MOST_FILES)
     zone = "by the log's clock" if log.format.name == "haproxy" else "UTC"
     dated = 0 < log.began_at < _LAST_DATE
     began = f" from {datetime.fromtimestamp(log.began_at, UTC):%Y-%m-%d %H:%M:%S} {zone}" if dated else ""
     files = ", ".join(log.files[:_MOST_FILES])
-    return f"{files}{more}: {log.summary.rows:,} requests in {show_span(log.summary.span_s)}{began}."
+    return f"{files}{more}: {counted(log.summary.rows, 'request')} in {show_span(log.summary.span_s)}{began}."
 
 
 def write(replay: Replay, folder: Path) -> Path:

@@ -1,26 +1,30 @@
 """A run's report: one HTML file that needs nothing else."""
 
-from html import escape
 from pathlib import Path
 
-from paceline_planner.units import show
+from paceline_planner.errors import counted
+from paceline_planner.units import show, show_share
 from paceline_testbed.emulate import Run
 from paceline_testbed.reports import page
 from paceline_testbed.reports.figures import FIGURES
-from paceline_testbed.results.analysis import Figures
 from paceline_testbed.results.classes import ClassFigures
+from paceline_testbed.results.figures import Figures
 from paceline_testbed.results.goodput import Goodput
 from paceline_testbed.scenarios.clients import Clients
 from paceline_testbed.scenarios.scenario import Workers
 
-COLUMNS = ("Contender", "Load", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Failed", "Plan")
-GOODPUT_COLUMNS = ("Contender", "Stage", "Goodput/s", "Over capacity", "Served", "Left", "Refused", "Retries")
+COLUMNS = ("Contender", "Load", "Served", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Plan")
+GOODPUT_COLUMNS = ("Contender", "Stage", "Served", "Replies/s", "Of capacity", "Hung up", "Refused", "Retries")
 _GOODPUT = (
-    "Goodput counts the replies that reached a waiting client during the stage. The other columns concern the requests "
-    "that began in it. Left and Refused say how the last attempt ended: the client hung up, or got a 5xx or 429."
+    "Replies/s is the goodput: the replies that reached a waiting client during the stage. Of capacity compares that "
+    "with what the fleet can finish. The other columns concern the requests that began in the stage. Hung up and "
+    "Refused say how the last attempt ended: the client left, or got a 5xx or 429."
 )
-_METHOD = (
-    "Measured times run from when a request was due, without the warm-up; ± is the 95% interval by batch means. "
+_MEASURED = (
+    "Measured times are of the requests that were served, from when each was due, without the warm-up; "
+    "± is the 95% interval by batch means."
+)
+_MODELLED = (
     "Predicted is the long-run mean for this fleet and plan. Simulated replays this run's own requests. "
     "Mean-field is the formula of Gardner et al. (2020) for very large fleets. All three count the measured overhead."
 )
@@ -32,7 +36,8 @@ def _with_interval(mean_s: float | None, interval_s: float | None) -> str:
 
 def _class_row(name: str, kind: ClassFigures) -> list[str]:
     means = [show(kind[key]) for key in ("mean_response_s", "predicted_mean_s", "simulated_mean_s")]
-    return [f"{name}: {kind['name']}", "–", *means, "–", show(kind["p99_response_s"]), str(kind["failures"]), "–"]
+    served = f"all but {kind['failures']:,}" if kind["failures"] else "100%"
+    return [f"{name}: {kind['name']}", "–", served, *means, "–", show(kind["p99_response_s"]), "–"]
 
 
 def rows(run: Run) -> list[list[str]]:
@@ -42,12 +47,12 @@ def rows(run: Run) -> list[list[str]]:
         return [
             name,
             f"{f.load:.2f}" if f.load else "–",
+            show_share(f.served_share),
             _with_interval(f.mean_response_s, f.interval_s),
             show(f.predicted_mean_s),
             _with_interval(f.simulated_mean_s, f.simulated_interval_s),
             show(f.mean_field_mean_s),
             show(f.p99_response_s),
-            str(f.failures),
             f.plan or "–",
         ]
 
@@ -60,10 +65,10 @@ def rows(run: Run) -> list[list[str]]:
 
 
 def _goodput_row(name: str, stage: str, found: Goodput) -> list[str]:
-    shares = (found.goodput_per_s, ".1f"), (found.goodput_over_capacity, ".2f"), (found.served_share, ".1%")
+    rates = (found.goodput_per_s, ".1f"), (found.goodput_over_capacity, ".0%")
     counts = found.left, found.refused, found.retries
-    shown = ["–" if value is None else format(value, form) for value, form in shares]
-    return [name, stage, *shown, *(f"{count:,}" for count in counts)]
+    shown = ["–" if value is None else format(value, form) for value, form in rates]
+    return [name, stage, show_share(found.served_share), *shown, *(f"{count:,}" for count in counts)]
 
 
 def goodput_rows(run: Run) -> list[list[str]]:
@@ -71,7 +76,7 @@ def goodput_rows(run: Run) -> list[list[str]]:
     table = []
     for result in run.results:
         for stage, span in zip(result.stages, run.work.spans, strict=False):
-            level = f"{span.users:,} users" if span.users else f"{span.rate_per_s:.4g}/s"
+            level = counted(span.users, "user") if span.users else f"{span.rate_per_s:.4g}/s"
             table.append(_goodput_row(result.name, f"{level} from {stage.start_s:g} s", stage.goodput))
         if len(result.stages) > 1:
             table.append(_goodput_row(result.name, "whole run", result.whole.goodput))
@@ -92,7 +97,7 @@ def _describe(workers: Workers) -> str:
     parts = [
         f"{workers.count} × {workers.name or workers.label or 'worker'} at {show(workers.service_time)}",
         f"{workers.slots} slots" if (workers.slots or 0) > 1 else "",
-        f"{workers.cores} core" + "s" * (workers.cores > 1) if workers.cores else "",
+        counted(workers.cores, "core") if workers.cores else "",
         f"drag {workers.drag:g}" if workers.drag else "",
         "" if workers.report else "no load report",
     ]
@@ -104,8 +109,8 @@ def write(run: Run) -> Path:
     fleet = "; ".join(map(_describe, scenario.workers))
     facts = [
         fleet,
-        f"{scenario.dispatchers} dispatcher" + "s" * (scenario.dispatchers > 1),
-        "" if scenario.has_users else f"{len(run.work.due_s):,} requests",
+        counted(scenario.dispatchers, "dispatcher"),
+        "" if scenario.has_users else counted(len(run.work.due_s), "request"),
         *_about_clients(scenario.clients),
         f"seed {scenario.seed}",
     ]
@@ -114,18 +119,25 @@ def write(run: Run) -> Path:
     facts += [f"run at {scenario.speedup:.3g} times the speed shown"] if scenario.speedup != 1 else []
     remarks = ["The run was interrupted; this covers what was measured."] * run.interrupted
     remarks += [*(warning for result in run.results for warning in result.warnings), *run.notes]
-    verdicts = "".join(f"<p><b>{escape(result.name)}.</b> {escape(result.verdict)}</p>" for result in run.judged)
+    verdicts = [page.paragraph(result.verdict, lead=f"{result.name}.") for result in run.judged]
+    modelled = any(
+        stage.predicted_mean_s or stage.simulated_mean_s for r in run.results for stage in (r.whole, *r.stages)
+    )
     figures = FIGURES.items() if run.results and len(run.results[0].responses_s) else ()
     text = page.whole(
         scenario.name,
         page.paragraph(scenario.description),
         page.paragraph(" · ".join(filter(None, facts)), soft=True),
-        page.section("Did theory hold?", verdicts, *(page.paragraph(remark, soft=True) for remark in remarks)),
         _goodput_section(run) if scenario.clients_react else "",
         page.section(
-            "Theory, simulation and measurement",
-            page.table(COLUMNS, rows(run), ends_in_text=True),
-            page.paragraph(_METHOD, soft=True),
+            "Did theory hold?" if modelled else "The outcome",
+            *verdicts,
+            *(page.paragraph(remark, soft=True) for remark in remarks),
+        ),
+        page.section(
+            "Theory, simulation and measurement" if modelled else "Response times",
+            page.table(COLUMNS, rows(run), ends_in_text=modelled),
+            page.paragraph(f"{_MEASURED} {_MODELLED * modelled}", soft=True),
         ),
         page.figures((about, draw(run)) for about, draw in figures),
     )

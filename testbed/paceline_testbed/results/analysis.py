@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
-from paceline_planner.intervals import keeps_growing
+from paceline_planner.errors import counted
+from paceline_planner.intervals import BATCHES, keeps_growing
 from paceline_planner.plan import POLICIES
-from paceline_planner.units import show
-from paceline_testbed.results.classes import ClassFigures, by_class, entry, long_run
-from paceline_testbed.results.goodput import Goodput, goodput
+from paceline_testbed.results import verdicts
+from paceline_testbed.results.classes import ClassFigures, by_class, long_run
+from paceline_testbed.results.figures import Figures
+from paceline_testbed.results.goodput import goodput
 from paceline_testbed.results.simulation import batch_interval_s, replay
 from paceline_testbed.running.records import INTERRUPTED, NOT_SENT, Record
 from paceline_testbed.scenarios.scenario import Scenario
@@ -22,38 +24,8 @@ from paceline_testbed.traces.cells import Floats
 Status = dict[str, Any]
 
 _MODELLED = ("predicted_mean_s", "predicted_p99_s", "simulated_mean_s")  # of a request class
+_MOST_VERDICTS = 20  # stages. With more, only the whole run's is shown
 _UNHELD = 10  # a passage through a balancer that took this many times the quickest one was held in its queue
-
-
-@dataclass
-class Figures:
-    """One stretch of one contender's run. Response times are those of the requests that succeeded."""
-
-    start_s: float
-    end_s: float
-    load: float | None = None
-    measured_requests: int = 0
-    failures: int = 0
-    mean_response_s: float | None = None
-    interval_s: float | None = None  # half the 95% interval of the mean
-    p50_response_s: float | None = None
-    p99_response_s: float | None = None
-    predicted_mean_s: float | None = None  # this fleet in the long run; where load varies, the same as simulated
-    predicted_p99_s: float | None = None
-    mean_field_mean_s: float | None = None
-    simulated_mean_s: float | None = None  # these very requests
-    simulated_interval_s: float | None = None
-    plan: str | None = None
-    published_mean_s: float | None = None  # the mean of what the live dispatcher predicted
-    published_capacity_per_s: float | None = None  # and of the capacity that it believed in
-    request_classes: list[ClassFigures] = field(default_factory=list)
-    goodput: Goodput = field(default_factory=Goodput)
-
-    def describe(self) -> dict[str, Any]:
-        described = asdict(self)
-        classes = described.pop("request_classes")
-        delivered: dict[str, Any] = described.pop("goodput")
-        return described | delivered | entry(classes)
 
 
 @dataclass
@@ -67,7 +39,10 @@ class Result:
     simulated_s: Floats | None = None
     theory: Prediction | None = None  # for the last steady stage
     warnings: list[str] = field(default_factory=list)
-    verdict: str = ""
+
+    @property
+    def verdict(self) -> str:
+        return self.whole.verdict
 
     def describe(self) -> dict[str, Any]:
         settings = self.plan.describe() if self.plan else dict.fromkeys(("d_fast", "d_slow", "p_fast", "p_slow"))
@@ -77,7 +52,6 @@ class Result:
             **settings,
             "requests": self.requests,
             **self.whole.describe(),
-            "verdict": self.verdict,
             "warnings": self.warnings,
             "stages": [stage.describe() for stage in self.stages],
         }
@@ -175,41 +149,14 @@ def _predict(
         result.whole.request_classes = result.stages[0].request_classes
 
 
-def _verdict(result: Result, growing: bool) -> str:
-    whole = result.whole
-    measured = whole.mean_response_s
-    predicted = whole.predicted_mean_s
-    simulated = whole.simulated_mean_s
-    if measured is None:
-        return "No request succeeded after the warm-up, so there is nothing to compare."
-    if predicted is None:
-        if simulated is None:
-            return "Queues kept growing through the run." if growing else "There is no prediction for this run."
-        seen = "as they did" if growing else "which this run was too short or too varied to show"
-        return f"Theory says that queues grow without limit at this load, {seen}. The mean depends on the run's length."
-    gap = measured / predicted - 1
-    side = "above" if measured > predicted else "below"
-    found = f"the measured mean of {show(measured)} is {abs(gap):.0%} {side} the predicted {show(predicted)}"
-    if abs(gap) <= 0.1 and not whole.failures:
-        return f"Theory held: {found}."
-    if whole.failures:
-        return f"Theory cannot be judged, as {whole.failures} requests failed. For the rest, {found}."
-    if result.warnings:
-        reason = "that this machine was the bottleneck"
-    elif abs(measured - predicted) <= (whole.interval_s or 0):
-        return f"Theory held within the noise: {found}, which is inside the confidence interval. Run longer to tell."
-    elif simulated and abs(measured / simulated - 1) <= 0.1:
-        reason = f"chance in a short run, as simulating these very requests gives {show(simulated)}"
-    elif whole.measured_requests < 1000:
-        reason = "that there were too few requests"
-    else:
-        reason = "that the dispatcher was still learning speeds or changing its plan, which the model leaves out"
-    return f"Theory did not hold: {found}. The likely reason is {reason}."
-
-
-def _verdict_on_clients(whole: Figures) -> str:
-    found = f"{whole.goodput.served_share or 0:.1%} of requests were served, and {whole.goodput.left:,} clients left."
-    return f"{found} There is no prediction for clients that hang up, try again or wait for each reply."
+def _judge(result: Result, records: list[Record], service_s: float, slow_machine: bool) -> None:
+    """Where the stages have predictions of their own, each load gets its verdict."""
+    for figures in (result.whole, *result.stages):
+        times = [r.response_s for r in records if figures.start_s <= r.due_s < figures.end_s and not r.error]
+        batches = [part.mean() for part in np.array_split(times, min(BATCHES, len(times)))] if times else []
+        figures.verdict = verdicts.on_theory(figures, keeps_growing(batches, 3 * service_s), slow_machine)
+    if 1 < len(result.stages) <= _MOST_VERDICTS and any(stage.simulated_mean_s for stage in result.stages):
+        result.whole.verdict = verdicts.of_stages(result.stages)
 
 
 def _published(statuses: list[Status], figures: Figures, key: str, factor: float) -> float | None:
@@ -289,10 +236,10 @@ def analyse(
     _add_load_and_goodput(scenario, work, result, records)
     if unsent := sum(record.error == NOT_SENT for record in records):
         result.warnings.append(
-            f"{unsent:,} requests were not sent to {name}, as too many were outstanding. They count as failed."
+            f"{counted(unsent, 'request')} could not be sent to {name}, as too many were outstanding, and so failed."
         )
     if not len(responses_s):
-        result.verdict = _verdict(result, False)
+        whole.verdict = verdicts.on_theory(whole, growing=False, slow_machine=False)
         return result
     served = [record for record in records if record.due_s >= 0 and not record.error]
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
@@ -301,13 +248,13 @@ def analyse(
     hops_s = 2 * trip_s or _hops_s(records)  # without load reports there are no probes to go by
     added_s = _added_s(served, may_hold, hops_s)
     service_s = _service_s(scenario, served)
-    if added_s > 0.1 * service_s:
+    if slow_machine := added_s > 0.1 * service_s:
         result.warnings.append(
             f"This machine, not the fleet, was a bottleneck for {name}: late timers and round trips added "
             f"{added_s / service_s:.0%} to the service time. Use longer service times or a lower rate."
         )
     if scenario.clients_react:
-        result.verdict = _verdict_on_clients(whole)
+        whole.verdict = verdicts.on_clients(whole)
         return result
     if result.plan and scenario.workers and predict:
         probing = any(status["probes"]["answered"] for status in statuses)
@@ -319,6 +266,5 @@ def analyse(
         _predict(scenario, work, result, statuses, replace(base, delay_s=trip_s), overheads_s)
     elif result.plan:
         whole.predicted_mean_s = whole.published_mean_s
-    batches = [part.mean() for part in np.array_split(responses_s, min(20, len(responses_s)))]
-    result.verdict = _verdict(result, keeps_growing(batches, 3 * service_s))
+    _judge(result, records, service_s, slow_machine)
     return result

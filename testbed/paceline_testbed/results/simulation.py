@@ -148,18 +148,25 @@ def _varying(scenario: Scenario, work: Workload, name: str, settings: PolicySett
         inside = (due_s >= start_s) & (due_s < end_s)
         return by_class(work.mix, classes[inside], responses_s[inside])
 
+    # A backlog that a later stage works off is a result. One that would go on growing after the end is not.
+    last = work.spans[-1]
+    at_end = replace(system, fleet=scenario.fleet(last.start_s), rate_per_s=last.rate_per_s)
+    if len(work.spans) == 1:
+        settles = not at_end.overloaded and 2 * sum(run[1].stable for run in runs) > repeats
+    else:
+        settles = not last.rate_per_s or simulate(at_end, plan_for(last, at_end.fleet), seed=scenario.seed).stable
     stages: list[dict[str, Any]] = []
     for span in progress.track("summing up", work.spans):
         fleet = scenario.fleet(span.start_s)
-        result = summary(span.start_s, span.end_s)
+        stable = settles or span is not last
+        result = summary(span.start_s, span.end_s) if stable else Prediction(stable=False)
         load = span.rate_per_s / fleet.capacity_per_s
         stages.append(
             {"start_s": span.start_s, "end_s": span.end_s, "load": load, "plan": plan_for(span, fleet).summary(fleet)}
             | {"mean_response_s": result.mean_s, "p99_response_s": result.p99_s, "intervals_s": result.intervals_s}
-            | entry(classes_in(span.start_s, span.end_s))
+            | {"stable": stable}
+            | entry(classes_in(span.start_s, span.end_s if stable else span.start_s))
         )
-    # A backlog that a later stage works off is a result. One that is still growing at the end is not.
-    settles = stages[-1]["load"] < 1 and (len(stages) > 1 or 2 * sum(run[1].stable for run in runs) > repeats)
     result = summary(0.0, np.inf) if settles else Prediction(stable=False)
     busiest = max(work.spans, key=lambda span: span.rate_per_s)
     plan = plan_for(busiest, scenario.fleet(busiest.start_s))

@@ -77,7 +77,7 @@ def _parsed(text: str, day_first: bool) -> tuple[float, str]:
     """Seconds since `_NO_DATE`, and what all rows must have in common. Raises ValueError or OverflowError."""
     numeric = _DAY_AND_MONTH.match(text)
     text = re.sub(r"(?<=/\d{4}):", " ", text.strip("[]"))  # as in access logs
-    found = dates.parse(text, _NO_DATE, dayfirst=day_first and bool(numeric), tzinfos=_zone)
+    found = dates.parse(text, default=_NO_DATE, dayfirst=day_first and bool(numeric), tzinfos=_zone)
     if numeric and found.day != int(numeric[1 if day_first else 2]):  # dateutil swaps the two when one order fails
         raise ValueError
     form = f"{'no date' if found.date() == _NO_DATE.date() else 'a date'}, in the time zone {found.tzname() or 'none'}"

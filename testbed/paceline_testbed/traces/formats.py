@@ -56,7 +56,17 @@ def _haproxy(line: str) -> Entry:
     time, server, pool, reading, queued, connecting, whole, status, ending, request = _fields(_HAPROXY.search(line))
     response_s = int(whole) * _MS
     if connecting == "-1" or server[-1] == ">":  # such as <NOSRV> and <STATS>
-        return common_time(time), response_s, 0.0, 0.0, NAN, 0, "", pool, request
+        return (
+            common_time(time),
+            response_s,
+            0.0,
+            0.0,
+            NAN,
+            _unless_broken(int(status), ending in "CS"),
+            "",
+            pool,
+            request,
+        )
     queued_s = int(queued) * _MS
     sent_s = queued_s + (int(reading) + int(connecting)) * _MS
     code = _unless_broken(int(status), ending != "-")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paceline_planner import InputError, progress
+from paceline_planner.errors import counted
 from paceline_testbed.traces import cells, logs, nginx, tables, timeline
 from paceline_testbed.traces.cells import BadCell, Floats
 from paceline_testbed.traces.detecting import detect, unwrapped
@@ -91,7 +92,7 @@ def _spread_if_cut(times: Floats, summary: Summary) -> None:
 def _of_table(found: tables.Columns, name: str, unit: str | None) -> Trace:
     summary = found.summary
     if len(found.times) < 2:
-        raise InputError(f"{name} has {len(found.times)} rows of requests; a trace needs at least 2")
+        raise InputError(f"{name} has {counted(len(found.times), 'row')} of requests; a trace needs at least 2")
     column: str | None = summary.time_column
     try:
         times = _times(found, unit)

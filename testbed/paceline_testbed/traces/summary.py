@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from paceline_planner.errors import counted
+
 
 def show_span(span_s: float) -> str:
     for unit, unit_s in (("days", 86400), ("h", 3600), ("min", 60)):
@@ -33,7 +35,7 @@ class Summary:
         sizes = f"sizes from {self.size_column}" if self.size_column else "no sizes"
         skipped = "; ".join(f"{count:,} {cause}" for cause, count in (+self.skipped).items()) or "none"
         taken = (
-            f"Read as {self.format}: {self.rows:,} requests over {show_span(self.span_s)}, {self.time_marks} times "
-            f"from {self.time_column} {unit}, {sizes}. Lines skipped: {skipped}."
+            f"Read as {self.format}: {counted(self.rows, 'request')} over {show_span(self.span_s)}, "
+            f"{self.time_marks} times from {self.time_column} {unit}, {sizes}. Lines skipped: {skipped}."
         )
         return [taken, *self.notes]

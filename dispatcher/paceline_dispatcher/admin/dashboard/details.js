@@ -1,9 +1,10 @@
 // What is below the first screen.
 
 import { byId, element, show, table } from "./drawing.js";
-import { clock, lasted, percent, short, time } from "./words.js";
+import { noPrediction } from "./glance.js";
+import { clock, counted, lasted, percent, short, time } from "./words.js";
 
-const FEWEST_ROWS = { "all-events": 6, "all-backends": 20 };
+const FEWEST_ROWS = { "all-incidents": 3, "all-events": 6, "all-backends": 20 };
 export const opened = new Set();  // the buttons that have been pressed
 
 function firstOf(rows, button) {
@@ -15,22 +16,33 @@ function firstOf(rows, button) {
 const small = (text) => text ? element("small", {}, text) : "";
 const marked = (text, bad) => element("span", { class: bad ? "bad" : "" }, text);
 
-export function drawEvents(pools) {
-  const named = (pool) => pool.events.map((e) => ({ ...e, text: pools.length > 1 ? `${pool.name}: ${e.text}` : e.text }));
-  const events = pools.flatMap(named).sort((a, b) => b.at - a.at);
-  show("events", ...firstOf(events, "all-events").map((e) =>
-    element("li", { "data-key": `${e.at} ${e.text}` }, element("time", { class: "soft" }, clock(e.at)), marked(e.text, e.bad))));
+export function drawIncidents(incidents, now) {
+  byId("incidents-section").hidden = !incidents.length;
+  incidents.sort((a, b) => b.started - a.started);
+  table("incidents", firstOf(incidents, "all-incidents"), (i) => `${i.where} ${i.kind} ${Math.round(i.started)}`, {
+    "At its worst": (i) => [i.where + i.summary, small(!/\d%|^All /.test(i.summary) && i.peak_text)],
+    "Began": (i) => clock(i.started),
+    "Ended": (i) => [i.ended ? clock(i.ended) : marked("not yet", true), small(`after ${lasted((i.ended ?? now) - i.started)}`)],
+    "Requests hit": (i) => i.paths.join(", ") || "–",
+  });
 }
 
-export function drawPools(pools) {
-  byId("pools-section").hidden = pools.length < 2;
-  table("pool-list", pools.length < 2 ? [] : pools, (pool) => pool.name, {
-    "Pool": (pool) => pool.name,
+export function drawEvents(events) {
+  events.sort((a, b) => b.at - a.at);
+  show("events", ...firstOf(events, "all-events").map((e) =>
+    element("li", { "data-key": `${e.at} ${e.where}${e.text}` }, element("time", { class: "soft" }, clock(e.at)), marked(e.where + e.text, e.bad))));
+}
+
+export function drawPools(pools, chosen, unmatched) {
+  byId("pools-section").hidden = pools.length < 2 && !unmatched?.requests;
+  table("pool-list", byId("pools-section").hidden ? [] : pools, (pool) => pool.name, {
+    "Pool": (pool) => element("a", { href: `#pool=${pool.name}`, "aria-current": pool === chosen }, pool.name),
     "Problem": (pool) => marked(pool.problems[0]?.summary ?? "none", pool.problems.length),
     "Served": ({ recent }) => percent(recent.served / recent.requests),
     "Mean response time": ({ recent }) => [time(recent.mean_s), small(`last ${lasted(recent.window_s)}`)],
     "Waiting": (pool) => short(pool.waiting + pool.waiting_at_backends),
   });
+  show("unmatched", unmatched?.requests ? `Unmatched: ${counted(unmatched.requests, "request")} reached no pool, ${short(unmatched.recent_requests)} of them lately.` : "");
 }
 
 function state(b) {
@@ -90,6 +102,7 @@ export function drawClasses(pool) {
   table("request-classes", pool.request_classes.slice(0, 20), (c) => c.name, {
     "Method and path": (c) => c.name,
     "Share": (c) => percent(c.share),
+    "Failed": (c) => marked(percent(c.failed_share), c.failed_share),
     "Cost": (c) => c.takes_slot ? `${+c.cost.toPrecision(2)}` : "next to nothing",
     "Mean response time": (c) => time(c.measured_mean_s),
   });
@@ -100,7 +113,7 @@ export function drawPlan(pool) {
   const range = pool.predicted_range_s ? ` (${pool.predicted_range_s.map(time).join(" to ")})` : "";
   const measured = `Over the last ${lasted(pool.measured_window_s)}, ${time(pool.measured_mean_s)} was measured.`;
   show("reason", pool.reason);
-  show("prediction", pool.predicted_mean_s ? `The predicted mean response time is ${time(pool.predicted_mean_s)}${range}. ${measured}` : "There is no prediction yet.");
+  show("prediction", pool.predicted_mean_s ? `The predicted mean response time is ${time(pool.predicted_mean_s)}${range}. ${measured}` : `There is ${noPrediction(pool)}.`);
   show("caveats", ...Object.values(pool.caveats).map((text) => element("p", {}, text)));
   show("plan", `The rule in force is ${[pool.policy, ...settings.map(([name, value]) => `${name} = ${+value.toFixed(2)}`)].join(", ")}.`);
 }

@@ -20,20 +20,27 @@ function calmHeadline(pools) {
   return ended("served") ? "Users are being served" : "No request has succeeded lately";
 }
 
+// The dispatcher's own problems, incidents or events, and those of every pool. `where` names a pool, if there are several.
+export function ofAll(status, key) {
+  const pools = status.pools ?? [];
+  const all = [...status[key].filter(({ pool }) => pool == null), ...pools.flatMap((pool) => pool[key])];
+  return all.map((each) => ({ ...each, where: each.pool != null && pools.length > 1 ? `${each.pool}: ` : "" }));
+}
+
 // Of all pools, whichever is chosen below.
-export function drawProblems(pools, now) {
-  const named = (pool) => pool.problems.map((p) => ({ ...p, summary: pools.length > 1 ? `${pool.name}: ${p.summary}` : p.summary }));
-  const stopping = (p) => p.kind === "draining";
-  const problems = pools.flatMap(named).sort((a, b) => stopping(b) - stopping(a) || b.emergency - a.emergency);
+export function drawProblems(status, pools) {
+  const { now } = status;
+  const problems = ofAll(status, "problems").map((p) => ({ ...p, summary: p.where + p.summary })).sort((a, b) => a.rank - b.rank);
   const [worst] = problems, backends = pools.flatMap((pool) => pool.backends);
-  const inService = `${backends.filter((b) => b.healthy && !b.draining).length} of ${counted(backends.length, "backend")} in service`;
-  if (worst) banner(worst.emergency ? "emergency" : "warning", worst.summary, `${since(worst.since, now)} · ${inService}`);
-  else banner("calm", calmHeadline(pools), `${inService} · running for ${lasted(now - pools[0].started)}`);
+  const facts = [`${backends.filter((b) => b.healthy && !b.draining).length} of ${counted(backends.length, "backend")} in service`];
+  if (status.sharing?.connected) facts.push(counted(1 + Math.max(...pools.map((pool) => pool.peers.length)), "dispatcher"));
+  if (worst) banner(worst.emergency ? "emergency" : "warning", worst.summary, [since(worst.since, now), ...facts].join(" · "));
+  else banner("calm", calmHeadline(pools), [...facts, `running for ${lasted(now - status.started)}`].join(" · "));
   const heading = (p) => p === worst ? [] : [element("b", {}, p.summary), " ", element("span", { class: "soft" }, since(p.since, now))];
   const items = problems.slice(0, MOST_PROBLEMS).map((p) =>
     element("li", { class: p.emergency ? "emergency" : "warning" }, ...heading(p), element("p", {}, p.detail)));
   const more = problems.length - items.length;
-  show("problems", ...items, ...(more ? [element("li", { class: "warning" }, `${counted(more, "more problem")}; see the events and backends below.`)] : []));
+  show("problems", ...items, ...(more ? [element("li", { class: "warning" }, `${counted(more, "more problem")}; see the incidents below.`)] : []));
 }
 
 const atWork = (pool) => sum(pool.backends, (b) => b.in_flight);
@@ -41,6 +48,11 @@ const atWork = (pool) => sum(pool.backends, (b) => b.in_flight);
 function tile(id, title, figure, bad, ...lines) {
   return element("div", { class: "tile", id }, title, element("b", { class: bad ? "bad" : "" }, figure),
     ...lines.filter(Boolean).map((line) => element("p", { class: "soft" }, line)));
+}
+
+export function noPrediction({ caveats }) {
+  if (caveats.overload || caveats.unstable) return "no prediction, since waits grow for as long as the fleet is overloaded";
+  return caveats.unknown_concurrency ? "no prediction until the backends' limits are known" : "no prediction yet";
 }
 
 export function drawTiles(pool) {
@@ -54,7 +66,8 @@ export function drawTiles(pool) {
       others.filter(([count]) => count).map(([count, what]) => `${short(count)} ${what}`).join(", ") || "none failed"),
     tile("measured", "Response time", time(recent.mean_s), false,
       recent.mean_s == null ? `nothing was timed ${window}` : `mean of those served ${window}`,
-      recent.p99_s && `99% within ${time(recent.p99_s)}`),
+      recent.p99_s && `99% within ${time(recent.p99_s)}`,
+      pool.predicted_mean_s && !pool.overloaded ? `predicted: ${time(pool.predicted_mean_s)}${pool.prediction_trusted ? "" : ", not yet sure"}` : noPrediction(pool)),
     tile("waiting", "Waiting", short(pool.waiting + pool.waiting_at_backends), has("overload", "backend_queue"),
       `${short(pool.waiting)} in Paceline, ${short(pool.waiting_at_backends)} at backends`,
       pool.waiting ? `the oldest for ${time(pool.longest_wait_s)}` : `backends hold ${short(atWork(pool))} in all`),

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import aiohttp
 from aiohttp import web
 
-from paceline_testbed.benchmarks.common import print_table, spread, start_paceline, tasks
-from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
+from paceline_benchmarks.common import print_table, spread, start_paceline, tasks
+from paceline_benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes
 

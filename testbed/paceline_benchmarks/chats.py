@@ -16,15 +16,15 @@ from typing import NamedTuple
 
 import aiohttp
 
-from paceline_testbed.benchmarks.common import print_table, progress, spread
-from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
-from paceline_testbed.results.chats import Figures, figures
-from paceline_testbed.running import chatting, dynamo, gpu_fleet, routers
-from paceline_testbed.running.chatting import Answer
-from paceline_testbed.running.gpu_fleet import OURS, TOLD, Front
+from paceline_benchmarks.common import print_table, progress, spread
+from paceline_benchmarks.rigs import chatting, dynamo, gpu_fleet, routers
+from paceline_benchmarks.rigs.chat_figures import Figures, figures
+from paceline_benchmarks.rigs.chatting import Answer
+from paceline_benchmarks.rigs.conversations import Stage, conversations
+from paceline_benchmarks.rigs.gpu_fleet import OURS, TOLD, Front
+from paceline_benchmarks.rigs.gpus import FLEETS, FULL_AT_S, LOADS, OVERLOAD, GpuFleet
+from paceline_benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.running.processes import Processes, StartError, program
-from paceline_testbed.scenarios.conversations import Stage, conversations
-from paceline_testbed.scenarios.gpus import FLEETS, FULL_AT_S, LOADS, OVERLOAD, GpuFleet
 
 _LENGTH_S, _COLD_S = 45.0, 10.0
 _AT_ONCE = 2  # runs. With more, two cores fall behind the tokens

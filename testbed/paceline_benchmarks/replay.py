@@ -10,11 +10,11 @@ from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
-from paceline_testbed.benchmarks.common import print_table, progress, spread
-from paceline_testbed.benchmarks.curves import FLEETS
-from paceline_testbed.benchmarks.side_by_side import end_with_parent
+from paceline_benchmarks.common import print_table, progress, spread
+from paceline_benchmarks.curves import FLEETS
+from paceline_benchmarks.rigs.recording import record
+from paceline_benchmarks.side_by_side import end_with_parent
 from paceline_testbed.replaying.replay import replay
-from paceline_testbed.running.recording import record
 from paceline_testbed.scenarios.contenders import contenders
 from paceline_testbed.scenarios.scenario import load
 from paceline_testbed.traces import logs

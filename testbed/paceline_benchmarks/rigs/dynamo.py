@@ -11,10 +11,10 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from paceline_testbed.running.chatting import MODEL
+from paceline_benchmarks.rigs.chatting import MODEL
+from paceline_benchmarks.rigs.conversations import LONGEST_ANSWER
+from paceline_benchmarks.rigs.gpus import Gpu
 from paceline_testbed.running.processes import Processes, StartError, free_port
-from paceline_testbed.scenarios.conversations import LONGEST_ANSWER
-from paceline_testbed.scenarios.gpus import Gpu
 
 TOKENIZER = "HuggingFaceTB/SmolLM2-135M-Instruct"
 PYTHON = "PACELINE_DYNAMO_PYTHON"  # names the interpreter of the environment that has Dynamo

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from paceline_benchmarks.common import print_table, progress, spread
+from paceline_benchmarks.rigs.troubled import POLL
+from paceline_benchmarks.side_by_side import Job, side_by_side
 from paceline_dispatcher.settings import tomlfile
-from paceline_testbed.benchmarks.common import print_table, progress, spread
-from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.emulate import statuses
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running.cluster import Cluster
 from paceline_testbed.running.loadgen import Generator
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.running.records import Record
-from paceline_testbed.running.troubled import POLL
 from paceline_testbed.scenarios import workload
 from paceline_testbed.scenarios.contenders import LEAST_TIME, Contender
 from paceline_testbed.scenarios.mix import RequestClass
@@ -114,7 +114,7 @@ class Outcome:
 
 async def _start(processes: Processes, scenario: Scenario, contender: Contender, trouble: str) -> Cluster:
     shapes = [(m.service_s, m.spec.slots, m.cores, m.spec.drag) for m in scenario.machines()]
-    host = processes.start(python("paceline_testbed.running.troubled", json.dumps([shapes, trouble, scenario.seed])))
+    host = processes.start(python("paceline_benchmarks.rigs.troubled", json.dumps([shapes, trouble, scenario.seed])))
     ports = await processes.announcement(host)
     urls, admin_url = await clusters.balancers(processes, scenario, contender, ports, checks=trouble == "restarts")
     return Cluster(contender.name, urls, admin_url, [host])

@@ -7,8 +7,8 @@ import statistics
 from functools import partial
 from subprocess import Popen
 
-from paceline_testbed.benchmarks.common import print_table, progress, spread
-from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
+from paceline_benchmarks.common import print_table, progress, spread
+from paceline_benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running.cluster import Cluster
 from paceline_testbed.running.loadgen import Generator

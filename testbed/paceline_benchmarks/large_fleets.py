@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from paceline_benchmarks.common import print_table
+from paceline_benchmarks.large_sharing import simulate_sharing
 from paceline_planner import Fleet, Goal, System, finite, optimise
 from paceline_planner.simulator import simulate
-from paceline_testbed.benchmarks.common import print_table
-from paceline_testbed.benchmarks.large_sharing import simulate_sharing
 
 
 def _system(load: float, scale: int = 1) -> System:

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Mapping
 
 import aiohttp
 
+from paceline_benchmarks.common import print_table, processor_us, progress, spread, start_paceline, tasks
 from paceline_plugins.haproxy.configuration import lines_to_add
-from paceline_testbed.benchmarks.common import print_table, processor_us, progress, spread, start_paceline, tasks
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port, program, python
 

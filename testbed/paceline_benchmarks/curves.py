@@ -3,8 +3,8 @@
 import statistics
 from collections.abc import Sequence
 
-from paceline_testbed.benchmarks.cases import TOLD, Case, Outcome, best_told, race_all
-from paceline_testbed.benchmarks.common import interval, print_table
+from paceline_benchmarks.cases import TOLD, Case, Outcome, best_told, race_all
+from paceline_benchmarks.common import interval, print_table
 from paceline_testbed.scenarios.contenders import UNTOLD
 from paceline_testbed.scenarios.scenario import load
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from paceline_testbed.benchmarks.common import print_table, run
+from paceline_benchmarks.common import print_table, run
 from paceline_testbed.reports import charts, figures
 from paceline_testbed.scenarios.scenario import load
 

@@ -29,7 +29,7 @@ _MODULES = {
 
 def main() -> None:
     modules = {name: module for module, names in _MODULES.items() for name in names}
-    parser = argparse.ArgumentParser(prog="python -m paceline_testbed.benchmarks")
+    parser = argparse.ArgumentParser(prog="python -m paceline_benchmarks")
     parser.add_argument("name", choices=modules)
     parser.add_argument(
         "arguments",
@@ -44,7 +44,7 @@ def main() -> None:
     given = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     raise_file_limit()
-    module = importlib.import_module(f"paceline_testbed.benchmarks.{modules[given.name]}")
+    module = importlib.import_module(f"paceline_benchmarks.{modules[given.name]}")
     result = getattr(module, given.name)(*given.arguments)
     if inspect.iscoroutine(result):
         asyncio.run(result)

@@ -8,17 +8,17 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from paceline_benchmarks.cases import TOLD
+from paceline_benchmarks.common import print_table, progress, spread
+from paceline_benchmarks.curves import FLEETS, LOADS
+from paceline_benchmarks.rigs.store import Store
 from paceline_dispatcher.settings import tomlfile
-from paceline_testbed.benchmarks.cases import TOLD
-from paceline_testbed.benchmarks.common import print_table, progress, spread
-from paceline_testbed.benchmarks.curves import FLEETS, LOADS
 from paceline_testbed.emulate import statuses
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running.cluster import Cluster
 from paceline_testbed.running.loadgen import Generator
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.running.records import Record
-from paceline_testbed.running.store import Store
 from paceline_testbed.scenarios import workload
 from paceline_testbed.scenarios.contenders import Contender
 from paceline_testbed.scenarios.scenario import Scenario, load

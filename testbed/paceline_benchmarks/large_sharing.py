@@ -8,6 +8,7 @@ import random
 import statistics
 from typing import NamedTuple
 
+from paceline_benchmarks.rigs.virtual import SkippingLoop
 from paceline_dispatcher.planning.driver import Driver
 from paceline_dispatcher.routing.evidence.batches import Findings
 from paceline_dispatcher.routing.evidence.snapshot import Remembered, Snapshot
@@ -16,7 +17,6 @@ from paceline_dispatcher.routing.outcome import SERVED
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.sharing.member import Member
 from paceline_planner import Plan, Sizes, System
-from paceline_testbed.running.virtual import SkippingLoop
 
 _STORE_S = 0.001
 _WARM_UP_S, _MEASURED_S, _AFTER_S = 6.0, 8.0, 2.0

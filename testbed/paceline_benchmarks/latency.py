@@ -6,9 +6,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
+from paceline_benchmarks.common import print_table, run, workers
 from paceline_planner import Fleet, Goal, System, finite, optimise
-from paceline_testbed.benchmarks.common import print_table, run, workers
-from paceline_testbed.results.analysis import Figures
+from paceline_testbed.results.figures import Figures
 
 FIRST = ((4, 5.0, 1), (16, 1.0, 1))
 

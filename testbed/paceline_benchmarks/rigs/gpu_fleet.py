@@ -4,11 +4,12 @@ import asyncio
 import time
 from typing import NamedTuple
 
+from paceline_benchmarks.rigs import chatting, dynamo, routers
+from paceline_benchmarks.rigs.conversations import Conversation, Turn
+from paceline_benchmarks.rigs.gpus import GpuFleet
 from paceline_planner import Curve
-from paceline_testbed.running import chatting, dynamo, peers, routers
+from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, StartError, python
-from paceline_testbed.scenarios.conversations import Conversation, Turn
-from paceline_testbed.scenarios.gpus import GpuFleet
 
 OURS = "paceline"
 TOLD = ("haproxy-leastconn", "haproxy-first")

@@ -13,9 +13,9 @@ from functools import partial
 
 import numpy as np
 
-from paceline_testbed.benchmarks.common import interval, print_table, progress, run
-from paceline_testbed.benchmarks.curves import FLEETS
-from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
+from paceline_benchmarks.common import interval, print_table, progress, run
+from paceline_benchmarks.curves import FLEETS
+from paceline_benchmarks.side_by_side import Job, side_by_side
 from paceline_testbed.scenarios.clients import Clients
 from paceline_testbed.scenarios.contenders import ADAPTIVE
 from paceline_testbed.scenarios.scenario import Scenario, Stage, load

@@ -6,8 +6,8 @@ import time
 
 import aiohttp
 
+from paceline_benchmarks.common import own_processor_us, print_table, progress, spread, start_paceline
 from paceline_planner import Curve
-from paceline_testbed.benchmarks.common import own_processor_us, print_table, progress, spread, start_paceline
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, python
 

@@ -5,9 +5,9 @@ import itertools
 import signal
 import statistics
 
+from paceline_benchmarks.common import print_table
 from paceline_dispatcher.settings import tomlfile
 from paceline_planner import Fleet, Goal, Group, System, finite
-from paceline_testbed.benchmarks.common import print_table
 from paceline_testbed.emulate import statuses
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running.cluster import Cluster

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 
-from paceline_testbed.benchmarks.common import progress, run
-from paceline_testbed.benchmarks.side_by_side import Job, side_by_side
-from paceline_testbed.results.analysis import Figures
+from paceline_benchmarks.common import progress, run
+from paceline_benchmarks.side_by_side import Job, side_by_side
+from paceline_testbed.results.figures import Figures
 from paceline_testbed.scenarios.scenario import Workers
 
 TOLD = ("haproxy-first", "haproxy-leastconn")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paceline_testbed.running.chatting import Answer
+from paceline_benchmarks.rigs.chatting import Answer
 
 
 class Figures(NamedTuple):

@@ -6,7 +6,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from paceline_testbed.benchmarks.common import peak_mb, print_table, start_paceline
+from paceline_benchmarks.common import peak_mb, print_table, start_paceline
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port
 

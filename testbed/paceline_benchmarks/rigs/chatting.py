@@ -10,7 +10,7 @@ from time import monotonic
 
 import aiohttp
 
-from paceline_testbed.scenarios.conversations import Conversation, Turn
+from paceline_benchmarks.rigs.conversations import Conversation, Turn
 
 MODEL = "m"
 # What a request says of its answer's length. Dynamo's mocker refuses one that says nothing.

@@ -1,0 +1,1 @@
+"""The servers, clients and other programs that only benchmarks and tests set up."""

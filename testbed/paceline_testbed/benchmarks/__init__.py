@@ -1,1 +1,0 @@
-"""The measurements behind docs/benchmarks.md. Run one with `python -m paceline_testbed.benchmarks NAME`."""
