@@ -8,6 +8,7 @@ import paceline_planner
 import paceline_workers
 from paceline_planner.plan import POLICIES
 from paceline_testbed.running.processes import free_port
+from released.pins import PYTHON
 from support import ROOT, get
 from support.inference import Server
 
@@ -51,7 +52,7 @@ async def test_the_dispatchers_metrics_are_those_listed(rig):
     real, listed = published(await get(f"{dispatcher.admin}/metrics")), documented("The dispatcher")
     assert shapes(real) == shapes(listed)
     for name, (_, labels) in real.items():
-        for label in labels.keys() - {"url", "address", "class", "policy"}:
+        for label in labels.keys() - {"url", "address", "class", "policy", "version", "kind"}:
             assert labels[label] <= quoted(listed[name][2]), name
     assert quoted(listed["paceline_plan"][2]) == {name for rule in POLICIES.values() for name in rule.settings}
 
@@ -83,10 +84,10 @@ def test_the_api_examples_run_and_give_answers(capsys):
 
 
 def test_the_api_page_has_every_public_name():
-    released = (ROOT / "tests/released/api.txt").read_text()
+    released = "\n".join(PYTHON)
     names = {*paceline_planner.__all__, *paceline_workers.__all__}
     names |= set(re.findall(r"^(?:async )?paceline_[\w.]+:(\w+)", released, re.M))
-    names |= set(re.findall(r"^paceline_planner[\w.]*:\w+\.(\w+)", released, re.M))
+    names |= set(re.findall(r"^paceline_planner[\w.]*:(?!Policy)\w+\.(\w+)", released, re.M))
     names |= set(" ".join(re.findall(r"^paceline_planner\S+ has (.*)", released, re.M)).split())
     code = " ".join(re.findall(r"```.*?```|`[^`]+`", API, re.S))
     assert names - set(re.findall(r"\w+", code)) == set()

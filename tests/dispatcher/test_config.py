@@ -23,7 +23,8 @@ def load(tmp_path):
 @pytest.mark.parametrize(
     "variant",
     [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16")),
+        f"\N{BYTE ORDER MARK}{CLEAN}".encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.upper(),
         CLEAN.replace("0.02", '"20 ms"'),
@@ -48,6 +49,12 @@ def test_files_as_people_save_them(load, variant):
         ("http:", "ftp:", "must start with http"),
         ("version = 1", "version = 2", "line 1: format version 2"),
         ("[timeouts]", 'trusted_proxies = ["fe80::1%a\\nb"]\n[timeouts]', "line 3.*has a zone"),
+        (
+            "[timeouts]",
+            '[tls]\ncertificate = ["a.pem"]\n[timeouts]',
+            "line 4: tls.certificate: expected the name of one file",
+        ),
+        ('"jsq"', '"hold"\nd = 4', "d would do nothing"),
         ("[[backends]]", "[backends]", "double brackets"),
         ("[timeouts]", '[tls]\ncertificate = "none.pem"\n[timeouts]', "none.pem"),
     ],
@@ -55,6 +62,11 @@ def test_files_as_people_save_them(load, variant):
 def test_mistakes_are_named(load, old, new, message):
     with pytest.raises(InputError, match=message):
         load(CLEAN.replace(old, new))
+
+
+def test_a_file_in_another_encoding_is_named(load):
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load(f"# Müller\n{CLEAN}".encode("cp1252"))
 
 
 def test_flags_override_the_file(load):

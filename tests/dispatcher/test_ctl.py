@@ -9,7 +9,7 @@ import stat
 import pytest
 
 from paceline_testbed.running.processes import python
-from support import command_line, until
+from support import command_line, descendants, until
 from support.operating import Operated, run
 from support.sockets import HOLD, Gate, reply, request
 
@@ -35,7 +35,8 @@ async def test_backends_are_drained_resumed_added_and_removed(rig, processes):
         await site.ctl(*words)
         await until(lambda expected=expected: seen_exactly(rig, site, expected))
     status = await site.ctl("status")
-    assert (status["pid"], status["changes"]) == (site.child.pid, [{"pool": "default", "change": f"add {c.url}"}])
+    assert status["changes"] == [{"pool": "default", "change": f"add {c.url}"}]
+    assert status["pid"] in descendants(site.child.pid)
     assert f"127.0.0.1:{c.port}" in (await site.attempt("status")).out
     site.configure(a=a, c=c)
     assert (await site.ctl("reload"))["changes"] == []
@@ -84,7 +85,7 @@ async def test_a_drain_waits_for_the_last_request_even_at_a_process_that_was_rep
     await until(lambda: gate.held)
     for _ in range(2):
         done = await site.attempt("drain", "a", "--wait", "--timeout=50ms")
-        assert (done.status, "1 requests have not ended" in done.err) == (1, True)
+        assert (done.status, "1 request had not ended" in done.err) == (1, True)
         await site.ctl("upgrade")
     waiting = asyncio.create_task(site.ctl("drain", "a", "--wait"))
     await until(lambda: site.log.count("ctl: drain") == 3)
@@ -145,13 +146,12 @@ async def test_an_upgrade_refuses_nothing_and_keeps_what_was_learned_and_changed
     assert (after["pid"], after["changes"]) == (new_pid, before["changes"])
     assert after["backends"][2]["curve"]["requests"] >= 0.9 * before["backends"][2]["curve"]["requests"]
     assert [await answers(rig, site, 1, user) for user in users] == homes
-    assert site.child.poll() is None
+    assert command_line(before["pid"])
     gate.opened.set()
     assert (await long.read()).status == 200
-    await until(lambda: site.child.poll() == 0)
     assert (await site.ctl("status"))["pid"] == new_pid
     os.kill(new_pid, signal.SIGTERM)
-    await until(lambda: not command_line(new_pid))
+    await until(lambda: site.child.poll() == 0)
 
 
 @pytest.mark.parametrize("fault", ["configuration", "code"])
@@ -167,4 +167,5 @@ async def test_the_old_process_serves_on_if_the_new_one_does_not_start(rig, proc
     assert await answers(rig, site) == {b"ok"}
     broken.unlink()
     site.file.write_text(before)
-    assert (await site.ctl("upgrade"))["old_pid"] == site.child.pid
+    pid = (await site.ctl("status"))["pid"]
+    assert (await site.ctl("upgrade"))["old_pid"] == pid

@@ -7,43 +7,13 @@ import signal
 import pytest
 
 from support import get, serve, status_when, until
-from support.browser import SIZES, cut_off, first_screen, keep
+from support.browser import SINCE, cut_off, first_screen, is_an_emergency, row, sees
 from support.inference import Server, post
 from support.sockets import OK, address, reply, request
 
 pytestmark = pytest.mark.slow
 
 NAME = "<img src=x onerror=alert(1)> & $x^$"
-SINCE = r"since \d\d:\d\d:\d\d, for \d+ s"
-
-
-async def sees(page, name, *patterns):
-    """On the first screen at both sizes, with nothing cut off."""
-
-    async def has_all():
-        seen = await first_screen(page)
-        return all(re.search(pattern, seen) for pattern in patterns)
-
-    for size in SIZES:
-        await page.set_viewport_size(size)
-        try:
-            await until(has_all)
-        finally:
-            print(await first_screen(page))
-        await page.wait_for_function("() => document.querySelector('#chart line')?.x2.baseVal.value < innerWidth")
-        await keep(page, name)
-        assert await cut_off(page) == []
-
-
-async def row(page, text):
-    cells = page.locator("#backends tbody tr", has_text=text).locator("td")
-    return dict(await cells.evaluate_all("cells => cells.map(cell => [cell.dataset.label, cell.innerText])"))
-
-
-async def is_an_emergency(page):
-    colour = await page.evaluate("getComputedStyle(document.querySelector('#banner')).backgroundColor")
-    red, green, _ = map(int, re.findall(r"\d+", colour))
-    return red > 3 * green and (await page.title()).startswith("🔴")
 
 
 async def test_a_calm_day_is_said_in_plain_words_with_its_windows(page, rig):

@@ -300,3 +300,15 @@ async def test_tls_to_backends_is_verified(rig, certificates, host, authority, s
     origin = await rig.origin(ssl=context)
     await rig.dispatcher(f"https://{host}:{origin.port}", tls={"backend_ca": certificates[authority].certificate})
     assert await rig.statuses(2) == [status] * 2
+
+
+async def test_a_body_has_a_limit_only_if_one_is_set(rig):
+    origin, client = await rig.through(limits={"body_bytes": 10})
+    chunked = request(b"POST", b"/", b"Transfer-Encoding: chunked")
+    for size, status in ((10, 200), (11, 413)):
+        assert await rig.statuses(1, request(b"POST", body=b"x" * size)) == [status]
+        assert await rig.statuses(1, chunked + b"1\r\nx\r\n" * size + b"0\r\n\r\n") == [status]
+    assert len(origin.heads) == 2
+    origin, client = await rig.through()
+    client.send(request(b"POST", b"/", b"Content-Length: 999999999999"))
+    await until(lambda: origin.heads)

@@ -283,7 +283,7 @@ async def test_only_serve_has_an_api(rig):
     url = "http://127.0.0.1:1"
     with pytest.raises(InputError, match="need api"):
         rig.config(backends=[{"url": url, "models": ["a"]}])
-    with pytest.raises(InputError, match=r"api.*use paceline serve$"):
+    with pytest.raises(InputError, match=r"api.*use paceline serve or paceline envoy$"):
         for_plugin(rig.config(url, api="openai"))
     with pytest.raises(InputError, match=r"api.*use paceline serve"):
         PacelineMiddleware([url], api="openai")

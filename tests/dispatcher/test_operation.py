@@ -54,7 +54,8 @@ async def test_sighup_reloads_and_sigterm_drains(rig, processes):
     file.write_text("polcy = 1")
     child.send_signal(signal.SIGHUP)
     await status_when(admin, lambda status: status["counts"]["reload_failures"])
-    assert (await get(url), "did you mean 'policy'" in processes.log(child)) == ("ok", True)
+    await until(lambda: "did you mean 'policy'" in processes.log(child))
+    assert await get(url) == "ok"
     file.write_text(f'[[backends]]\nurl = "{new.url}"')
     child.send_signal(signal.SIGHUP)
     await status_when(admin, lambda status: status["backends"][0]["url"] == new.url)

@@ -6,12 +6,13 @@ import socket
 
 import pytest
 
-from paceline_dispatcher.inference import listing, placing
+from paceline_dispatcher.http.bodies import LAST_CHUNK, chunk
+from paceline_dispatcher.inference import listing, placing, tokens
 from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.routing.health import silence
 from support import get, until
 from support.inference import EVENTS, Server, fleet, post, refusing
-from support.sockets import address, ask, reply, request
+from support.sockets import CHUNKED, address, ask, reply, request
 
 
 @pytest.fixture(autouse=True)
@@ -200,3 +201,63 @@ async def test_a_stored_response_is_followed_to_its_server_or_looked_for(rig):
     assert sorted(len(server.asked) for server in servers) == [0, 0, 6]
     for name in "ABC":
         assert (await ask(rig, request(b"DELETE", f"/v1/responses/resp_{name}".encode()))).status == 200
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("keys", [("id", "encrypted_content"), ("id",), ("encrypted_content",)])
+async def test_any_id_that_a_server_gave_out_leads_back_to_it(rig, keys, streamed):
+    def giving(server):
+        item = {"type": "reasoning", "id": f"rs_{server.name}", "encrypted_content": server.name * 900}
+        body = json.dumps({"id": f"resp_{server.name}", "instructions": "x" * 5000, "output": [item]}).encode()
+        pieces = b"".join(chunk(body[at : at + 7]) for at in range(0, len(body), 7))
+        server.answer = lambda *_: CHUNKED + pieces + LAST_CHUNK if streamed else reply(200, body)
+        return server
+
+    await fleet(rig, *(giving(Server(name, "m")) for name in "ABC"))
+    client = await rig.client()
+
+    async def answer(*items):
+        await client.ask(post("m", path=b"/v1/responses", store=False, input=list(items)))
+        return json.loads(client.body)["output"][0]
+
+    items = {item["id"]: item for item in [await answer() for _ in range(9)]}
+    assert len(items) > 1
+    for item in [*items.values()] * 3:
+        assert await answer({"role": "user", "content": "Hi"}, {key: item[key] for key in keys}) == item
+
+
+async def test_clients_that_differ_only_in_their_api_key_are_held_back_apart(rig):
+    server = refusing(Server("A", "m"), 429, b"Retry-After: 60")
+    await fleet(rig, server)
+    first, second = (post("m").replace(b"\r\n", b"\r\nX-Api-Key: %b\r\n" % key, 1) for key in (b"one", b"two"))
+    assert await rig.statuses(1, first) == [429]
+    server.answer = lambda *_: None
+    assert await rig.statuses(1, second) + await rig.statuses(1, first) == [200, 429]
+
+
+async def test_a_conversation_keeps_to_its_cache_though_its_first_line_changes(rig, monkeypatch):
+    monkeypatch.setattr(tokens.Speed, "read", lambda *_, **__: None)  # the mock reads in no time, so keep the guess
+    await fleet(rig, *(Server(name, "m") for name in "ABC"))
+    client, names = await rig.client(), set()
+    for turn in range(1, 7):
+        line = f"x-anthropic-billing-header: cc_version=2.1; cch={turn:05};"
+        system = [{"type": "text", "text": text} for text in (line, "You write code. " * 200)]
+        await client.ask(post("m", *["More. " * 100] * turn, path=b"/v1/messages", system=system))
+        names.add(client.body)
+    assert len(names) == 1
+
+
+@pytest.mark.parametrize("path", [b"/v1/messages/count_tokens", b"/apply-template", b"/v1/responses/input_tokens"])
+async def test_counting_or_formatting_a_prompt_puts_it_in_no_cache(rig, path):
+    placing = (await fleet(rig, Server("A", "m"))).first.api._placing
+    assert await rig.statuses(2, post("m", "Hello. " * 500, path=path)) == [200, 200]
+    assert not placing.conversations._seen
+    assert {speed.reading_s_per_byte for speed in placing._speeds.values()} <= {tokens.Speed().reading_s_per_byte}
+
+
+async def test_ollamas_names_for_where_a_model_runs(rig):
+    await fleet(rig, Server("O", "tiny:latest", "big:8b", loaded=[]), Server("L", "other"))
+    for name in ("tiny:local", "big:8b:LOCAL", "unlisted:cloud", "gpt-oss:120b-cloud"):
+        assert (await (await rig.client()).ask(post(name))).body == b"O", name
+    for name in ("unlisted:local", "my-cloud"):
+        assert await rig.statuses(1, post(name)) == [404]

@@ -158,3 +158,22 @@ def test_keys_that_are_forgotten_mostly_find_their_backend_again(monkeypatch):
     homes = [found.by_key(key) for key in keys]
     assert len(found.remembered) == 100
     assert [found.by_key(key) for key in keys] == homes
+
+
+@pytest.mark.parametrize(
+    ("given", "sent", "has_cookie"),
+    [
+        (b"Cache-Control: public, max-age=0", b"public, max-age=0", False),
+        (b"Cache-Control: max-age=60", b"max-age=60", False),
+        (b"Cache-Control: no-store\r\nCDN-Cache-Control: max-age=60", b"no-store", False),
+        (b'Cache-Control: private="x", s-maxage=5', b'private="x", s-maxage=5', False),
+        (b"Cache-Control: public\r\nSet-Cookie: session=1", b"private", True),
+        (b"Cache-Control: private, max-age=60", b"private, max-age=60", True),
+        (b"Cache-Control: no-cache", b"no-cache|private", True),
+        (b"Last-Modified: Sat, 01 Jan 2022 00:00:00 GMT", b"private", True),
+    ],
+)
+async def test_our_cookie_is_on_no_reply_that_a_shared_cache_may_keep(rig, given, sent, has_cookie):
+    _, client = await rig.through(b"HTTP/1.1 200 OK\r\n%b\r\nContent-Length: 0\r\n\r\n" % given, sticky="cookie")
+    await client.ask()
+    assert (b"|".join(client.header(b"cache-control")), b"paceline=" in client.head) == (sent, has_cookie)

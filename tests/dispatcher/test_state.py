@@ -17,7 +17,7 @@ from weather.clock import now, run
 from weather.dispatcher import Dispatcher
 from weather.servers import FLEETS, capacity_per_s, fleet
 
-STORED = (ROOT / "tests/dispatcher/state-1.json").read_text()
+STORED = (ROOT / "tests/released/stored/c86307c/state.json").read_text()
 
 
 async def test_a_restart_starts_from_the_state_file_which_has_no_path_or_secret(rig, processes):

@@ -138,8 +138,7 @@ async def test_a_password_from_the_environment_and_tls(rig, processes, certifica
     [
         ("http://a", "not the URL of a Redis"),
         ("redis://:hunter2@a:99999", "not the URL of a Redis"),
-        ("redis://a?password=hunter2", "not the URL of a Redis"),
-        ("redis://hunter2@a", "a colon must come before"),
+        ("redis://a?pasword=hunter2", "an option that the Redis client lacks"),
         ("redis://:${NOT_SET_ANYWHERE}@a", "NOT_SET_ANYWHERE, which is not set"),
         (7, "not the URL of a Redis"),
     ],
@@ -148,6 +147,27 @@ def test_a_bad_url_is_refused_without_being_repeated(url, complaint):
     with pytest.raises(InputError, match=complaint) as refusal:
         config.load(None, {"backends": [{"url": "a:1"}], "share": url})
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("way", ["tls", "unix"])
+async def test_they_share_through_any_url_that_the_client_takes(rig, processes, certificates, monkeypatch, way):
+    need("redis-server")
+    ours, path = certificates[0], processes.folder / "redis.sock"
+    files = "--tls-cert-file", ours.certificate, "--tls-key-file", ours.key, "--tls-auth-clients", "no"
+    store = await Store(processes, *files, "--requirepass", "s3cret", "--unixsocket", path).start(tls=True)
+    urls = {
+        "tls": f"rediss://:s3cret@localhost:{store.port}/40?ssl_cert_reqs=required&ssl_ca_certs={ours.certificate}",
+        "unix": f"unix://{path}?password=s3cret",
+    }
+    monkeypatch.setenv("REDIS_URL", urls[way])
+    monkeypatch.setattr(echo, "_LATE_S", 2)  # this process may pause
+    server = await Server("A").start(rig)
+    first, second = await pair(rig, server, share="${REDIS_URL}", slots=1)
+    server.go.clear()
+    asking = asyncio.create_task((await rig.client(first)).ask(post(None)))
+    await until(lambda: second.status()["backends"][0]["peers_in_flight"] == 1)
+    server.go.set()
+    assert (await asking).status == 200 and "s3cret" not in json.dumps(first.status())
 
 
 def test_check_does_not_show_the_password(tmp_path):

@@ -1,13 +1,12 @@
 """The notices and sockets of a service under systemd, and its unit files."""
 
 import asyncio
-import os
 import signal
 import socket
 import subprocess
 
 from paceline_testbed.running.processes import free_port, python
-from support import ROOT, get, need, until
+from support import ROOT, command_line, get, need, until
 from support.operating import Operated
 
 
@@ -29,15 +28,15 @@ async def test_it_tells_of_its_start_its_pulse_a_reload_an_upgrade_and_its_end(r
         await until(lambda: notices.count("WATCHDOG=1") > 1)
         site.child.send_signal(signal.SIGHUP)
         await until(lambda: notices.count("READY=1") == 2)
-        pid = (await site.ctl("upgrade"))["pid"]
-        await until(lambda: site.child.poll() == 0)
+        old = (await site.ctl("upgrade"))["old_pid"]
+        await until(lambda: not command_line(old))
         pulses = notices.count("WATCHDOG=1")
         await until(lambda: notices.count("WATCHDOG=1") > pulses)
-        os.kill(pid, signal.SIGTERM)
+        site.child.terminate()
         await until(lambda: "STOPPING=1" in notices and not site.control.exists())
         asyncio.get_running_loop().remove_reader(systemd)
     told = [notice.partition("\nMONOTONIC_USEC=")[0] for notice in notices if notice != "WATCHDOG=1"]
-    assert told == ["READY=1", "RELOADING=1", "READY=1", "READY=1", f"MAINPID={pid}", "STOPPING=1"]
+    assert told == ["READY=1", "RELOADING=1", "READY=1", "READY=1", "STOPPING=1"]
     assert (processes.folder / "state.json").exists()
 
 
@@ -45,7 +44,9 @@ async def test_the_connection_that_activates_it_is_served(rig, processes):
     ports, origin = (free_port(), free_port()), await rig.origin()
     sockets = [f"--listen=127.0.0.1:{port}" for port in ports]
     activate = [need("systemd-socket-activate"), *sockets, "--fdname=http:admin", "--setenv=PYTHONPATH"]
-    child = processes.start([*activate, *python("paceline", "serve", "--backend", origin.url)])
+    child = processes.start(
+        [*activate, *python("paceline", "serve", "--backend", origin.url, "--control", processes.folder / "control")]
+    )
     await until(lambda: processes.log(child).count("Listening on") == 2)
     assert await get(f"http://127.0.0.1:{ports[0]}/") == "ok"
     assert await get(f"http://127.0.0.1:{ports[1]}/healthz") == "ok\n"

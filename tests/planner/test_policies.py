@@ -59,7 +59,7 @@ def test_a_simulation_changes_policy_with_the_stage(tmp_path):
     fleet = "".join(f'[[workers]]\ncount = {n}\nservice_time = "{ms}ms"\n' for n, ms in ((4, 20), (16, 100)))
     stages = "".join(f"[[stages]]\nduration = 60\nload = {load}\n" for load in (0.1, 0.85))
     (tmp_path / "s.toml").write_text(fleet + stages)
-    planned, simulated = (result_of(c, "--scenario", tmp_path / "s.toml", "--delay 10ms") for c in ("plan", "simulate"))
+    planned, simulated = (result_of(c, tmp_path / "s.toml", "--delay 10ms") for c in ("plan", "simulate"))
     assert planned["stages"][0]["policy"] != planned["stages"][1]["policy"]
     for plan, run in zip(planned["stages"], simulated["stages"], strict=True):
         assert run["mean_response_s"] == approx(plan["mean_response_s"], rel=0.1)

@@ -284,7 +284,7 @@ async def test_an_interrupted_synchronous_caller_leaves_the_queue(rig):
 async def test_the_authorization_value_is_shown_nowhere(fill, way, tmp_path, caplog):
     caplog.set_level("DEBUG", "paceline")
     log = tmp_path / "log"
-    full = await fill(way, limits={"waiting": 1}, access_log=log)
+    full = await fill(way, limits={"waiting": 1}, **{"access_log": log} if way in (envoy, gateway) else {})
     await full.queue("/served", FIRST)
     with pytest.raises(Refused) as refusal:
         await full.send("/refused", FIRST)

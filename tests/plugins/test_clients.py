@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import importlib
 import multiprocessing
 import os
 import socket
@@ -13,6 +14,7 @@ import pytest
 from paceline_plugins.aiohttp import PacelineMiddleware
 from paceline_plugins.httpx import PacelineSyncTransport, PacelineTransport
 from support import example, until
+from support.inference import Server
 from support.sockets import CHUNKED, OK, Gate, reply, silent, then_close
 
 
@@ -310,3 +312,22 @@ async def test_limits_and_request_classes_are_learned(rig, connect):
 
         await until(learned, 120)
         assert client.status()["request_classes"][0]["name"].startswith("GET /items/")
+
+
+@pytest.mark.parametrize("library", ["httpx", "httpx2"])
+async def test_one_transport_serves_either_library_and_raises_its_errors(rig, library):
+    library, origin = importlib.import_module(library), await rig.origin()
+    async with library.AsyncClient(transport=PacelineTransport([origin.url], timeouts={"no_backend": 0})) as client:
+        assert (await client.get("http://fleet/")).text == "ok"
+        await origin.stop()
+        with pytest.raises(library.TransportError):
+            await client.get("http://fleet/")
+
+
+async def test_the_manuals_example_runs_with_the_current_sdk(rig, capsys):
+    servers = [await Server(name, "qwen3").start(rig) for name in "AB"]
+    source = example("docs/integrations.md", "DefaultHttpxClient")
+    for port, server in zip((9001, 9002), servers, strict=True):
+        source = source.replace(f"http://127.0.0.1:{port}", server.url)
+    await asyncio.to_thread(exec, source, {})
+    assert capsys.readouterr().out == "['qwen3']\n"

@@ -12,7 +12,7 @@ from paceline_dispatcher.routing.fleet.backend import Endpoint
 from paceline_dispatcher.routing.health.ejection import told_health
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.settings.config import Health, Limits, Timeouts
-from paceline_planner import Curve, Fleet, Plan
+from paceline_planner import Curve, Fleet, InputError, Plan
 from paceline_planner.curve import cost_s
 from paceline_plugins.haproxy.configuration import for_plugin, whole
 from paceline_plugins.haproxy.runtime import command
@@ -208,12 +208,12 @@ THE_SIDECARS = {"timeouts.probe", "limits.report_bytes", "health.resolve_interva
 
 
 @pytest.mark.parametrize(("table", "key"), [(table, key) for table in SETTINGS for key in SETTINGS[table]])
-def test_run_passes_a_setting_on_or_names_it_in_a_warning(caplog, table, key):
+def test_run_passes_a_setting_on_or_refuses_it(table, key):
     def written(**settings):
         loaded = for_plugin(config.load(None, {"backends": [{"url": "127.0.0.1:1"}], **settings}))
         return whole(loaded, {Endpoint("http://127.0.0.1:1", "127.0.0.1", 1): loaded.backends[0]}, "s", "h", 3)
 
-    plain = written()
-    assert not caplog.text
-    passed_on = written(**{table: {key: SETTINGS[table][key]}}) != plain
-    assert passed_on or f"{table}.{key}" in caplog.text or f"{table}.{key}" in THE_SIDECARS
+    try:
+        assert written(**{table: {key: SETTINGS[table][key]}}) != written() or f"{table}.{key}" in THE_SIDECARS
+    except InputError as error:
+        assert f"{table}.{key}" in str(error)

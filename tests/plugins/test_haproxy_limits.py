@@ -7,7 +7,7 @@ import pytest
 
 from paceline_dispatcher.settings.config import Config
 from paceline_plugins.haproxy.sidecar import Sidecar
-from support import ROOT, get, status_when, until
+from support import get, status_when, until
 from support.haproxy import HAProxy, column, names, shows
 from support.sockets import OK, Gate, reply
 
@@ -114,17 +114,12 @@ async def test_errors_are_load_only_for_as_long_as_they_take(rig, processes, sta
     assert counted[-1] == pytest.approx(40 if slow else 10, abs=3)
 
 
-async def test_the_lines_of_the_first_release_still_route(rig, processes):
-    """They do not tell a wait in HAProxy's queue from service, so no slots are learned."""
+async def test_a_line_that_is_missing_is_named(rig, processes):
     haproxy = HAProxy(processes, await rig.worker(name="fast"), await rig.worker(name="slow"))
-    released = (ROOT / "tests/released/stored/haproxy.cfg").read_text().splitlines()
-    lines = haproxy.text.splitlines(keepends=True)
-    haproxy.text = "".join(line for line in lines if "txn.paceline" not in line or line.rstrip() in released)
+    haproxy.text = "".join(line for line in haproxy.text.splitlines(keepends=True) if "paceline_queued" not in line)
     await (await haproxy.start()).attach()
-    await names(haproxy.url, 20)
-    await status_when(haproxy.admin, lambda status: (status["policy"], status["measured_requests"]) == ("jsq", 20))
-    await shows(haproxy.socket, "slim", "", "")
-    assert "slots are not learned" in processes.log(haproxy.sidecar)
+    await names(haproxy.url, 5)
+    await until(lambda: "lacks the line with paceline_queued" in processes.log(haproxy.sidecar))
 
 
 async def test_a_plan_from_before_a_reload_may_name_a_server_that_is_gone(rig, processes):

@@ -47,7 +47,7 @@ def release():
 
 @pytest.fixture
 def originals(release):
-    return RELEASES[release] / "stored"
+    return RELEASES[release]
 
 
 @pytest.fixture

@@ -1,33 +1,25 @@
 """What the tests of the releases share.
 
-The lists and stored files beside this one were made by the first release, 0.1.0 (commit 2d59f93). A folder named for a
-later release's commit has what that one added, and was made by it. Words under the same heading add up. New code may
-add to all that they describe, and take nothing away: when a test here fails, mend the code and leave the list alone.
+shown.txt lists what the manual has shown. Each folder in stored/ has files that one release wrote or read, and is named
+for its commit or version. When a test here fails, mend the code and leave both alone.
 """
 
 import re
 from pathlib import Path
 
 HERE = Path(__file__).parent
-FIRST, SECOND = "2d59f93", "843085f"
-RELEASES = {FIRST: HERE, SECOND: HERE / SECOND}
-STORED = HERE / "stored"
+FIRST, SECOND = "2d59f93", "843085f"  # which have configurations, scenarios, runs and logs
+RELEASES = {name: HERE / "stored" / name for name in (FIRST, SECOND)}
+STORED = RELEASES[FIRST]
+
+_, *_PARTS = re.split(r"(?m)^\[(.+)\]$", re.sub(r"(?m)^#.*", "", (HERE / "shown.txt").read_text()))
+SHOWN = dict(zip(_PARTS[::2], _PARTS[1::2], strict=True))
+PYTHON = SHOWN["python"].strip().splitlines()
 
 
-def lines(name):
-    """Those of every release's list of this name, without comments."""
-    files = [folder / name for folder in RELEASES.values() if (folder / name).exists()]
-    assert files, f"no release has {name}"
-    return [line for file in files for line in file.read_text().splitlines() if line and line[0] != "#"]
-
-
-def sections(name):
-    """The words under each [heading] of a list."""
-    _, *parts = re.split(r"(?m)^\[(.+)\]$", "\n".join(lines(name)))
-    found = {}
-    for heading, words in zip(parts[::2], parts[1::2], strict=True):
-        found.setdefault(heading, []).extend(words.split())
-    return found
+def sections(kind):
+    """The words under each heading of that kind, by the rest of the heading."""
+    return {heading.partition(" ")[2]: text.split() for heading, text in SHOWN.items() if heading.split()[0] == kind}
 
 
 def paths(document, prefix=""):
@@ -41,7 +33,7 @@ def paths(document, prefix=""):
 
 
 def assert_keys(heading, document):
-    lost = set(sections("keys.txt")[heading]) - paths(document)
+    lost = set(sections("keys")[heading]) - paths(document)
     assert not lost, f"{heading} has lost {sorted(lost)}"
 
 

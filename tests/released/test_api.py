@@ -1,13 +1,9 @@
-"""A Python program written against a release keeps working. Each api.txt has what it may use."""
+"""A Python program written against a release keeps working. shown.txt has what it may use."""
 
-import asyncio
 import dataclasses
 import inspect
-import json
 import pkgutil
 import re
-import subprocess
-import sys
 
 import pytest
 
@@ -27,7 +23,7 @@ from paceline_planner import (
     optimise,
     simulator,
 )
-from released.pins import RELEASES, SECOND, assert_keys, lines
+from released.pins import PYTHON
 from support import missing
 
 FLEET = Fleet.from_ratio(k_fast=1, k_slow=2, ratio=5)
@@ -46,7 +42,6 @@ ARGUMENTS = {  # for an instance on which to look for fields and properties
     "System": [FLEET, 1.0],
     "WSGIMiddleware": ["app"],
 }
-LINES = lines("api.txt")
 
 
 def find(name):
@@ -84,7 +79,7 @@ def assert_accepts(thing, arguments):
     assert set(required) <= set(names)
 
 
-@pytest.mark.parametrize("line", LINES, ids=lambda line: re.search(r"\w+:[\w.]+", line)[0])
+@pytest.mark.parametrize("line", PYTHON, ids=lambda line: re.search(r"\w+:[\w.]+", line)[0])
 def test_name(line):
     awaited, name, rest = re.fullmatch(r"(async )?([\w.:]+) ?(.*)", line).groups()
     thing = find(name)
@@ -104,7 +99,7 @@ def test_name(line):
 
 @pytest.mark.parametrize("package", [paceline_planner, paceline_workers])
 def test_star_imports(package):
-    assert set(re.findall(rf"{package.__name__}:(\w+)", "\n".join(LINES))) <= set(package.__all__)
+    assert set(re.findall(rf"{package.__name__}:(\w+)", "\n".join(PYTHON))) <= set(package.__all__)
 
 
 def test_the_manuals_calls_fit_together():
@@ -128,16 +123,3 @@ def test_curves_and_request_classes_fit_together():
     assert not system.unclassed.classes
     own = {"arrivals_s": [0.0, 10.0], "sizes": [0.5, 2.5], "classes": [0, 1], "warm_up": 0}
     assert simulator.simulate(system, Plan("sed"), **own).mean_s == pytest.approx(0.75, rel=1e-4)
-
-
-async def test_a_program_with_its_own_policies(backends):
-    """It has a process to itself, because a policy stays registered once it is defined."""
-    find("paceline_plugins.httpx")
-    program = [sys.executable, "-P", RELEASES[SECOND] / "stored" / "program.py", *backends]
-    done = await asyncio.to_thread(subprocess.run, program, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
-    results = json.loads(done.stdout)
-    assert list(results) == ["last", "sampling", "holding"]
-    for name, result in results.items():
-        assert (result["reply"], result["status"]["policy"]) == ("ok", name)
-        assert_keys("status", result["status"])

@@ -1,6 +1,5 @@
-"""A script written against a release finds its commands, flags, words and JSON keys. See the lists of those names."""
+"""A script written against a release finds its commands, flags, words and JSON keys. See shown.txt."""
 
-import os
 from pathlib import Path
 
 import pytest
@@ -8,8 +7,8 @@ import pytest
 from released.pins import assert_keys, sections
 from support import result_of
 
-FLAGS = sections("commands.txt")
-WORDS = sections("words.txt")
+FLAGS = sections("flags")
+WORDS = sections("words")
 FLEET = "--k-fast 2 --k-slow 4 --ratio 2"
 POLICIES = ["auto", "jiq", "jsq", "hold", "sed", "jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random", "jsq-2"]
 
@@ -128,7 +127,7 @@ def test_demo(tmp_path):
         assert_keys("a contender's result", each)
 
 
-@pytest.mark.skipif(not os.environ.get("PACELINE_SLOW_TESTS"), reason="takes minutes; set PACELINE_SLOW_TESTS=1")
+@pytest.mark.slow
 @pytest.mark.timeout(1800)
 def test_reproduce(answer):
     result = answer("reproduce --out paper")

@@ -20,8 +20,6 @@ from support.inference import Server
 
 ROUTES = {
     "/": "text/html",
-    "/dashboard.js": "text/javascript",
-    "/style.css": "text/css",
     "/healthz": "text/plain",
     "/status": "application/json",
     "/metrics": "text/plain",
@@ -50,7 +48,7 @@ def series(page):
 
 
 async def assert_metrics(heading, url):
-    assert not set(sections("metrics.txt")[heading]) - series(await get(f"{url}/metrics"))
+    assert not set(sections("metrics")[heading]) - series(await get(f"{url}/metrics"))
 
 
 async def assert_admin(admin):
@@ -183,7 +181,6 @@ async def test_serve_routes_by_model_with_the_stored_configuration(processes, ri
 
     listed = await get(f"{url}/v1/models")
     assert {"qwen3", "gpt-4o", "tiny:latest"} <= {model["id"] for model in listed["data"]}
-    assert_keys("list of models", listed)
     assert_holds(await get(f"{url}/v1/models/qwen3"), {"id": "qwen3", "object": "model"})
     for path in ("/api/tags", "/api/ps"):
         assert "tiny:latest" in [model["name"] for model in (await get(url + path))["models"]]

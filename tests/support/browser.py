@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import re
 
-from support import need
+from support import need, until
 
+SINCE = r"since \d\d:\d\d:\d\d, for \d+ s"
 SIZES = [{"width": 1280, "height": 800}, {"width": 390, "height": 844}]
 
 _TEXTS = """() => {
@@ -58,3 +60,32 @@ async def cut_off(page):
 async def keep(page, name):
     if folder := os.environ.get("PACELINE_SCREENSHOTS"):
         await page.screenshot(path=f"{folder}/{name}-{page.viewport_size['width']}.png", full_page=True)
+
+
+async def sees(page, name, *patterns):
+    """On the first screen at both sizes, with nothing cut off."""
+
+    async def has_all():
+        seen = await first_screen(page)
+        return all(re.search(pattern, seen) for pattern in patterns)
+
+    for size in SIZES:
+        await page.set_viewport_size(size)
+        try:
+            await until(has_all)
+        finally:
+            print(await first_screen(page))
+        await page.wait_for_function("() => document.querySelector('#chart line')?.x2.baseVal.value < innerWidth")
+        await keep(page, name)
+        assert await cut_off(page) == []
+
+
+async def row(page, text, table="backends"):
+    cells = page.locator(f"#{table} tbody tr", has_text=text).locator("td")
+    return dict(await cells.evaluate_all("cells => cells.map(cell => [cell.dataset.label, cell.innerText])"))
+
+
+async def is_an_emergency(page):
+    colour = await page.evaluate("getComputedStyle(document.querySelector('#banner')).backgroundColor")
+    red, green, _ = map(int, re.findall(r"\d+", colour))
+    return red > 3 * green and (await page.title()).startswith("🔴")

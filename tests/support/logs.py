@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from paceline_planner import Curve, Sizes
+from paceline_testbed.replaying.replay import replay
+from paceline_testbed.traces import logs
 from support.learning import Server
 from support.simulated import Clock
 
@@ -73,3 +75,9 @@ def nginx(r, status=200):
 
 def ingress(r, pool="default-web-80"):
     return f"{combined(r)} 78 {r.took_s:.3f} [{pool}] [] {r.backend} 612 {r.took_s:.3f} 200 5f2b8c1d"
+
+
+def replay_of(lines, pool=None):
+    reader = logs.Reader()
+    reader.take(["\n".join(lines)], "log")
+    return replay(reader.finish(), pool)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from paceline_testbed.running.processes import python
 from support import serve
+from support.sockets import OK
 
 
 async def run(*command, **options):
@@ -44,3 +45,26 @@ class Operated:
         done = await self.attempt(*words, "--json")
         assert done.status == 0, done.err
         return json.loads(done.out)
+
+
+class Counting:
+    """A backend that holds each POST until it is `opened`, and notes the bodies and the most that it had at once."""
+
+    def __init__(self, pause_s=0.0):
+        self.opened, self.bodies, self.now, self.most = asyncio.Event(), [], 0, 0
+        self._pause_s = pause_s
+
+    async def start(self, rig):
+        self.origin = await rig.origin(self)
+        self.url = self.origin.url
+        return self
+
+    async def __call__(self, wire):
+        await wire.read_body()
+        self.bodies.append(wire.body)
+        self.now += 1
+        self.most = max(self.most, self.now)
+        await self.opened.wait()
+        await asyncio.sleep(self._pause_s)
+        self.now -= 1
+        wire.send(OK)

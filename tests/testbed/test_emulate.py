@@ -32,7 +32,11 @@ async def test_a_run_its_records_and_its_report(page, tmp_path):
     assert min(result[key] for key in ("predicted_mean_s", "simulated_mean_s", "mean_field_mean_s")) > 0.1
     await page.goto((tmp_path / "run/report.html").as_uri())
     text = await page.inner_text("main")
-    assert (await page.inner_text("h1"), f"2 × {NAME}" in text, result["verdict"] in text) == (NAME, True, True)
+    assert (await page.inner_text("h1"), f"2 × {NAME}" in text, result["verdict"] in text.replace("\n\n", "\n")) == (
+        NAME,
+        True,
+        True,
+    )
     assert f"{result['stages'][0]['mean_response_s'] * 1000:.1f} ms" in text
     assert await page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
 

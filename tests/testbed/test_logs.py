@@ -368,7 +368,7 @@ def test_a_missing_field_gets_the_line_to_add(read, form, advice):
         ([TEXT, gzip.compress(TEXT.encode())], None, "hold the same requests"),
         ([TEXT, list(map(envoy, REQUESTS))], None, "from envoy, and others are from nginx"),
         ([gzip.compress(TEXT.encode())[:-9]], None, "cut short"),
-        ([b"\x28\xb5\x2f\xfd" + bytes(20)], None, "zstd; unpack it"),
+        ([b"\x28\xb5\x2f\xfd" + bytes(20)], None, "not a text file; unpack it"),
         ([TEXT], "$msec|$status", "no line .* fits --log-format"),
         ([TEXT], "combined", "has no time"),
         ([TEXT], "$msec " * 1000, "limit of 4,000 characters"),

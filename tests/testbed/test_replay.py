@@ -13,22 +13,14 @@ from pytest import approx
 
 from paceline_planner import Fleet, Group, System, finite
 from paceline_planner.simulator import simulate
-from paceline_testbed.replaying.replay import replay
 from paceline_testbed.reports import replayed
 from paceline_testbed.running.processes import python
 from paceline_testbed.scenarios.scenario import load
-from paceline_testbed.traces import logs
 from support import ROOT, example, paceline, result_of, until
 from support.browser import SIZES, cut_off, first_screen, keep
-from support.logs import ingress, nginx, served
+from support.logs import ingress, nginx, replay_of, served
 
 POOLS = load("pools").fleet()
-
-
-def replay_of(lines, pool=None):
-    reader = logs.Reader()
-    reader.take(["\n".join(lines)], "log")
-    return replay(reader.finish(), pool)
 
 
 def described(requests, form=nginx):

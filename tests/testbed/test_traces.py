@@ -43,6 +43,7 @@ def read(tmp_path):
     "variant",
     [
         CLEAN,
+        table(lambda m: str((m - MOMENTS[0]).total_seconds() * 1e6), ";", ("Time (µs)", "size")).encode("cp1252"),
         *(("Requêtes\n" + CLEAN).encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n,\n", ",\n")),
         *(table(separator=separator) for separator in (";", "\t", "|", ", ")),
@@ -87,7 +88,7 @@ def test_variants_read_as_the_clean_file(read, variant):
         (CLEAN.replace("44.5", "n/a"), "line 3, column 'size': 'n/a' is not a number"),
         (CLEAN.replace("44.5", ""), "line 3.*empty"),
         (CLEAN.replace("44.5", "-4"), "line 3.*below 0"),
-        (CLEAN.replace("44.5", "inf"), "line 3.*finite"),
+        (CLEAN.replace("44.5", "inf"), "line 3.*not a number"),
         (CLEAN.replace("44.5", "44,5"), "line 3: it has 3 cells"),
         (CLEAN.replace("44.5", '"44.5'), "line 3.*quote"),
         (CLEAN.replace("2023-11-13 12", "2023-13-45 12"), "line 5.*not a date"),

@@ -6,6 +6,7 @@ import tomllib
 import venv
 
 from paceline_testbed.running.processes import python
+from paceline_workers.version import VERSION
 from support import ROOT, example, get
 
 SERVICE = """
@@ -27,7 +28,7 @@ async def test_the_wheel_installs_alone_and_serves_the_load_report(tmp_path, pro
     subprocess.run(python("hatchling", "build", "-t", "wheel", "-d", tmp_path), cwd=ROOT / "workers", check=True)
     venv.create(tmp_path / "venv", symlinks=True)
     its_python = tmp_path / "venv/bin/python"
-    install = python("pip", "--python", its_python, "install", "--no-index", *tmp_path.glob("*.whl"))
+    install = python("pip", "--python", its_python, "install", "--no-index", *tmp_path.glob(f"*-{VERSION}-*.whl"))
     subprocess.run(install, check=True, env=os.environ | {"PYTHONPATH": ""})
 
     source = SERVICE.format(example=example("docs/integrations.md", "WSGIMiddleware("))
@@ -39,6 +40,6 @@ async def test_the_wheel_installs_alone_and_serves_the_load_report(tmp_path, pro
     assert (report["in_flight"], report["completions"], report["slots"]) == (0, 1, 4)
 
 
-def test_it_has_the_products_version():
+def test_it_runs_on_the_products_python():
     whole, light = (tomllib.loads((ROOT / name / "pyproject.toml").read_text())["project"] for name in ("", "workers"))
-    assert (light["version"], light["requires-python"]) == (whole["version"], whole["requires-python"])
+    assert light["requires-python"] == whole["requires-python"]

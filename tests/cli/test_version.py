@@ -1,0 +1,32 @@
+"""One version, shown wherever someone may ask which is running."""
+
+import re
+import subprocess
+import zipfile
+
+from paceline_testbed.running.processes import python
+from paceline_workers.version import VERSION
+from support import ROOT, get, paceline
+from support.operating import Operated
+
+
+async def test_it_shows_everywhere(rig, processes):
+    site = await Operated(processes).configure(a=await rig.origin()).start()
+    assert paceline("--version").stdout == f"paceline {VERSION}\n"
+    assert (await get(f"{site.admin}/status"))["version"] == VERSION
+    assert f'paceline_build_info{{version="{VERSION}"}} 1.0' in await get(f"{site.admin}/metrics")
+    assert f"Paceline {VERSION} " in (await site.attempt("status")).out
+
+
+def test_the_changelog_and_the_images_have_it():
+    assert f"\n## {VERSION}\n" in (ROOT / "CHANGELOG.md").read_text()
+    texts = "".join(file.read_text() for file in (ROOT / "deploy").rglob("*.yaml"))
+    assert set(re.findall(r"(?:newTag: |image: paceline:)(\d\S*)", texts)) == {VERSION}
+
+
+def test_the_wheel_has_it_and_no_benchmarks(tmp_path):
+    subprocess.run(python("hatchling", "build", "-t", "wheel", "-d", tmp_path), cwd=ROOT, check=True)
+    (wheel,) = tmp_path.glob(f"paceline-{VERSION}-*.whl")
+    names = zipfile.ZipFile(wheel).namelist()
+    assert "paceline_plugins/envoy/messages.binpb" in names
+    assert not [name for name in names if "benchmark" in name]
