@@ -113,7 +113,7 @@ class Service:
         return number
 
     async def _stop(self) -> None:
-        self._notify("STOPPING=1")
+        self._notify(systemd.STOPPING)
         await self._state.stop(save=True)
 
     async def _give_way(self, successor: Successor) -> None:

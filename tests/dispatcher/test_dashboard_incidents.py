@@ -82,10 +82,10 @@ async def test_a_stopped_only_backend_is_the_headline_in_plain_words(page, rig):
     dispatcher = await rig.dispatcher(origin, timeouts={"no_backend": 0})
     await rig.statuses(40)
     await origin.stop()
-    await rig.statuses(3)
     await page.goto(dispatcher.admin)
-    await sees(page, "stopped", f"^No backend is in service {SINCE}")
     await expect(page.locator("#backends")).to_contain_text("connection refused", timeout=30_000)
+    await rig.statuses(3)
+    await sees(page, "stopped", f"^No backend is in service {SINCE}", "The reason: no backend is available")
     assert "Errno" not in await page.inner_text("main")
 
 

@@ -1,6 +1,8 @@
-"""The example shop, with real gunicorn and Socket.IO, through a rolling deploy and three upgrades."""
+"""The example shop, with real gunicorn and Socket.IO, through a rolling deploy and three upgrades in an overload."""
 
 import asyncio
+import http.client
+import json
 import os
 import re
 import shutil
@@ -19,6 +21,8 @@ from support import ROOT, example, need, status_when, until
 from support.operating import run
 
 NAMES = [f"{kind}-{number}" for kind in ("web", "api", "chat") for number in (1, 2)]
+
+SHOPPERS, CHATTERS, CROWD, IDLERS = range(8), range(8, 20), range(20, 50), range(50, 54)
 
 
 class Visitors:
@@ -41,6 +45,23 @@ class Visitors:
                 else:
                     assert self.ok(reply)["server"] == home
                 assert self.ok(requests.get(f"{self.url}/api/products"))["server"].startswith("api")
+
+    def crowd(self, number):
+        """Adds to a cart without pause, on one connection for as long as that is offered. It never tries again."""
+        connection, cookies = http.client.HTTPConnection(self.url.removeprefix("http://"), timeout=60), {}
+        pause_s = 2.5 if number in IDLERS else 0
+        while not self.leaving.wait(pause_s):
+            path = "/cart" if "session" in cookies else "/login"
+            connection.request("POST", path, headers={"Cookie": "; ".join(map("=".join, cookies.items()))})
+            reply = connection.getresponse()
+            server = json.loads(reply.read())["server"]
+            cookies |= dict(each.split(";")[0].split("=") for each in reply.headers.get_all("Set-Cookie", ()))
+            assert reply.status in (200, 401)  # the shop's own answer, once the backend with the cart has restarted
+            if reply.status == 401:
+                del cookies["session"]
+            self.done[number] += 1
+            self.done[server] += 1
+        connection.close()
 
     def ok(self, reply):
         assert reply.status_code == 200, reply.text
@@ -69,7 +90,9 @@ async def test_the_shop_loses_only_the_sessions_of_a_backend_that_restarts(proce
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     shop = shutil.copytree(ROOT / "examples/shop", processes.folder / "shop", ignore=shutil.ignore_patterns("run"))
     file = shop / "paceline.toml"
-    file.write_text(re.sub(r"(?<=127.0.0.1:)\d+", lambda _: str(free_port()), file.read_text()))
+    file.write_text(
+        "slots = 1\n" + re.sub(r"(?<=127.0.0.1:)\d+", lambda _: str(free_port()), file.read_text()) + "slots = 99\n"
+    )
 
     async def script(*command):
         child = processes.start(command)
@@ -80,12 +103,17 @@ async def test_the_shop_loses_only_the_sessions_of_a_backend_that_restarts(proce
         """Until every visitor has been served again."""
         before = visitors.done.copy()
         await until(
-            lambda: all(visitors.done[n] > before[n] + 3 for n in chatters) or any(v.done() for v in visits), 60
+            lambda: (
+                all(visitors.done[n] > before[n] + 3 * (n in CHATTERS) for n in (*CHATTERS, *CROWD, *IDLERS))
+                or any(v.done() for v in visits)
+            ),
+            60,
         )
         assert not [visit.result() for visit in visits if visit.done()]
 
     async def upgrade():
         lost = len(visitors.lost)
+        await status_when(urls["admin"], lambda status: status["waiting"] > 10)
         done = await run("paceline", "ctl", "upgrade", "--control", shop / "run/control")
         assert done.status == 0, done.err
         await goes_on()
@@ -94,9 +122,10 @@ async def test_the_shop_loses_only_the_sessions_of_a_backend_that_restarts(proce
     await script(shop / "server", "start", *NAMES)
     urls = await processes.announcement(processes.start(python("paceline", "serve", "--config", file, "--json")))
     await status_when(urls["admin"], lambda status: all(b["healthy"] for p in status["pools"] for b in p["backends"]))
-    visitors, shoppers, chatters = Visitors(urls["listen"]), range(8), range(8, 20)
-    with ThreadPoolExecutor(20) as threads:
-        visits = [threads.submit(visitors.shopper if n in shoppers else visitors.chatter, n) for n in range(20)]
+    visitors = Visitors(urls["listen"])
+    roles = {SHOPPERS: visitors.shopper, CHATTERS: visitors.chatter, CROWD: visitors.crowd, IDLERS: visitors.crowd}
+    with ThreadPoolExecutor(IDLERS.stop) as threads:
+        visits = [threads.submit(role, number) for numbers, role in roles.items() for number in numbers]
         try:
             await goes_on()
             for name in NAMES:
@@ -111,6 +140,8 @@ async def test_the_shop_loses_only_the_sessions_of_a_backend_that_restarts(proce
             visitors.leaving.set()
         await asyncio.gather(*map(asyncio.wrap_future, visits))
     assert all(visitors.done[name] for name in NAMES[:4])
+    lines = list(map(json.loads, (shop / "run/access.jsonl").read_text().splitlines()))
+    assert {line["status"] for line in lines if line["pool"] != "chat"} == {200, 401}
 
 
 def test_the_manual_has_the_shops_deploy_script():

@@ -39,7 +39,7 @@ async def test_a_sessions_waiting_posts_move_together_when_its_backend_is_remove
     site = await Operated(processes).configure('sticky = "header:user"\nslots = 1', **backends).start()
     clients = await send_all(rig, site, posts(11, USER))
     await waiting(site, 10)
-    (name,) = [name for name, backend in backends.items() if backend.bodies]
+    (name,) = await until(lambda: [name for name, backend in backends.items() if backend.bodies])
     home = backends.pop(name)
     for _ in range(upgrades):
         await site.ctl("upgrade")

@@ -81,7 +81,7 @@ async def test_after_an_upgrade_a_stop_drains_both_processes_and_a_crash_restart
     (units / "paceline.service").write_text(re.sub("|".join(places), lambda found: str(places[found[0]]), unit))
     story = processes.file(STORY.format(folder=folder, manager=MANAGER, curl=need("curl")))
     enter = ["sh", "-c", f'echo $$ > {control_group}/cgroup.procs && exec "$@"', "sh"]
-    command = [*enter, need("unshare"), "--map-root-user", "--cgroup", *alone(f"sh {story}")]
+    command = [*enter, *alone(f"sh {story}", "--cgroup")]
     child = processes.start(command, {"PATH": f"{programs}:{os.environ['PATH']}"})
 
     async def says():

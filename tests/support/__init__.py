@@ -27,9 +27,9 @@ def need(name):
     return program(name) or missing(name)
 
 
-def alone(script):
+def alone(script, *more):
     """The command for a shell script with its own mounts and processes, and a network that has only loopback."""
-    unshare = [need("unshare"), "--map-root-user", "--net", "--pid", "--mount-proc", "--kill-child"]
+    unshare = [need("unshare"), "--map-root-user", "--net", "--pid", "--mount-proc", "--kill-child", *more]
     if subprocess.run([*unshare, "true"]).returncode:
         missing("a network namespace")
     return [*unshare, "sh", "-c", f"{need('ip')} link set lo up && {script}"]

@@ -114,7 +114,7 @@ def _caveats(live: LivePlanner, requests: int, prediction: Prediction | None) ->
     """Why the prediction may not hold."""
     traffic, system, found = live.router.traffic, live.decider.system, {}
     if requests < FEWEST:
-        found["few_requests"] = f"Only {requests} recent requests were measured, which is too few to compare."
+        found["few_requests"] = f"Too few recent requests were measured to compare: {requests}."
     elif not live.router.estimates.known:
         found["few_requests"] = "Some backends have served too few requests for their speed to be known."
     capacity_per_s = _capacity_per_s(live)

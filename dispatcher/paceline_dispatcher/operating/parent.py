@@ -155,6 +155,8 @@ class _Supervisor:
     def _obey(self, message: dict[str, Any], descriptors: list[int]) -> None:
         if "notice" in message:
             systemd.notify(message["notice"])
+            if message["notice"] == systemd.STOPPING and not self._stopping:  # so earlier dispatchers stop too
+                self._stop()
         elif "serving" in message:
             self._serving = message["serving"]
         elif "start" in message and descriptors:

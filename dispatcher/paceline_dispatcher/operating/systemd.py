@@ -19,6 +19,7 @@ from paceline_planner import InputError
 log = logging.getLogger("paceline")
 
 FOR_ONE_PROCESS = ("LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES", "WATCHDOG_PID")
+STOPPING = "STOPPING=1"
 _FIRST_FD = 3
 
 

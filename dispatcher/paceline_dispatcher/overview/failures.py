@@ -43,6 +43,7 @@ class Failing:
     emergency: bool = False
     reviewed: bool = False  # since its last failure
     culprit: Backend | None = None
+    reason: str | None = None  # ours, for its last failure, unless that was a backend's own reply
     requests_at: Counter[Backend | None] = field(default_factory=Counter)
     failed_at: Counter[Backend | None] = field(default_factory=Counter)
 
@@ -75,11 +76,11 @@ class Failures:
         self.kinds: dict[str, Failing] = {}
         self.standing: list[Failing] = []  # as of the last review, with most failures first
 
-    def failed(self, name: str, backend: Backend | None, requests: int, now: float) -> None:
+    def failed(self, name: str, backend: Backend | None, requests: int, reason: str | None, now: float) -> None:
         if name not in self.kinds and len(self.kinds) >= _MOST_KINDS:
             name = OTHER
         kind = self.kinds.setdefault(name, Failing(name, now, now))
-        kind.last_at = now
+        kind.last_at, kind.reason = now, reason
         kind.failed += requests
         kind.requests += kind.served_since + requests
         kind.served_since = 0

@@ -103,8 +103,10 @@ class Incidents:
         """The notes, and each incident's start and end. The start tells of the incident at its worst."""
         found = list(self._notes)
         for incident in self.all():
-            worst, paths = incident.worst, ", ".join(incident.paths)
-            text = worst.summary + " at worst" * (worst.summary[:1].isdigit()) + f": {paths}" * bool(paths)
+            worst = incident.worst
+            paths = ", ".join(path for path in incident.paths if path not in worst.summary)
+            text = worst.summary + " at worst" * (worst.size is not None and "%" in worst.summary)
+            text += f": {paths}" * bool(paths)
             found.append(Event(incident.began_at, text, bad=True))
             if incident.ended_at is not None:
                 found.append(Event(incident.ended_at, incident.latest.over))

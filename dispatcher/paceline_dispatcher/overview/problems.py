@@ -42,8 +42,8 @@ def _blame(failing: Sequence[Failing]) -> str:
     backends = {backend for kind in failing for backend in kind.failed_at if backend}
     if culprit := next((kind.culprit for kind in failing if kind.culprit), None):
         return f"They fail more often on {named(culprit)} than on the others. Look at its log, or drain it."
-    if not backends:
-        return "No backend took them."
+    if reason := failing[0].reason:
+        return f"The reason: {reason}."
     where = "They fail on several backends." if len(backends) > 1 else "No other backend is seen to do better."
     return f"{where} Look at the code for these requests, and at what it calls, such as a database."
 

@@ -84,7 +84,7 @@ class Results:
             self.errors += requests
             span.errors += requests
             span.errors_of[kind] += requests
-            self._failures.failed(kind, backend, requests, self._clock())
+            self._failures.failed(kind, backend, requests, problem and problem[:_LONGEST_CAUSE], self._clock())
             cause = "reply cut short" if broken else f"status {status}"
             source = Source(f"{cause}: {problem}"[:_LONGEST_CAUSE] if problem else cause, kind, backend)
             if source in span.sources or len(span.sources) < _MOST_SOURCES:

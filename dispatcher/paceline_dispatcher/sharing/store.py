@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from redis.exceptions import RedisError
 
+from paceline_dispatcher.http.blame import in_words
 from paceline_dispatcher.settings.store import StoreUrl
 
 log = logging.getLogger("paceline")
@@ -74,7 +75,7 @@ class Store:
             await asyncio.sleep(_AGAIN_S)
 
     def _failed(self, error: BaseException) -> None:
-        problem = str(error) or "it does not answer"
+        problem = in_words(error) or "it does not answer"
         problem = problem.replace(self.url.password, "***") if self.url.password else problem
         if problem[:_LONGEST_PROBLEM] != self.problem:
             self.problem = problem[:_LONGEST_PROBLEM]

@@ -97,7 +97,8 @@ class Recorder:
     def add_status(self, contender: str, at_s: float, status: dict[str, Any]) -> None:
         """A dispatcher's `/status`, less its long lists. Its figures are on the wall clock."""
         kept = {"contender": contender, "at_s": at_s}
-        kept |= {key: value for key, value in status.items() if key not in ("backends", "history", "trend", "events")}
+        long_lists = ("backends", "history", "trend", "events", "incidents")
+        kept |= {key: value for key, value in status.items() if key not in long_lists}
         self.statuses[contender].append(kept)
         self._statuses.write(json.dumps(kept) + "\n")
 
