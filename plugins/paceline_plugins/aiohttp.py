@@ -42,6 +42,10 @@ class PacelineMiddleware(Client):
                 raise aiohttp.ClientConnectionError(str(error)) from None
             try:
                 _address(request, attempt.endpoint, own_host)
+                if (connector := request.session.connector) and connector._available_connections(
+                    request.connection_key
+                ) <= 0:
+                    attempt.delayed()
                 return _holding(await _send(request, handler, self.config.timeouts.connect), attempt, url)
             except (aiohttp.ClientError, OSError) as error:
                 if not _failed(attempt, error):

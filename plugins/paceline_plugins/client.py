@@ -47,6 +47,10 @@ class Attempt:
         self._life = life
         self._lease = lease
 
+    def delayed(self) -> None:
+        """It must first wait for one of the library's connections, so its time says nothing of the backend."""
+        self._lease.joined(monotonic())
+
     def answered(self, status: int = 200) -> None:
         """The reply's headers have come."""
         self._life.replied(status, monotonic())
