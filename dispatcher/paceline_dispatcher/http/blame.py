@@ -27,8 +27,8 @@ def in_words(error: BaseException) -> str:
     """The cause of an error of the network, without the numbers and codes that Python adds."""
     for cause in _causes(error):
         if isinstance(cause, ssl.SSLError):
-            reason = getattr(cause, "verify_message", None) or str(cause.reason or "no reason was given")
-            return f"TLS failed: {reason.lower().replace('_', ' ')}"
+            reasons = filter(None, (getattr(cause, name, None) for name in ("reason", "verify_message")))
+            return ": ".join(("TLS failed", *(reason.lower().replace("_", " ") for reason in reasons)))
         if isinstance(cause, OSError) and cause.errno:
             return (os.strerror(cause.errno) if cause.errno > 0 else str(cause.strerror)).lower()
     return str(error)
