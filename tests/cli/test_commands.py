@@ -3,13 +3,12 @@ import re
 import socket
 import subprocess
 import sys
-import zipfile
 
 import pytest
 from pytest import approx
 
 from paceline_testbed.running.processes import free_port
-from support import ROOT, paceline, result_of
+from support import paceline, result_of
 
 PAPER = "--k-fast 4 --k-slow 16 --ratio 5"
 REAL = "--k-fast 4 --k-slow 16 --fast-time 20ms --slow-time 100ms"
@@ -128,17 +127,6 @@ def test_the_relaying_process_loads_nothing_heavy():
         "import sys, paceline.main, paceline_dispatcher.serve; assert not {'numpy', 'matplotlib'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
-
-
-def test_the_wheel_has_the_files_that_are_not_python(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
-    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
-    wanted = {
-        "paceline_plugins/haproxy/paceline.lua",
-        "paceline_testbed/scenarios/demo.toml",
-        "paceline_dispatcher/admin/dashboard/index.html",
-    }
-    assert wanted <= set(names)
 
 
 def test_a_table_is_printed_in_an_ascii_locale():

@@ -176,6 +176,7 @@ def test_keys(refusal, command, text, message):
     assert re.search(message, refusal(f"{command} f.toml", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

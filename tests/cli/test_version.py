@@ -21,12 +21,17 @@ async def test_it_shows_everywhere(rig, processes):
 def test_the_changelog_and_the_images_have_it():
     assert f"\n## {VERSION}\n" in (ROOT / "CHANGELOG.md").read_text()
     texts = "".join(file.read_text() for file in (ROOT / "deploy").rglob("*.yaml"))
-    assert set(re.findall(r"(?:newTag: |image: paceline:)(\d\S*)", texts)) == {VERSION}
+    assert set(re.findall(r"(?:newTag: |image: paceline:)(\d[\d.]*)", texts)) == {VERSION}
 
 
-def test_the_wheel_has_it_and_no_benchmarks(tmp_path):
+def test_the_wheel_has_it_and_the_files_that_are_not_python_and_no_benchmarks(tmp_path):
     subprocess.run(python("hatchling", "build", "-t", "wheel", "-d", tmp_path), cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob(f"paceline-{VERSION}-*.whl")
     names = zipfile.ZipFile(wheel).namelist()
-    assert "paceline_plugins/envoy/messages.binpb" in names
+    assert set(names) >= {
+        "paceline_plugins/envoy/messages.binpb",
+        "paceline_plugins/haproxy/paceline.lua",
+        "paceline_testbed/scenarios/demo.toml",
+        "paceline_dispatcher/admin/dashboard/index.html",
+    }
     assert not [name for name in names if "benchmark" in name]

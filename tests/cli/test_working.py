@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from paceline_planner import progress
 from paceline_testbed.running.processes import python
 from support import until
@@ -22,6 +24,7 @@ async def interrupt(processes, child, shown):
     assert processes.log(child).endswith("Interrupted.\n")
 
 
+@pytest.mark.slow
 async def test_ctrl_c_stops_a_simulation_that_shows_its_progress(processes):
     child = processes.start(python("paceline", *ENDLESS))
     await interrupt(processes, child, r"simulating 1,000,000,000 requests \d+%")

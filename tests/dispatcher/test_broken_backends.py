@@ -127,6 +127,7 @@ async def test_none_is_ejected_when_clients_give_up_on_all(rig):
     assert dispatcher.status()["counts"]["ejections"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("short_ones_go_on", [False, True])
 async def test_one_long_request_leaves_equal_backends_equally_rated_and_loaded(rig, short_ones_go_on):
     workers = [await rig.worker(0.02) for _ in "abc"]  # long beside the delays of a busy machine

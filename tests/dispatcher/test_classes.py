@@ -118,6 +118,7 @@ def test_classes_that_are_alike_are_treated_alike():
     assert {need_of(kind) for kind in site.dispatchers[0].router.classes.by_name.values()} == {ORDINARY}
 
 
+@pytest.mark.slow
 def test_a_backend_that_gets_the_costly_ones_is_not_rated_slow():
     site = Site(Fleet((Group(2, 0.05),)), sizes=Sizes.of("lognormal", 0.1))
     site.run(10, 1000, MIX)

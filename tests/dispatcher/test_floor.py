@@ -79,6 +79,7 @@ def test_pages_hardly_wait_beside_a_batch():
     assert page_s < figure("pages-beside-a-batch", Dispatcher, SEEDS) < page_s + 0.05 * batch_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most"),
     [("quick-backend-fails", 0.3), ("quick-backend-fails-late", 0.25), ("quick-backend-fails-at-a-trickle", 1)],

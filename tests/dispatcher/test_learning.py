@@ -32,6 +32,7 @@ def told_the_truth(site, fleet, start=0):
     return times_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("name", FLEETS)
 def test_learned_curves_route_as_well_as_true_ones(name, sizes):
@@ -87,6 +88,7 @@ def test_a_change_of_speed_is_followed_both_ways(seed):
         assert learned_s == approx([server.curve.service_s for server in site.servers], rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", SIZES)
 def test_equal_backends_stay_equally_loaded_despite_one_long_request(sizes):
     counts = []
@@ -156,6 +158,7 @@ class Pool:
         wire.send(OK)
 
 
+@pytest.mark.slow
 async def test_a_live_limit_is_shown_and_predicted_with_but_never_blocks(rig):
     pool = Pool(2, 0.03)
     dispatcher = await rig.dispatcher(await rig.origin(pool), planning=True)

@@ -206,6 +206,7 @@ async def test_real_clients_and_servers(rig, processes, server):
             assert await connection.recv() == "hello"
 
 
+@pytest.mark.slow
 async def test_prometheus_scrapes_measured_over_predicted(rig, processes):
     prometheus, promtool, port = need("prometheus"), need("promtool"), free_port()
     dispatcher = await rig.dispatcher(fast=[await rig.worker(0.05)], policy="jsq", model="mean-field", planning=True)

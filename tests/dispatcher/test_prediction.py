@@ -53,6 +53,7 @@ def errors(statuses):
     return [abs(math.log(status["measured_over_predicted"])) for status in statuses]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "traffic"), [("one-at-a-time", steady), ("pools", bursts), ("more-cores", swells)])
 @simulated
 async def test_a_trusted_prediction_stands_and_is_near(name, traffic):

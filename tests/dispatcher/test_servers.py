@@ -133,6 +133,7 @@ async def test_a_vllm_that_says_it_sleeps_gets_nothing(rig):
     assert (await ask(rig, post("own"))).status == 503
 
 
+@pytest.mark.slow
 async def test_a_server_that_sends_only_a_streams_headers_leaves_service(rig, monkeypatch):
     monkeypatch.setattr(silence, "hung_after_s", lambda backend: 0.2)
     mute = Server("A", "m")

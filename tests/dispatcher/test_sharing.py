@@ -46,6 +46,7 @@ async def mean_s(name, load, weights, store=None, lose=False):
     return fmean(clients.times_s(began_at))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "options"),
     [((8, 1, 1), {}), pytest.param((1,) * 8, {}, marks=pytest.mark.slow), ((1, 1, 1), {"loss": 0.05})],
@@ -63,6 +64,7 @@ def test_without_the_store_they_are_about_as_quick_as_if_they_had_none(name):
     assert lost < 1.15 * apart
 
 
+@pytest.mark.slow
 @simulated
 async def test_each_publishes_the_whole_fleet_and_a_newcomer_starts_with_that():
     servers = fleet(*FLEETS["pools"])
@@ -97,6 +99,7 @@ async def test_the_oldest_goes_first_whoever_holds_it():
         assert servers[0].most == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [(1, 1, 1), pytest.param((8, 1, 1), marks=pytest.mark.slow)])
 @simulated
 async def test_they_keep_their_goodput_at_twice_the_capacity(weights):

@@ -18,6 +18,7 @@ GROUPS = ((1, {"service_s": 0.1, "slots": 8}), (2, {"service_s": 0.3, "cores": 3
 KINDS = ((0.8, "GET /a", 0.5), (0.2, "GET /b", 3))
 
 
+@pytest.mark.slow
 @simulated
 async def test_a_learner_that_restarts_has_forgotten_nothing_and_still_follows_a_change():
     servers = fleet(*GROUPS)

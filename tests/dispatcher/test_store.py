@@ -175,6 +175,7 @@ def test_check_does_not_show_the_password(tmp_path):
     assert result_of("check", file)["share"] == "redis://[::1]:6379/3"
 
 
+@pytest.mark.slow
 async def test_a_picker_shares_and_is_forgotten_when_it_freezes_and_the_dashboard_shows_it(rig, processes, store, page):
     worker = await rig.worker()
     dispatcher = await rig.dispatcher(worker, share=store.url)

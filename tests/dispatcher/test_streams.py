@@ -49,6 +49,7 @@ def test_a_body_says_whether_it_streams(said, kept):
     assert reader.result().fields == {"stream": kept}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limit"),
     [("equal", "absent"), *(pytest.param(name, "true", marks=pytest.mark.slow) for name in FLEETS)],

@@ -94,6 +94,7 @@ async def test_a_drain_waits_for_what_a_session_has_waiting(rig, processes):
     assert (len(backend.bodies), backend.now) == (5, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secured", [False, True])
 async def test_an_idle_connection_gets_one_more_reply(rig, processes, certificates, secured):
     ours, origin = certificates[0], await rig.origin()

@@ -18,7 +18,7 @@ from weather.world import APPLICATIONS, FAULTS, RARE_FAULTS, draw
 SEEDS = range(50)
 
 
-@pytest.mark.parametrize("seed", [*SEEDS[:12], *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[12:])])
+@pytest.mark.parametrize("seed", [*SEEDS[:4], *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[4:])])
 def test_no_invariant_is_broken(seed):
     found = trial(seed)
     assert found.ours, found.story

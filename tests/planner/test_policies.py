@@ -55,6 +55,7 @@ def test_no_code_outside_the_registry_compares_a_policys_name():
     assert not found
 
 
+@pytest.mark.slow
 def test_a_simulation_changes_policy_with_the_stage(tmp_path):
     fleet = "".join(f'[[workers]]\ncount = {n}\nservice_time = "{ms}ms"\n' for n, ms in ((4, 20), (16, 100)))
     stages = "".join(f"[[stages]]\nduration = 60\nload = {load}\n" for load in (0.1, 0.85))

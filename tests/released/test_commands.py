@@ -119,6 +119,7 @@ def test_envoy_configuration(answer):
     assert "ext_proc" in answer("envoy attach --backend 127.0.0.1:19001 --print")["configuration"]
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     """`emulate` is in test_stored.py, where one run also shows that the stored scenario opens."""
     result = result_of("demo --duration 0.2 --model mean-field --out", tmp_path / "run")

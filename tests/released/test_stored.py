@@ -99,6 +99,7 @@ def test_curves_and_request_classes_are_read(answer, stored, name):
         assert_holds(each["request_classes"], [avatar, report])
 
 
+@pytest.mark.slow
 @every_release
 def test_emulate_reads_the_scenario_and_records_it_as_before(tmp_path, release, originals):
     old, new = originals / "run", tmp_path / "run"

@@ -34,6 +34,7 @@ def true_mean_s(fleet, level, requests):
     return simulate(system, finite.best_plan(system, effort=0.05), arrivals_s=arrivals_s, sizes=sizes, warm_up=0).mean_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["one-at-a-time", "pools", "small-quick"])
 def test_the_check_the_promise_and_the_capacity_are_near_the_truth(name):
     fleet = load(name).fleet()
@@ -51,6 +52,7 @@ def test_the_check_the_promise_and_the_capacity_are_near_the_truth(name):
     assert len(result["backends"]) == fleet.count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rule", "kept"),
     [("small-quick", "leastconn", slice(500, 3500)), ("one-at-a-time", "roundrobin", slice(None))],
@@ -251,6 +253,7 @@ def test_a_long_log_is_replayed_in_stretches(monkeypatch):
     assert result["mean_response_s"] == approx(true_mean_s(POOLS, 0.7, requests), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_readmes_example_prints_what_it_says(tmp_path):
     sample = re.search(r"paceline replay (\S+)", example("README.md", "paceline replay"))[1]
     result = result_of("replay", ROOT / sample, "--out", tmp_path)

@@ -96,6 +96,7 @@ def behind_maxconn(load, count=4000):
             yield f'1.2.3.4:5 [{time}] front web/s{server} {timers} 200 612 - - ---- 1/1/0/0/0 0/0 "GET / HTTP/1.1"'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.6, 0.85])
 def test_the_check_knows_haproxys_own_queue(load):
     found = replayed.describe(replay_of(behind_maxconn(load)))
