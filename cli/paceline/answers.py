@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from paceline_planner import InputError, Plan, Prediction, System, mean_field, optimise, progress, units
+from paceline_planner import Goal, InputError, Plan, Prediction, System, optimise, progress, theory, units
 from paceline_planner.units import show
+from paceline_testbed.results.points import SIMULATED, THEORY, Point, contests
+from paceline_testbed.running.folder import Folder
 from paceline_testbed.scenarios import workload
+from paceline_testbed.scenarios.contenders import contenders
 from paceline_testbed.scenarios.scenario import Scenario
 
 _LOADS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_SWEEP_EFFORT = 0.3
 
 
 def _kinds(scenario: Scenario, at_s: float) -> list[str]:
@@ -24,50 +28,88 @@ def _kinds(scenario: Scenario, at_s: float) -> list[str]:
     ]
 
 
-class Answers:
-    """Each method adds to `result` and to `parts`. With several stages, the questions concern the busiest."""
+class _Solved(NamedTuple):
+    name: str  # of the contender
+    goal: Goal
+    system: System
+    plan: Plan
+    prediction: Prediction
+    start_s: float = 0.0
 
-    def __init__(self, scenario: Scenario, heuristic: bool) -> None:
+
+def _goals(scenario: Scenario, heuristic: bool, every: bool) -> dict[str, Goal]:
+    """The first contender's, or `every` one's. The heuristic knows only two speed classes."""
+    named = contenders(scenario, scenario.compare) if heuristic else scenario.contenders()
+    if every and (peers := [contender.name for contender in named if not contender.settings]):
+        raise InputError(f"{peers[0]} is a real program, so only emulate runs it")
+    goals = {each.name: each.settings.goal() for each in (named if every else named[:1]) if each.settings}
+    return {name: goal.settled(analytic=True) if heuristic else goal for name, goal in goals.items()}
+
+
+class Answers:
+    """Each method adds to `result` and to `parts`. With several stages or loads, the questions concern the busiest."""
+
+    def __init__(self, scenarios: Sequence[Scenario], heuristic: bool, compare: bool) -> None:
+        """The scenarios differ only in their load."""
         self.result: dict[str, Any] = {}
         self.parts: list[str | tuple[Sequence[str], list[list[str]]]] = []
-        settings = next(c.settings for c in scenario.contenders() if c.settings)
-        self._goal = settings.goal()
-        self._model = settings.model
+        self._scenario = scenario = scenarios[0]
+        self._goals = _goals(scenario, heuristic, compare)
+        self._goal = next(iter(self._goals.values()))
+        self._model = scenario.model
         self._heuristic = heuristic
-        self._has_drag = scenario.has_drag
+        self._several_loads = len(scenarios) > 1
         self._mix = scenario.mix()
-        if heuristic:
-            self._goal = self._goal.settled(analytic=True)
-        if self._goal.rule and not self._goal.rule.analysed and (heuristic or self._model == "mean-field"):
-            raise InputError(f"the mean-field model and the heuristic cover jiq and jsq, not {self._goal.policy}")
+        self._points: list[Point] = []
         if heuristic and scenario.has_drag:
             raise InputError("the heuristic rests on the mean-field model, which does not cover drag")
-        left_out = scenario.left_out_of_models()
-        self.parts += left_out
-        self._notes = {"notes": left_out} if left_out else {}
-        work = workload.build(scenario) if scenario.trace else None
-        self._source = work.describe() if work else {}
-        self.parts += work.notes if work else []
-        spans = work.spans if work else workload.schedule(scenario)[0]
-        self._systems = [scenario.system(s.rate_per_s, s.start_s, work.distribution if work else None) for s in spans]
-        self._system = max(self._systems, key=lambda system: system.load)
-        self._kinds = _kinds(scenario, spans[self._systems.index(self._system)].start_s)
-        if not all(span.steady for span in spans):
+        self._notes = scenario.left_out_of_models()
+        self.parts += self._notes
+        works = [workload.build(each) if each.trace else None for each in scenarios]
+        self._source = works[0].describe() if works[0] else {}
+        self.parts += works[0].notes if works[0] else []
+        cases = [
+            (span, each.system(span.rate_per_s, span.start_s, work.distribution if work else None))
+            for each, work in zip(scenarios, works, strict=True)
+            for span in (work.spans if work else workload.schedule(each)[0])
+        ]
+        self._cases = [(system, span.start_s) for span, system in cases]
+        self._system, busiest_at_s = max(self._cases, key=lambda case: case[0].load)
+        self._kinds = _kinds(scenario, busiest_at_s)
+        if not all(span.steady for span, _ in cases):
             self.parts.append(
                 "The plan takes arrivals as Poisson at each stage's mean rate. simulate follows their course."
             )
         if self._mix and self._model == "mean-field":
             self.parts.append("The mean-field model cannot tell request classes apart. --model finite does.")
 
-    def _solve(self, system: System) -> tuple[Plan, Prediction]:
-        plan = optimise.heuristic_plan(system, self._goal) if self._heuristic else None
+    def _solve(self, goal: Goal, system: System, effort: float) -> tuple[Plan, Prediction]:
+        uncovered = InputError(f"the mean-field model and the heuristic cover jiq and jsq, not {goal.policy}")
+        analysed = goal.rule is not None and goal.rule.analysed
+        if self._heuristic and not analysed:
+            raise uncovered
+        plan = optimise.heuristic_plan(system, goal) if self._heuristic else None
         if self._model == "mean-field":
-            plan = plan or optimise.best_plan(system, self._goal)
-            return plan, mean_field.solve(system, plan)
+            plan = plan or (optimise.best_plan(system, goal) if analysed else goal.first_plan(system.fleet))
+            if (prediction := theory.predict(system, plan)) is None:
+                raise uncovered
+            return plan, prediction
         from paceline_planner import finite
 
-        plan = plan or finite.best_plan(system, self._goal)
-        return plan, finite.predict(system, plan, effort=2.0)
+        plan = plan or finite.best_plan(system, goal, min(effort, 1.0))
+        return plan, finite.predict(system, plan, effort=effort)
+
+    def _all(self, title: str, cases: Sequence[tuple[System, float]], effort: float) -> list[dict[str, Any]]:
+        """Solves each case for each contender, and shows the table."""
+        asked = [(name, goal, *case) for case in cases for name, goal in self._goals.items()]
+        solved = [
+            _Solved(name, goal, system, *self._solve(goal, system, effort), start_s)
+            for name, goal, system, start_s in progress.track(title, asked)
+        ]
+        self._points = []
+        described = list(map(self._describe, solved))
+        self._table(solved, described)
+        return described
 
     def _by_class(self, system: System, plan: Plan) -> list[dict[str, Any]]:
         if not self._mix or self._model == "mean-field":
@@ -76,15 +118,19 @@ class Answers:
 
         return long_run(self._mix, system, plan)[1]
 
-    def _describe(self, system: System, plan: Plan, prediction: Prediction) -> dict[str, Any]:
-        has_formula = plan.rule.analysed and not self._has_drag
-        limit = mean_field.solve(system, plan) if has_formula else Prediction(stable=False)
+    def _describe(self, solved: _Solved) -> dict[str, Any]:
+        name, goal, system, plan, prediction, start_s = solved
+        formula = theory.predict(system, plan)
+        found = {THEORY: formula, SIMULATED: self._model == "finite" and prediction}.items()
+        self._points += [Point(name, source, system.load, each, start_s) for source, each in found if each]
+        limit = formula or Prediction(stable=False)
         classes = self._by_class(system, plan) if prediction.stable else []
         return {
+            "name": name,
             "policy": plan.policy,
             **plan.describe(system.fleet),
             "model": self._model,
-            "objective": self._goal.objective,
+            "objective": goal.objective,
             "load": system.load,
             "arrival_rate": system.rate_per_s,
             "capacity_per_s": system.fleet.capacity_per_s,
@@ -94,9 +140,9 @@ class Answers:
             **({"request_classes": classes} if classes else {}),
         }
 
-    def _table(self, solved: list[tuple[System, Plan, Prediction]], described: list[dict[str, Any]]) -> None:
+    def _table(self, solved: list[_Solved], described: list[dict[str, Any]]) -> None:
         rows = []
-        for (system, plan, prediction), figures in zip(solved, described, strict=True):
+        for (_, _, system, plan, prediction, _), figures in zip(solved, described, strict=True):
             row = [
                 f"{system.load:.3g}",
                 f"{system.rate_per_s:.4g}",
@@ -104,7 +150,8 @@ class Answers:
                 show(prediction.p50_s),
                 show(prediction.p99_s),
                 ", ".join(f"{name} {share:.0%}" for name, share in prediction.utilisation.items()) or "–",
-                plan.summary(system.fleet),
+                f"{figures['name']}: " * (len(self._goals) > 1 and figures["name"] != plan.policy)
+                + plan.summary(system.fleet),
             ]
             rows.append(row)
             for kind in figures.get("request_classes", []):
@@ -123,15 +170,18 @@ class Answers:
         return None
 
     def best_plan(self) -> None:
-        solved = [(system, *self._solve(system)) for system in progress.track("stages", self._systems)]
-        stages = [self._describe(*each) for each in solved]
-        self.result = stages[self._systems.index(self._system)] | ({"stages": stages} if len(stages) > 1 else {})
-        self.result |= self._source | self._notes
-        self._table(solved, stages)
+        described = self._all("stages", self._cases, 2.0)
+        firsts = described[:: len(self._goals)]
+        self.result = max(firsts, key=lambda each: each["load"]) | self._source
+        if self._several_loads or len(self._goals) > 1:
+            self.result["results"] = described
+        elif len(described) > 1:
+            self.result["stages"] = described
         if message := self._warning():
             self.result["message"] = message
             self.parts.append(message)
-        if self._model == "finite" and (limit_s := self.result["mean_field_response_s"]):
+        alone = len(self._goals) == 1 and not self._several_loads
+        if alone and self._model == "finite" and (limit_s := self.result["mean_field_response_s"]):
             self.parts.append(f"The mean-field formula, for a very large fleet, gives {show(limit_s)}.")
 
     def target(self, text: str) -> None:
@@ -177,23 +227,34 @@ class Answers:
         self.parts.append(f"The slow machines are {'' if worth else 'not '}worth keeping at this load: {effect}.")
 
     def sweep(self, plot: Path | None) -> None:
-        from paceline_planner.capacity import Planner
-
-        swept = Planner(self._goal, self._model).sweep(self._system, _LOADS)
-        solved = [(self._system.with_load(load), plan, prediction) for load, plan, prediction in swept]
-        self.result["sweep"] = [self._describe(*each) for each in solved]
-        self.parts.append("")
-        self._table(solved, self.result["sweep"])
+        """Across the loads that were given, or else across all."""
+        if self._several_loads:
+            self.result["sweep"] = self.result["results"]
+        else:
+            self.parts.append("")
+            cases = [(self._system.with_load(load), 0.0) for load in _LOADS]
+            self.result["sweep"] = self._all("sweeping", cases, _SWEEP_EFFORT)
         if plot:
-            from paceline_testbed.reports import charts
+            from paceline_testbed.reports import charts, point_figures
 
-            figure, (axes,) = charts.panels(width=7, height=4.2)
-            factor, unit = charts.time_unit(self._system.fleet.unit_s)
-            for key in ("mean", "p50", "p99"):
-                times = [(getattr(prediction, f"{key}_s") or float("nan")) * factor for _, _, prediction in solved]
-                axes.plot([system.rate_per_s for system, _, _ in solved], times, "o-", label=key)
-            axes.set(xlabel="requests a second", ylabel=f"response time ({unit})", xlim=(0, None), ylim=(0, None))
-            axes.legend()
-            charts.save(figure, plot)
+            compared = len(self._goals) > 1 and point_figures.against_load(self._points)
+            charts.save(compared or point_figures.percentiles(self.result["sweep"], self._system.fleet.unit_s), plot)
             self.result["plot"] = str(plot)
             self.parts.append(f"Plot: {plot}")
+
+    def conclude(self, folder: Folder | None) -> None:
+        """What holds for the last table: what theory has averaged, who wins, and the folder."""
+        averaged = list(dict.fromkeys(note for point in self._points for note in point.found.notes))
+        notes = [*self._notes, *averaged]
+        winners = [contest.describe() for contest in contests(self._points)]
+        self.parts += [*averaged, *(winner["verdict"] for winner in winners)]
+        self.result |= {key: value for key, value in {"notes": notes, "winners": winners}.items() if value}
+        if folder:
+            from paceline_testbed.reports import sweep
+
+            results = next((self.result[key] for key in ("sweep", "results", "stages") if key in self.result), None)
+            page = sweep.write(
+                folder, self._scenario, self._points, notes, results=results or [self.result], winners=winners
+            )
+            self.result |= {"folder": str(folder.path), "report": str(page)}
+            self.parts.append(f"Report: {page}")

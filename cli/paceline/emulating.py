@@ -39,7 +39,8 @@ def _now(run: "Run") -> list[list[str]]:
     return rows
 
 
-def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Cluster | None" = None) -> None:
+def _watched(scenario: "Scenario", folder: Path | None, target: "Cluster | None", title: str) -> tuple["Run", Path]:
+    """One run, shown as it goes, and its report."""
     from rich.console import Group
     from rich.live import Live
 
@@ -63,32 +64,67 @@ def _run(scenario: "Scenario", folder: Path | None, as_json: bool, target: "Clus
         if ticks == 1 and run.clusters[0].admin_url:
             err.print(f"Dashboard: {run.clusters[0].admin_url}")
         if err.is_terminal:
-            live.update(Group(f"{scenario.name}: {when}", table(_COLUMNS, _now(run))), refresh=True)
+            live.update(Group(f"{title}: {when}", table(_COLUMNS, _now(run))), refresh=True)
         elif ticks % 4 == 0:
             for name, rate, measured, predicted, plan in _now(run):
                 err.print(f"{when}: {name} at {rate}/s, measured {measured}, predicted {predicted}; {plan}")
 
     live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False)
+    with live:
+        run = testbed.emulate(scenario, folder, target, display)
+    with progress.task("writing the report"):
+        return run, report.write(run)
+
+
+def _sweep(scenarios: list["Scenario"], folder: Path | None, target: "Cluster | None") -> tuple[list["Run"], Path]:
+    """Each load has a run of its own, with fresh processes and a warm-up, so that no backlog carries over."""
+    from paceline_testbed.reports import report
+    from paceline_testbed.running.folder import Folder
+
+    made = Folder(scenarios[0], folder)
+    runs: list[Run] = []
+    for number, scenario in enumerate(scenarios, 1):
+        load = (scenario.trace or scenario.stages[0]).load
+        title = f"Load {load}, {number} of {len(scenarios)}"
+        err.print(title)
+        runs.append(_watched(scenario, made.path / f"load-{load}", target, title)[0])
+        if runs[-1].interrupted:
+            break
+    with progress.task("writing the report"):
+        return runs, report.write_sweep(made, runs)
+
+
+def _run(scenarios: list["Scenario"], folder: Path | None, as_json: bool, target: "Cluster | None" = None) -> None:
+    from paceline_testbed.reports import report
+
+    scenario, several = scenarios[0], len(scenarios) > 1
     with working():
-        with live:
-            run = testbed.emulate(scenario, folder, target, display)
-        with progress.task("writing the report"):
-            page = report.write(run)
-    for text in (*run.notes, *(f"Warning: {warning}" for result in run.results for warning in result.warnings)):
+        if several:
+            runs, page = _sweep(scenarios, folder, target)
+        else:
+            run, page = _watched(scenario, folder, target, scenario.name)
+            runs = [run]
+    described = report.describe(runs)
+    described.update(folder=str(page.parent), report=str(page))
+    warnings = dict.fromkeys(warning for run in runs for result in run.results for warning in result.warnings)
+    for text in (*described["notes"], *(f"Warning: {warning}" for warning in warnings)):
         err.print(text)
     if as_json:
-        print_json(run.describe() | {"report": str(page)})
+        print_json(described)
     else:
         if scenario.clients_react:
-            print_table(report.GOODPUT_COLUMNS, report.goodput_rows(run))
+            print_table(report.GOODPUT_COLUMNS, [row for run in runs for row in report.goodput_rows(run)])
             out.print()
-        print_table(report.COLUMNS, report.rows(run))
+        print_table(report.COLUMNS, [row for run in runs for row in report.rows(run)])
         if scenario.speedup != 1:
             out.print(f"Times are the scenario's; the run's clock went at {scenario.speedup:.3g} times that speed.")
-        for result in run.judged:
-            out.print("\n".join(f"{result.name}: {line}" for line in result.verdict.splitlines()))
+        for run in runs:
+            for whose, verdict in report.run_verdicts(run, several):
+                out.print(f"{whose}: {verdict}")
+        for winner in described["winners"]:
+            out.print(winner["verdict"])
         out.print(f"Report: {page}")
-    if run.interrupted:
+    if runs[-1].interrupted:
         err.print(f"Interrupted. What was measured is in {page.parent}.")
         raise Exit(INTERRUPTED)
 
@@ -133,15 +169,15 @@ def emulate(
 
     if admin and not url:
         raise InputError("--admin needs --url")
-    scenario = scenarios.build(
+    built = scenarios.each_load(
         fleet, policy, run, faster_clock=not url, duration=duration, warm_up=warm_up, processes=processes
     )
     if no_report:
         if url:
             raise InputError("--no-report concerns workers of our own, so it cannot be used with --url")
-        silent = tuple(group.model_copy(update={"report": False}) for group in scenario.workers)
-        scenario = scenario.model_copy(update={"workers": silent})
-    _run(scenario, folder, as_json, _target(url, admin) if url else None)
+        silent = tuple(group.model_copy(update={"report": False}) for group in built[0].workers)
+        built = [scenario.model_copy(update={"workers": silent}) for scenario in built]
+    _run(built, folder, as_json, _target(url, admin) if url else None)
 
 
 def demo(policy: PolicyFlags, duration: Duration = None, folder: Out = None, as_json: Json = False) -> None:
@@ -149,4 +185,4 @@ def demo(policy: PolicyFlags, duration: Duration = None, folder: Out = None, as_
     from paceline import scenarios
     from paceline_testbed.scenarios.scenario import shipped
 
-    _run(scenarios.build(FleetFlags(str(shipped()["demo"])), policy, duration=duration), folder, as_json)
+    _run(scenarios.each_load(FleetFlags(str(shipped()["demo"])), policy, duration=duration), folder, as_json)

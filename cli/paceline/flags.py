@@ -16,7 +16,15 @@ Cores = Annotated[
 ]
 Drag = Annotated[float | None, Option(help="From 0 to 1: how much each running request slows the others.")]
 NoReport = Annotated[bool, Option("--no-report", help="Workers give no load report, like most real servers.")]
-SizeKind = Annotated[str | None, Option(help="exponential (default), constant, lognormal or hyperexponential.")]
+SizeKind = Annotated[
+    str | None,
+    Option(help="exponential (default), constant, lognormal, hyperexponential, erlang, gamma, weibull, pareto."),
+]
+Compare = Annotated[
+    list[str] | None,
+    Option(help="Contenders, separated by commas: policies and, for emulate, haproxy, nginx, envoy, or peers for all."),
+]
+Results = Annotated[Path | None, Option("--out", help="A folder for a report, figures, CSV files and run.json.")]
 Cv2 = Annotated[float | None, Option(help="Variability of sizes: variance over squared mean.")]
 LogFormat = Annotated[str | None, Option(help="The log_format string of an nginx log that is not recognised.")]
 Admin = Annotated[
@@ -55,7 +63,10 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 class PolicyFlags:
     policy: Annotated[
         str | None,
-        Option(help="auto (default), jiq, jsq, hold, sed; or a baseline: jsq-d, sed-d, wjsq-d, jiq-plain, random."),
+        Option(
+            help="auto (default), jiq, jsq, hold, sed; a baseline: jsq-d, sed-d, wjsq-d, jiq-plain, random; "
+            "or your own: FILE.py, FILE.py:Class or module:Class."
+        ),
     ] = None
     objective: Annotated[str | None, Option(help="What to minimise: mean (default) or p99.")] = None
     d_fast: Annotated[int | None, Option(help="Fast backends sampled for each request.")] = None
@@ -65,13 +76,19 @@ class PolicyFlags:
         None
     )
     p_slow: Annotated[float | None, Option(help="Pin the chance of taking an idle slow backend.")] = None
+    query: Annotated[
+        str | None, Option(metavar="N,N,...", help="Backends sampled from each speed class, quickest first.")
+    ] = None
+    safe: Annotated[
+        bool, Option("--safe", help="For jiq and jsq: take the quickest idle backend, or else a class by capacity.")
+    ] = False
     model: Annotated[str | None, Option(help="Plan by finite (default) or mean-field.")] = None
     load_source: Annotated[
         str | None, Option(help="auto (default), local, probe; or gauges: vllm, llama.cpp, sglang, tgi.")
     ] = None
 
     def settings(self) -> dict[str, Any]:
-        return given(**asdict(self))
+        return given(**asdict(self) | {"safe": self.safe or None})
 
 
 @dataclass
@@ -113,7 +130,9 @@ class FleetFlags:
     slots: Slots = None
     cores: Cores = None
     drag: Drag = None
-    load: Annotated[float | None, Option(help="Share of the fleet's capacity in use.")] = None
+    load: Annotated[
+        str | None, Option(metavar="SHARE,...", help="Share of the fleet's capacity in use, or several to sweep.")
+    ] = None
     rate: Annotated[float | None, Option(help="Requests a second.")] = None
     sizes: SizeKind = None
     cv2: Cv2 = None
@@ -125,10 +144,7 @@ class FleetFlags:
 class RunFlags:
     seed: Annotated[int | None, Option(help="The same seed gives the same arrivals and sizes.")] = None
     requests: Annotated[int | None, Option(min=1, help="How many requests, warm-up included.")] = None
-    compare: Annotated[
-        list[str] | None,
-        Option(help="Contenders, separated by commas: policies, haproxy, nginx, envoy, or peers for all."),
-    ] = None
+    compare: Compare = None
     trace: Annotated[Path | None, Option(help="A CSV or JSON file, or an access log; - is standard input.")] = None
     time_column: Annotated[str | None, Option(help="The trace's column of arrival times.")] = None
     size_column: Annotated[str | None, Option(help="The trace's column of request sizes.")] = None

@@ -1,16 +1,27 @@
 """The commands that compute: `plan`, `simulate` and `reproduce`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from paceline.flags import FleetFlags, Json, PolicyFlags, RunFlags
+from paceline.flags import Compare, FleetFlags, Json, PolicyFlags, Results, RunFlags
 from paceline.output import err, out, print_json, print_table
 from paceline.working import working
-from paceline_planner import progress
+from paceline_planner import InputError, progress
 from paceline_planner.errors import counted
 from paceline_planner.units import show
+
+if TYPE_CHECKING:
+    from paceline_testbed.running.folder import Folder
+    from paceline_testbed.scenarios.scenario import Scenario
+
+
+def _folder(scenario: "Scenario", path: Path | None) -> "Folder | None":
+    """It is made before the work, so that a folder that cannot be used loses none."""
+    from paceline_testbed.running.folder import Folder
+
+    return Folder(scenario, path) if path else None
 
 
 def plan(
@@ -23,6 +34,8 @@ def plan(
     without_slow: Annotated[bool, Option("--without-slow", help="Are the slow machines worth keeping?")] = False,
     sweep: Annotated[bool, Option("--sweep", help="Latency across a range of loads.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the sweep into this PNG, SVG or PDF file.")] = None,
+    compare: Compare = None,
+    folder: Results = None,
     as_json: Json = False,
 ) -> None:
     """Give the best policy settings and the predicted latency for a fleet."""
@@ -30,9 +43,13 @@ def plan(
 
     sweep = sweep or plot is not None
     if (target or sweep) and fleet.load is None and fleet.rate is None and scenarios.lacks_traffic(fleet):
-        fleet.load = 0.5
+        fleet.load = "0.5"
+    if compare and (target or without_slow):
+        raise InputError("--target and --without-slow concern one policy, so they cannot be used with --compare")
     with working(), progress.task("planning"):
-        questions = answers.Answers(scenarios.build(fleet, policy), heuristic)
+        built = scenarios.each_load(fleet, policy, RunFlags(compare=compare))
+        questions = answers.Answers(built, heuristic, bool(compare))
+        made = _folder(built[0], folder)
         questions.best_plan()
         if target is not None:
             questions.target(target)
@@ -40,6 +57,7 @@ def plan(
             questions.without_slow()
         if sweep:
             questions.sweep(plot)
+        questions.conclude(made)
     if as_json:
         return print_json(questions.result)
     for part in questions.parts:
@@ -49,20 +67,33 @@ def plan(
             print_table(*part)
 
 
-def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Json = False) -> None:
-    """Run a fleet in simulated time."""
+def simulate(
+    fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, folder: Results = None, as_json: Json = False
+) -> None:
+    """Run a fleet in simulated time, for each policy at each load."""
     from paceline import scenarios
 
     with working():
-        scenario = scenarios.build(fleet, policy, run)
+        built = scenarios.each_load(fleet, policy, run)
+        made = _folder(built[0], folder)
         from paceline_testbed.results import simulation
+        from paceline_testbed.results.points import contests
 
-        results, notes = simulation.run(scenario, run.requests or 2_000_000)
+        results, notes = simulation.sweep(built, run.requests or 2_000_000)
+        points = [point for result in results for point in result.points()]
+        described = [result.describe() for result in results]
+        winners = [contest.describe() for contest in contests(points)]
+        written = {}
+        if made:
+            from paceline_testbed.reports import sweep
+
+            page = sweep.write(made, built[0], points, notes, results=described, winners=winners)
+            written = {"folder": str(made.path), "report": str(page)}
     for note in notes:
         err.print(note)
     if as_json:
-        described = [result.describe() for result in results]
-        return print_json(described[0] | {"seed": scenario.seed, "notes": notes, "results": described})
+        whole = {"seed": built[0].seed, "notes": notes, "results": described, "winners": winners}
+        return print_json(described[0] | whole | written)
 
     def timed(time_s: float | None, interval_s: float | None) -> str:
         return show(time_s) + (f" ± {interval_s / time_s:.1%}" if time_s and interval_s else "")
@@ -94,6 +125,10 @@ def simulate(fleet: FleetFlags, policy: PolicyFlags, run: RunFlags, as_json: Jso
         out.print(
             f"Unstable means that queues keep growing. The fleet can carry {capacity:.4g} requests a second at most."
         )
+    for winner in winners:
+        out.print(winner["verdict"])
+    if written:
+        out.print(f"Report: {written['report']}")
 
 
 def reproduce(

@@ -29,7 +29,7 @@ def replay(
         from paceline_testbed.replaying import replay as replaying
         from paceline_testbed.replaying.verdict import verdict
         from paceline_testbed.reports import replayed
-        from paceline_testbed.running.records import new_folder
+        from paceline_testbed.running.folder import new_folder
         from paceline_testbed.traces import logs, nginx
 
         folder = folder and new_folder(folder)

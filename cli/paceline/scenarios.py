@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from os.path import isfile
 from typing import Any
 
 from paceline.flags import FleetFlags, PolicyFlags, RunFlags, given
@@ -63,11 +64,38 @@ def _fleet(flags: FleetFlags) -> Fleet | None:
     return Fleet.from_times(k_fast, k_slow, times[0], times[1], slots)
 
 
+def _loads(text: str) -> list[float]:
+    try:
+        loads = [float(part) for part in re.split(r"\s*[,;\s]\s*", text.strip(", "))]
+    except ValueError:
+        raise InputError(f"--load takes numbers, such as 0.7 or 0.3,0.6,0.9, and not {text!r}") from None
+    if len(loads) > 1 and 0 in loads:
+        raise InputError(f"--load {text} has a load of 0; commas separate loads, so write decimals with a point")
+    limits.at_most("loads", len(loads), limits.LOADS)
+    return list(dict.fromkeys(loads))
+
+
+def _names(texts: list[str]) -> list[str]:
+    """Commas and spaces separate contenders, except inside brackets and in the path of a file that exists."""
+    parts = [part.strip() for text in texts for part in re.split(r",(?![^()]*\))", text)]
+    spaced = ([part] if isfile(part.partition(":")[0]) else re.split(r"\s+(?![^()]*\))", part) for part in parts)
+    return [name for names in spaced for name in names if name]
+
+
+def each_load(flags: FleetFlags, policy: PolicyFlags, run: RunFlags | None = None, **more: Any) -> list[Scenario]:
+    """A scenario for each number in --load, or else one."""
+    loads = [None] if flags.load is None else _loads(flags.load)
+    if len(loads) > 1 and run and str(run.trace) == "-":
+        raise InputError("standard input can be read only once; for several loads, give --trace a file")
+    return [build(flags, policy, run, load=load, **more) for load in loads]
+
+
 def build(
     flags: FleetFlags,
     policy: PolicyFlags,
     run: RunFlags | None = None,
     *,
+    load: float | None = None,
     faster_clock: bool = False,
     duration: str | None = None,
     warm_up: str | None = None,
@@ -78,12 +106,12 @@ def build(
     within("--requests", run.requests, 1, limits.REQUESTS)
     source = flags.file
     fleet = _fleet(flags)
-    if flags.load is not None and flags.rate is not None:
+    if load is not None and flags.rate is not None:
         raise InputError("give --load or --rate, not both")
-    level = given(load=flags.load, rate=flags.rate)
+    level = given(load=load, rate=flags.rate)
     for name, value in level.items():
         _in_range(f"--{name}", value)
-    within("--load", flags.load, 1 / limits.SPREAD, limits.SPREAD)
+    within("--load", load, 1 / limits.SPREAD, limits.SPREAD)
     traffic_given = level or run.trace
     base = scenarios.load(source, _ANY_TRAFFIC if traffic_given and lacks_traffic(flags) else None) if source else None
     data: dict[str, Any] = policy.settings() | given(
@@ -95,7 +123,7 @@ def build(
         processes=processes,
     )
     if run.compare:
-        names = [name for text in run.compare for name in re.split(r"[,\s]+(?![^()]*\))", text) if name]
+        names = _names(run.compare)
         data["compare"] = [policy.policy, *names] if policy.policy else names
     elif policy.policy:
         data["compare"] = []
@@ -126,8 +154,8 @@ def build(
         raise InputError("--time-column, --size-column, --time-unit and --log-format need --trace")
     elif level:
         if faster_clock and run.requests and duration_s is None and (flags.rate or fleet or base):
-            known = fleet or (base.fleet() if base and flags.load else None)
-            total_s = run.requests / (flags.rate or (flags.load or 0) * (known.capacity_per_s if known else 0))
+            known = fleet or (base.fleet() if base and load else None)
+            total_s = run.requests / (flags.rate or (load or 0) * (known.capacity_per_s if known else 0))
             duration_s = max(total_s - data.setdefault("warm_up", total_s / 6), 0.0)
         data["stages"] = [level | {"duration": _DURATION_S * speedup if duration_s is None else duration_s}]
     elif base is None:

@@ -29,6 +29,7 @@ from paceline.flags import (
 from paceline.output import err, print_json
 from paceline_planner import InputError, Sizes, limits, units
 from paceline_planner.errors import counted, positive, within
+from paceline_planner.sizes import TABULATED
 
 if TYPE_CHECKING:
     from paceline_dispatcher.settings.addresses import Address
@@ -87,6 +88,16 @@ def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json
         print(f"{file} is valid: {counted(count, 'backend')}{routing}, listening on {loaded.listen}")
 
 
+def _sizes(kind: str | None, cv2: float | None) -> Sizes:
+    """Another process asks scipy, so that a worker stays small."""
+    if (kind or "").strip().lower() not in TABULATED:
+        return Sizes.of(kind, cv2)
+    from concurrent.futures import ProcessPoolExecutor
+
+    with ProcessPoolExecutor(1) as other:
+        return other.submit(Sizes.of, kind, cv2).result()
+
+
 def worker(
     listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")] = "127.0.0.1:9000",
     service_time: Annotated[str | None, Option(help="Mean time for one request.  [default: 100ms]")] = None,
@@ -124,7 +135,7 @@ def worker(
     within("--slots", slots, 1, MOST_SLOTS)
     within("--cores", cores, 1, MOST_SLOTS)
     within("--drag", drag, 0, 1)
-    draw_size = Sizes.of(sizes, cv2).sampler(random.Random(seed))
+    draw_size = _sizes(sizes, cv2).sampler(random.Random(seed))
     try:
         backend = Worker(service_s, slots, draw_size, name, duty, cores=cores, drag=drag or 0.0, report=not no_report)
     except ValueError as error:

@@ -3,17 +3,26 @@
 Samples are in random order and the first of equals is kept, so ties are broken at random.
 """
 
+import math
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import Generic, Protocol, TypeVar
 
+from paceline_planner.curve import Curve
 from paceline_planner.fleet import Group
 
 
 class Candidate(Protocol):
     """A backend."""
+
+    @property
+    def requests(self) -> int:
+        """How many it has, running or waiting."""
+
+    @property
+    def curve(self) -> Curve: ...
 
     @property
     def idle(self) -> bool:
@@ -54,11 +63,10 @@ class Alike(Protocol[Found]):
 
 
 class Pool(Protocol[B]):
-    """The backends in service. Sampling may reorder `fast` and `slow`."""
+    """The backends in service. Sampling may reorder these lists."""
 
     members: list[B]
-    fast: list[B]
-    slow: list[B]
+    classes: list[list[B]]  # by speed, quickest first. Any of them may be empty
 
     @property
     def weights(self) -> list[float]:
@@ -81,6 +89,13 @@ class Sample(Generic[B]):
     slow: Sequence[B] = ()
     take_idle_slow: bool = False
     queue_at_fast: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Wait:
+    """The answer of a user's policy that holds a request back: ask again when a request comes or ends, or by then."""
+
+    seconds: float = math.inf
 
 
 def some(backends: list[B], d: int, rng: Random) -> list[B]:

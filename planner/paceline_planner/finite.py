@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from paceline_planner import limits, mean_field, optimise, progress
+from paceline_planner import limits, mean_field, optimise, progress, query_optimise
 from paceline_planner.errors import InputError, one_of
 from paceline_planner.fleet import Fleet, System
 from paceline_planner.plan import Goal, Plan
@@ -17,6 +17,7 @@ from paceline_planner.simulator import simulate
 
 MODELS = ("finite", "mean-field")
 _PRECISION, _LONGEST = 0.012, 16e6  # at full effort, a prediction runs until its 95% interval is this share of the mean
+_IN_PYTHON = 0.2  # of those lengths, for a user's policy, which runs far more slowly
 _NEAR_TIE = 0.004  # of the cost: less than a short run can tell apart
 _MEAN_WEIGHT = 0.2  # under the p99 objective, 1% off the p99 is worth 5% on the mean
 
@@ -70,6 +71,9 @@ class _Search:
 
     def probabilities(self, start: Plan) -> Plan:
         system, goal, fleet = self.system, self.goal, self.system.fleet
+        if start.query:
+            theorem = goal.first_plan(fleet)
+            return self.winner([start, *(query_optimise.between(start, theorem, i / 6) for i in range(1, 7))])
 
         def safe(plan: Plan) -> Plan:
             return replace(plan, p_fast=fleet.fast_share(plan.k_fast), p_slow=1.0)
@@ -113,11 +117,12 @@ def predict(system: System, plan: Plan, model: str = "finite", effort: float = 1
     one_of("model", model, MODELS)
     if model == "mean-field":
         return mean_field.solve(system, plan)
-    requests = _run_length(system, 1.5 * effort)
+    share = 1.0 if plan.rule.compiled else _IN_PYTHON
+    requests = _run_length(system, 1.5 * effort * share)
     found = simulate(system, plan, requests)
     shortfall = (found.intervals_s.get("mean", 0.0) / found.cost() / _PRECISION) ** 2
     if effort >= 1 and shortfall > 1.5:
-        return simulate(system, plan, int(min(requests * shortfall, _LONGEST)))
+        return simulate(system, plan, int(min(requests * shortfall, _LONGEST * share)))
     return found
 
 

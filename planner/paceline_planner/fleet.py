@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
+from typing import Any
 
 from paceline_planner import limits
 from paceline_planner.curve import Curve
@@ -45,6 +46,10 @@ class Group:
 
 def capacity_per_s(groups: Sequence[Group]) -> float:
     return sum(g.capacity_per_s for g in groups)
+
+
+def empty_classes(count: int) -> list[list[Any]]:
+    return [[] for _ in range(count)]
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,23 @@ class Fleet:
     def classes(self, k_fast: int | None = None) -> tuple[list[Group], list[Group]]:
         marked = list(zip(self.groups, self.fast_groups(k_fast), strict=True))
         return [g for g, fast in marked if fast], [g for g, fast in marked if not fast]
+
+    def class_of(self, count: int = 2, k_fast: int | None = None) -> list[int]:
+        """Each group's speed class, 0 for the quickest. Any number but two are parted at the widest gaps in speed.
+
+        With fewer groups than classes, the last classes stay empty.
+        """
+        if count == 2:
+            return [int(not fast) for fast in self.fast_groups(k_fast)]
+        gaps = [slower.service_s / quicker.service_s for quicker, slower in pairwise(self.groups)]
+        widest = sorted(range(len(gaps)), key=lambda i: -gaps[i])[: count - 1]
+        return list(accumulate((int(i in widest) for i in range(len(gaps))), initial=0))
+
+    def by_class(self, count: int = 2, k_fast: int | None = None) -> list[list[Group]]:
+        classes: list[list[Group]] = empty_classes(count)
+        for group, index in zip(self.groups, self.class_of(count, k_fast), strict=True):
+            classes[index].append(group)
+        return classes
 
     def fast_share(self, k_fast: int | None = None) -> float:
         return capacity_per_s(self.classes(k_fast)[0]) / self.capacity_per_s

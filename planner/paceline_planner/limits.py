@@ -19,6 +19,8 @@ DISPATCHERS = 1000
 POOLS = 1000
 CLAIMS = 100_000  # pairs of a host and a path, over all pools
 CV2 = 1000
+SPEED_CLASSES = 32  # the time to plan grows with the cube of this
+POLICY_BYTES = 1024**2
 
 # A scenario.
 AT_ONCE = 10_000  # a worker's slots or cores
@@ -28,6 +30,7 @@ BURSTS = 1000
 STEPS = 100_000
 WORKER_STEPS = 20_000_000  # each takes 64 bytes
 CONTENDERS = 100
+LOADS = 100  # in a sweep
 REQUEST_CLASSES = 50  # the dispatcher has room for a few more
 SPREAD = 10**9  # between two service times, and between the rate and the capacity
 
@@ -35,6 +38,7 @@ SPREAD = 10**9  # between two service times, and between the rate and the capaci
 REQUESTS = 10**10  # about half an hour
 HELD = 20_000_000  # requests that are in memory together
 SERVICE_TIMES = 10**15  # a clock that has gone further cannot resolve one more
+VIEWS = 2_000_000  # of a backend, which a policy in Python has for each dispatcher
 TUNED_WORKERS = 100_000  # tuning runs dozens of plans, each for 30 requests a slot
 TUNED_SLOTS = 2_000_000
 

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 from scipy import optimize
 
-from paceline_planner import mean_field, progress
+from paceline_planner import mean_field, progress, query_optimise
+from paceline_planner.errors import InputError
 from paceline_planner.fleet import System
 from paceline_planner.plan import Goal, Plan
 
@@ -32,7 +33,7 @@ def position(goal: Goal, plan: Plan) -> float:
 
 
 def _best_probabilities(system: System, goal: Goal, safe: Plan) -> Plan:
-    if goal.p_fast is not None and goal.p_slow is not None:
+    if goal.safe or (goal.p_fast is not None and goal.p_slow is not None):
         return safe
     if goal.p_slow == 0 or not all(system.fleet.classes(safe.k_fast)):
         return goal.pin(replace(safe, p_fast=1.0))
@@ -81,8 +82,11 @@ def _cheapest(system: System, goal: Goal, plans: list[Plan]) -> Plan:
 
 
 def best_plan(system: System, goal: Goal | None = None) -> Plan:
-    """The best (p_fast, p_slow), and the best (d_fast, d_slow) if the goal has a budget `d`."""
+    """The best (p_fast, p_slow), and the best (d_fast, d_slow) if the goal has a budget `d`. Or those of its query."""
     goal = goal or Goal("jsq")
+    if goal.query:
+        safe = goal.first_plan(system.fleet)
+        return safe if goal.safe else query_optimise.best_plan(system, safe, goal.objective)
     starts = progress.track("solving", _starts(system, goal))
     return _cheapest(system, goal, [_best_probabilities(system, goal, safe) for safe in starts])
 
@@ -90,6 +94,8 @@ def best_plan(system: System, goal: Goal | None = None) -> Plan:
 def heuristic_plan(system: System, goal: Goal | None = None) -> Plan:
     """The best of the seven candidates in section 7 of the paper."""
     goal = goal or Goal("jsq")
+    if goal.query or goal.safe:
+        raise InputError("the heuristic chooses the probabilities for two speed classes; leave out query and safe")
     plans = []
     for safe in _starts(system, goal):
         share = system.fleet.fast_share(safe.k_fast)

@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Prediction:
-    """What a model expects. An unstable system has no response time. Per-class figures are keyed "fast" and "slow"."""
+    """What a model expects. An unstable system has no response time. Per-class figures are keyed by `class_names`."""
 
     stable: bool
     mean_s: float | None = None
@@ -18,6 +18,8 @@ class Prediction:
     queue_lengths: dict[str, list[float]] = field(default_factory=dict)  # share of backends with 0, 1, 2... requests
     intervals_s: dict[str, float] = field(default_factory=dict)  # 95% half-widths of "mean", "p50" and "p99"
     other_rho_slow: float | None = None  # a second solution of the utilisation equations
+    batch_means_s: tuple[float, ...] = field(default=(), repr=False)  # of a run's consecutive batches of requests
+    notes: tuple[str, ...] = ()  # what the model has averaged
 
     def cost(self, objective: str = "mean") -> float:
         value = self.p99_s if objective == "p99" else self.mean_s

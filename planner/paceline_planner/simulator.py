@@ -17,7 +17,8 @@ from paceline_planner.intervals import BATCHES, half_width, keeps_growing
 from paceline_planner.kernel import arrays
 from paceline_planner.kernel.arrays import Floats
 from paceline_planner.kernel.loop import run
-from paceline_planner.kernel.rules import BRANCHES
+from paceline_planner.kernel.rules import BRANCHES, OWN
+from paceline_planner.own.simulated import asking
 from paceline_planner.plan import Plan
 from paceline_planner.prediction import Prediction
 
@@ -39,12 +40,17 @@ class Phase:
     )
 
 
+def _most_classes(phases: Sequence[Phase]) -> int:
+    return max(len(phase.plan.class_names) for phase in phases)
+
+
 def _schedule(phases: Sequence[Phase], system: System) -> arrays.Schedule:
     count = 1 + max(max(phase.members) for phase in phases)
     schedule = arrays.Schedule(
         phases=np.zeros(len(phases), arrays.PHASE),
         placed=np.zeros((len(phases), count), arrays.PLACED),
         groups=np.zeros((len(phases), max(len(phase.fleet.groups) for phase in phases)), arrays.GROUP),
+        queries=np.zeros((len(phases), _most_classes(phases)), arrays.QUERY),
         order=np.zeros((len(phases), count), np.int64),
         weights=np.zeros((len(phases), count)),
     )
@@ -53,26 +59,30 @@ def _schedule(phases: Sequence[Phase], system: System) -> arrays.Schedule:
         plan, groups = phase.plan, phase.fleet.groups
         members = np.array(phase.members)
         group = np.repeat(np.arange(len(groups)), [g.count for g in groups])
-        slow = ~np.array(phase.fleet.fast_groups(plan.k_fast))[group]
+        speed_class = np.array(plan.class_of(phase.fleet))[group]
         placed = schedule.placed[row]
         for name in ("service_s", "slots", "drag", "threads"):
             placed[name][members] = np.array([getattr(g, name) for g in groups])[group]
         placed["group"][members] = group
-        placed["slow"][members] = slow
+        placed["speed_class"][members] = speed_class
         placed["weight"][members] = placed["slots"][members] if phase.weights is None else phase.weights
         capacity_per_s = np.zeros(count)
         capacity_per_s[members] = np.array([g.curve.capacity_per_s for g in groups])[group]
-        order = members if plan.rule.holds else members[np.argsort(slow, kind="stable")]
+        order = members if plan.rule.holds else members[np.argsort(speed_class, kind="stable")]
         schedule.order[row, : len(order)] = order
         schedule.weights[row, : len(order)] = np.cumsum(capacity_per_s[order])
         ends = np.cumsum([g.count for g in groups])
         for index, (g, gates) in enumerate(zip(groups, plan.gates(phase.fleet), strict=True)):
             schedule.groups[row, index] = (ends[index] - g.count, ends[index], *gates, g.service_s, g.drag)
+        for index, settings in enumerate(zip(plan.query, plan.p_idle, plan.p_queue, strict=False)):
+            begin, end = np.sum(speed_class < index), np.sum(speed_class <= index)
+            schedule.queries[row, index] = (begin, end, *settings, arrays.NONE)
         probing = system.probing and plan.rule.probes(plan)
         fields = {
             "start_s": phase.start_s,
-            "branch": BRANCHES.index(plan.policy),
-            "fast": np.sum(~slow),
+            "branch": BRANCHES.index(plan.policy) if plan.rule.compiled else OWN,
+            "fast": np.sum(speed_class == 0),
+            "queried": len(plan.query),
             "count": len(members),
             "groups": len(groups),
             "probing": probing,
@@ -116,7 +126,7 @@ def _percentiles(histogram: arrays.Ints, q: float, unit_s: float) -> Floats:
 def _summarise(out: arrays.Totals, backlog_s: float, first: Phase, unit_s: float) -> Prediction:
     counts = out.histogram.sum(axis=1)
     filled, whole = out.histogram[counts > 0], out.histogram.sum(axis=0, keepdims=True)
-    classes = zip(("fast", "slow"), first.fleet.classes(first.plan.k_fast), out.by_class, out.length_s, strict=True)
+    classes = zip(first.plan.class_names, first.plan.by_class(first.fleet), out.by_class, out.length_s, strict=False)
     utilisation, class_mean_s, lengths = {}, {}, {}
     for name, groups, (requests, response_s, service_s), length_s in classes:
         if groups and length_s.sum() > 0:
@@ -141,6 +151,7 @@ def _summarise(out: arrays.Totals, backlog_s: float, first: Phase, unit_s: float
         class_mean_s=class_mean_s,
         queue_lengths=lengths,
         intervals_s={name: half_width(values) for name, values in batches.items() if len(values) > 1},
+        batch_means_s=tuple(batches["mean"].tolist()),
     )
 
 
@@ -203,10 +214,8 @@ def simulate(
         raise InputError("sends needs one entry for each arrival")
     if np.any(np.diff(arrivals) < 0):
         raise InputError("arrival times must be in order")
-    if unknown := [phase.plan.policy for phase in phases if not phase.plan.rule.simulated]:
-        raise InputError(f"the simulator does not know the policy {unknown[0]}")
     if holds and system.dispatchers > 1:
-        raise InputError("hold is for one dispatcher; with several, use auto")
+        raise InputError("a policy that holds requests, as hold does, is for one dispatcher; with several, use auto")
     if system.overloaded and not len(arrivals):
         return Prediction(stable=False)
     kind_of = _given("classes", classes).astype(np.int64)
@@ -232,21 +241,25 @@ def simulate(
         room=np.zeros(schedule.groups.shape[1], arrays.ROOM),
         picked=np.zeros(len(backends), np.int64),
         watch=np.zeros(1, arrays.WATCH),
+        own=np.zeros(1, arrays.OWN),
+        changed=np.zeros(1 << len(backends).bit_length(), np.int64),
     )
     traffic = arrays.Traffic(
         int(requests), int(warm_up), float(system.rate_per_s), arrivals, work, kinds, kind_of,
-        np.array(system.sizes.values, np.float64), *system.sizes.parameters(), int(system.dispatchers),
+        np.array(system.sizes.values, np.float64), *system.sizes.parameters(),
+        np.array(system.sizes.quantiles, np.float64), int(system.dispatchers),
         float(system.delay_s), float(system.overhead_s), float(unit_s),
     )  # fmt: skip
     out = arrays.Totals(
         histogram=np.zeros((BATCHES, arrays.BINS), np.int64),
         batch_s=np.zeros(BATCHES),
-        by_class=np.zeros(2, arrays.CLASS),
-        length_s=np.zeros((2, 200 + slots.max())),
+        by_class=np.zeros(_most_classes(phases), arrays.CLASS),
+        length_s=np.zeros((_most_classes(phases), 200 + slots.max())),
         responses_s=np.zeros(0) if responses_s is None else responses_s,
         sends=np.zeros(0, arrays.SEND) if sends is None else sends,
     )
-    elapsed_s = _run(schedule, traffic, state, out)
+    with asking(phases, state, requests, seed):
+        elapsed_s = _run(schedule, traffic, state, out)
     if elapsed_s < 0:
         return Prediction(stable=False)
     # Given arrivals may rise on purpose, so there the backlog must also be large against the length of the run.

@@ -3,17 +3,24 @@
 import math
 import random
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from paceline_planner import limits
 from paceline_planner.errors import InputError, one_of, positive, within
 
-KINDS = ("exponential", "constant", "lognormal", "hyperexponential")
+TABULATED = ("erlang", "gamma", "weibull", "pareto")  # these are drawn from a table of quantiles, which scipy makes
+KINDS = ("exponential", "constant", "lognormal", "hyperexponential", *TABULATED)
+LOG_ODDS = 37.0  # the table has even steps of log(u / (1 − u)) to either side, as far as a float's u can go
+_ERLANG_SLACK = 0.02  # so that 0.33 may stand for a third
 
 
-def draw(kind: int, a: float, b: float, u: float, v: float) -> float:
+def draw(kind: int, a: float, b: float, quantiles: Sequence[float], u: float, v: float) -> float:
     """One size from two uniform numbers in [0, 1). Workers call this and the simulator compiles it."""
+    if len(quantiles):
+        position = (math.log(max(u, 1e-16) / (1.0 - u)) / LOG_ODDS + 1.0) / 2.0 * (len(quantiles) - 1)
+        below = int(position)
+        return quantiles[below] + (position - below) * (quantiles[below + 1] - quantiles[below])
     exponential = -math.log(1.0 - u)
     if kind == 0:
         return exponential
@@ -31,6 +38,7 @@ class Sizes:
     kind: str = "exponential"
     cv2: float = 1.0
     values: tuple[float, ...] = field(default=(), repr=False)
+    quantiles: tuple[float, ...] = field(default=(), repr=False, compare=False)  # of a tabulated kind
 
     @classmethod
     def of(cls, kind: str | None = None, cv2: float | None = None) -> "Sizes":
@@ -47,10 +55,23 @@ class Sizes:
                 raise InputError(f"{kind} sizes have cv2 = {fixed:g}; use lognormal for cv2 = {cv2:g}")
             return cls(kind, fixed)
         if cv2 is None:
-            raise InputError(f"{kind} sizes need a cv2 (variance over squared mean), such as 4")
+            example = 0.25 if kind == "erlang" else 4
+            raise InputError(f"{kind} sizes need a cv2 (variance over squared mean), such as {example}")
         if kind == "hyperexponential":
             within("cv2 of hyperexponential sizes", cv2, 1)
-        return cls(kind, cv2)
+        return cls._tabulated(kind, cv2) if kind in TABULATED else cls(kind, cv2)
+
+    @classmethod
+    def _tabulated(cls, kind: str, cv2: float) -> "Sizes":
+        within(f"cv2 of {kind} sizes", cv2, 1 / limits.CV2)
+        if kind == "erlang":
+            stages = max(1, round(1 / cv2))
+            if abs(cv2 * stages - 1) > _ERLANG_SLACK:
+                raise InputError(f"erlang sizes have a cv2 of 1 over a whole number; use gamma for cv2 = {cv2:g}")
+            cv2 = 1 / stages
+        from paceline_planner.quantiles import table  # which loads scipy
+
+        return cls(kind, cv2, quantiles=table(kind, cv2, LOG_ODDS))
 
     @classmethod
     def measured(cls, samples: Iterable[float]) -> "Sizes":
@@ -75,4 +96,4 @@ class Sizes:
         if self.values:
             return lambda: rng.choice(self.values)
         kind, a, b = self.parameters()
-        return lambda: draw(kind, a, b, rng.random(), rng.random())
+        return lambda: draw(kind, a, b, self.quantiles, rng.random(), rng.random())

@@ -19,6 +19,7 @@ from paceline_dispatcher.serve import raise_file_limit
 from paceline_planner import InputError, limits, progress
 from paceline_testbed.results import simulation
 from paceline_testbed.results.analysis import Result, analyse
+from paceline_testbed.results.points import Point, contests
 from paceline_testbed.running import cluster as clusters
 from paceline_testbed.running import peers
 from paceline_testbed.running.cluster import Cluster
@@ -52,6 +53,9 @@ class Run:
         """The results whose verdict is shown: Paceline's, or else the first."""
         return [result for result in self.results if result.plan] or self.results[:1]
 
+    def points(self) -> list[Point]:
+        return [point for result in self.results for point in result.points()]
+
     def describe(self) -> dict[str, Any]:
         results = [result.describe() for result in self.results]
         return {
@@ -63,6 +67,7 @@ class Run:
             "notes": self.notes,
             "folder": str(self.recorder.folder),
             "results": results,
+            "winners": [contest.describe() for contest in contests(self.points())],
         }
 
 
@@ -205,6 +210,8 @@ def emulate(
         clock.run(_reachable(target))
     contenders = [] if target else [each for each in _available(scenario, notes) if only in (None, each.name)]
     _check_length(scenario, work, len(contenders) or 1)
+    if not target:
+        simulation.try_policies(scenario, work)
     run = Run(scenario, work, Recorder(scenario, folder), notes)
 
     async def main() -> None:
@@ -225,5 +232,7 @@ def emulate(
     with progress.task("comparing with theory"):
         for name in progress.track("contenders", names):
             run.results.append(analyse(scenario, work, name, recorder.records[name], recorder.statuses[name], predict))
-    recorder.describe(complete=not run.interrupted, notes=notes, results=[result.describe() for result in run.results])
+    notes += dict.fromkeys(note for point in run.points() for note in point.found.notes)
+    described = run.describe()
+    recorder.describe(complete=not run.interrupted, **{key: described[key] for key in ("notes", "results", "winners")})
     return run

@@ -83,7 +83,7 @@ def test_a_change_of_speed_is_followed_both_ways(seed):
     for factor, fast in ((1, 3), (5, 2), (1 / 5, 3)):
         changed.curve = changed.curve._replace(service_s=changed.curve.service_s * factor)
         site.run(70, 1500)
-        assert len(site.dispatchers[0].router.pool.fast) == fast
+        assert len(site.dispatchers[0].router.pool.classes[0]) == fast
         learned_s = [fit.curve.service_s for fit in site.dispatchers[0].fits]
         assert learned_s == approx([server.curve.service_s for server in site.servers], rel=0.25)
 

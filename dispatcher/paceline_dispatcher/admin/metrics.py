@@ -79,6 +79,7 @@ _BY_MODEL = {
 }
 _NO_NEED = {"all": None}
 _COUNTS = {
+    "policy_errors": "Requests for which a policy of the user's own failed.",
     "retries": "Requests sent on to another backend.",
     "ejections": "Times a backend was taken out of service.",
     "planner_restarts": "Times a planning process failed.",

@@ -241,7 +241,7 @@ def pool_status(pool: Reported) -> dict[str, Any]:
             "predicted_mean_s": predicted.class_mean_s.get(name),
             "predicted_utilisation": predicted.utilisation.get(name),
         }
-        for name, members in (("fast", router.pool.fast), ("slow", router.pool.slow))
+        for name, members in zip(router.plan.class_names, router.pool.classes, strict=True)
         if members
     }
     caveats = _caveats(live, recent.requests, answer.prediction)
@@ -286,7 +286,12 @@ def pool_status(pool: Reported) -> dict[str, Any]:
         "models": pool.models(),
         "decisions": dict(router.decisions),
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},
-        "counts": {**live.counts, "reload_failures": live.board.whole.reload_failures, **outputs.counts},
+        "counts": {
+            **live.counts,
+            "policy_errors": router.sender.mistakes,
+            "reload_failures": live.board.whole.reload_failures,
+            **outputs.counts,
+        },
         "planner_pid": live.solver.pid,
         "backends": [_backend(backend, live) for backend in router.backends],
         "history": [[round(at - now, 1), measured, expected] for at, measured, expected in live.history],

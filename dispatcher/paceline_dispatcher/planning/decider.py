@@ -118,7 +118,7 @@ class Decider:
             self.system = self.answer = self.situation = None
             return
         given = Counter((b.told_slots, b.settings.label) for b in router.pool.members)
-        situation = goal, given, router.estimates.known, self.too_thin
+        situation = goal, goal.rule, given, router.estimates.known, self.too_thin
         if situation != self.situation:
             self.situation = situation
             self._estimator.fleet_since = router.clock()
@@ -138,9 +138,9 @@ class Decider:
         """A backend whose limit is not known counts for as many requests as it has been seen to run."""
         router, goal = self._router, self._goal()
         system = self._system(goal)
-        if system is None or router.estimates.measured < _ENOUGH or not router.plan.rule.simulated:
+        if system is None or router.estimates.measured < _ENOUGH or not router.plan.rule.compiled:
             return None
-        alike = Counter((_shown(backend), backend.place.speed_class) for backend in router.pool.members)
+        alike = Counter((_shown(b), "slow" if b.place.class_index else "fast") for b in router.pool.members)
         fleet = Fleet(tuple(Group.of(count, curve, label) for (curve, label), count in alike.items()))
         return Demand(replace(system, fleet=fleet), goal, target_s, self._estimator.seen())
 
@@ -151,7 +151,7 @@ class Decider:
         if system is None:
             return None
         safe = self._safe_plan(goal, system.fleet)
-        if system.overloaded or not safe.rule.simulated or self.too_thin:
+        if system.overloaded or not safe.rule.compiled or self.too_thin:
             self.take(Answer(safe))
             return None
         plan = None if router.estimates.known else safe

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import math
+import os
 import random
 import statistics
 from collections import Counter, deque
@@ -20,9 +22,13 @@ from paceline_dispatcher.routing.evidence.snapshot import Snapshot
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Plan
+from paceline_planner.errors import counted
 
 log = logging.getLogger("paceline")
 
+SPEEDUP = "PACELINE_EMULATED_SPEEDUP"  # `emulate` sets this variable, so that a user's policy sees the scenario's times
+
+_MISTAKES_S = 10.0  # between two lines in the log about a user's policy
 _EAGER_S, _EAGER_REQUESTS = 0.15, 500  # between batches, until this many requests have been measured
 _LEARNING_SHARE = 0.04  # of a core. A large fleet has fewer batches
 _BUSY_S, _BUSY_SHARE = 0.0005, 0.01  # an event loop that takes this long for each turn needs the core itself
@@ -57,6 +63,7 @@ class LivePlanner:
     ) -> None:
         helpers = helpers or Helpers()
         self.router = Router(Plan(), clock, random.Random())
+        self.router.sender.speedup = float(os.environ.get(SPEEDUP, 1))
         self.estimator = Estimator(self.router)
         self.decider = Decider(settings, self.router, self.estimator)
         self.measurements = self.estimator.measurements
@@ -75,6 +82,8 @@ class LivePlanner:
         self._due = asyncio.Event()
         self._learner_remembers = False
         self._restored = 0
+        self._mistakes_logged = 0
+        self._next_mistake_at = -math.inf
 
     @property
     def _idle(self) -> bool:
@@ -89,6 +98,7 @@ class LivePlanner:
     def tick(self) -> None:
         self.decider.tick()
         now, answer = self.router.clock(), self.decider.answer
+        self._log_mistakes(now)
         every_other = not self.history or now > self.history[-1][0] + 1.5 * TICK_S
         if every_other:
             predicted_s = answer.prediction.mean_s if answer and answer.prediction else None
@@ -97,6 +107,14 @@ class LivePlanner:
             self.accuracy.compare(self.measurements.mean_s(now, self.estimator.span_s), predicted_s, now)
         if (every_other and not self._idle) or self.decider.outdated:
             self._due.set()
+
+    def _log_mistakes(self, now: float) -> None:
+        sender = self.router.sender
+        if sender.mistakes > self._mistakes_logged and now >= self._next_mistake_at:
+            requests = counted(sender.mistakes - self._mistakes_logged, "request")
+            log.error("the policy failed, and %s went to the least loaded backend: %s", requests, sender.last_mistake)
+            self._mistakes_logged = sender.mistakes
+            self._next_mistake_at = now + _MISTAKES_S
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:

@@ -25,9 +25,11 @@ from paceline_dispatcher.routing.traffic.classes import Classes, RequestClass
 from paceline_dispatcher.routing.traffic.rate import Traffic
 from paceline_planner import Plan
 from paceline_planner.choosing import Sample
+from paceline_planner.plan import Sender
 
 BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
-_BY_POLICY = {True: {"fast": "idle_fast", "slow": "idle_slow"}, False: {"fast": "busy_fast", "slow": "busy_slow"}}
+# By whether the backend is idle, and whether it is in the quickest class.
+_BY_POLICY = {True: {True: "idle_fast", False: "idle_slow"}, False: {True: "busy_fast", False: "busy_slow"}}
 
 
 class Router:
@@ -44,7 +46,8 @@ class Router:
         self.estimates = Estimates()
         self.shortfall = Shortfall()
         self.traffic = Traffic(clock())
-        self.chooser = Chooser(plan, rng, self.ejection, self.waiting.waiting_for)
+        self.sender = Sender(clock, rng, lambda: self.plan, self.waiting.__len__)
+        self.chooser = Chooser(self.sender, self.ejection, self.waiting.waiting_for)
         self.pool = self.chooser.pool
         self.admission = Admission(self.chooser, self.waiting, self.peers, self.classes, self.lease, clock)
         self.pump = self.admission.pump
@@ -52,7 +55,7 @@ class Router:
         self.gave_up = self.admission.gave_up
         self.decisions = dict.fromkeys(BRANCHES, 0)
         self.on_change: Callable[[Backend], None] = lambda backend: None  # of its health or its standing
-        self._probing: dict[Job, tuple[Plan, Sample[Backend]]] = {}
+        self._probing: dict[Job, tuple[Callable[[Sample[Backend]], Backend], Sample[Backend]]] = {}
 
     @property
     def holding(self) -> bool:
@@ -72,7 +75,7 @@ class Router:
         if isinstance(choice, Send):
             job.granted(self.lease(job, choice, now))
         elif isinstance(choice, Sample):
-            self._probing[job] = self.plan, choice
+            self._probing[job] = chooser.chooses(), choice
             return chooser.worth_probing(choice)
         else:
             self.admission.wait(job, need, now)
@@ -94,7 +97,7 @@ class Router:
 
     def lease(self, job: Job, choice: Send, now: float) -> Lease:
         need, backend = job.need, choice.backend
-        self.decisions[choice.branch or _BY_POLICY[backend.idle][backend.place.speed_class]] += 1
+        self.decisions[choice.branch or _BY_POLICY[backend.idle][backend.place.class_index == 0]] += 1
         self.admission.sent()
         if self.pool.sidelined:
             self.chooser.exploration.draw(self.pool, self.admission.full)

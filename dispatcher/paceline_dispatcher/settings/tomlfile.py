@@ -4,7 +4,7 @@ import re
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -13,6 +13,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     WrapValidator,
     model_validator,
 )
@@ -174,10 +175,27 @@ def _refuse_excess(data: object, where: Callable[[Sequence[str | int]], str]) ->
         raise InputError(where(place) + _about(place, text))
 
 
-def validate(model: type[M], data: Mapping[str, Any], where: Callable[[Sequence[str | int]], str] = lambda _: "") -> M:
+class _Origin(NamedTuple):
+    folder: Path  # of the file
+    overrides: Mapping[str, Any]
+
+
+def folder_of(value: str, info: ValidationInfo) -> Path:
+    """Where a relative path starts, for a validator that has to open it: here, if it came from the command line."""
+    origin: _Origin | None = info.context
+    typed = origin and origin.overrides.get(info.field_name or "")
+    return Path() if origin is None or value == typed or (isinstance(typed, list) and value in typed) else origin.folder
+
+
+def validate(
+    model: type[M],
+    data: Mapping[str, Any],
+    where: Callable[[Sequence[str | int]], str] = lambda _: "",
+    origin: _Origin | None = None,
+) -> M:
     _refuse_excess(data, where)
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=origin)
     except ValidationError as failure:
         messages = []
         for error in failure.errors()[:_MISTAKES]:
@@ -229,4 +247,4 @@ def load(model: type[M], path: Path, overrides: Mapping[str, Any] | None = None)
     _refuse_excess({"version": version}, where)
     if str(version).strip() not in ("1", "1.0"):
         raise InputError(f"{where(['version'])}format version {version!r} is unknown; this Paceline reads version = 1")
-    return validate(model, data | dict(overrides or {}), where)
+    return validate(model, data | dict(overrides or {}), where, _Origin(path.parent, overrides or {}))

@@ -24,6 +24,7 @@ PHASE = _record(
     fast=int,  # backends in the fast class
     count=int,
     groups=int,
+    queried=int,  # speed classes, if the plan has a query
     probing=int,  # 0: each dispatcher knows only its own counts
     probe_s=float,
     d_fast=int,
@@ -34,8 +35,10 @@ PHASE = _record(
     wait_weight=float,
 )
 # A backend has no group while it is absent. `weight` is what jsq-d divides its count by.
-PLACED = _record(service_s=float, slots=int, drag=float, threads=int, group=int, slow=int, weight=float)
+PLACED = _record(service_s=float, slots=int, drag=float, threads=int, group=int, speed_class=int, weight=float)
 GROUP = _record(begin=int, end=int, threshold=float, ahead_at=float, service_s=float, drag=float)  # order[begin:end]
+# A speed class under a query, order[begin:end]. `best` is scratch space for the best backend of its sample.
+QUERY = _record(begin=int, end=int, d=int, p_idle=float, p_queue=float, best=int)
 BACKEND = _record(
     slots=int,
     drag=float,
@@ -54,7 +57,7 @@ BACKEND = _record(
     due_at=float,
 )
 # `left` and `right` are its children while it runs. `right` is also the next that waits, or the next unused record.
-JOB = _record(request=int, since=float, service_s=float, reply=int, slow=int, finish=float, left=int, right=int)
+JOB = _record(request=int, since=float, service_s=float, reply=int, speed_class=int, finish=float, left=int, right=int)
 ROOM = _record(free=int, spare=int, last=int)  # backends with a free slot; with room for one ahead; the last one used
 WAITING = _record(request=int, since=float, size=float)
 LANE = _record(cost=float, arrived=int, sent=int)
@@ -62,6 +65,8 @@ KIND = _record(below=float, cost=float, lane=int)  # a request class, and the sh
 CLASS = _record(requests=float, response_s=float, service_s=float)
 SEND = _record(backend=int, at=float)  # where a request went, and when
 WATCH = _record(sent=int, stop=int)  # another thread reads the first and sets the second
+# For a policy in Python: the address of the function that asks it, how many counts have changed, and its answer's time.
+OWN = _record(address=int, changes=int, wake_at=float)
 
 
 class Schedule(NamedTuple):
@@ -70,7 +75,8 @@ class Schedule(NamedTuple):
     phases: Records  # PHASE [phase]
     placed: Records  # PLACED [phase, backend]
     groups: Records  # GROUP [phase, group]
-    order: Ints  # [phase, position]: the backends present, fast class first; for hold, fastest group first
+    queries: Records  # QUERY [phase, class]
+    order: Ints  # [phase, position]: the backends present, quickest class first; for hold, fastest group first
     weights: Floats  # [phase, position]: cumulative capacity along `order`
 
 
@@ -83,9 +89,10 @@ class Traffic(NamedTuple):
     kinds: Records  # KIND [class], or empty
     kind_of: Ints  # [request], or empty to draw them
     measured: Floats  # sizes to draw from, or empty
-    kind: int  # with `a` and `b`, the arguments of `sizes.draw`
+    kind: int  # with the next three, the arguments of `sizes.draw`
     a: float
     b: float
+    quantiles: Any  # floats
     dispatchers: int
     delay_s: float
     overhead_s: float
@@ -105,12 +112,14 @@ class State(NamedTuple):
     room: Records  # ROOM [group]
     picked: Ints  # scratch space for a sample
     watch: Records  # WATCH [1]
+    own: Records  # OWN [1]
+    changed: Ints  # the backends whose counts changed last, in a ring whose length is a power of two
 
 
 class Totals(NamedTuple):
     histogram: Ints  # [batch, bin]
     batch_s: Floats  # [batch]: total response time
-    by_class: Records  # CLASS [fast, slow]
+    by_class: Records  # CLASS [speed class]
     length_s: Floats  # [class, queue length]: time spent there
     responses_s: Floats  # [request], or empty
     sends: Records  # SEND [request], or empty

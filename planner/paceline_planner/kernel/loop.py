@@ -9,7 +9,8 @@ import math
 from paceline_planner import sizes
 from paceline_planner.kernel.arrays import BINS, BINS_PER_E, LOWEST, NONE, Schedule, State, Totals, Traffic
 from paceline_planner.kernel.basics import ARRIVALS, ROUTING, SIZES, cached, compiled, pop, push, uniform
-from paceline_planner.kernel.rules import HOLD, held, sampled
+from paceline_planner.kernel.own import ask, note_change
+from paceline_planner.kernel.rules import HOLD, OWN, held, sampled
 from paceline_planner.kernel.service import admit, finish, serve_in_turn
 
 # An event is one number: the backend, then its sender in 14 bits, then its kind in 2.
@@ -27,7 +28,7 @@ def _count(p: Schedule, phase: int, s: State, out: Totals, backend: int, step: i
         s.room[placed.group].free += int(after < at.slots) - int(before < at.slots)
         s.room[placed.group].spare += int(after <= at.slots) - int(before <= at.slots)
         if timed:
-            out.length_s[placed.slow, min(before, out.length_s.shape[1] - 1)] += now - at.changed_at
+            out.length_s[placed.speed_class, min(before, out.length_s.shape[1] - 1)] += now - at.changed_at
     at.changed_at = now
 
 
@@ -57,7 +58,7 @@ def _next(t: Traffic, s: State, index: int, now: float) -> tuple[float, float]:
     u = uniform(s.streams, SIZES)
     if len(t.measured):
         return at, t.measured[int(u * len(t.measured))]
-    return at, _draw(t.kind, t.a, t.b, u, uniform(s.streams, SIZES) if t.kind > 1 else 0.0)
+    return at, _draw(t.kind, t.a, t.b, t.quantiles, u, uniform(s.streams, SIZES) if t.kind > 1 else 0.0)
 
 
 @compiled
@@ -80,7 +81,7 @@ def _queue(t: Traffic, s: State, index: int, size: float, now: float) -> None:
 
 
 @compiled
-def _record(t: Traffic, out: Totals, request: int, slow: int, response_s: float, service_s: float) -> None:
+def _record(t: Traffic, out: Totals, request: int, speed_class: int, response_s: float, service_s: float) -> None:
     if len(out.responses_s):
         out.responses_s[request] = response_s
     if request >= t.warm_up:
@@ -88,9 +89,9 @@ def _record(t: Traffic, out: Totals, request: int, slow: int, response_s: float,
         position = (math.log(response_s / t.unit_s + 1e-300) - LOWEST) * BINS_PER_E
         out.histogram[batch, min(max(int(position), 0), BINS - 1)] += 1
         out.batch_s[batch] += response_s
-        out.by_class[slow].requests += 1
-        out.by_class[slow].response_s += response_s
-        out.by_class[slow].service_s += service_s
+        out.by_class[speed_class].requests += 1
+        out.by_class[speed_class].response_s += response_s
+        out.by_class[speed_class].service_s += service_s
 
 
 @compiled
@@ -130,7 +131,9 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 if now == s.backends[backend].due_at:
                     index = finish(s, backend, now)
                     job = s.jobs[index]
-                    _record(t, out, job.request, job.slow, now + t.delay_s + t.overhead_s - job.since, job.service_s)
+                    _record(
+                        t, out, job.request, job.speed_class, now + t.delay_s + t.overhead_s - job.since, job.service_s
+                    )
                     push(s.heap_at, s.heap_what, events, now + t.delay_s, job.reply)
                     events = _await_finish(s, backend, events + 1)
                     job.right = unused
@@ -139,6 +142,7 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 continue
             s.private[sender, backend] -= kind != _PUBLIC_REPLY
             s.backends[backend].public += int(kind == _SEEN) - int(kind == _PUBLIC_REPLY)
+            note_change(s, backend)
             if kind == _SEEN:
                 continue
             _count(p, phase, s, out, backend, -1, now, arrived > t.warm_up and sent < t.requests)
@@ -156,16 +160,22 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
         plan = p.phases[phase]
         while sent < arrived and not watch.stop:
             sender = int(uniform(s.streams, ROUTING) * t.dispatchers) if t.dispatchers > 1 else 0
+            probed, again_at = True, math.inf
             if plan.branch == HOLD:
                 lane, backend, again_at = held(p, phase, s, t.unit_s, now)
-                if backend == NONE:
-                    wake_at = again_at
-                    break
+            elif plan.branch == OWN:
+                at_rest = arrived == t.requests and events == 0
+                lane, backend, probed, again_at = ask(phase, s, sender, arrived - sent, at_rest, t.unit_s, now)
             else:
                 lane = 0
                 while s.lanes[lane].sent == s.lanes[lane].arrived:
                     lane += 1
                 backend = sampled(p, phase, s, sender)
+            if backend == NONE:
+                wake_at = again_at
+                break
+            probing = probed and plan.probing != 0
+            probe_s = plan.probe_s * probing
             request = s.queue[lane, s.lanes[lane].sent & ring]
             s.lanes[lane].sent += 1
             if len(out.sends):
@@ -174,7 +184,7 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
             placed = p.placed[phase, backend]
             service_s = request.size * placed.service_s
             event = backend << 16 | sender << 2
-            reply = event | (_PUBLIC_REPLY if plan.probing else _PRIVATE_REPLY)
+            reply = event | (_PUBLIC_REPLY if probing else _PRIVATE_REPLY)
             if s.backends[backend].in_turn:
                 reply_at = serve_in_turn(s, backend, service_s, now) + t.delay_s
                 push(s.heap_at, s.heap_what, events, reply_at, reply)
@@ -183,8 +193,8 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                     t,
                     out,
                     request.request,
-                    placed.slow,
-                    reply_at - request.since + plan.probe_s + t.overhead_s,
+                    placed.speed_class,
+                    reply_at - request.since + probe_s + t.overhead_s,
                     service_s,
                 )
                 done += 1
@@ -194,20 +204,21 @@ def run(p: Schedule, t: Traffic, s: State, out: Totals) -> float:
                 used += unused == NONE
                 unused = NONE if unused == NONE else job.right
                 job.request = request.request
-                job.since = request.since - plan.probe_s
+                job.since = request.since - probe_s
                 job.service_s = service_s
                 job.reply = reply
-                job.slow = placed.slow
+                job.speed_class = placed.speed_class
                 admit(s, backend, index, now)
                 events = _await_finish(s, backend, events)
-            unseen = t.dispatchers > 1 and plan.probe_s > 0  # probes already under way miss this request
+            unseen = t.dispatchers > 1 and probe_s > 0  # probes already under way miss this request
             if unseen:
-                push(s.heap_at, s.heap_what, events, now + plan.probe_s, event | _SEEN)
+                push(s.heap_at, s.heap_what, events, now + probe_s, event | _SEEN)
                 events += 1
-            if unseen or not plan.probing:
+            if unseen or not probing:
                 s.private[sender, backend] += 1
             else:
                 s.backends[backend].public += 1
+            note_change(s, backend)
             _count(p, phase, s, out, backend, 1, now, arrived > t.warm_up)
             sent += 1
             watch.sent = sent

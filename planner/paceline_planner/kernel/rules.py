@@ -8,6 +8,7 @@ from paceline_planner.kernel.basics import ROUTING, compiled, uniform
 
 BRANCHES = ("jiq", "jsq", "sed", "hold", "jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random")
 JIQ, JSQ, SED, HOLD, JSQ_D, SED_D, WJSQ_D, JIQ_PLAIN, RANDOM = range(len(BRANCHES))
+OWN = len(BRANCHES)  # any other policy, which is asked in Python
 
 _EMPTIER = 1e-9  # of the cost, for each request there: the emptier of two equals wins
 
@@ -68,10 +69,37 @@ def _weighted(p: Schedule, phase: int, s: State, sender: int, d: int) -> int:
 
 
 @compiled
+def _queried(p: Schedule, phase: int, s: State, sender: int) -> int:
+    """JIQ and JSQ on any number of classes."""
+    plan, classes = p.phases[phase], p.queries[phase]
+    quickest = NONE
+    shares = 0.0
+    busy = 0  # classes with no idle backend in their sample
+    for each in classes[: plan.queried]:
+        best, cost = _best(plan.branch, p, phase, s, sender, each.begin, each.end, each.d)
+        if cost == 0:
+            if quickest == NONE or uniform(s.streams, ROUTING) < each.p_idle:
+                return best
+            break
+        each.best = best
+        busy += 1
+        quickest = best if quickest == NONE else quickest
+        shares += each.p_queue * (best != NONE)
+    lot = uniform(s.streams, ROUTING) * shares
+    for each in classes[:busy]:
+        lot -= each.p_queue * (each.best != NONE)
+        if lot < 0:
+            return int(each.best)
+    return quickest if quickest != NONE else _best(plan.branch, p, phase, s, sender, 0, plan.count, 1)[0]
+
+
+@compiled
 def sampled(p: Schedule, phase: int, s: State, sender: int) -> int:
     plan = p.phases[phase]
     policy, fast, count = plan.branch, plan.fast, plan.count
     d_fast, d_slow = plan.d_fast, plan.d_slow
+    if plan.queried:
+        return _queried(p, phase, s, sender)
     if policy in (WJSQ_D, RANDOM):
         return _weighted(p, phase, s, sender, 1 if policy == RANDOM else plan.d)
     if policy > HOLD or (policy == SED and d_fast + d_slow == 0):

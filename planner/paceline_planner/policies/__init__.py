@@ -1,7 +1,5 @@
-"""One file for each policy, or family of them. Every file here is loaded, which enters its policies in the registry."""
+"""The built-in policies. Loading a file enters its policies in the registry."""
 
-import importlib
-import pkgutil
+from paceline_planner.policies import baselines, hold, paper, sed
 
-for _file in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_file.name}")
+__all__ = ["baselines", "hold", "paper", "sed"]

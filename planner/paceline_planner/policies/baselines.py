@@ -6,7 +6,7 @@ from paceline_planner.choosing import B, Pool, Sample, first_idle, some, weighte
 from paceline_planner.plan import Plan, Policy
 
 
-class JsqD(Policy):
+class JsqD(Policy, built_in=True):
     name = "jsq-d"
     settings = ("d",)
 
@@ -14,14 +14,14 @@ class JsqD(Policy):
         return Sample(some(pool.members, plan.d, rng))
 
 
-class SedD(JsqD):
+class SedD(JsqD, built_in=True):
     name = "sed-d"
 
     def choose(self, plan: Plan, sample: Sample[B]) -> B:
         return min(sample.first, key=lambda backend: backend.cost())
 
 
-class WjsqD(Policy):
+class WjsqD(Policy, built_in=True):
     name = "wjsq-d"
     settings = ("d",)
 
@@ -29,7 +29,7 @@ class WjsqD(Policy):
         return Sample(weighted(pool, plan.d, rng))
 
 
-class JiqPlain(Policy):
+class JiqPlain(Policy, built_in=True):
     name = "jiq-plain"
     asks_only_idle = True
 
@@ -40,7 +40,7 @@ class JiqPlain(Policy):
         return first_idle(sample.first) or sample.first[0]
 
 
-class WeightedRandom(Policy):
+class WeightedRandom(Policy, built_in=True):
     name = "random"
 
     def pick(self, plan: Plan, pool: Pool[B], rng: Random) -> B:

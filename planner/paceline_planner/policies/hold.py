@@ -20,7 +20,7 @@ def _waiting_costs_s(full: list[Group], waiting: float) -> float:
     return (slots + _WAIT_WEIGHT * waiting) / sum(group.capacity_per_s for group in full)
 
 
-class Hold(Policy):
+class Hold(Policy, built_in=True):
     name = "hold"
     settings = ("patience", "ahead")
     trusts_labels = False

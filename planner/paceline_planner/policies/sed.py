@@ -10,7 +10,7 @@ from paceline_planner.plan import Goal, Plan, Policy, Search
 _PROBE_BUDGET = 8  # past this, more probes gain little and every one costs the backends a request
 
 
-class Sed(Policy):
+class Sed(Policy, built_in=True):
     name = "sed"
     settings = ("d_fast", "d_slow", "wait_weight")
     trusts_labels = False
@@ -19,9 +19,10 @@ class Sed(Policy):
     def pick(self, plan: Plan, pool: Pool[B], rng: Random) -> B | Sample[B]:
         if not (plan.d_fast or plan.d_slow):
             return cheapest(pool, plan.wait_weight)
-        if pool.fast and pool.slow:
-            return Sample(some(pool.fast, plan.d_fast, rng) + some(pool.slow, plan.d_slow, rng))
-        return Sample(some(pool.fast or pool.slow, plan.d_fast + plan.d_slow, rng))
+        fast, slow = pool.classes
+        if fast and slow:
+            return Sample(some(fast, plan.d_fast, rng) + some(slow, plan.d_slow, rng))
+        return Sample(some(fast or slow, plan.d_fast + plan.d_slow, rng))
 
     def choose(self, plan: Plan, sample: Sample[B]) -> B:
         return min(sample.first, key=lambda backend: backend.cost(plan.wait_weight))

@@ -26,6 +26,8 @@ def for_plugin(config: Config) -> Config:
         raise InputError(
             f"inside HAProxy the policy is auto, hold, jiq or jsq; for {config.policy}, use paceline serve"
         )
+    if config.goal().query:
+        raise InputError("inside HAProxy there are two speed classes; for this query, use paceline serve")
     if config.load_source in PRESETS:
         raise InputError("this load_source is not available with HAProxy; use paceline serve")
     if config.load_source == "probe" and any(backend.url.startswith("https:") for backend in config.backends):

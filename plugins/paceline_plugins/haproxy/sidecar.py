@@ -72,7 +72,7 @@ class Sidecar:
     def _settle_policy(self) -> None:
         """Auto is hold while HAProxy's counts and timings are the whole truth, and otherwise jsq."""
         config, decider = self.config, self.live.decider
-        probing = config.load_source == "probe" or (config.d, config.d_fast, config.d_slow) != (None, None, None)
+        probing = config.load_source == "probe" or (config.d, config.goal().d_fast, config.goal().d_slow) != (None,) * 3
         alone = self._histories.whole and not (probing or self.live.router.traffic.shared)
         goal = config.goal().settled(alone=alone, analytic=not alone)
         settings = config.model_copy(update={"policy": goal.policy})

@@ -8,8 +8,6 @@ from paceline_testbed.emulate import Run
 from paceline_testbed.reports.charts import COLOURS, panels, time_unit
 from paceline_testbed.results.analysis import Result
 from paceline_testbed.results.goodput import replied_at_s
-from paceline_testbed.running.records import Record
-from paceline_testbed.scenarios.scenario import fleet_of
 from paceline_testbed.traces.cells import Floats
 
 
@@ -35,33 +33,6 @@ def _scaled(values: list[float | None], factor: float) -> Floats:
     return np.array(values, np.float64) * factor
 
 
-def against_load(run: Run) -> Figure | None:
-    figure, (axes,) = panels()
-    factor, unit = _unit(run)
-    alone = len(run.results) == 1
-    for result in run.results:
-        stages = sorted((s for s in result.stages if s.load and s.mean_response_s), key=lambda s: s.load or 0.0)
-        if not stages:
-            return None
-        loads = _scaled([stage.load for stage in stages], 1.0)
-        means = _scaled([s.mean_response_s for s in stages], factor)
-        errors = _scaled([s.interval_s or 0 for s in stages], factor)
-        axes.errorbar(loads, means, errors, fmt="o" if alone else "o-", capsize=3, label=_label(run, result))
-        for key, style, label in (
-            ("predicted_mean_s", "s--", "predicted for this fleet"),
-            ("mean_field_mean_s", "^:", "mean-field theory"),
-        ):
-            values = [getattr(stage, key) for stage in stages]
-            if alone and any(values):
-                axes.plot(loads, _scaled(values, factor), style, markersize=4, label=label)
-    axes.set(
-        title=_titled(run, "Latency against load"), xlabel="load", ylabel=f"mean response time ({unit})", ylim=(0, None)
-    )
-    axes.set_xlim(0, max(1.0, axes.get_xlim()[1]))
-    axes.legend()
-    return figure
-
-
 def distributions(run: Run) -> Figure | None:
     figure, (axes,) = panels()
     factor, unit = _unit(run)
@@ -79,53 +50,6 @@ def distributions(run: Run) -> Figure | None:
         title=_titled(run, "Latency distribution"), xlabel=f"response time ({unit})", ylabel="requests that took longer"
     )
     axes.legend()
-    return figure
-
-
-def _queue_lengths(records: list[Record], names: set[str], start_s: float, end_s: float) -> Floats:
-    """The share of time that these workers held 0, 1, 2... requests."""
-    moments = np.linspace(start_s, end_s, 2000)
-    lengths = []
-    stays: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
-    for record in records:
-        if record.worker in stays:
-            left_at = record.due_s + record.response_s
-            stays[record.worker].append((left_at - (record.waiting_s or 0) - (record.service_s or 0), left_at))
-    for own in stays.values():
-        came, left = np.sort(np.reshape(own, (-1, 2)), axis=0).T
-        lengths.append(np.searchsorted(came, moments) - np.searchsorted(left, moments))
-    return np.asarray(np.bincount(np.concatenate(lengths)) / (len(moments) * len(names)))
-
-
-def queue_lengths(run: Run) -> Figure | None:
-    result = run.results[0]
-    steady = [stage for stage, span in zip(result.stages, run.work.spans, strict=False) if span.steady]
-    stage = (steady or result.stages)[-1]
-    records = run.recorder.records[result.name]
-    if not (result.plan and run.scenario.workers) or run.scenario.clients_react:  # no record has what they left behind
-        return None
-    machines = run.scenario.machines(stage.start_s)
-    if not {record.worker for record in records} & {machine.name for machine in machines}:
-        return None
-    fleet, members = fleet_of(machines)
-    is_fast = np.repeat(fleet.fast_groups(result.plan.k_fast), [group.count for group in fleet.groups])
-    classes = {
-        c: {machines[m].name for m, fast in zip(members, is_fast, strict=True) if fast == (c == "fast")}
-        for c in ("fast", "slow")
-    }
-    classes = {name: names for name, names in classes.items() if names}
-    figure, all_axes = panels(1, len(classes), width=5.4 / len(classes))
-    for axes, (name, names) in zip(all_axes, classes.items(), strict=True):
-        measured = _queue_lengths(records, names, stage.start_s, stage.end_s)
-        shown = int(np.searchsorted(np.cumsum(measured), 0.995)) + 2
-        axes.bar(range(len(measured[:shown])), measured[:shown], label="measured")
-        if predicted := (result.theory.queue_lengths.get(name, []) if result.theory else [])[:shown]:
-            axes.plot(predicted, "s", color=COLOURS[1], label="predicted")
-        axes.set(xlabel=f"requests at a {name} worker", ylim=(0, 1.05))
-        axes.locator_params("x", integer=True)
-    all_axes[0].set(ylabel="share of time")
-    all_axes[0].legend()
-    figure.suptitle(f"Queue lengths under {result.name}, at load {stage.load:.2f}", fontsize=11)
     return figure
 
 
@@ -204,11 +128,9 @@ def comparison(run: Run) -> Figure | None:
     return figure
 
 
-FIGURES = {
-    "Replies that reached a waiting client, over time": goodput_over_time,
-    "Mean and p99 response time of each contender": comparison,
-    "Mean response time against load": against_load,
-    "The distribution of response times": distributions,
-    "Measured and predicted queue lengths": queue_lengths,
-    "The arrival rate and the plan over time": over_time,
+FIGURES = {  # by the name of the file
+    "goodput": ("Replies that reached a waiting client, over time", goodput_over_time),
+    "contenders": ("Mean and p99 response time of each contender", comparison),
+    "distribution": ("The distribution of response times", distributions),
+    "plan": ("The arrival rate and the plan over time", over_time),
 }

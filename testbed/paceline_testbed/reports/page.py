@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -38,17 +39,35 @@ def table(columns: Sequence[str], rows: Sequence[Sequence[str]], ends_in_text: b
     return f'<div class="scroll">{opening}<thead><tr>{head}</thead>\n<tbody>{body}</tbody></table></div>'
 
 
+def _svg(figure: Figure) -> bytes:
+    picture = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # a name may use letters that the font lacks
+        figure.savefig(picture, format="svg", metadata={"Date": None})
+    return picture.getvalue()
+
+
+def _shown(pictures: Iterable[tuple[str, bytes]]) -> str:
+    parts = []
+    for text, svg in pictures:
+        source = base64.b64encode(svg).decode()
+        parts.append(f'<figure><img alt="{escape(text)}" src="data:image/svg+xml;base64,{source}"></figure>\n')
+    return f'<section class="figures">{"".join(parts)}</section>' if parts else ""
+
+
 def figures(drawn: Iterable[tuple[str, Figure | None]]) -> str:
     """From each one's description and figure."""
-    parts = []
-    for text, figure in drawn:
+    return _shown((text, _svg(figure)) for text, figure in drawn if figure)
+
+
+def saved_figures(folder: Path, drawn: Iterable[tuple[str, str, Figure | None]]) -> str:
+    """From each one's name, description and figure. Each is also saved under that name, as an SVG file."""
+    pictures: dict[str, tuple[str, bytes]] = {}
+    for name, text, figure in drawn:
         if figure:
-            picture = io.BytesIO()
-            with warnings.catch_warnings(action="ignore"):  # a name may use letters that the font lacks
-                figure.savefig(picture, format="svg")
-            source = base64.b64encode(picture.getvalue()).decode()
-            parts.append(f'<figure><img alt="{escape(text)}" src="data:image/svg+xml;base64,{source}"></figure>\n')
-    return f'<section class="figures">{"".join(parts)}</section>' if parts else ""
+            pictures[f"{name}-{len(pictures)}" if name in pictures else name] = text, _svg(figure)
+    for name, (_, svg) in pictures.items():
+        (folder / f"{name}.svg").write_bytes(svg)
+    return _shown(pictures.values())
 
 
 def whole(title: str, *parts: str) -> str:

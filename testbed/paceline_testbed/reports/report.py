@@ -1,17 +1,20 @@
 """A run's report: one HTML file that needs nothing else."""
 
+from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from paceline_planner.errors import counted
 from paceline_planner.units import show, show_share
 from paceline_testbed.emulate import Run
-from paceline_testbed.reports import page
+from paceline_testbed.reports import page, sweep, tidy
 from paceline_testbed.reports.figures import FIGURES
 from paceline_testbed.results.classes import ClassFigures
 from paceline_testbed.results.figures import Figures
 from paceline_testbed.results.goodput import Goodput
+from paceline_testbed.running.folder import Folder
 from paceline_testbed.scenarios.clients import Clients
-from paceline_testbed.scenarios.scenario import Workers
 
 COLUMNS = ("Contender", "Load", "Served", "Measured mean", "Predicted", "Simulated", "Mean-field", "p99", "Plan")
 GOODPUT_COLUMNS = ("Contender", "Stage", "Served", "Replies/s", "Of capacity", "Hung up", "Refused", "Retries")
@@ -26,7 +29,8 @@ _MEASURED = (
 )
 _MODELLED = (
     "Predicted is the long-run mean for this fleet and plan. Simulated replays this run's own requests. "
-    "Mean-field is the formula of Gardner et al. (2020) for very large fleets. All three count the measured overhead."
+    "Mean-field is the formula of Gardner et al. (2020) for very large fleets, or a policy's own. "
+    "All three count the measured overhead."
 )
 
 
@@ -93,22 +97,10 @@ def _about_clients(clients: Clients) -> list[str]:
     return facts + ([f"clients try up to {1 + clients.retries} times"] if clients.retries else [])
 
 
-def _describe(workers: Workers) -> str:
-    parts = [
-        f"{workers.count} × {workers.name or workers.label or 'worker'} at {show(workers.service_time)}",
-        f"{workers.slots} slots" if (workers.slots or 0) > 1 else "",
-        counted(workers.cores, "core") if workers.cores else "",
-        f"drag {workers.drag:g}" if workers.drag else "",
-        "" if workers.report else "no load report",
-    ]
-    return ", ".join(filter(None, parts))
-
-
 def write(run: Run) -> Path:
     scenario = run.scenario
-    fleet = "; ".join(map(_describe, scenario.workers))
     facts = [
-        fleet,
+        scenario.summary(),
         counted(scenario.dispatchers, "dispatcher"),
         "" if scenario.has_users else counted(len(run.work.due_s), "request"),
         *_about_clients(scenario.clients),
@@ -123,7 +115,10 @@ def write(run: Run) -> Path:
     modelled = any(
         stage.predicted_mean_s or stage.simulated_mean_s for r in run.results for stage in (r.whole, *r.stages)
     )
-    figures = FIGURES.items() if run.results and len(run.results[0].responses_s) else ()
+    points = run.points()
+    tidy.write(run.recorder.folder, points)
+    own = ((name, about, draw(run)) for name, (about, draw) in FIGURES.items())
+    figures = chain(own, sweep.figures(points)) if run.results and len(run.results[0].responses_s) else ()
     text = page.whole(
         scenario.name,
         page.paragraph(scenario.description),
@@ -134,13 +129,50 @@ def write(run: Run) -> Path:
             *verdicts,
             *(page.paragraph(remark, soft=True) for remark in remarks),
         ),
+        sweep.winners(points),
         page.section(
             "Theory, simulation and measurement" if modelled else "Response times",
             page.table(COLUMNS, rows(run), ends_in_text=modelled),
             page.paragraph(f"{_MEASURED} {_MODELLED * modelled}", soft=True),
         ),
-        page.figures((about, draw(run)) for about, draw in figures),
+        page.saved_figures(run.recorder.folder, figures),
+        sweep.table("By speed class", points) if any(point.found.utilisation for point in points) else "",
     )
     path = run.recorder.folder / "report.html"
     path.write_text(text, "utf-8")
     return path
+
+
+def describe(runs: Sequence[Run]) -> dict[str, Any]:
+    """Several runs, each at its own load, as one result."""
+    described = [run.describe() for run in runs]
+    joined = {key: [each for one in described for each in one[key]] for key in ("notes", "results", "winners")}
+    return described[0] | joined | {"notes": list(dict.fromkeys(joined["notes"])), "interrupted": runs[-1].interrupted}
+
+
+def write_sweep(folder: Folder, runs: Sequence[Run]) -> Path:
+    """The report across loads. Each run has its own in a folder inside this one."""
+    described = describe(runs)
+    remarks = ["The last run was interrupted; this covers what was measured."] * runs[-1].interrupted
+    remarks += dict.fromkeys(warning for run in runs for result in run.results for warning in result.warnings)
+    verdicts = [
+        page.paragraph(text, lead=f"{lead}.") for run in runs for lead, text in run_verdicts(run, with_load=True)
+    ]
+    return sweep.write(
+        folder,
+        runs[0].scenario,
+        [point for run in runs for point in run.points()],
+        [*remarks, *described["notes"]],
+        page.section("Did theory hold?", *verdicts),
+        complete=not runs[-1].interrupted,
+        **{key: described[key] for key in ("results", "winners")},
+    )
+
+
+def run_verdicts(run: Run, with_load: bool) -> list[tuple[str, str]]:
+    """Each with the words that say whose it is."""
+    return [
+        (f"{result.name} at load {result.whole.load:.3g}" if with_load and result.whole.load else result.name, line)
+        for result in run.judged
+        for line in result.verdict.splitlines()
+    ]

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from paceline_planner import Fleet, Plan, Prediction, System, finite, mean_field
+from paceline_planner import Fleet, Plan, System, finite, theory
 from paceline_planner.errors import counted
 from paceline_planner.intervals import BATCHES, keeps_growing
-from paceline_planner.plan import POLICIES
-from paceline_testbed.results import verdicts
+from paceline_testbed.results import queues, verdicts
 from paceline_testbed.results.classes import ClassFigures, by_class, long_run
 from paceline_testbed.results.figures import Figures
 from paceline_testbed.results.goodput import goodput
-from paceline_testbed.results.simulation import batch_interval_s, replay
+from paceline_testbed.results.points import Point
+from paceline_testbed.results.simulation import batch_interval_s, batch_means_s, replay
 from paceline_testbed.running.records import INTERRUPTED, NOT_SENT, Record
 from paceline_testbed.scenarios.scenario import Scenario
 from paceline_testbed.scenarios.workload import Span, Workload
@@ -37,12 +37,14 @@ class Result:
     responses_s: Floats
     plan: Plan | None = None
     simulated_s: Floats | None = None
-    theory: Prediction | None = None  # for the last steady stage
     warnings: list[str] = field(default_factory=list)
 
     @property
     def verdict(self) -> str:
         return self.whole.verdict
+
+    def points(self) -> list[Point]:
+        return [point for stage in self.stages for point in stage.points(self.name)]
 
     def describe(self) -> dict[str, Any]:
         settings = self.plan.describe() if self.plan else dict.fromkeys(("d_fast", "d_slow", "p_fast", "p_slow"))
@@ -68,7 +70,9 @@ def _plan_in_use(statuses: list[Status], start_s: float, end_s: float) -> Plan:
         if status["policy"] == policy
         for settings in [{k: v for k, v in status["plan"].items() if v is not None and k != "thresholds"}]
     ]
-    return sorted(plans, key=lambda p: (p.p_slow - p.p_fast, p.patience, p.wait_weight))[len(plans) // 2]
+    return sorted(
+        plans, key=lambda p: (p.p_slow - p.p_fast, sum(p.p_idle) - sum(p.p_queue[:1]), p.patience, p.wait_weight)
+    )[len(plans) // 2]
 
 
 def _measure(work: Workload, records: list[Record], start_s: float, end_s: float) -> tuple[Figures, Floats]:
@@ -78,6 +82,7 @@ def _measure(work: Workload, records: list[Record], start_s: float, end_s: float
     if len(times):
         figures.mean_response_s = float(times.mean())
         figures.interval_s = batch_interval_s(times)
+        figures.batch_means_s = batch_means_s(times)
         figures.p50_response_s, figures.p99_response_s = np.quantile(times, (0.5, 0.99)).tolist()
     if work.mix:
         indices = {kind.name: index for index, kind in enumerate(work.mix)}
@@ -109,7 +114,7 @@ def _predict(
     def plan_for(span: Span, _: Fleet) -> Plan:
         return _plan_in_use(statuses, span.start_s, span.end_s)
 
-    if base.dispatchers > 1 and any(POLICIES[status["policy"]].holds for status in statuses if status["at_s"] >= 0):
+    if base.dispatchers > 1 and any(Plan(status["policy"]).rule.holds for status in statuses if status["at_s"] >= 0):
         return
     simulated = replay(scenario, work, base, plan_for, scenario.seed)[1]
     for figures, overhead_s in zip(result.stages, overheads_s, strict=True):
@@ -130,11 +135,11 @@ def _predict(
         plan = plan_for(span, system.fleet)
         figures.plan = plan.summary(system.fleet)
         if span.steady:
-            result.theory = finite.predict(system, plan)
-            figures.predicted_mean_s = result.theory.mean_s
-            figures.predicted_p99_s = result.theory.p99_s
-            has_formula = plan.rule.analysed and not scenario.has_drag
-            figures.mean_field_mean_s = mean_field.solve(system, plan).mean_s if has_formula else None
+            figures.long_run = finite.predict(system, plan)
+            figures.predicted_mean_s = figures.long_run.mean_s
+            figures.predicted_p99_s = figures.long_run.p99_s
+            figures.formula = theory.predict(system, plan)
+            figures.mean_field_mean_s = figures.formula.mean_s if figures.formula else None
             if work.mix:
                 _predict_classes(figures, long_run(work.mix, system, plan)[1], "predicted_mean_s")
     weights = [s.measured_requests for s in result.stages]
@@ -144,9 +149,8 @@ def _predict(
         staged = [stage.request_classes[index] for stage in result.stages]
         kind["predicted_mean_s"] = _weighted([each["predicted_mean_s"] for each in staged], weights)
     if len(result.stages) == 1:
-        result.whole.predicted_p99_s = result.stages[0].predicted_p99_s
-        result.whole.plan = result.stages[0].plan
-        result.whole.request_classes = result.stages[0].request_classes
+        for key in ("predicted_p99_s", "plan", "request_classes", "long_run", "formula"):
+            setattr(result.whole, key, getattr(result.stages[0], key))
 
 
 def _judge(result: Result, records: list[Record], service_s: float, slow_machine: bool) -> None:
@@ -154,7 +158,9 @@ def _judge(result: Result, records: list[Record], service_s: float, slow_machine
     for figures in (result.whole, *result.stages):
         times = [r.response_s for r in records if figures.start_s <= r.due_s < figures.end_s and not r.error]
         batches = [part.mean() for part in np.array_split(times, min(BATCHES, len(times)))] if times else []
-        figures.verdict = verdicts.on_theory(figures, keeps_growing(batches, 3 * service_s), slow_machine)
+        growing = keeps_growing(batches, 3 * service_s)
+        figures.verdict = verdicts.on_theory(figures, growing, slow_machine)
+        figures.stable = figures.long_run.stable if figures.long_run else (figures.load or 0) < 1 and not growing
     if 1 < len(result.stages) <= _MOST_VERDICTS and any(stage.simulated_mean_s for stage in result.stages):
         result.whole.verdict = verdicts.of_stages(result.stages)
 
@@ -221,6 +227,17 @@ def _add_load_and_goodput(scenario: Scenario, work: Workload, result: Result, re
         result.whole.goodput = goodput(records, 0.0, result.whole.end_s, _weighted(capacities_per_s, lengths_s))
 
 
+def _add_queues(scenario: Scenario, result: Result, records: list[Record]) -> None:
+    stays = queues.stays(records)
+    if not stays.keys() & {machine.name for machine in scenario.machines()}:
+        return
+    plan = result.plan or Plan()
+    for stage in (*result.stages, *[result.whole] * (not scenario.events)):
+        if stage.end_s > stage.start_s:
+            classes = queues.workers_by_class(scenario, plan, stage.start_s)
+            stage.utilisation, stage.queue_lengths = queues.measure(classes, stays, stage.start_s, stage.end_s)
+
+
 def analyse(
     scenario: Scenario, work: Workload, name: str, records: list[Record], statuses: list[Status], predict: bool
 ) -> Result:
@@ -244,7 +261,7 @@ def analyse(
     served = [record for record in records if record.due_s >= 0 and not record.error]
     trip_s = float(np.median([s["probes"]["round_trip_s"] for s in statuses])) * scenario.speedup if statuses else 0.0
     result.plan = _plan_in_use(statuses, 0.0, np.inf) if statuses else None
-    may_hold = scenario.clients_react or not statuses or any(POLICIES[status["policy"]].holds for status in statuses)
+    may_hold = scenario.clients_react or not statuses or any(Plan(status["policy"]).rule.holds for status in statuses)
     hops_s = 2 * trip_s or _hops_s(records)  # without load reports there are no probes to go by
     added_s = _added_s(served, may_hold, hops_s)
     service_s = _service_s(scenario, served)
@@ -256,6 +273,12 @@ def analyse(
     if scenario.clients_react:
         whole.verdict = verdicts.on_clients(whole)
         return result
+    if errors := max((status.get("counts", {}).get("policy_errors", 0) for status in statuses), default=0):
+        result.warnings.append(
+            f"{name} failed for {counted(errors, 'request')}, which went to the least loaded worker."
+        )
+    if scenario.workers:  # no record has what clients that react leave behind at a worker
+        _add_queues(scenario, result, records)
     if result.plan and scenario.workers and predict:
         probing = any(status["probes"]["answered"] for status in statuses)
         base = replace(scenario.system(work.spans[0].rate_per_s, sizes=work.distribution), probing=probing)

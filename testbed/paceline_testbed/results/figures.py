@@ -3,8 +3,10 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from paceline_planner import Prediction
 from paceline_testbed.results.classes import ClassFigures, entry
 from paceline_testbed.results.goodput import Goodput
+from paceline_testbed.results.points import MEASURED, SIMULATED, THEORY, Point
 
 
 @dataclass
@@ -31,6 +33,12 @@ class Figures:
     request_classes: list[ClassFigures] = field(default_factory=list)
     goodput: Goodput = field(default_factory=Goodput)
     verdict: str = ""
+    stable: bool = True  # False if its queues kept growing, or would in the long run
+    utilisation: dict[str, float] = field(default_factory=dict)  # by speed class
+    queue_lengths: dict[str, list[float]] = field(default_factory=dict)
+    batch_means_s: tuple[float, ...] = ()
+    long_run: Prediction | None = None  # the simulation behind `predicted_mean_s`, for a steady stage
+    formula: Prediction | None = None  # the theory behind `mean_field_mean_s`
 
     @property
     def served_share(self) -> float:
@@ -41,4 +49,31 @@ class Figures:
         described = asdict(self)
         classes = described.pop("request_classes")
         delivered: dict[str, Any] = described.pop("goodput")
+        for key in ("batch_means_s", "long_run", "formula"):
+            del described[key]
+        for method, found in (("predicted", self.long_run), ("mean_field", self.formula)):
+            described[f"{method}_utilisation"] = found.utilisation if found else {}
+            described[f"{method}_queue_lengths"] = found.queue_lengths if found else {}
         return described | delivered | entry(classes)
+
+    def points(self, name: str) -> list[Point]:
+        times_s = self.mean_response_s, self.p50_response_s, self.p99_response_s
+        measured = Prediction(
+            self.stable,
+            *times_s,
+            utilisation=self.utilisation,
+            queue_lengths=self.queue_lengths,
+            intervals_s={"mean": self.interval_s} if self.interval_s else {},
+            batch_means_s=self.batch_means_s,
+        )
+        simulated = self.long_run
+        if not simulated and self.simulated_mean_s:
+            intervals_s = {"mean": self.simulated_interval_s} if self.simulated_interval_s else {}
+            simulated = Prediction(
+                self.stable, self.simulated_mean_s, None, self.predicted_p99_s, intervals_s=intervals_s
+            )
+        modelled = {THEORY: self.formula, SIMULATED: simulated}.items()
+        return [
+            *(Point(name, source, self.load, found, self.start_s) for source, found in modelled if found),
+            Point(name, MEASURED, self.load, measured, self.start_s, self.served_share),
+        ]

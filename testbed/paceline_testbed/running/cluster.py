@@ -6,6 +6,7 @@ import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from paceline_dispatcher.planning.live import SPEEDUP
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.scenarios.contenders import Contender
@@ -70,14 +71,15 @@ async def balancers(
             port, _ = await peers.start(processes, contender.name, servers, checks, log=log, queue_s=queue_s)
             urls.append(f"http://127.0.0.1:{port}")
         return urls, None
-    text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump()})
+    # The policy goes on the command line, where the path of a user's file starts from this process's folder.
+    text = _toml({"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", **contender.settings.model_dump(exclude={"policy"})})
     for port, machine in zip(ports, scenario.machines(), strict=True):
         label = machine.spec.label if contender.labelled else None
         text += "[[backends]]\n" + _toml({"url": f"127.0.0.1:{port}", "name": machine.name, "class": label})
     command = [contender.name.partition("-")[0], "run"] if contender.is_plugin else ["serve"]
     config = processes.file(text, ".toml")
-    dispatcher = python("paceline", *command, "--config", config, "--json")
-    children = [processes.start(dispatcher) for _ in range(scenario.dispatchers)]
+    dispatcher = python("paceline", *command, "--config", config, f"--policy={contender.settings.policy}", "--json")
+    children = [processes.start(dispatcher, {SPEEDUP: str(scenario.speedup)}) for _ in range(scenario.dispatchers)]
     addresses = await asyncio.gather(*map(processes.announcement, children))
     return [address["listen"] for address in addresses], addresses[0]["admin"]
 

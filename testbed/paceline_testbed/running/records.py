@@ -2,19 +2,12 @@
 
 import csv
 import json
-import platform
-import tempfile
 from collections import defaultdict
-from datetime import datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from paceline_planner import InputError
+from paceline_testbed.running.folder import Folder, as_text
 from paceline_testbed.scenarios.scenario import Scenario
-from paceline_workers.version import VERSION
-
-FORMAT = 1
 
 # Errors that the load generator gives a request.
 HUNG_UP = "hung up"
@@ -49,39 +42,13 @@ def is_refusal(status: int) -> bool:
     return status >= 500 or status == 429
 
 
-def _as_text(cell: object) -> object:
-    """A spreadsheet would run a cell that starts like a formula."""
-    if isinstance(cell, float):
-        return round(cell, 6)
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def new_folder(folder: Path | None) -> Path:
-    try:
-        if folder is None:
-            Path("paceline-runs").mkdir(exist_ok=True)
-            return Path(tempfile.mkdtemp(prefix=f"{datetime.now():%Y%m%d-%H%M%S}-", dir="paceline-runs"))
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot create {error.filename} ({error.strerror}); choose a folder with --out") from None
-    if any((folder / name).exists() for name in ("requests.csv", "run.json", "status.jsonl", "report.html")):
-        raise InputError(f"{folder} already holds a run; choose another folder with --out")
-    return folder
-
-
 class Recorder:
     def __init__(self, scenario: Scenario, folder: Path | None) -> None:
-        self.folder = new_folder(folder)
+        made = Folder(scenario, folder)
+        self.folder = made.path
+        self.describe = made.describe
         self.records: defaultdict[str, list[Record]] = defaultdict(list)
         self.statuses: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
-        self._about = {
-            "version": FORMAT,
-            "started": datetime.now().astimezone().isoformat(timespec="seconds"),
-            "seed": scenario.seed,
-            "scenario": scenario.model_dump(mode="json", by_alias=True, exclude_none=True),
-            "versions": {"python": platform.python_version(), "paceline": VERSION}
-            | {name: version(name) for name in ("aiohttp", "httptools", "numba", "numpy")},
-        }
         self.describe(complete=False)
         self._requests = (self.folder / "requests.csv").open("w", 1, "utf-8", "replace", newline="")
         self._statuses = (self.folder / "status.jsonl").open("w", 1, "utf-8")
@@ -92,7 +59,7 @@ class Recorder:
 
     def add(self, record: Record) -> None:
         self.records[record.contender].append(record)
-        self._csv.writerow(_as_text(getattr(record, name)) for name in self._columns)
+        self._csv.writerow(as_text(getattr(record, name)) for name in self._columns)
 
     def add_status(self, contender: str, at_s: float, status: dict[str, Any]) -> None:
         """A dispatcher's `/status`, less its long lists. Its figures are on the wall clock."""
@@ -101,9 +68,6 @@ class Recorder:
         kept |= {key: value for key, value in status.items() if key not in long_lists}
         self.statuses[contender].append(kept)
         self._statuses.write(json.dumps(kept) + "\n")
-
-    def describe(self, **more: object) -> None:
-        (self.folder / "run.json").write_text(json.dumps(self._about | more, indent=1) + "\n", "utf-8")
 
     def close(self) -> None:
         self._requests.close()

@@ -27,9 +27,10 @@ from paceline_dispatcher.settings.tomlfile import (
 )
 from paceline_planner import Curve, Fleet, Group, InputError, Sizes, System, limits, progress
 from paceline_planner.curve import UNLIMITED
-from paceline_planner.errors import suggest, within
+from paceline_planner.errors import counted, suggest, within
+from paceline_planner.units import show
 from paceline_testbed.scenarios.clients import MOST_USERS, Clients
-from paceline_testbed.scenarios.contenders import Contender, check_name, contenders
+from paceline_testbed.scenarios.contenders import Contender, check_name, contenders, for_fleet
 from paceline_testbed.scenarios.mix import RequestClass, Requests, normalised
 from paceline_workers import schedule
 
@@ -57,6 +58,16 @@ class Workers(Table):
     def _makes_sense(self) -> Self:
         schedule.check(self.slots, self.cores, self.drag, self.duty)
         return self
+
+    def summary(self) -> str:
+        parts = [
+            f"{self.count} × {self.name or self.label or 'worker'} at {show(self.service_time)}",
+            f"{self.slots} slots" if (self.slots or 0) > 1 else "",
+            counted(self.cores, "core") if self.cores else "",
+            f"drag {self.drag:g}" if self.drag else "",
+            "" if self.report else "no load report",
+        ]
+        return ", ".join(filter(None, parts))
 
 
 class Burst(Table):
@@ -304,7 +315,9 @@ class Scenario(PolicySettings):
         return normalised(self.requests)
 
     def contenders(self) -> list[Contender]:
-        return contenders(self, self.compare)
+        named = contenders(self, self.compare)
+        has_workers = any(group.count for group in self.workers)
+        return [for_fleet(contender, self.fleet()) for contender in named] if has_workers else named
 
     def _course(self) -> _Course:
         """Worked out once, unless this is a copy with other workers or events."""
@@ -330,6 +343,10 @@ class Scenario(PolicySettings):
 
     def fleet(self, at_s: float = -1.0) -> Fleet:
         return self.members(at_s)[0]
+
+    def summary(self) -> str:
+        """The fleet, for a report."""
+        return "; ".join(group.summary() for group in self.workers)
 
     def system(self, rate_per_s: float, at_s: float = -1.0, sizes: Sizes | None = None) -> System:
         sizes = sizes or self.size_distribution()

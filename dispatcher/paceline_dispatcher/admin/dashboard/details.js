@@ -109,11 +109,11 @@ export function drawClasses(pool) {
 }
 
 export function drawPlan(pool) {
-  const settings = Object.entries(pool.plan).filter(([, value]) => typeof value === "number");
+  const settings = Object.entries(pool.plan).filter(([name, value]) => value !== null && name !== "thresholds");
   const range = pool.predicted_range_s ? ` (${pool.predicted_range_s.map(time).join(" to ")})` : "";
   const measured = `Over the last ${lasted(pool.measured_window_s)}, ${time(pool.measured_mean_s)} was measured.`;
   show("reason", pool.reason);
   show("prediction", pool.predicted_mean_s ? `The predicted mean response time is ${time(pool.predicted_mean_s)}${range}. ${measured}` : `There is ${noPrediction(pool)}.`);
   show("caveats", ...Object.values(pool.caveats).map((text) => element("p", {}, text)));
-  show("plan", `The rule in force is ${[pool.policy, ...settings.map(([name, value]) => `${name} = ${+value.toFixed(2)}`)].join(", ")}.`);
+  show("plan", `The rule in force is ${[pool.policy, ...settings.map(([name, value]) => `${name} = ${[value].flat().map((each) => +each.toFixed(2)).join("/")}`)].join(", ")}.`);
 }

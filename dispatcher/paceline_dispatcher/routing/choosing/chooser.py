@@ -1,7 +1,7 @@
 """Chooses a backend for one request: the filters narrow the pool, the policy picks, and the score may overrule it."""
 
 from collections.abc import Callable, Sequence
-from random import Random
+from functools import cache, partial
 
 from paceline_dispatcher.routing.choosing import filters, scores
 from paceline_dispatcher.routing.choosing.exploration import Exploration
@@ -20,8 +20,9 @@ from paceline_dispatcher.routing.job import (
     WaitForSlot,
     WaitUntil,
 )
-from paceline_planner import Plan
+from paceline_planner import Plan, Policy
 from paceline_planner.choosing import Sample
+from paceline_planner.plan import Sender
 from paceline_planner.policies.hold import Hold
 
 _HOLD = Hold()
@@ -44,8 +45,9 @@ def _has_scout(backend: Backend) -> bool:
 
 
 class Chooser:
-    def __init__(self, plan: Plan, rng: Random, ejection: Ejection, waiting_for: Callable[[Backend], int]) -> None:
-        self.rng = rng
+    def __init__(self, sender: Sender, ejection: Ejection, waiting_for: Callable[[Backend], int]) -> None:
+        plan = sender.plan()
+        self.rng = rng = sender.rng
         self.ejection = ejection
         self.waiting_for = waiting_for  # the number of requests that wait because they prefer a backend
         self.exploration = Exploration(rng)
@@ -54,14 +56,15 @@ class Chooser:
         self.holding = False  # whether the policy keeps requests waiting of its own accord
         self.limiting = False  # whether the backends' limits are kept
         self._plan = plan
-        self._rule = plan.rule
+        self._started = cache(lambda rule: rule.start(sender))  # a user's policy keeps its state from plan to plan
+        self._rule: Policy = self._started(plan.rule)
         self._backends: list[Backend] = []
         self._parts: dict[Need, Pool | Part] = {}
 
     def arrange(self, backends: Sequence[Backend], plan: Plan, auto: bool, slowdown: float) -> Pool:
         self._backends = list(backends)
         self._plan = plan
-        self._rule = plan.rule
+        self._rule = self._started(plan.rule)
         self._parts = {}
         self.holding = plan.rule.holds
         self.limiting = self.holding or auto
@@ -103,9 +106,15 @@ class Chooser:
         found = self._by_policy(need, self.within(need), since, now, rivals)
         return found if isinstance(found, Backend) else None
 
-    def among_probed(self, job: Job, plan: Plan, sample: Sample[Backend], now: float) -> Send | None:
+    def chooses(self) -> Callable[[Sample[Backend]], Backend]:
+        """What will choose from a sample that is taken now, even if the plan changes while it is being probed."""
+        return partial(self._rule.choose, self._plan)
+
+    def among_probed(
+        self, job: Job, choose: Callable[[Sample[Backend]], Backend], sample: Sample[Backend], now: float
+    ) -> Send | None:
         """None if the backend that the probes favour has meanwhile left service or filled up."""
-        backend = plan.rule.choose(plan, sample)
+        backend = choose(sample)
         usable = backend.place.tier and self._has_room(backend)
         return self._scored(job, backend, self.within(job.need), now) if usable else None
 

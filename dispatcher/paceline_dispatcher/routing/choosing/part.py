@@ -10,6 +10,7 @@ from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.fleet.pool import Pool, capacity_per_s, last_resort
 from paceline_dispatcher.routing.fleet.tier import Tier
 from paceline_planner import Fleet, Group
+from paceline_planner.fleet import empty_classes
 
 
 @dataclass(slots=True)
@@ -30,14 +31,13 @@ class Part:
         self.allows: Callable[[Backend], bool] = frozenset(wanted).__contains__
         self.sidelined = list(filter(self.allows, pool.sidelined))
         self.members: list[Backend] = []
-        self.fast: list[Backend] = []
-        self.slow: list[Backend] = []
+        self.classes: list[list[Backend]] = empty_classes(len(pool.classes))
         by_tier = defaultdict(list)
         for backend in wanted:
             if tier := backend.place.tier:
                 self.members.append(backend)
                 by_tier[tier].append(backend)
-                getattr(self, backend.place.speed_class).append(backend)
+                self.classes[backend.place.class_index].append(backend)
         self.tiers = [
             _PartOfTier(replace(tier.group, count=len(by_tier[tier])), tier, frozenset(by_tier[tier]))
             for tier in sorted(by_tier, key=pool.tiers.index)

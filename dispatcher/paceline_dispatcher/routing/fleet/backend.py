@@ -235,6 +235,7 @@ class Place:
 
     tier: "Tier[Backend] | None" = None  # None while it is out of the regular choice
     speed_class: str = "fast"
+    class_index: int = 0  # of that among the plan's classes, quickest first
     curve: Curve = field(default_factory=lambda: Fit().curve)  # the one that routing goes by
     slots: int = 1  # the knee of that curve
     limited: bool = False  # whether the knee is more than a guess
@@ -294,6 +295,14 @@ class Backend:
     def told_slots(self) -> int | None:
         """The slots that were configured, or else reported."""
         return self.settings.slots or self.reporting.slots
+
+    @property
+    def requests(self) -> int:
+        return self.load.total
+
+    @property
+    def curve(self) -> Curve:
+        return self.place.curve
 
     @property
     def idle(self) -> bool:

@@ -10,6 +10,7 @@ from paceline_dispatcher.routing.fleet.backend import Backend, State
 from paceline_dispatcher.routing.fleet.tier import Tier
 from paceline_planner import Curve, Fleet, Group, Plan
 from paceline_planner.curve import UNLIMITED
+from paceline_planner.fleet import empty_classes
 
 # In a shortfall beyond this slowdown, the curves are too far off even to say which backend is quicker.
 FAR_OFF = 3
@@ -71,8 +72,7 @@ class Pool:
         # would have done so at once.
         self.waiting_plan = plan if plan.rule.holds else Plan("hold", patience=1 / max(plan.wait_weight, 1.0))
         self.tiers: list[Tier[Backend]] = []
-        self.fast: list[Backend] = []
-        self.slow: list[Backend] = []
+        self.classes: list[list[Backend]] = empty_classes(len(plan.class_names))
         self.fleet: Fleet | None = None
         self.gates: list[tuple[int, float]] = []
         self.unit_s = 0.0  # the fleet's time for the mean request
@@ -94,12 +94,13 @@ class Pool:
         self.capacity_per_s = fleet.capacity_per_s
         self.shares_time = fleet.groups[0].threads > 0
         self.gates = self.waiting_plan.gates(fleet)
-        for key, tier, fast in zip(keys, self.tiers, fleet.fast_groups(plan.k_fast), strict=True):
-            speed_class, members = ("fast", self.fast) if fast else ("slow", self.slow)
-            members.extend(alike[key])
+        names = plan.class_names
+        for key, tier, index in zip(keys, self.tiers, plan.class_of(fleet), strict=True):
+            self.classes[index].extend(alike[key])
             for backend in alike[key]:
                 backend.place.tier = tier
-                backend.place.speed_class = speed_class
+                backend.place.speed_class = names[index]
+                backend.place.class_index = index
                 backend.load.file_with(tier, backend)
 
     def dissolve(self) -> None:

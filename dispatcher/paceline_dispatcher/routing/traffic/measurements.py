@@ -38,7 +38,7 @@ class _Fold(NamedTuple):
 
 class Measurements:
     def __init__(self) -> None:
-        self.pending: dict[str, list[float]] = {"fast": [], "slow": []}  # the request path only appends here
+        self.pending: defaultdict[str, list[float]] = defaultdict(list)  # by class; the request path only appends here
         self.buckets = [0] * len(BUCKETS_S)  # cumulative
         self.count = 0
         self.total_s = 0.0
