@@ -13,6 +13,7 @@ from paceline_dispatcher.admin.status import whole_status
 from paceline_dispatcher.dispatcher import Dispatcher, own_relay
 from paceline_dispatcher.settings import config
 from paceline_dispatcher.watching.probes import Probes
+from paceline_planner.plan import POLICIES
 from paceline_testbed.running.processes import Processes
 from paceline_workers.worker import Worker
 from support import ROOT, browser, need, until
@@ -45,6 +46,14 @@ def foreground():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(autouse=True)
+def only_built_in_policies():
+    """A policy that a test has loaded or defined would stay in the registry."""
+    yield
+    for name in [name for name, rule in POLICIES.items() if not rule.compiled]:
+        del POLICIES[name]
 
 
 @pytest.fixture

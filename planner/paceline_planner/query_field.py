@@ -14,6 +14,7 @@ from paceline_planner.fleet import System
 from paceline_planner.plan import Plan
 
 _EXACT = 1e-11  # of a utilisation
+_MOST_SAMPLED = 10_000  # more change the times by less than a thousandth, and the equations run out of digits
 _ROUNDS = 12  # each has twice the sweeps of the one before
 _STEPS = [i / 8 for i in range(9)]  # in which the lowest root of one class's equation is looked for
 
@@ -27,7 +28,7 @@ class _Equations:
         self.names = [plan.class_names[i] for i in used]
         self.groups = [merged(classes[i]) for i in used]
         self.loads = [system.rate_per_s / group.capacity_per_s for group in self.groups]  # if it had every request
-        self.query = [max(1, plan.query[i]) for i in used]
+        self.query = [min(max(1, plan.query[i]), _MOST_SAMPLED) for i in used]
         self.p_idle = [1.0, *(plan.p_idle[i] for i in used[1:])]
         self.p_queue = [plan.p_queue[i] for i in used]
         self._p_queue_up_to = list(accumulate(self.p_queue))
@@ -67,10 +68,13 @@ class _Equations:
 
     def settle(self, fulls: list[float], index: int) -> float:
         """The lowest share that suits one class while the others keep theirs."""
+        # Its share of the requests is a straight line in the chance that its whole sample is full.
+        offered, idle, _ = self.flows([*fulls[:index], 0.0, *fulls[index + 1 :]])
+        _, _, queued = self.flows([*fulls[:index], 1.0, *fulls[index + 1 :]])
 
         def excess(full: float) -> float:
-            offered, idle, queued = self.flows([*fulls[:index], full, *fulls[index + 1 :]])
-            return self._excess(index, full, offered[index], idle[index] + queued[index])
+            all_full = full ** self.query[index]
+            return self._excess(index, full, offered[index], idle[index] * (1 - all_full) + queued[index] * all_full)
 
         if excess(0.0) >= 0:
             return 0.0

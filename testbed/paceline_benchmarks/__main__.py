@@ -20,6 +20,7 @@ _MODULES = {
     "large_fleets": ("large_fleets",),
     "restarts": ("restarts",),
     "latency": ("reference", "large", "accuracy"),
+    "research": ("own_policy", "three_classes"),
     "scaling": ("scaling",),
     "replay": ("replay_accuracy",),
     "throughput": ("throughput", "haproxy_plugin", "envoy_picker"),

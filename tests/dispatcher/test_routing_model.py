@@ -44,6 +44,8 @@ def test_reference_fleets(row):
     [
         *(Plan(policy, 2, 3, 0.7, 0.6, k_fast=5) for policy in ("jiq", "jsq")),
         Plan("jiq", 0, 0, 0.6, k_fast=2),
+        Plan("jiq", query=(1, 2, 1), p_idle=(1, 0.6, 0.8), p_queue=(0.5, 0.3, 0.2)),
+        Plan("jsq", query=(2, 1, 2), p_idle=(1, 0.9, 0.5), p_queue=(0.6, 0.4, 0)),
         *(Plan("sed", *d, wait_weight=2.5) for d in ((2, 3), (0, 0))),
         *(Plan(policy, d=3) for policy in ("jsq-d", "sed-d", "wjsq-d", "jiq-plain", "random")),
     ],

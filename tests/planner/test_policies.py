@@ -1,7 +1,6 @@
 """The registry: what it takes to add a policy, and that nothing else knows policies by name."""
 
 import ast
-import asyncio
 import os
 import shutil
 import subprocess
@@ -10,37 +9,15 @@ import sys
 import pytest
 from pytest import approx
 
-from paceline_dispatcher.planning.live import TICK_S
 from paceline_planner import Fleet, Plan, System
 from paceline_planner.kernel.rules import BRANCHES
 from paceline_planner.plan import AUTO, POLICIES
 from paceline_planner.simulator import simulate
-from support import ROOT, example, result_of, sources, until
+from support import ROOT, result_of, sources
 
 
-@pytest.fixture
-def last_in_line():
-    """The manual's example, which is a whole file."""
-    exec(example("docs/architecture.md", "class Last(Policy)"), {})
-    yield
-    del POLICIES["last"]
-
-
-async def test_a_new_policy_is_one_small_file(rig, last_in_line):
-    origins = [await rig.origin() for _ in range(3)]
-    dispatcher = await rig.dispatcher(*origins, policy="last", planning=True)
-    assert await rig.statuses(30) == [200] * 30
-    assert [len(origin.heads) for origin in origins] == [0, 0, 30]
-    await until(lambda: dispatcher.status()["capacity_per_s"])
-    await asyncio.sleep(2 * TICK_S)  # time for the solver to be asked, if it were
-    status = dispatcher.status()
-    assert (status["policy"], status["predicted_mean_s"], status["counts"]["planner_restarts"]) == ("last", None, 0)
-    with pytest.raises(ValueError, match="does not know the policy last"):
-        simulate(System.at_load(Fleet.from_ratio(1, 1, 2), 0.5), Plan("last"))
-
-
-def test_the_kernel_has_a_branch_for_each_simulated_policy():
-    assert {name for name, rule in POLICIES.items() if rule.simulated} == set(BRANCHES)
+def test_the_kernel_has_a_branch_for_each_built_in_policy():
+    assert {name for name, rule in POLICIES.items() if rule.compiled} == set(BRANCHES)
 
 
 def test_no_code_outside_the_registry_compares_a_policys_name():

@@ -7,7 +7,7 @@ from pytest import approx
 
 from paceline_dispatcher.settings import tomlfile
 from paceline_testbed.emulate import Run
-from paceline_testbed.reports import figures, report
+from paceline_testbed.reports import figures, point_figures, report
 from paceline_testbed.results import verdicts
 from paceline_testbed.results.analysis import analyse
 from paceline_testbed.results.figures import Figures
@@ -78,10 +78,11 @@ def test_the_report_of_an_overload_leads_with_the_share_served(tmp_path):
     ranking = figures.comparison(run)
     assert [label.get_text() for label in ranking.axes[0].get_yticklabels()] == ["hasty", "steady"]  # from the bottom
     assert "Share served" in ranking.get_suptitle()
-    for draw in (figures.against_load, figures.distributions):
-        (axes,) = draw(run).axes
+    for figure in (point_figures.against_load(run.points()), figures.distributions(run)):
+        (axes,) = figure.axes
         assert "served requests only" in axes.get_title()
-        assert all("% served" in text.get_text() for text in axes.get_legend().get_texts())
+        labels = [text.get_text() for text in axes.get_legend().get_texts()]
+        assert all("% served" in label for label in labels if label not in ("measured", "unstable"))
 
 
 def test_a_stage_that_is_unstable_at_the_end_says_so(tmp_path):

@@ -49,9 +49,11 @@ def _series(axes: Axes, points: list[Point], index: int, factor: float, joined: 
 
 def _legend(axes: Axes, points: Sequence[Point], names: list[str], sources: list[str]) -> None:
     entries = []
+    if lost_some := any(point.served_share < 1 for point in points):
+        axes.set_title("Times of served requests only")
     for index, name in enumerate(names):
-        least = min(point.served_share for point in points if point.contender == name)
-        label = f"{name} (at least {show_share(least)} served)" if least < 1 else name
+        least = min((point.served_share for point in points if point.contender == name), default=1.0)
+        label = f"{name} (at least {show_share(least)} served)" if lost_some else name
         colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
         entries.append(Line2D([], [], color=colour, marker=marker, markersize=5, label=label))
     for source in sources:
