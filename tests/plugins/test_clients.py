@@ -304,9 +304,13 @@ async def test_limits_and_request_classes_are_learned(rig, connect):
     pool = await rig.worker(0.04, slots=2, report=False)
     async with connect(backends=[pool.url]) as client:
 
+        async def nth(n):
+            await asyncio.sleep(0.002 * n)  # requests of one instant may reach the worker in another order
+            await fetch(client, f"http://fleet/items/{n}")
+
         async def learned():
             for count in (1, 2, 3, 6, 4):
-                await asyncio.gather(*(fetch(client, f"http://fleet/items/{n}") for n in range(count)))
+                await asyncio.gather(*map(nth, range(count)))
             backend = client.status()["backends"][0]
             return (backend["concurrency"], backend["at_least"]) == (2, False)
 

@@ -12,7 +12,7 @@ DRIVER = """
 import asyncio, json, pathlib, ray
 from collections import Counter
 from ray import serve
-from paceline_dispatcher.admin.status import status
+from paceline_dispatcher.admin.status import Reported, pool_status
 from service import Caller, Gated, Model, Pool
 
 ray.init(num_cpus=2, include_dashboard=False, object_store_memory=100 << 20)
@@ -26,7 +26,7 @@ handle, pool, gated = (serve.get_deployment_handle(name, "default") for name in 
 
 async def shown(handle):
     async def read():
-        return status(router.request_router._fleet.live)
+        return pool_status(Reported(router.request_router._fleet.live))
 
     router = handle._router._asyncio_router
     return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(read(), router._event_loop))

@@ -12,6 +12,7 @@ from pytest import approx
 from paceline_dispatcher.serve import raise_file_limit
 from paceline_dispatcher.settings import tomlfile
 from paceline_planner import InputError
+from paceline_planner.units import show_share
 from paceline_testbed.results.analysis import analyse
 from paceline_testbed.running.cluster import Cluster
 from paceline_testbed.running.loadgen import Generator
@@ -148,7 +149,7 @@ def test_an_overload_with_real_processes(tmp_path):
     records = pandas.read_csv(tmp_path / "run/requests.csv")
     assert (records.attempts - 1).sum() == sum(result["retries"] for result in results) > 0
     for text in (done.stdout, (tmp_path / "run/report.html").read_text()):
-        assert "2 users from 0 s" in text and f"{told['served_share']:.1%}" in text
+        assert "2 users from 0 s" in text and show_share(told["served_share"]) in text
         assert "There is no prediction" in text and "Theory held" not in text
 
 
