@@ -116,10 +116,19 @@ class PacelineRouter(FIFOMixin, RequestRouter):  # type: ignore[misc]
     """
 
     def initialize_state(self, **settings: Any) -> None:
-        config = tomlfile.validate(Config, settings)
-        self._fleet = _Replicas(config)
+        self._mistake: str | None = None
+        try:
+            self._fleet = _Replicas(tomlfile.validate(Config, settings))
+        except InputError as error:  # Ray would only log it, and leave every call waiting
+            self._mistake = f"request_router_kwargs: {error}"
+            self._fleet = _Replicas(tomlfile.validate(Config, {}))
         self._unsent: dict[int, _Choice] = {}  # by the identity of the call's metadata. None of them is in our queue
         self._accepted: Counter[tuple[ReplicaID, str]] = Counter()  # calls under way, by replica and request id
+
+    async def _choose_replica_for_request(self, *arguments: Any, **options: Any) -> Any:
+        if self._mistake:
+            raise InputError(self._mistake)
+        return await super()._choose_replica_for_request(*arguments, **options)
 
     @property
     def max_num_routing_tasks(self) -> int:

@@ -10,7 +10,7 @@ from paceline_planner import Fleet, Plan, Policy, Sample, System
 from paceline_planner.simulator import simulate
 
 _REQUESTS, _ROUNDS = 500_000, 5
-_UNIT_S = 0.2
+_UNIT_S = 0.12
 
 
 class ShorterOfTwo(Policy):
@@ -53,10 +53,10 @@ def three_classes() -> None:
     compare = ["jiq-(1,1,1)/safe", "jsq-(2,2,2)"]
     rows = []
     for load in (0.5, 0.8):
-        stages = [{"duration": 80 / _UNIT_S, "load": load}]
-        for result in run(workers=fleet, speedup=1 / _UNIT_S, stages=stages, warm_up=75, compare=compare).results:
+        stages = [{"duration": 140 / _UNIT_S, "load": load}]
+        for result in run(workers=fleet, speedup=1 / _UNIT_S, stages=stages, warm_up=100, compare=compare).results:
             found = result.whole
             measured, predicted = found.mean_response_s or 0.0, found.predicted_mean_s or 0.0
             times = f"{measured:.3f} ± {found.interval_s:.3f}", f"{predicted:.3f}", f"{measured / predicted - 1:+.1%}"
-            rows.append([result.name, load, *times, f"{found.mean_field_mean_s:.3f}"])
-    print_table(("Policy", "Load", "Measured", "Predicted", "Gap", "Mean-field"), rows)
+            rows.append([result.name, load, *times, f"{found.simulated_mean_s:.3f}"])
+    print_table(("Policy", "Load", "Measured", "Predicted", "Gap", "These requests, simulated"), rows)

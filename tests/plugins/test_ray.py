@@ -13,14 +13,14 @@ import asyncio, json, pathlib, ray
 from collections import Counter
 from ray import serve
 from paceline_dispatcher.admin.status import Reported, pool_status
-from service import Caller, Gated, Model, Pool
+from service import Caller, Gated, Mistaken, Model, Pool
 
 ray.init(num_cpus=2, include_dashboard=False, object_store_memory=100 << 20)
 serve.start(proxy_location="Disabled")
 small = {"ray_actor_options": {"num_cpus": 0}}
 model = Model.options(num_replicas=3, user_config={"a": 1}, **small)
 gate = pathlib.Path("gate").absolute()
-others = Pool.options(**small).bind(), Gated.options(**small).bind(gate)
+others = Pool.options(**small).bind(), Gated.options(**small).bind(gate), Mistaken.options(**small).bind()
 caller = serve.run(Caller.options(**small).bind(model.bind(), *others), route_prefix=None)
 handle, pool, gated = (serve.get_deployment_handle(name, "default") for name in ("Model", "Pool", "Gated"))
 
@@ -71,8 +71,15 @@ async def backlog():
     answers = await asyncio.gather(*calls.values())
     return {"answers": answers, "replica": await gated.seen.remote(), "refused": (await shown(gated))["refused"]}
 
+async def mistake():
+    try:
+        await serve.get_deployment_handle("Mistaken", "default").remote()
+    except ValueError as error:
+        return {"mistake": str(error)}
+
 async def main():
-    print(json.dumps(await fast_and_slow() | await limit() | await from_a_replica() | await backlog()))
+    seen = await fast_and_slow() | await limit() | await from_a_replica() | await backlog()
+    print(json.dumps(seen | await mistake()))
 
 asyncio.run(main())
 """
@@ -97,7 +104,7 @@ class Pool:
 
 limited = RequestRouterConfig(
     request_router_class=router.request_router_class,
-    request_router_kwargs={"slots": 2, "limits": {"waiting": 500}, "timeouts": {"waiting": 0.05}},
+    request_router_kwargs={"slots": 2, "limits": {"waiting": 500}},
 )
 
 
@@ -120,6 +127,16 @@ class Gated:
 
     async def seen(self):
         return {"numbers": sorted(self.numbers), "most": self.most}
+
+
+unusable = {"timeouts": {"waiting": 1}}
+mistaken = RequestRouterConfig(request_router_class=router.request_router_class, request_router_kwargs=unusable)
+
+
+@serve.deployment(request_router_config=mistaken)
+class Mistaken:
+    async def __call__(self):
+        return None
 
 
 @serve.deployment
@@ -157,5 +174,6 @@ def test_a_real_cluster(tmp_path, monkeypatch):
     assert seen["in_turn"]["0"] >= 55
     assert (seen["pool"]["slots"], seen["pool"]["concurrency"]) == (None, 2)
     assert seen["from_a_replica"] == [2, 8, 40]
+    assert "timeouts.waiting is not available" in seen["mistake"]
     wanted = [number for number in range(600) if number not in range(100, 105)]
     assert (seen["answers"], seen["replica"], seen["refused"]) == (wanted, {"numbers": wanted, "most": 2}, 0)

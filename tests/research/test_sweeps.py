@@ -137,7 +137,7 @@ def test_the_manuals_three_commands_work_with_an_installed_paceline(tmp_path):
     )
     mine = [row for row in rows(empty / "measured/results.csv") if row["contender"] == "mine.py"]
     assert [(row["load"], row["source"]) for row in mine] == [
-        (load, source) for load in ("0.3", "0.6", "0.85") for source in ("theory", "simulated", "measured")
+        (load, source) for load in ("0.3", "0.6", "0.8") for source in ("theory", "simulated", "measured")
     ]
     assert {row["served_share"] for row in mine} == {"1"}
     run = json.loads((empty / "measured/run.json").read_text())

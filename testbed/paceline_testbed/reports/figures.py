@@ -78,6 +78,10 @@ def over_time(run: Run) -> Figure | None:
     for key in ("p_slow", "p_fast", "patience", "wait_weight"):
         if any(status["plan"].get(key) is not None for status in statuses):
             plans.step(at_s, _scaled([status["plan"].get(key) for status in statuses], 1.0), where="post", label=key)
+    for key in ("p_idle", "p_queue"):
+        chances = [status["plan"].get(key, []) for status in statuses]
+        for index, series in enumerate(zip(*chances, strict=False), 1):
+            plans.step(at_s, series, "-" if key == "p_idle" else "--", where="post", label=f"{key} {index}")
     plans.sharex(rates)
     plans.set(xlabel="seconds after the warm-up", ylabel="setting")
     for axes in (rates, plans):

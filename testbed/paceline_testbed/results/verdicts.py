@@ -36,7 +36,7 @@ def on_theory(figures: Figures, growing: bool, slow_machine: bool) -> str:
     if slow_machine and measured_s > predicted_s:
         reason = "this machine was the bottleneck"
     else:
-        reason = "the dispatcher was still learning speeds or changing its plan, which the model leaves out"
+        reason = "the run was too short for its load, or that the dispatcher was still learning or changing its plan"
     return f"Theory did not hold: {found}. The likely reason is that {reason}."
 
 
