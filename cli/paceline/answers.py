@@ -182,7 +182,9 @@ class Answers:
             self.parts.append(message)
         alone = len(self._goals) == 1 and not self._several_loads
         if alone and self._model == "finite" and (limit_s := self.result["mean_field_response_s"]):
-            self.parts.append(f"The mean-field formula, for a very large fleet, gives {show(limit_s)}.")
+            own = self._goal.rule and not self._goal.rule.analysed
+            whose = "The policy's own formula" if own else "The mean-field formula, for a very large fleet,"
+            self.parts.append(f"{whose} gives {show(limit_s)}.")
 
     def target(self, text: str) -> None:
         from paceline_planner.capacity import Planner

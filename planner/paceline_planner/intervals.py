@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 BATCHES = 20
+SMALLEST_BATCH = 50  # requests. The means of smaller ones are too far from independent to name a winner by
 
 
 def half_width(values: ArrayLike) -> float:

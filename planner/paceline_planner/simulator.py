@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from paceline_planner import lanes, limits, progress
 from paceline_planner.errors import InputError, within
 from paceline_planner.fleet import Fleet, System
-from paceline_planner.intervals import BATCHES, half_width, keeps_growing
+from paceline_planner.intervals import BATCHES, SMALLEST_BATCH, half_width, keeps_growing
 from paceline_planner.kernel import arrays
 from paceline_planner.kernel.arrays import Floats
 from paceline_planner.kernel.loop import run
@@ -151,7 +151,7 @@ def _summarise(out: arrays.Totals, backlog_s: float, first: Phase, unit_s: float
         class_mean_s=class_mean_s,
         queue_lengths=lengths,
         intervals_s={name: half_width(values) for name, values in batches.items() if len(values) > 1},
-        batch_means_s=tuple(batches["mean"].tolist()),
+        batch_means_s=tuple(batches["mean"].tolist()) if counts.min() >= SMALLEST_BATCH else (),
     )
 
 

@@ -52,10 +52,11 @@ def _gap(point: Point, leader: Point) -> Gap:
     behind_s = point.found.cost() - leader.found.cost()
     if point.source == THEORY:
         return Gap(behind_s, 0.0)
-    if len(own) == len(leaders) > 2:
+    if min(len(own), len(leaders)) < 3:
+        return Gap(behind_s, None)
+    if len(own) == len(leaders):
         return Gap(behind_s, half_width(np.subtract(own, leaders)))
-    apart = [each.found.intervals_s.get("mean", math.inf) for each in (point, leader)]
-    return Gap(behind_s, math.hypot(*apart) if max(apart) < math.inf else None)
+    return Gap(behind_s, math.hypot(half_width(own), half_width(leaders)))
 
 
 class Contest:

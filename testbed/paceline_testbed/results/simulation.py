@@ -10,7 +10,7 @@ import numpy as np
 
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_planner import Fleet, Plan, Prediction, System, finite, limits, optimise, progress, theory
-from paceline_planner.intervals import BATCHES, half_width
+from paceline_planner.intervals import BATCHES, SMALLEST_BATCH, half_width
 from paceline_planner.simulator import Phase, simulate
 from paceline_testbed.results import parallel
 from paceline_testbed.results.classes import ClassFigures, by_class, entry, long_run
@@ -27,7 +27,7 @@ _POOLED = 5 * limits.HELD  # requests over all repeats, which take about 40 byte
 
 def batch_means_s(responses_s: Floats) -> tuple[float, ...]:
     """Empty if there are too few requests for an interval."""
-    batches = min(BATCHES, len(responses_s) // 50)
+    batches = min(BATCHES, len(responses_s) // SMALLEST_BATCH)
     return tuple(float(part.mean()) for part in np.array_split(responses_s, batches)) if batches >= 3 else ()
 
 
