@@ -11,6 +11,7 @@ import aiohttp
 import httpx
 import pytest
 
+from paceline_dispatcher.routing.evidence import gathering
 from paceline_plugins.aiohttp import PacelineMiddleware
 from paceline_plugins.httpx import PacelineSyncTransport, PacelineTransport
 from support import example, until
@@ -316,6 +317,19 @@ async def test_limits_and_request_classes_are_learned(rig, connect):
 
         await until(learned, 120)
         assert client.status()["request_classes"][0]["name"].startswith("GET /items/")
+
+
+async def test_a_wait_for_the_sessions_own_connection_is_not_taken_for_service(rig, monkeypatch):
+    timed = []
+    monkeypatch.setattr(gathering, "record", lambda lease, *_: timed.append(lease.began is not None))
+    worker = await rig.worker(0.01, slots=20, report=False)
+    async with (
+        PacelineMiddleware(backends=[worker.url]) as fleet,
+        aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=1), middlewares=[fleet]) as session,
+    ):
+        client = SimpleNamespace(open=session.request, read=lambda reply: reply.read())
+        await asyncio.gather(*(fetch(client) for _ in range(10)))
+    assert timed == [True] + [False] * 9
 
 
 @pytest.mark.parametrize("library", ["httpx", "httpx2"])

@@ -81,7 +81,7 @@ class _Dispatcher:
 class _Asked:
     def __init__(self, phases: Sequence[Stretch], state: State, requests: int, seed: int) -> None:
         limits.at_most("workers times dispatchers", state.private.size, limits.VIEWS)
-        self.error: BaseException | None = None
+        self.exception: BaseException | None = None
         self._phases = phases
         self._state = state
         self._requests = requests
@@ -94,7 +94,7 @@ class _Asked:
     def __call__(
         self, phase: int, sender: int, changes: int, waiting: int, at_rest: int, now: float, since: float
     ) -> int:
-        """As `kernel.own.ASK` says. No exception can pass through compiled code, so one stops the run and is kept."""
+        """As `kernel.own.ASK` says. No exception passes compiled code, so one stops the run and `asking` raises it."""
         try:
             own = self._dispatchers[sender]
             if own.phase != phase:
@@ -117,7 +117,7 @@ class _Asked:
             return self._wait(own, answer.seconds, bool(at_rest))
         except BaseException as error:
             file = getattr(self._phases[phase].plan.rule, "file", None)
-            self.error = mistakes.raised(error, file) if isinstance(error, mistakes.CAUGHT) else error
+            self.exception = mistakes.raised(error, file) if isinstance(error, mistakes.CAUGHT) else error
             return self._stop()
 
     def _follow(self, own: _Dispatcher, changes: int) -> None:
@@ -160,5 +160,5 @@ def asking(phases: Sequence[Stretch], state: State, requests: int, seed: int) ->
     with redirect_stdout(sys.stderr):
         yield
     _UNDER_WAY.remove(function)
-    if asked.error:
-        raise asked.error
+    if asked.exception:
+        raise asked.exception
