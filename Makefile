@@ -22,7 +22,7 @@ test-models: .venv/llama
 OLDEST := .venv/tools/oldest
 OLDEST_TESTS := cli/test_commands.py dispatcher/test_config.py dispatcher/test_http.py dispatcher/test_store.py \
 	planner/test_mean_field.py plugins/test_clients.py plugins/test_envoy_grpc.py testbed/test_traces.py \
-	testbed/test_replay_honesty.py
+	testbed/test_replay_honesty.py research/test_sizes.py research/test_own_simulated.py
 test-oldest: .venv/base
 	$(PYTHON) -m venv $(OLDEST)
 	sed -n '/^dependencies/,/^dev = /p' pyproject.toml | grep -o '"[a-z][^"]*>=[0-9.]*' \

@@ -38,7 +38,7 @@ async def test_a_run_its_records_and_its_report(page, tmp_path):
         True,
     )
     assert f"{result['stages'][0]['mean_response_s'] * 1000:.1f} ms" in text
-    assert await page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert await page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
 
 
 @pytest.mark.slow
