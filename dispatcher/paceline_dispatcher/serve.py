@@ -24,6 +24,7 @@ from paceline_dispatcher.overview.problems import DRAINING
 from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
+from paceline_planner.plan import POLICIES
 
 log = logging.getLogger("paceline")
 
@@ -133,10 +134,12 @@ class Service:
 
     async def reload(self) -> None:
         whole = self._dispatcher.site.whole
+        policies = dict(POLICIES)
         with systemd.reloading(self._notify):
             try:
                 await self._dispatcher.reload(await asyncio.to_thread(self._load))
             except InputError as error:
+                POLICIES.update(policies)  # loading has taken up any change in the file of a user's policy
                 whole.reloaded(error)
                 log.error("not reloaded; the old configuration stays: %s", error)
                 raise InputError(f"not reloaded; the old configuration stays: {error}") from None

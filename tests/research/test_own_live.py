@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from pytest import approx
 
+from paceline_dispatcher.planning.estimator import TICK_S
 from paceline_planner import Fleet, Group, Plan, System
 from paceline_planner.simulator import simulate
 from support import example, get, serve, status_when, until
@@ -92,3 +93,19 @@ async def test_serve_logs_the_line_and_a_reload_takes_up_the_mended_file(rig, pr
     await until(mended)
     errors = (await get(f"{admin}/status"))["counts"]["policy_errors"]
     assert await mended() and (await get(f"{admin}/status"))["counts"]["policy_errors"] == errors
+
+
+async def test_a_reload_that_is_refused_leaves_the_old_policy(rig, processes, tmp_path):
+    first, last = await rig.origin(), await rig.origin()
+    written(tmp_path, "return pool.members[0]")
+    file = tmp_path / "paceline.toml"
+    file.write_text('policy = "mine.py"\n')
+    child, url, admin = await serve(processes, "--fast", first.url, "--slow", last.url, "--config", file)
+    written(tmp_path, "return pool.members[1]")
+    file.write_text('policy = "mine.py"\nslots = -1\n')
+    child.send_signal(signal.SIGHUP)
+    await status_when(admin, lambda status: status["counts"]["reload_failures"])
+    await asyncio.sleep(3 * TICK_S)  # time for a new policy to be taken up, if it were
+    for _ in range(5):
+        await get(url)
+    assert (len(first.heads), len(last.heads)) == (5, 0)

@@ -194,7 +194,7 @@ def _backend(backend: Backend, live: LivePlanner) -> dict[str, Any]:
 
 
 def _times(prediction: Prediction | None) -> dict[str, Any] | None:
-    return {key: getattr(prediction, key) for key in ("mean_s", "p50_s", "p99_s")} if prediction else None
+    return {key: getattr(prediction, key) for key in ("mean_s", "p50_s", "p99_s", "notes")} if prediction else None
 
 
 def _class(members: list[Backend], known: bool) -> dict[str, Any]:

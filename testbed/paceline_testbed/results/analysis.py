@@ -160,7 +160,7 @@ def _judge(result: Result, records: list[Record], service_s: float, slow_machine
         batches = [part.mean() for part in np.array_split(times, min(BATCHES, len(times)))] if times else []
         growing = keeps_growing(batches, 3 * service_s)
         figures.verdict = verdicts.on_theory(figures, growing, slow_machine)
-        figures.stable = figures.long_run.stable if figures.long_run else (figures.load or 0) < 1 and not growing
+        figures.stable = not growing and (figures.long_run.stable if figures.long_run else (figures.load or 0) < 1)
     if 1 < len(result.stages) <= _MOST_VERDICTS and any(stage.simulated_mean_s for stage in result.stages):
         result.whole.verdict = verdicts.of_stages(result.stages)
 
@@ -228,6 +228,7 @@ def _add_load_and_goodput(scenario: Scenario, work: Workload, result: Result, re
 
 
 def _add_queues(scenario: Scenario, result: Result, records: list[Record]) -> None:
+    """Only for clients that wait for their replies, since no record has what others leave behind at a worker."""
     stays = queues.stays(records)
     if not stays.keys() & {machine.name for machine in scenario.machines()}:
         return
@@ -277,7 +278,7 @@ def analyse(
         result.warnings.append(
             f"{name} failed for {counted(errors, 'request')}, which went to the least loaded worker."
         )
-    if scenario.workers:  # no record has what clients that react leave behind at a worker
+    if scenario.workers:
         _add_queues(scenario, result, records)
     if result.plan and scenario.workers and predict:
         probing = any(status["probes"]["answered"] for status in statuses)

@@ -120,7 +120,8 @@ def contenders(base: PolicySettings, names: Sequence[str]) -> list[Contender]:
 
 def for_fleet(contender: Contender, fleet: Fleet) -> Contender:
     """Each of three or more speeds is a class of its own, unless labels or the settings speak of two classes."""
-    if not (settings := contender.settings):
+    settings = contender.settings
+    if not settings or contender.name.partition("/")[0] == PLUGIN:  # the Lua module has two classes
         return contender
     goal, speeds = settings.goal(), len(fleet.groups)
     if len(goal.query) > max(speeds, 2):
