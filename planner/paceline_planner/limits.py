@@ -17,6 +17,7 @@ PROBE_BUDGET = 1_000_000  # that the planner splits between the classes
 SLOTS = 1_000_000  # more count as this many, which is above the connections that a process can hold
 DISPATCHERS = 1000
 POOLS = 1000
+PRIORITIES = 100  # a request that waits is held against each
 CLAIMS = 100_000  # pairs of a host and a path, over all pools
 CV2 = 1000
 SPEED_CLASSES = 32  # the time to plan grows with the cube of this

@@ -16,7 +16,7 @@ from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.overview.results import CLIENT_LEFT
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.job import ORDINARY
+from paceline_dispatcher.routing.job import ORDINARY, Level
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.traffic.classes import RequestClass, name_of
 from paceline_dispatcher.settings import config
@@ -30,6 +30,7 @@ class _Library:
     """A host with nothing to do: the client library has the connection, and deals with its caller."""
 
     client = fingerprint = None
+    level = Level.NORMAL
     entry = Entry()
 
     def _nothing(self, *_: object) -> None:

@@ -38,7 +38,7 @@ _PROXY = _keys(
     "timeouts.keep_alive timeouts.websocket_idle timeouts.drain"
 )
 _PICKER = _keys(
-    "api models access_log state share tls.certificate tls.key limits.header_bytes limits.header_count "
+    "api models priorities access_log state share tls.certificate tls.key limits.header_bytes limits.header_count "
     "limits.body_bytes limits.retries"
 )
 

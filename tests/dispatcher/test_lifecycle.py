@@ -8,7 +8,7 @@ import pytest
 from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import ENDED, Break, Lifecycle, Repeat
 from paceline_dispatcher.overview.board import Board
-from paceline_dispatcher.routing.job import ORDINARY
+from paceline_dispatcher.routing.job import ORDINARY, Level
 from paceline_dispatcher.routing.outcome import ABANDONED, DECLINED, FAILED, SERVED, UNREACHABLE
 from paceline_dispatcher.routing.traffic.measurements import Measurements
 from paceline_planner import Fleet, Plan
@@ -20,6 +20,7 @@ POST = GET._replace(harmless=False)
 
 class Host:
     client = fingerprint = None
+    level = Level.NORMAL
     entry = Entry(b"peer", b"GET", b"/")
 
     def __init__(self):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.fleet.fit import Fit
-from paceline_dispatcher.routing.job import ORDINARY, need_of
+from paceline_dispatcher.routing.job import ORDINARY, Level, need_of
 from paceline_dispatcher.routing.outcome import (
     SERVED,
 )
@@ -19,6 +19,7 @@ from paceline_planner import Curve
 
 class Ticket:
     need, saves_s, client, fingerprint = ORDINARY, 0.0, None, None
+    level = Level.NORMAL
 
     def __init__(self, granted, kind=None):
         self.kind = kind or RequestClass("")

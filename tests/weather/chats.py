@@ -24,6 +24,7 @@ from paceline_dispatcher.inference.reading import JsonReader
 from paceline_dispatcher.inference.shelf import Shelf
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.routing.choosing.sessions import Sessions
+from paceline_dispatcher.routing.job import Level
 from weather.clock import now, run
 from weather.dispatcher import Dispatcher
 from weather.gpus import GpuServer
@@ -57,6 +58,7 @@ class _Exchange:
     """A host of the real lifecycle and inquiry, as the relay is."""
 
     client = fingerprint = None
+    level = Level.NORMAL
 
     def __init__(self, dispatcher, chat, limit):
         self._dispatcher, self._chat = dispatcher, chat

@@ -15,7 +15,7 @@ from paceline_dispatcher.planning.sizing import Sizer
 from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint, Settings
 from paceline_dispatcher.routing.health import silence
 from paceline_dispatcher.routing.hosts import reports
-from paceline_dispatcher.routing.job import need_of
+from paceline_dispatcher.routing.job import Level, need_of
 from paceline_dispatcher.routing.outcome import ABANDONED, UNREACHABLE
 from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.config import Config
@@ -69,6 +69,7 @@ class Exchange:
         self._hung_up = False
         self._now = dispatcher.router.clock
         self.client = request.client
+        self.level = dispatcher.level_of(request)
         self.fingerprint = hash((request.client, request.name, request.size))
 
     def begin(self):
@@ -137,6 +138,8 @@ class Exchange:
 
 class Dispatcher(Driver, Balancer):
     """`plan` stands for the solver's choice, and may be changed. While it is None, the solver gives the safe plan."""
+
+    level_of = staticmethod(lambda request: Level.NORMAL)
 
     def __init__(self, servers, seed, plan=None, clock=None, **settings):
         Driver.__init__(self, tomlfile.validate(Config, settings), clock or asyncio.get_running_loop().time)

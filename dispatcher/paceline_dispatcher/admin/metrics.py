@@ -46,6 +46,13 @@ _OVERALL = {
     "clients_left": ("clients_left_total", "Requests whose clients hung up before the reply began."),
     "refused": ("refusals_total", "Requests that the queue refused."),
 }
+_BY_LEVEL = {
+    "waiting": ("level_waiting_requests", "Requests held in the dispatcher."),
+    "longest_wait_s": ("level_longest_wait_seconds", "For how long the oldest of them has waited."),
+    "waited": ("level_waited_total", "Requests that went to a backend by way of the queue."),
+    "waited_s": ("level_waited_seconds_total", "Their time in the queue."),
+    "refused": ("level_refusals_total", "Requests that the queue refused."),
+}
 _BY_CLASS = {
     "service_s": ("class_service_seconds", "Estimated mean service time."),
     "measured_mean_s": ("class_measured_response_seconds", "Mean response time over the recent window."),
@@ -167,6 +174,8 @@ def _of_pool(pool: Reported) -> Iterator[Metric]:
     yield SummaryMetricFamily("paceline_wait_seconds", text, overload.sent, overload.waited_s)
     for key, (name, text) in _OVERALL.items():
         yield _family(name, text, [], [([], now[key])])
+    for key, (name, text) in _BY_LEVEL.items():
+        yield _family(name, text, ["level"], (([level], figures[key]) for level, figures in now["levels"].items()))
     for key, (name, text) in _BY_CLASS.items():
         yield _family(name, text, ["class"], (([c], figures[key]) for c, figures in now["classes"].items()))
     backends = _labelled(now["backends"])

@@ -13,6 +13,7 @@ from paceline_dispatcher.planning.live import LivePlanner
 from paceline_dispatcher.planning.questions import Answer
 from paceline_dispatcher.routing.admission.admission import Admission
 from paceline_dispatcher.routing.fleet.backend import Backend
+from paceline_dispatcher.routing.job import Level
 from paceline_dispatcher.routing.traffic.classes import Classes
 from paceline_dispatcher.routing.traffic.measurements import FEWEST
 from paceline_dispatcher.sharing.contact import Contact, State
@@ -107,6 +108,17 @@ def _admission(admission: Admission, now: float) -> dict[str, Any]:
         "mean_wait_s": overload.mean_wait_s,
         "clients_left": overload.clients_left,
         "refused": overload.refused,
+        "levels": {
+            level.name.lower(): {
+                "waiting": len(jobs),
+                "longest_wait_s": now - next(iter(jobs.values()), now),
+                "mean_wait_s": waits.mean_wait_s,
+                "waited": waits.sent,
+                "waited_s": waits.waited_s,
+                "refused": waits.refused,
+            }
+            for level, jobs, waits in zip(Level, admission.queue.by_level, admission.levels, strict=True)
+        },
     }
 
 

@@ -10,6 +10,7 @@ from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events, is_stream
 from paceline_dispatcher.http.leftover import Leftover
+from paceline_dispatcher.http.priorities import values_in
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.http.spool import Backlog, Spool
 from paceline_dispatcher.http.upstream import Upstream
@@ -25,7 +26,7 @@ from paceline_dispatcher.lifecycle.request import (
     Repeat,
 )
 from paceline_dispatcher.overview.results import CLIENT_LEFT
-from paceline_dispatcher.routing.job import need_of
+from paceline_dispatcher.routing.job import Level, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import FAILED
 from paceline_dispatcher.routing.traffic.classes import RequestClass, name_of
@@ -208,6 +209,12 @@ class Exchange:
     @property
     def client(self) -> int:
         return self._shared.site.proxies.client_of(self._request.head)
+
+    @property
+    def level(self) -> Level:
+        site, request = self._shared.site, self._request
+        trusted = site.proxies.trusts(self._client.peer.decode())
+        return site.priorities.level_of(request.host, request.target, values_in(request.raw), trusted)
 
     @property
     def fingerprint(self) -> int:

@@ -11,6 +11,7 @@ from paceline_dispatcher.http.identity import Proxies
 from paceline_dispatcher.http.listeners import Listeners
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.http.passage import Passage
+from paceline_dispatcher.http.priorities import Priorities
 from paceline_dispatcher.http.spool import Disk
 from paceline_dispatcher.http.sticky import sticky
 from paceline_dispatcher.lifecycle.ledger import Ledger
@@ -52,6 +53,7 @@ class Site:
         self.log = log
         self.whole.has_pools = bool(config.pools)
         self.proxies = Proxies(config.trusted_proxies)
+        self.priorities = Priorities(config.priorities)
         self.limits = config.limits
         self.head_limits = config.limits.header_bytes, config.limits.header_count  # quicker to read than a model
         self.timeouts = config.timeouts

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 from paceline_dispatcher.lifecycle.ledger import Ledger, Logged
 from paceline_dispatcher.overview.results import CLIENT_LEFT
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.job import Job, Need, Refusal
+from paceline_dispatcher.routing.job import Job, Level, Need, Refusal
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outcome, of_status
 from paceline_dispatcher.routing.router import Router
@@ -64,10 +64,13 @@ class Repeat(NamedTuple):
 
 
 class Host(Logged, Protocol):
-    """Whoever carries the bytes. `client` and `fingerprint` are those of a `Job`."""
+    """Whoever carries the bytes. `client`, `level` and `fingerprint` are those of a `Job`."""
 
     @property
     def client(self) -> Hashable: ...
+
+    @property
+    def level(self) -> Level: ...
 
     @property
     def fingerprint(self) -> int | None: ...
@@ -169,6 +172,10 @@ class Lifecycle:
     @property
     def client(self) -> Hashable:
         return self._host.client
+
+    @property
+    def level(self) -> Level:
+        return self._host.level
 
     @property
     def fingerprint(self) -> int | None:

@@ -10,7 +10,7 @@ from time import monotonic
 from paceline_dispatcher.planning.live import Helpers, LivePlanner
 from paceline_dispatcher.routing.fleet.backend import Backend, State
 from paceline_dispatcher.routing.health.ejection import Ejection
-from paceline_dispatcher.routing.job import Job, Need, Refusal, need_of
+from paceline_dispatcher.routing.job import Job, Level, Need, Refusal, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import (
     ABANDONED,
@@ -30,6 +30,7 @@ class _Awaited:
 
     saves_s = 0.0
     fingerprint = None
+    level = Level.NORMAL
 
     def __init__(self, need: Need, kind: RequestClass, client: Hashable) -> None:
         self.client = client

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.routing.fleet.backend import Backend, State
@@ -11,6 +11,14 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.traffic.classes import RequestClass
 from paceline_planner import lanes
 from paceline_planner.choosing import Sample
+
+
+class Level(IntEnum):
+    """Of priority, in the order in which requests are served."""
+
+    HIGH = 0
+    NORMAL = 1
+    LOW = 2
 
 
 class Manner(Protocol):
@@ -40,6 +48,7 @@ class Need(NamedTuple):
     asks_stream: bool = False  # it asks for a WebSocket or an event stream, as any client can
     lasting: bool = False  # it asks for a stream and like requests have been given one, so it takes no slot
     manner: Manner | None = None
+    level: Level = Level.NORMAL  # `admission` sets it, once the job has to wait
 
     @property
     def work(self) -> float:
@@ -133,6 +142,10 @@ class Job(Protocol):
     @property
     def client(self) -> Hashable:
         """The same for all requests of one client. This is asked for only if the job has to wait."""
+
+    @property
+    def level(self) -> Level:
+        """Its priority. This too is asked for only if it has to wait."""
 
     @property
     def fingerprint(self) -> int | None:

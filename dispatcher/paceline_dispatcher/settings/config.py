@@ -13,7 +13,8 @@ from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import SOCKET_PATH_BYTES, Address, parse_address, parse_url
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky, segments
+from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky
+from paceline_dispatcher.settings.priorities import Priority
 from paceline_dispatcher.settings.store import StoreUrl, parse_store
 from paceline_dispatcher.settings.tables import Health, Limits, Timeouts, Tls
 from paceline_dispatcher.settings.tomlfile import (
@@ -95,7 +96,7 @@ class PoolConfig(BackendsSettings):
         return self
 
     def claims(self) -> set[Claim]:
-        return {Claim(host, segments(path)) for host in self.hosts or [""] for path in self.paths or ["/"]}
+        return Claim.each(self.hosts, self.paths)
 
 
 class Config(BackendsSettings):
@@ -107,6 +108,7 @@ class Config(BackendsSettings):
     trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
     access_log: File | None = None
     pools: tuple[PoolConfig, ...] = ()
+    priorities: tuple[Priority, ...] = ()
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -114,6 +116,10 @@ class Config(BackendsSettings):
             raise InputError(f"listen and admin are both {self.listen}; give them different ports")
         limits.at_most("pools", len(self.pools), limits.POOLS)
         self.claims()
+        limits.at_most("rules of priority", len(self.priorities), limits.PRIORITIES)
+        rules = (settings.goal().rule for settings in self.by_pool().values())
+        if self.priorities and all(rule and not rule.holds for rule in rules):
+            raise InputError("priorities would do nothing, since the policy sends every request at once; use auto")
         for name, settings in self.by_pool().items():
             try:
                 settings.check_backends()

@@ -1,6 +1,7 @@
 """The keys that say which requests a pool takes, and how its sessions are known."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote
 
@@ -22,6 +23,11 @@ class Claim(NamedTuple):
 
     host: str  # empty for any
     path: tuple[str, ...]  # the segments of a prefix
+
+    @classmethod
+    def each(cls, hosts: Sequence[str], paths: Sequence[str]) -> set["Claim"]:
+        """No hosts means any, and so does no paths."""
+        return {cls(host, segments(path)) for host in hosts or [""] for path in paths or ["/"]}
 
     def __str__(self) -> str:
         return f"{self.host}/{'/'.join(self.path)}"

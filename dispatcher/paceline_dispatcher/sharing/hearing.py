@@ -3,9 +3,11 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 from paceline_dispatcher.routing.admission.peers import Peer, Waiting
 from paceline_dispatcher.routing.evidence import gathering
+from paceline_dispatcher.routing.job import Level
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.sharing.freed import Freed
 from paceline_dispatcher.sharing.history import JointHistory
@@ -116,8 +118,10 @@ class Hearing:
     def _take_waiting(sender: Sender, message: Message) -> None:
         if [lane.since[:1] for lane in message.waiting] != [lane.since[:1] for lane in sender.last.waiting]:
             sender.peer.offered_at = math.inf
+        levels = chain(message.levels, repeat(Level.NORMAL))
         sender.peer.waiting = [
-            Waiting(*lane[:-1], [since + sender.offset_s for since in lane.since]) for lane in message.waiting
+            Waiting(*lane[:-1], [since + sender.offset_s for since in lane.since], level)
+            for lane, level in zip(message.waiting, levels, strict=False)
         ]
 
     def _correct(self, key: str, counts: dict[str, int], at: float, now: float) -> None:

@@ -80,24 +80,23 @@ class Journal:
         told = islice(self._told.items(), messages.MOST_BACKENDS)
         return {names.of[backend]: count for backend, count in told if backend in names.of}
 
-    def waiting(self) -> list[Lane]:
-        """Without requests that are tied to one backend, or barred from one, since no peer could allow for that."""
+    def waiting(self) -> list[tuple[Lane, int]]:
+        """Each lane with its level.
+
+        Without requests that are tied to one backend, or barred from one, since no peer could allow for that.
+        """
         router = self._router
-        counts: defaultdict[tuple[str, float, bool], int] = defaultdict(int)
-        times: defaultdict[tuple[str, float, bool], list[float]] = defaultdict(list)
+        counts: defaultdict[tuple[str, float, bool, int], int] = defaultdict(int)
+        times: defaultdict[tuple[str, float, bool, int], list[float]] = defaultdict(list)
         for turn in router.waiting.turns(router.pool.unit_s, router.clock()):
             need, since = turn.lane.need, turn.lane.jobs.values()
             if not (need.home or need.avoid or need.free or turn.lane.stranded):
-                key = subset_name(need.among), need.cost, turn.overtakes
+                key = subset_name(need.among), need.cost, turn.overtakes, int(need.level)
                 counts[key] += len(since)
                 times[key] += islice(reversed(since) if turn.overtakes else since, messages.MOST_NEXT * (not turn.late))
-        return [
-            Lane(
-                among,
-                cost,
-                count,
-                overtakes,
-                sorted(times[among, cost, overtakes], reverse=overtakes)[: messages.MOST_NEXT],
-            )
-            for (among, cost, overtakes), count in islice(counts.items(), messages.MOST_LANES)
-        ]
+        lanes = []
+        for key, count in islice(counts.items(), messages.MOST_LANES):
+            among, cost, overtakes, level = key
+            next_since = sorted(times[key], reverse=overtakes)[: messages.MOST_NEXT]
+            lanes.append((Lane(among, cost, count, overtakes, next_since), level))
+        return lanes

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from paceline_dispatcher.routing.job import Level
+
 VERSION: Literal[1] = 1
 MOST_BYTES = 4 * 1024**2
 MOST_BACKENDS = 10_000
@@ -70,6 +72,8 @@ class Message(BaseModel):
     changes: Annotated[tuple[Change, ...], Field(max_length=MOST_CHANGES)] = ()
     counts: Annotated[dict[Hash, Count], Field(max_length=MOST_BACKENDS)] | None = None  # all that are not 0
     waiting: Annotated[tuple[Lane, ...], Field(max_length=MOST_LANES)] = ()
+    # Along `waiting`. Those that are left out are normal.
+    levels: Annotated[tuple[Annotated[int, Field(ge=Level.HIGH, le=Level.LOW)], ...], Field(max_length=MOST_LANES)] = ()
     read: Annotated[tuple[tuple[Hash, Prefixes], ...], Field(max_length=MOST_READS)] = ()  # by a backend, of prompts
     heartbeat: Heartbeat | None = None
     snapshot: dict[str, Any] | None = None  # for a newcomer

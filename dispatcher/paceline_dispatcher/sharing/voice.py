@@ -72,6 +72,7 @@ class Voice:
         self._sending = None
         self._free_at = max(self._free_at, now - _BURST * gap_s) + gap_s
         heartbeat = self._heartbeat() if self._heartbeat_due or journal.overflowed else None
+        waiting = journal.waiting() if router.waiting.jobs else []
         message = Message.model_construct(
             version=messages.VERSION,
             sender=self._hearing.own,
@@ -80,7 +81,8 @@ class Voice:
             requests=router.traffic.worked,
             changes=tuple(journal.take_changes(names)),
             counts=journal.counts(names, recount=heartbeat is not None),
-            waiting=tuple(journal.waiting()) if router.waiting.jobs else (),
+            waiting=tuple(lane for lane, _ in waiting),
+            levels=tuple(level for _, level in waiting),
             read=tuple(journal.take_reads(names)),
             heartbeat=heartbeat,
             snapshot=self._snapshot().encode() if self.snapshot_due else None,

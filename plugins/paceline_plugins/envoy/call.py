@@ -22,7 +22,7 @@ from paceline_dispatcher.inference.verdicts import Answer, Placement, Verdict
 from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import ENDED, REPLYING, SENT, TUNNEL, WAITING, Lifecycle
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.job import ORDINARY, need_of
+from paceline_dispatcher.routing.job import ORDINARY, Level, need_of
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED
 from paceline_dispatcher.routing.traffic.classes import name_of
@@ -80,6 +80,7 @@ class Call:
         self.life = Lifecycle(self, shared.driver, shared.ledger, shared.classes.other, ORDINARY, self._began_at)
         self._peer = _NO_PEER
         self.client = self.fingerprint = 0
+        self._headers: dict[bytes, bytes] = {}
         self.request_id = b""
         self._within: frozenset[Backend] | None = None
         self._inquiry: Inquiry | None = None
@@ -128,7 +129,7 @@ class Call:
     # The request.
 
     def _begin(self, event: Event) -> None:
-        headers = event.headers()
+        headers = self._headers = event.headers()
         self._uploading = not event.ends and self._modes.request != protocol.UNSEEN
         if source := event.attribute(protocol.CLIENT):
             self._peer = str(source).rpartition(":")[0].strip("[]").encode()
@@ -151,6 +152,17 @@ class Call:
             return self._gather()
         self._ask(Asked())
         self._hold()
+
+    @property
+    def level(self) -> Level:
+        """Envoy does not say which proxy passed the request on, so no header can raise it."""
+        headers = self._headers
+
+        def values(name: bytes) -> list[bytes]:
+            return [headers[name]] if name in headers else []
+
+        host = headers.get(b":authority", b"").decode(errors="replace").encode()
+        return self._shared.site.priorities.level_of(host, headers.get(b":path", b"/"), values, trusted=False)
 
     def _gather(self) -> None:
         self._intake = Intake(self._request, self._shared.limits.header_bytes, self._gathered)

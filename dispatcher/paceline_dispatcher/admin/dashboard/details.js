@@ -87,6 +87,17 @@ export function drawPeers({ sharing, peers }) {
   });
 }
 
+export function drawLevels({ levels }) {
+  byId("levels-section").hidden = ![levels.high, levels.low].some((each) => each.waiting || each.waited || each.refused);
+  table("levels", Object.entries(levels), ([name]) => name, {
+    "Level": ([name]) => name,
+    "Waiting": ([, each]) => short(each.waiting),
+    "Oldest": ([, each]) => time(each.waiting ? each.longest_wait_s : null),
+    "Mean wait": ([, each]) => time(each.mean_wait_s),
+    "Refused": ([, each]) => marked(short(each.refused), each.refused),
+  });
+}
+
 export function drawModels({ models }) {
   byId("models-section").hidden = !models.length;
   table("models", models, (m) => `${m.model} ${m.url} ${m.address}`, {

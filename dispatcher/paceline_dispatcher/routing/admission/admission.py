@@ -10,12 +10,12 @@ from typing import Protocol
 from paceline_dispatcher.routing.admission import in_time
 from paceline_dispatcher.routing.admission.lane import Client, FairShare, Lane, Turn
 from paceline_dispatcher.routing.admission.limits import Conditions, Limits
-from paceline_dispatcher.routing.admission.overload import Overload
+from paceline_dispatcher.routing.admission.overload import Overload, Waits
 from paceline_dispatcher.routing.admission.patience import Abandoned, Patience
 from paceline_dispatcher.routing.admission.peers import Offers, Peers
 from paceline_dispatcher.routing.admission.queue import Queue
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.job import Choice, Job, Need, NoBackend, Refusal, Send, WaitAtHome, WaitUntil
+from paceline_dispatcher.routing.job import Choice, Job, Level, Need, NoBackend, Refusal, Send, WaitAtHome, WaitUntil
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.traffic.classes import Classes
 
@@ -52,6 +52,7 @@ class Admission:
         self.queue = queue
         self.limits = Limits()
         self.overload = Overload()
+        self.levels = [Waits() for _ in Level]  # of the requests that have been in the queue
         self.full = False  # whether the limits keep requests waiting, and not just for a moment
         # The driver sets these three from the configuration.
         self.max_waiting = self.waiting_s = self.no_backend_s = math.inf
@@ -101,6 +102,8 @@ class Admission:
         self.queue.fair = FairShare(_FAIR_SHARE * slots, each)
         # Under a policy that sends at once, only the arrival rate shows an overload.
         too_many = pool.limited and rate_per_s > _SURPLUS_FACTOR * pool.capacity_per_s
+        for waits in self.levels:
+            waits.fade()
         self.overload.update(standing or (too_many and not all(b.idle for b in pool.members)), now)
 
     def arrange(self, backends: Sequence[Backend]) -> None:
@@ -133,10 +136,10 @@ class Admission:
     def wait(self, job: Job, need: Need, now: float) -> None:
         if self._patience.leaving(now) and self._abandoned.has(job.fingerprint, now):
             need = need._replace(returning=True)
-        self.queue.add(job, need, now)
+        self.queue.add(job, need._replace(level=job.level), now)
         self.pump()
         if len(self.queue) > self.max_waiting and job in self.queue:
-            self._refuse(self.queue.surplus(job), Refusal.FULL)
+            self._refuse(self.queue.surplus(), Refusal.FULL)
 
     def cancel(self, job: Job, client_left: bool) -> None:
         if job not in self.queue:
@@ -210,6 +213,7 @@ class Admission:
         if isinstance(choice, Send):
             self.queue.take(turn, now)
             self.overload.waited_s += now - turn.since
+            self.levels[turn.lane.need.level].add(now - turn.since)
             lease = self._lease(turn.job, choice, now)
             lease.client = turn.client
             self._waited[lease] = turn.job, turn.client, turn.since
@@ -243,6 +247,8 @@ class Admission:
         return True
 
     def _refuse(self, job: Job, reason: Refusal) -> None:
+        level = self.queue.jobs[job][0].need.level
         self.queue.remove(job)
-        self.overload.refused += reason is not Refusal.TRIED_ALL
+        for waits in (self.overload, self.levels[level]):
+            waits.refused += reason is not Refusal.TRIED_ALL
         job.refused(reason)

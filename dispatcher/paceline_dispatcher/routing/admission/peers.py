@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 from paceline_dispatcher.routing.admission.lane import Turn
 from paceline_dispatcher.routing.fleet.backend import Backend, Endpoint
 from paceline_dispatcher.routing.fleet.pool import Pool
-from paceline_dispatcher.routing.job import Need
+from paceline_dispatcher.routing.job import Level, Need
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import Outcome
 from paceline_planner import lanes
@@ -46,13 +46,14 @@ def subset_name(among: frozenset[Backend] | None) -> str:
 
 
 class Waiting(NamedTuple):
-    """A peer's requests that wait for the same backends, and cost the same."""
+    """A peer's requests that wait for the same backends, and have the same cost and level."""
 
     among: str
     cost: float
     requests: int
     overtakes: bool  # the newest go first
     since: Sequence[float]  # when those that go next began to wait
+    level: int = Level.NORMAL
 
 
 @dataclass(slots=True, eq=False)
@@ -70,7 +71,7 @@ class Peer:
 class Claim(NamedTuple):
     """A peer's request that goes before one of ours."""
 
-    due_at: float
+    place: tuple[int, float]  # its level, and when it is due
     since: float
     cost: float
     peer: Peer
@@ -173,9 +174,9 @@ class Peers:
         claims = []
         for peer, lane in self._lanes(need):
             sign = -1 if turn.overtakes and lane.overtakes else 1
-            our_due_at = math.inf if turn.late else lanes.due_at(sign * ours, need.cost, unit_s)
+            our_place = need.level, math.inf if turn.late else lanes.due_at(sign * ours, need.cost, unit_s)
             for since in lane.since:
-                if (due_at := lanes.due_at(sign * since, lane.cost, unit_s)) >= our_due_at:
+                if (place := (lane.level, lanes.due_at(sign * since, lane.cost, unit_s))) >= our_place:
                     break  # the rest go after this one, whatever their age
-                claims.append(Claim(due_at, since, lane.cost, peer))
-        return sorted(claims, key=lambda claim: claim.due_at)
+                claims.append(Claim(place, since, lane.cost, peer))
+        return sorted(claims, key=lambda claim: claim.place)

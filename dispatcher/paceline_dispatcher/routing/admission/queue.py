@@ -12,7 +12,7 @@ from operator import attrgetter
 from paceline_dispatcher.routing.admission.lane import Client, FairShare, Lane, Turn
 from paceline_dispatcher.routing.admission.patience import Patience
 from paceline_dispatcher.routing.fleet.backend import Backend
-from paceline_dispatcher.routing.job import Job, Need
+from paceline_dispatcher.routing.job import Job, Level, Need
 from paceline_planner import lanes
 
 
@@ -25,9 +25,10 @@ class Queue:
         self._lanes: dict[Need, Lane] = {}
         self._active: dict[Need, Lane] = {}  # the lanes that are not set aside
         self._set_aside: defaultdict[Backend, list[Lane]] = defaultdict(list)
-        self._clients: dict[Hashable, Client] = {}
+        self.by_level: list[OrderedDict[Job, float]] = [OrderedDict() for _ in Level]  # and since when each waits
+        self._clients: dict[Hashable, Client] = {}  # one that sends at two levels counts as two
         self._crowd = Patience()  # each client counts once, so that one alone decides nothing for the others
-        self._largest = Client(None, 0.0)  # the client with most waiting, as of the last job that came
+        self._largest = dict.fromkeys(Level, Client(None, 0.0))  # the client with most waiting, as of the last job
         self._served = Client(None, 0.0)  # the client that had the last turn
 
     def __len__(self) -> int:
@@ -46,7 +47,7 @@ class Queue:
         return job, lane.jobs[job]
 
     def add(self, job: Job, need: Need, now: float) -> None:
-        key = job.client
+        key = job.client, need.level
         if need not in self._lanes:
             self._lanes[need] = self._active[need] = Lane(need)
         if key not in self._clients:
@@ -57,13 +58,15 @@ class Queue:
             self._to_back(self._served, math.nextafter(now, math.inf))
         self.jobs[job] = lane, client
         client.waiting += 1
-        self._largest = max(self._largest, client, key=attrgetter("waiting"))
+        self.by_level[need.level][job] = now
+        self._largest[need.level] = max(self._largest[need.level], client, key=attrgetter("waiting"))
         self.on_change()
 
     def remove(self, job: Job) -> tuple[Client, float]:
         """Returns whose the job was, and since when it has waited."""
         lane, client = self.jobs.pop(job)
         since = lane.remove(job, client)
+        del self.by_level[lane.need.level][job]
         client.waiting -= 1
         if not client.waiting:
             del self._clients[client.key]
@@ -109,11 +112,14 @@ class Queue:
         """The backends for which lanes are set aside."""
         return list(self._set_aside)
 
-    def surplus(self, newest: Job) -> Job:
-        """The job that has least right to a place: the newest of the client that has most."""
-        if self.jobs[newest][1].waiting >= self._largest.waiting:
+    def surplus(self) -> Job:
+        """The job that has least right to a place: at the lowest level, the newest of the client that has most."""
+        newest = next(reversed(next(filter(None, reversed(self.by_level)))))
+        lane, client = self.jobs[newest]
+        largest = self._largest[lane.need.level]
+        if client.waiting >= largest.waiting:
             return newest
-        longest = max(self._largest.rotas.values(), key=len)
+        longest = max(largest.rotas.values(), key=len)
         return next(reversed(longest))
 
     def waiting_for(self, backend: Backend) -> int:
@@ -140,6 +146,7 @@ class Queue:
             need = turn.lane.need
             since = -turn.since if turn.overtakes else turn.since  # newest first holds between lanes too
             return (
+                need.level,
                 not need.retry,
                 turn.slots_held,  # a class below its fair share
                 turn.late,
