@@ -111,8 +111,8 @@ class Fleet:
         ]
 
     def classes(self, k_fast: int | None = None) -> tuple[list[Group], list[Group]]:
-        marked = list(zip(self.groups, self.fast_groups(k_fast), strict=True))
-        return [g for g, fast in marked if fast], [g for g, fast in marked if not fast]
+        fast, slow = self.by_class(2, k_fast)
+        return fast, slow
 
     def class_of(self, count: int = 2, k_fast: int | None = None) -> list[int]:
         """Each group's speed class, 0 for the quickest. Any number but two are parted at the widest gaps in speed.

@@ -279,6 +279,11 @@ class Policy:
         elif "name" in vars(cls):
             POLICIES.adopt(cls)
 
+    @property
+    def takes_d(self) -> bool:
+        """Whether it has any use for `d`, `d_fast` and `d_slow`."""
+        return "d" in self.settings or "d_fast" in self.settings
+
     def start(self, sender: Sender) -> "Policy":
         """The policy for one dispatcher's pool. The built-in ones have no state, and serve all."""
         return self

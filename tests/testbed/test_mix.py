@@ -51,19 +51,19 @@ def test_each_stage_has_its_shares_and_its_load_at_the_same_arrivals(load):
 
 @pytest.mark.parametrize("stages", [1, 2])
 def test_simulated_classes_take_their_own_times(load, stages):
-    (result,), _ = simulation.run(load(IDLE + STAGE * stages + MIX), 5000)
+    (result,), _ = simulation.sweep([load(IDLE + STAGE * stages + MIX)], 5000)
     for part in (result.describe(), *result.stages):
         for key in ("mean_response_s", "p99_response_s"):
             assert column(part["request_classes"], key) == approx([0.01, 0.61])
 
 
 def test_an_overloaded_fleet_has_no_times_for_its_classes(load):
-    (result,), _ = simulation.run(load(IDLE + STAGE.replace("rate = 10", "load = 1.5") + MIX), 5000)
+    (result,), _ = simulation.sweep([load(IDLE + STAGE.replace("rate = 10", "load = 1.5") + MIX)], 5000)
     assert column(result.request_classes, "mean_response_s") == [None, None]
 
 
 def test_without_classes_results_do_not_mention_them(load):
-    (result,), _ = simulation.run(load(IDLE + STAGE * 2), 5000)
+    (result,), _ = simulation.sweep([load(IDLE + STAGE * 2)], 5000)
     assert "request_classes" not in str(result.describe())
 
 

@@ -29,13 +29,13 @@ def test_shipped_scenarios_build(name):
 
 
 def test_the_documented_scenario_simulates(load):
-    results, notes = simulation.run(load(example("docs/scenarios.md", "[[workers]]")), 20_000)
+    results, notes = simulation.sweep([load(example("docs/scenarios.md", "[[workers]]"))], 20_000)
     assert all(result.result.stable and len(result.stages) > 2 for result in results)
     assert "only emulate" in notes[0]
 
 
 def test_jsq_2_goes_unstable_where_jiq_1_1_does_not():
-    results, _ = simulation.run(scenario.load("unstable"), 300_000)
+    results, _ = simulation.sweep([scenario.load("unstable")], 300_000)
     assert {result.name: result.result.stable for result in results} == {"jiq-(1,1)": True, "jsq-2": False}
 
 
@@ -52,7 +52,7 @@ def test_the_silent_fleets(name, capacity_per_s):
 def test_a_resized_worker_is_simulated_with_its_new_cores(load):
     text = BASE.replace("count = 2", "cores = 4").replace("= 100\nrate = 10", "= 4000\nrate = 5")
     event = '[[events]]\nat = 2000\naction = "resize"\nworkers = "a"\ncores = 1'
-    (result,), _ = simulation.run(load(f'policy = "jsq"\n{text}{event}'), 200_000)
+    (result,), _ = simulation.sweep([load(f'policy = "jsq"\n{text}{event}')], 200_000)
     assert [stage["mean_response_s"] for stage in result.stages] == approx([0.1, 0.2], rel=0.04)  # M/M/4 and M/M/1
 
 
@@ -68,7 +68,7 @@ def test_events_change_the_simulated_fleet(load):
     text = "".join(
         f'[[events]]\nat = {at}\naction = "{action}"\nworkers = "A"\n{more}\n' for at, action, more in events
     )
-    (result,), _ = simulation.run(load(BASE.replace("= 100", "= 400") + text), 100_000)
+    (result,), _ = simulation.sweep([load(BASE.replace("= 100", "= 400") + text)], 100_000)
     assert [10 / stage["load"] for stage in result.stages] == approx([20, 50 / 3, 140 / 3, 30])
     means = [stage["mean_response_s"] for stage in result.stages]
     assert (means[0], means[3]) == approx((0.1 / 0.75, 0.1045), rel=0.04)  # M/M/2 and M/M/3

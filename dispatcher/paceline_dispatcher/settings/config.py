@@ -117,10 +117,11 @@ class Config(BackendsSettings):
         limits.at_most("pools", len(self.pools), limits.POOLS)
         self.claims()
         limits.at_most("rules of priority", len(self.priorities), limits.PRIORITIES)
-        rules = (settings.goal().rule for settings in self.by_pool().values())
+        by_pool = self.by_pool()
+        rules = (settings.goal().rule for settings in by_pool.values())
         if self.priorities and all(rule and not rule.holds for rule in rules):
             raise InputError("priorities would do nothing, since the policy sends every request at once; use auto")
-        for name, settings in self.by_pool().items():
+        for name, settings in by_pool.items():
             try:
                 settings.check_backends()
             except InputError as error:
@@ -129,7 +130,7 @@ class Config(BackendsSettings):
 
     def check_backends(self) -> None:
         rule = self.goal().rule
-        if rule and {"d", "d_fast"}.isdisjoint(rule.settings):
+        if rule and not rule.takes_d:
             for key in (key for key in ("d", "d_fast", "d_slow") if getattr(self, key) is not None):
                 raise InputError(f"{key} would do nothing, since the policy {self.policy} samples no backends")
         urls = [backend.url for backend in self.backends]

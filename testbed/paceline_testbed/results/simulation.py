@@ -226,10 +226,6 @@ def sweep(scenarios: Sequence[Scenario], requests: int = 2_000_000) -> tuple[lis
     return results, list(dict.fromkeys(notes))
 
 
-def run(scenario: Scenario, requests: int = 2_000_000) -> tuple[list[Simulated], list[str]]:
-    return sweep([scenario], requests)
-
-
 def _own(scenario: Scenario) -> list[PolicySettings]:
     ours = (contender.settings for contender in scenario.contenders() if contender.settings)
     return [settings for settings in ours if (rule := settings.goal().rule) and not rule.compiled]

@@ -90,7 +90,7 @@ def is_own(name: str) -> bool:
 def _shared(base: PolicySettings, rule: Policy | None) -> dict[str, Any]:
     """Those of the scenario's settings that a contender with this rule can use."""
     unused = set() if rule and rule.analysed else {"p_fast", "p_slow", "safe"}
-    if rule and {"d", "d_fast"}.isdisjoint(rule.settings):
+    if rule and not rule.takes_d:
         unused |= {"d", "d_fast", "d_slow"}
     if not (rule and (rule.takes_query or ("d_fast" in rule.settings and len(base.query) == 2))):
         unused.add("query")
