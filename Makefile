@@ -49,7 +49,7 @@ protos: .venv/dev
 	cd plugins/paceline_plugins/envoy && python -m grpc_tools.protoc -I. -o messages.binpb messages.proto
 
 fuzz: .venv/dev
-	FUZZ_EXAMPLES=500000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py
+	FUZZ_EXAMPLES=500000 $(BIN)/pytest -q --timeout=0 tests/dispatcher/test_framing.py tests/dispatcher/test_http2_abuse.py
 
 # make bench NAME=race. In a network namespace, nothing can leave this machine.
 bench: .venv/bench $(if $(filter chats%,$(NAME)),.venv/gpus) $(if $(filter chats_aiperf,$(NAME)),.venv/bin/aiperf)

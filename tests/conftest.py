@@ -73,6 +73,7 @@ class Rig:
 
     def __init__(self, stack):
         self._stack, self.dispatchers = stack, []
+        self.defer, self.defer_async = stack.callback, stack.push_async_callback
 
     async def origin(self, script=OK, report=None, **where):
         origin = await Origin(script, report).start(**where)

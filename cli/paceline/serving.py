@@ -4,7 +4,7 @@ import logging
 import random
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -32,7 +32,8 @@ from paceline_planner.errors import counted, positive, within
 from paceline_planner.sizes import TABULATED
 
 if TYPE_CHECKING:
-    from paceline_dispatcher.settings.addresses import Address
+    from paceline_dispatcher.serve import Ready
+    from paceline_dispatcher.settings.addresses import Address, Listener
     from paceline_dispatcher.settings.config import Config
 
 log = logging.getLogger("paceline")
@@ -56,12 +57,12 @@ def _loader(flags: ServeFlags, policy: PolicyFlags) -> Callable[[], "Config"]:
     return lambda: config.load(flags.config, overrides)
 
 
-def _announcer(as_json: bool) -> Callable[["Address | None", "Address", bool], None]:
-    def announce(address: "Address | None", admin: "Address", tls: bool) -> None:
-        urls = {"listen": address and f"{'https' if tls else 'http'}://{address}", "admin": f"http://{admin}"}
-        log.info("%sdashboard at %s", f"listening on {urls['listen']}; " if address else "", urls["admin"])
+def _announcer(as_json: bool) -> "Ready":
+    def announce(listeners: Sequence["Listener"], admin: "Address") -> None:
+        urls = list(map(str, listeners))
+        log.info("%sdashboard at http://%s", f"listening on {', '.join(urls)}; " if urls else "", admin)
         if as_json:
-            print_json(urls)
+            print_json({"listen": next(iter(urls), None), "listeners": urls, "admin": f"http://{admin}"})
 
     return announce
 
@@ -78,14 +79,15 @@ def check(file: Annotated[Path, Argument(help="A configuration file.")], as_json
     from paceline_dispatcher.settings import config
 
     loaded = config.load(file)
+    urls = list(map(str, loaded.listeners))
     if as_json:
-        addresses = {"listen": str(loaded.listen), "admin": str(loaded.admin)}
-        print_json({"valid": True, **loaded.model_dump(mode="json", by_alias=True), **addresses})
+        addresses = {"listen": str(loaded.address), "listeners": urls, "admin": str(loaded.admin)}
+        print_json({"valid": True, **loaded.model_dump(mode="json", by_alias=True, exclude={"listen"}), **addresses})
     else:
         pools = loaded.by_pool()
         count = sum(len(pool.backends) for pool in pools.values())
         routing = f" in {counted(len(pools), 'pool')}" if loaded.pools else f", policy {loaded.policy}"
-        print(f"{file} is valid: {counted(count, 'backend')}{routing}, listening on {loaded.listen}")
+        print(f"{file} is valid: {counted(count, 'backend')}{routing}, listening on {', '.join(urls)}")
 
 
 def _sizes(kind: str | None, cv2: float | None) -> Sizes:
@@ -220,13 +222,13 @@ def envoy_attach(
     load = _loader(flags, policy)
     settings = launch.for_attach(load())
 
-    def ready(picker: "Address", admin: "Address", tls: bool) -> None:
-        print(configuration.to_add(settings, picker), file=sys.stderr if as_json else sys.stdout, flush=True)
-        _announcer(as_json)(picker, admin, tls)
+    def ready(picker: Sequence["Listener"], admin: "Address") -> None:
+        print(configuration.to_add(settings, picker[0].address), file=sys.stderr if as_json else sys.stdout, flush=True)
+        _announcer(as_json)(picker, admin)
 
     if not only_print:
         launch.attach(load, ready)
     elif as_json:
-        print_json({"configuration": configuration.to_add(settings, settings.listen)})
+        print_json({"configuration": configuration.to_add(settings, settings.address)})
     else:
-        print(configuration.to_add(settings, settings.listen))
+        print(configuration.to_add(settings, settings.address))

@@ -24,7 +24,14 @@ _FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first
 def _settings(entry: BackendConfig, config: Config) -> Settings:
     headers = tuple((name, value.get_secret_value()) for name, value in entry.headers.items())
     return Settings(
-        entry.label, entry.name, entry.slots or config.slots, entry.drain, headers, entry.models, entry.backup
+        label=entry.label,
+        name=entry.name,
+        slots=entry.slots or config.slots,
+        draining=entry.drain,
+        headers=headers,
+        models=entry.models,
+        backup=entry.backup,
+        http2=entry.speaks_http2,
     )
 
 
@@ -109,7 +116,7 @@ class Balancer(Driver):
             returning = backend is not None and backend.settings.draining and not entry.drain
             if backend is None or returning:
                 backend = backend or Backend(endpoint)
-                if self.config.health.path and not entry.drain:
+                if self.config.health.asks and not entry.drain:
                     await_check(backend)
             backends[backend] = _settings(entry, self.config)
         # A removed backend stays listed until its last request ends, in case it is added back.

@@ -10,11 +10,12 @@ from paceline_dispatcher.admin.server import Admin
 from paceline_dispatcher.admin.status import Reported
 from paceline_dispatcher.http.client import Doors
 from paceline_dispatcher.http.directory import Directory
+from paceline_dispatcher.http.listeners import cannot_listen
 from paceline_dispatcher.http.relay import Relay
 from paceline_dispatcher.http.shared import Site
 from paceline_dispatcher.planning.live import Helpers
 from paceline_dispatcher.pools import RunningPool
-from paceline_dispatcher.settings.addresses import Address, leads_to
+from paceline_dispatcher.settings.addresses import Address, Listener, leads_to
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.settings.pools import Claim
 from paceline_dispatcher.settings.store import StoreUrl
@@ -33,9 +34,7 @@ async def listen(flag: str, start: Callable[[Address], Awaitable[Address]], addr
     try:
         return await start(address)
     except OSError as error:
-        raise InputError(
-            f"cannot listen on {address} ({error.strerror or error}); choose another with {flag}"
-        ) from None
+        raise cannot_listen(flag, address, error) from None
 
 
 def warn_of_loops(config: Config, address: Address) -> None:
@@ -68,7 +67,7 @@ def _sharing(url: StoreUrl) -> "Sharing":
 
 
 def _fixed(config: Config) -> tuple[object, ...]:
-    return config.listen, config.admin, config.control, config.state, config.share, config.tls.certificate is None
+    return config.listeners, config.admin, config.control, config.state, config.share
 
 
 class Dispatcher:
@@ -118,9 +117,12 @@ class Dispatcher:
             await self._start_pools()
             self._open_doors()
             self.admin_address = await listen("--admin", self.admin_server.start, self.config.admin)
-            self.address = await listen("--listen", self.relay.start, self.config.listen)
+            self.address = await listen("--listen", self.relay.start, self.config.address)
             stack.push_async_callback(lambda: self.relay.close(self.drain_s))
-            warn_of_loops(self.config, self.address)
+            others = self.relay.others if isinstance(self.relay, Relay) else []
+            self.listening = [Listener(self.address, self.config.listeners[0].tls), *others]
+            for listener in self.listening:
+                warn_of_loops(self.config, listener.address)
             self._stack = stack.pop_all()
         return self
 

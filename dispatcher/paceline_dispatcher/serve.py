@@ -7,7 +7,7 @@ import logging
 import resource
 import signal
 from collections import Counter
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
 from paceline_dispatcher import outputs
@@ -21,14 +21,14 @@ from paceline_dispatcher.operating.remainder import Remainder
 from paceline_dispatcher.operating.state import StateFile
 from paceline_dispatcher.operating.upgrade import Predecessor, Successor
 from paceline_dispatcher.overview.problems import DRAINING
-from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.addresses import Address, Listener
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_planner.plan import POLICIES
 
 log = logging.getLogger("paceline")
 
-Ready = Callable[[Address, Address, bool], None]
+Ready = Callable[[Sequence[Listener], Address], None]  # is given the listeners and the admin server
 _REPLACED = 0  # in place of a signal
 
 
@@ -87,13 +87,13 @@ class Service:
         if self._predecessor.lives:
             await self._predecessor.inherit(dispatcher, self._remainder)
         else:
-            dispatcher.site.listeners.sockets = systemd.activated(dispatcher.config.admin)
+            dispatcher.site.listeners.sockets = systemd.activated(dispatcher.config)
             dispatcher.memories = self._state.read()
         async with self._control, dispatcher:
             gc.freeze()  # what is loaded by now lives for ever, and need not be scanned during requests
             gc.set_threshold(20_000)
             self._state.start()
-            ready(dispatcher.address, dispatcher.admin_address, dispatcher.config.tls.certificate is not None)
+            ready(dispatcher.listening, dispatcher.admin_address)
             self._notify("READY=1")
             self._tasks.append(systemd.start_watchdog(self._notify))
             self._control.start()

@@ -9,7 +9,8 @@ from paceline_dispatcher.settings.tomlfile import Table
 from paceline_planner import InputError
 
 # What a backend's URL can have, named like keys.
-_SOCKET, _PREFIX = "a unix socket", "a path prefix in a backend's URL"
+_SOCKET, _PREFIX, _H2C = "a unix socket", "a path prefix in a backend's URL", "h2c://"
+_LISTENERS = "more than one address in listen"
 _OWN_WAY = {
     "pools": "decides which requests go to which service",
     "sticky": "keeps sessions",
@@ -39,7 +40,8 @@ _PROXY = _keys(
 )
 _PICKER = _keys(
     "api models priorities access_log state share tls.certificate tls.key limits.header_bytes limits.header_count "
-    "limits.body_bytes limits.retries"
+    "limits.body_bytes limits.retries health.grpc http2",
+    _H2C,
 )
 
 HAPROXY = Host("HAProxy", _ANY | _CHECKING | _PROXY)
@@ -57,7 +59,11 @@ def _given(config: Config) -> Iterator[str]:
                 yield from (f"{key}.{inner}" for inner in sorted(value.model_fields_set))
             elif value and key in table.model_fields_set and key != "backends":
                 yield key
+    if len(config.listen) > 1:
+        yield _LISTENERS
     for backend in config.backends:
+        if backend.url.startswith("h2c:"):
+            yield _H2C
         if backend.url.startswith("unix:"):
             yield _SOCKET
         elif backend.url.count("/") > 2:

@@ -11,14 +11,13 @@ import pytest
 from paceline_dispatcher.http.bodies import BadMessage, Chunked
 from paceline_dispatcher.http.heads import CHUNKED as IN_CHUNKS
 from paceline_dispatcher.http.heads import END, Reply, Request
+from support.fuzzing import damaged, split
 from support.sockets import CHUNKED, OK, request
 
 BODY = b"3;a=b\r\nabc\r\n0A\r\n0123456789\r\n0\r\nSum: 1\r\n\r\n"
 CHUNKED_REQUEST = request(b"POST", b"/", b"Transfer-Encoding: chunked")
 REQUESTS = [request(b"GET", b"/a?b", b"Connection: x", b"X: 1"), request(b"PUT", body=b"hello"), CHUNKED_REQUEST + BODY]
 REPLIES = [OK, CHUNKED + BODY, b"HTTP/1.1 100 Continue\r\n\r\n" + OK, b"HTTP/1.0 200 OK\r\nConnection: x\r\n\r\nrest"]
-PIECES = [b"\r", b"\n", b"\r\n", b"\0", b" ", b"\t", b":", b";", b",", b"0", b"f", b"\xff", b""]
-PIECES += [b"\r\nContent-Length: 3", b"\r\nTransfer-Encoding: chunked", b"\r\nConnection: host, transfer-encoding"]
 
 
 def fuzz(check):
@@ -31,18 +30,6 @@ def fuzz(check):
                 raise
 
     return test
-
-
-def damaged(data, rng):
-    for _ in range(rng.randrange(4)):
-        at = rng.randrange(len(data))
-        data = data[:at] + rng.choice([*PIECES, rng.randbytes(1)]) + data[at + rng.randrange(2) :]
-    return data
-
-
-def split(data, rng):
-    cuts = sorted({0, len(data), *(rng.randrange(len(data)) for _ in range(rng.choice([0, 1, 3, 100])))})
-    return [data[cuts[i] : cuts[i + 1]] for i in range(len(cuts) - 1)]
 
 
 def h11_events(data, role=h11.SERVER):

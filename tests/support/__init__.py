@@ -70,9 +70,10 @@ def result_of(*arguments, **options):
     return json.loads(done.stdout)
 
 
-async def serve(processes, *arguments, command=("serve",)):
+async def serve(processes, *arguments, command=("serve",), own_ports=False):
     """A real process, its URL and its admin URL."""
-    child = processes.start(python("paceline", *command, "--listen=0", "--admin=0", "--json", *arguments))
+    ports = () if own_ports else ("--listen=0", "--admin=0")
+    child = processes.start(python("paceline", *command, *ports, "--json", *arguments))
     urls = await processes.announcement(child)
     return child, urls["listen"], urls["admin"]
 

@@ -9,6 +9,7 @@ from support import need, until
 SINCE = r"since \d\d:\d\d:\d\d, for \d+ s"
 SIZES = [{"width": 1280, "height": 800}, {"width": 390, "height": 844}]
 
+_LOCAL = ("http://127.0.0.1", "https://127.0.0.1", "file:", "data:")
 _TEXTS = """() => {
     const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), found = [];
     while (walker.nextNode()) {
@@ -22,7 +23,7 @@ _TEXTS = """() => {
 
 
 @contextlib.asynccontextmanager
-async def opened():
+async def opened(**options):
     """Fails on any error in a script, and on any request that is not to this machine."""
     from playwright.async_api import async_playwright
 
@@ -36,10 +37,10 @@ async def opened():
         browser = await playwright.chromium.launch(
             executable_path=need("chromium"), args=["--disable-background-networking"]
         )
-        page = await browser.new_page()
+        page = await browser.new_page(**options)
         page.on("console", logged)
         page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda r: r.url.startswith(("http://127.0.0.1", "file:", "data:")) or problems.append(r.url))
+        page.on("request", lambda asked: asked.url.startswith(_LOCAL) or problems.append(asked.url))
         yield page
         await browser.close()
     assert problems == []

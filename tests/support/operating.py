@@ -27,9 +27,9 @@ class Operated:
         self.file.write_text(f"{text}\n{listed}")
         return self
 
-    async def start(self, *flags):
+    async def start(self, *flags, **options):
         self.child, self.url, self.admin = await serve(
-            self._processes, "--config", self.file, "--control", self.control, *flags
+            self._processes, "--config", self.file, "--control", self.control, *flags, **options
         )
         self.address = "127.0.0.1", int(self.url.rpartition(":")[2])
         return self

@@ -10,6 +10,12 @@ from paceline_dispatcher.routing.fleet.backend import Backend
 _ORIGIN = re.compile(rb"\w+://[^/?#]*/?")  # of a target in absolute form
 
 
+def origin_form(target: bytes) -> bytes:
+    """Without any scheme and host."""
+    origin = _ORIGIN.match(target)
+    return b"/" + target[origin.end() :] if origin else target
+
+
 def _climbs_out(target: bytes) -> bool:
     """However it is spelt, since backends normalise paths in different ways."""
     depth = 0
@@ -38,8 +44,7 @@ def addressed(head: bytes, has_host: bool, backend: Backend) -> bytes:
         head += f"Host: {backend.endpoint.authority}\r\n".encode()
     if prefix or headers:
         method, target, rest = head.split(b" ", 2)
-        if origin := _ORIGIN.match(target):  # its host would outrank the Host header
-            target = b"/" + target[origin.end() :]
+        target = origin_form(target)  # a host there would outrank the Host header
         if prefix and target != b"*":
             if _climbs_out(target):
                 raise BadMessage("the path leads outside what is served here")

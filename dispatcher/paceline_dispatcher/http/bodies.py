@@ -7,9 +7,11 @@ import math
 import re
 
 _SIZE_LINE = re.compile(rb"0*([0-9a-fA-F]{1,15})[ \t]*(?:;[\t -~\x80-\xff]*)?")
-_FIELD = re.compile(rb"([!#$%&'*+.^_`|~0-9A-Za-z-]+):[\t -~\x80-\xff]*")
+_FIELD = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+:[\t -~\x80-\xff]*")
 # A recipient that merges trailers into headers must not be handed these.
-_NOT_A_TRAILER = re.compile(rb"content-length|transfer-encoding|host|connection|forwarded|x[-_]forwarded[-_].*", re.I)
+_NOT_A_TRAILER = re.compile(
+    rb"^(?:content-length|transfer-encoding|host|connection|forwarded|x[-_]forwarded[-_][^:]*):.*\n", re.I | re.M
+)
 LAST_CHUNK = b"0\r\n\r\n"
 
 
@@ -28,6 +30,16 @@ def check_size(size: int, most: float) -> None:
 
 def chunk(data: bytes) -> bytes:
     return b"%x\r\n%b\r\n" % (len(data), data) if data else b""
+
+
+def last_chunk(trailers: bytes) -> bytes:
+    """`trailers` are whole lines."""
+    return b"0\r\n%b\r\n" % _NOT_A_TRAILER.sub(b"", trailers)
+
+
+def trailers_in(last_piece: bytes) -> bytes:
+    """Of a chunked body as we encode it, which has its end all in one piece. Each follows a line end."""
+    return last_piece[last_piece.rfind(b"\n0\r\n") + 1 :]
 
 
 class Body:
@@ -94,7 +106,7 @@ class Chunked(Body):
                 self._partial.clear()
         out = b"".join(pieces)
         if self.chunked:
-            out = chunk(out) + (b"0\r\n%b\r\n" % bytes(self._trailers) if self.done else b"")
+            out = chunk(out) + (last_chunk(self.trailers) if self.done else b"")
         return out, data[at:]
 
     def _line(self, line: bytes) -> None:
@@ -111,7 +123,11 @@ class Chunked(Body):
             self._expects = "end" if self._left else "trailer"
         elif line == b"\r\n":
             self.done = True
-        elif not (field := _FIELD.fullmatch(line[:-2])):
+        elif not _FIELD.fullmatch(line[:-2]):
             raise BadMessage("a trailer is malformed")
-        elif not _NOT_A_TRAILER.fullmatch(field[1]):
+        else:
             self._trailers += line
+
+    @property
+    def trailers(self) -> bytes:
+        return bytes(self._trailers)

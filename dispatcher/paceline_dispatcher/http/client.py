@@ -1,17 +1,25 @@
-"""One client's connection: finds its requests, runs them one at a time, and closes without losing a reply."""
+"""One client's connection: finds its requests, runs them one at a time, and closes without losing a reply.
+
+A connection that begins as HTTP/2 is handed to a link, each of whose streams is then served here as a connection.
+"""
 
 import asyncio
 import contextlib
 import socket
 import struct
 from collections.abc import Callable, Iterable
+from functools import partial
 from time import monotonic
 from typing import NamedTuple, cast
 
+from paceline_dispatcher.http import grpc
 from paceline_dispatcher.http.bodies import BadMessage, Body, check_size
 from paceline_dispatcher.http.directory import Directory
 from paceline_dispatcher.http.exchange import Downstream, Exchange
+from paceline_dispatcher.http.grpc_exchange import GrpcExchange
 from paceline_dispatcher.http.heads import END, Request, new_id, refusal, with_id
+from paceline_dispatcher.http.http2_clients import PREFACE, ClientLink
+from paceline_dispatcher.http.listeners import peer_of
 from paceline_dispatcher.http.passage import LINGER_S, Origin, Received
 from paceline_dispatcher.http.shared import Shared, Site
 from paceline_dispatcher.lifecycle.ledger import Entry
@@ -19,6 +27,7 @@ from paceline_dispatcher.lifecycle.request import WAITING
 
 # A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
 _HALF_CLOSED_S = 1.5
+_DIRECT = Origin("", "http")
 
 
 class Door(NamedTuple):
@@ -33,16 +42,22 @@ class Doors:
     first: Door  # also for what never becomes a request of any pool
     directory: Directory[Door] | None = None  # None while the first takes all
 
+    def rejected(self, peer: bytes, status: int, reason: str) -> None:
+        """For what is refused before it has become a request."""
+        self.first.shared.ledger.rejected(Entry(peer), status, reason)
+
 
 class Client(asyncio.Protocol):
     __slots__ = (
-        "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_passed", "_paused", "_scheme", "_served",
+        "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_origin", "_paused", "_scheme", "_served",
         "_site", "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
     )  # fmt: skip
 
-    def __init__(self, site: Site, doors: Doors, everyone: set["Client"], passed: Origin | None = None) -> None:
-        """A connection that an earlier process has `passed` carries one request."""
-        self._passed = passed
+    def __init__(
+        self, site: Site, doors: Doors, everyone: set["Client | ClientLink"], origin: Origin | None = None
+    ) -> None:
+        """Without an `origin`, the connection is a plain one from the client itself."""
+        self._origin = origin or _DIRECT
         self._site = site
         self._doors = doors
         self._door = doors.first  # of its latest request
@@ -58,10 +73,8 @@ class Client(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        host = (transport.get_extra_info("peername") or ["unknown"])[0].removeprefix("::ffff:")
-        self._scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
-        if self._passed:
-            host, self._scheme = self._passed.host, self._passed.scheme.encode()
+        host = self._origin.host or peer_of(transport)
+        self._scheme = self._origin.scheme.encode()
         self.peer = host.encode()
         self._trusted = self._site.proxies.trusts(host)
         self._everyone.add(self)
@@ -117,8 +130,13 @@ class Client(asyncio.Protocol):
         if data[0] in b"\r\n":
             self._buffer = data.lstrip(b"\r\n")
             return True
+        if not self._served and PREFACE.startswith(data[: len(PREFACE)]):
+            if len(data) >= len(PREFACE):
+                self._become_link()
+            return False
+        only_began_at = self._origin.began_at
         if self._site.passage:
-            self.pass_on(self._passed.began_at if self._passed else monotonic())
+            self.pass_on(only_began_at or monotonic())
             return False
         most_bytes, most_headers = self._site.head_limits
         end = data.find(END) + 4
@@ -137,11 +155,10 @@ class Client(asyncio.Protocol):
         if door is None:
             return False
         self._door = door
-        began_at = monotonic()
-        if self._passed:
+        if only_began_at:
             request.keep_alive = False
-            began_at = self._passed.began_at
-        self.exchange = exchange = door.exchange(self, door.shared, request, began_at)
+        begin = GrpcExchange if request.grpc else door.exchange
+        self.exchange = exchange = begin(self, door.shared, request, only_began_at or monotonic())
         self._buffer = data[end:]
         if request.length:
             check_size(request.length, door.shared.most_body_bytes)
@@ -149,6 +166,23 @@ class Client(asyncio.Protocol):
             self._buffer = exchange.feed(exchange.upload, self._buffer)
         exchange.begin()
         return True
+
+    def _become_link(self) -> None:
+        site, doors, everyone = self._site, self._doors, self._everyone
+        host, scheme = self.peer.decode(), self._origin.scheme
+
+        def serve() -> Client:
+            return Client(site, doors, everyone, Origin(host, scheme, monotonic()))
+
+        link = ClientLink(site, serve, partial(doors.rejected, self.peer), everyone.discard)
+        data = self._buffer
+        self._stop()
+        self.regulate()
+        everyone.discard(self)
+        everyone.add(link)
+        self.transport.set_protocol(link)
+        link.connection_made(self.transport)
+        link.data_received(data)
 
     def _find_door(self, directory: Directory[Door], request: Request) -> Door | None:
         try:
@@ -215,7 +249,9 @@ class Client(asyncio.Protocol):
         self.refuse(status, reason, self._buffer, entry.request_id)
 
     def refuse(self, status: int, reason: str, head: bytes, request_id: bytes) -> None:
-        self._site.outbox.put(self.transport, with_id(self._door.refusal(status, reason, head), request_id))
+        is_call = grpc.is_grpc(head.partition(END)[0] + END)
+        reply = grpc.refusal(status, reason) if is_call else self._door.refusal(status, reason, head)
+        self._site.outbox.put(self.transport, with_id(reply, request_id))
         self._close()
 
     def _stop(self) -> None:

@@ -11,6 +11,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from time import monotonic
 
+from paceline_dispatcher.http.dialer import Dialer
+from paceline_dispatcher.http.http2_backends import BackendStream, Links
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.routing.fleet.backend import Backend
@@ -22,6 +24,9 @@ _SAFE_S = 1.0  # half of the shortest common keep-alive time, gunicorn's 2 s
 _SETTLED_S = {False: 0.05, True: 0.25}
 _SETTLING_STEP_S = 0.002
 _REMEMBERED_S = 60.0
+
+Channel = Upstream | BackendStream  # what carries one request to a backend
+Opening = asyncio.Task[Channel]
 
 
 @dataclass(slots=True)
@@ -40,13 +45,15 @@ class Connections:
         self.idle: defaultdict[Backend, list[Upstream]] = defaultdict(list)  # newest last
         self.outbox = outbox or Outbox()
         self._habits: defaultdict[tuple[Backend, Hashable], _Habit] = defaultdict(_Habit)
-        self._opening: set[asyncio.Task[Upstream]] = set()
+        self._opening: set[Opening] = set()
+        self._dialer = Dialer()
+        self.links = Links(self._dialer)
         self.configure(config)
 
     def configure(self, config: Config) -> None:
-        self.header_bytes = config.limits.header_bytes
-        self._connect_s = config.timeouts.connect
-        self._tls = config.tls.for_backends() if any(b.url.startswith("https") for b in config.backends) else None
+        self.header_bytes = self.links.header_bytes = config.limits.header_bytes
+        if self._dialer.configure(config):
+            self.links.retire()
 
     def keep(self, upstream: Upstream) -> None:
         self.idle[upstream.backend].append(upstream)
@@ -100,25 +107,7 @@ class Connections:
 
     async def reach(self, backend: Backend) -> Upstream:
         """The connection may have ended already: we drop one whose server speaks first, as an HTTP/2 server does."""
-        at = backend.endpoint
-        if at.tls and self._tls is None:
-            raise ConnectionRefusedError("the backend was removed")
-        tls, name = (self._tls, at.server_name) if at.tls else (None, None)
-        async with asyncio.timeout(self._connect_s):
-            if at.unix:
-                return await self._connect_unix(backend)
-            _, upstream = await asyncio.get_running_loop().create_connection(
-                lambda: Upstream(self, backend), at.host, at.port, ssl=tls, server_hostname=name
-            )
-            return upstream
-
-    async def _connect_unix(self, backend: Backend) -> Upstream:
-        loop = asyncio.get_running_loop()
-        while True:
-            try:
-                return (await loop.create_unix_connection(lambda: Upstream(self, backend), backend.endpoint.host))[1]
-            except BlockingIOError:  # its accept queue is full, where TCP would try again by itself
-                await asyncio.sleep(0.01)
+        return await self._dialer.dial(backend, lambda: Upstream(self, backend))
 
     async def _settle_or_connect(self, backend: Backend, may_settle: bool) -> Upstream:
         idle = self.idle[backend]
@@ -134,11 +123,14 @@ class Connections:
         return await self.connect(backend)
 
     def open(
-        self, backend: Backend, then: Callable[[Upstream | OSError], None], may_settle: bool = False
-    ) -> "asyncio.Task[Upstream]":
-        """A new connection or, with `may_settle`, an idle one that soon proves safe. Cancel the task to cancel this."""
+        self, backend: Backend, then: Callable[[Channel | OSError], None], http2: bool, may_settle: bool = False
+    ) -> Opening:
+        """A stream, a new connection or, with `may_settle`, an idle one that soon proves safe.
 
-        def deliver(task: "asyncio.Task[Upstream]") -> None:
+        Cancel the task to cancel this.
+        """
+
+        def deliver(task: Opening) -> None:
             self._opening.discard(task)
             if task.cancelled():
                 return
@@ -146,14 +138,16 @@ class Connections:
                 upstream = task.result()
             except OSError as error:
                 return then(error)
-            if not upstream.transport.is_closing():
+            if not upstream.closed:
                 then(upstream)
             elif upstream.idle_at:
-                self.open(backend, then)
+                self.open(backend, then, http2)
             else:
                 then(ConnectionResetError("the backend closed the connection"))
 
-        task = asyncio.get_running_loop().create_task(self._settle_or_connect(backend, may_settle))
+        task: Opening = asyncio.get_running_loop().create_task(
+            self.links.connect(backend) if http2 else self._settle_or_connect(backend, may_settle)
+        )
         self._opening.add(task)
         task.add_done_callback(deliver)
         return task
@@ -167,8 +161,10 @@ class Connections:
                 del self.idle[backend]
         for key in [key for key in self._habits if key[0] not in wanted]:
             del self._habits[key]
+        self.links.expire(now - _IDLE_S, wanted)
 
     def close(self) -> None:
         self.expire(0.0, set())
+        self.links.close()
         for task in self._opening:
             task.cancel()

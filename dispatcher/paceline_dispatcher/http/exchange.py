@@ -8,6 +8,7 @@ from typing import Protocol
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
+from paceline_dispatcher.http.connections import Channel, Opening
 from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events, is_stream
 from paceline_dispatcher.http.leftover import Leftover
 from paceline_dispatcher.http.priorities import values_in
@@ -73,13 +74,13 @@ class Exchange:
         self._sent_bytes = 0
         self._keep_alive = request.keep_alive
         self._until_close = False
-        self._opening: asyncio.Task[Upstream] | None = None
+        self._opening: Opening | None = None
         self._body: Spool | None = None
         self._reply: Reply | None = None
         self._backlog: Backlog | None = None
         kind = kind or shared.classes.of(name_of(request.method, request.target))
         self.life = Lifecycle(self, shared.driver, shared.ledger, kind, need_of(kind, request.lasting), now)
-        self.upstream: Upstream | None = None
+        self.upstream: Channel | None = None
         self.upload: Body | None = None  # the rest of the body, while there is one
         if request.length:
             self._body = Spool(shared.site.disk)
@@ -145,11 +146,11 @@ class Exchange:
         upstream = self.upstream
         if not (body and upstream and body.unread):
             return
-        while body.unread and not upstream.congested and not upstream.transport.is_closing():
+        while body.unread and not upstream.congested and not upstream.closed:
             upstream.write(body.read())
         if body.unread:
             return
-        if self.life.phase is REPLYING or body.size > self._kept_bytes:
+        if self.life.phase is REPLYING or body.size > max(self._kept_bytes, upstream.refusable_bytes):
             body.clear()
         self._client.active_at = now = monotonic()
         if not self.upload:
@@ -240,7 +241,11 @@ class Exchange:
         body = self._body
         # Only a request that is still at hand afterwards can risk a connection that the backend may be closing.
         kept = body is None or (self.upload is None and body.size <= self._shared.limits.retry_body_bytes)
-        if not kept:
+        http2 = self._takes_http2(lease)
+        upstream: Channel | None
+        if http2:
+            upstream = connections.links.take(lease.backend)
+        elif not kept:
             upstream = None
         elif self._request.idempotent:
             upstream = connections.take(lease.backend)
@@ -249,7 +254,10 @@ class Exchange:
         if upstream:
             self._send(upstream)
         else:
-            self._opening = connections.open(lease.backend, self._opened, may_settle=kept)
+            self._opening = connections.open(lease.backend, self._opened, http2, may_settle=kept)
+
+    def _takes_http2(self, lease: Lease) -> bool:
+        return lease.backend.settings.http2 and not self._request.upgrade
 
     def let_go(self) -> None:
         upstream = self.upstream
@@ -258,7 +266,7 @@ class Exchange:
             self._opening.cancel()
         if upstream:
             phase = self.life.phase
-            if phase is TUNNEL and not upstream.congested:
+            if phase is TUNNEL and isinstance(upstream, Upstream) and not upstream.congested:
                 self._shared.outbox.flush()
                 upstream.transport.close()  # lets the closing frame out
             upstream.finish(phase is REPLYING and self._all_sent())
@@ -279,11 +287,11 @@ class Exchange:
 
     # From the backend's connection.
 
-    def _opened(self, result: Upstream | OSError) -> None:
+    def _opened(self, result: Channel | OSError) -> None:
         if self.life.phase is not CONNECTING:
-            if isinstance(result, Upstream):
+            if not isinstance(result, OSError):
                 result.drop()
-        elif isinstance(result, Upstream):
+        elif not isinstance(result, OSError):
             self._send(result)
         elif our_fault(result):
             self.life.give_up(503, "the dispatcher is out of file descriptors or memory")
@@ -291,24 +299,23 @@ class Exchange:
             assert self.life.lease
             self.life.unreached(blame(result, self.life.lease, connected=False), self._repeat)
 
-    def _send(self, upstream: Upstream) -> None:
+    def _send(self, upstream: Channel) -> None:
         request = self._request
         client = self._client
         body = self._body
+        self.upstream = upstream
+        client.active_at = now = monotonic()
         try:
             data = addressed(
                 b"%bX-Request-Id: %b\r\n" % (request.head, request.id), request.host is not None, upstream.backend
             )
+            self.life.sent(now)
+            if body:
+                body.rewind()
+                data += body.read()
+            upstream.send(self, data, now, request.method, not request.old)
         except BadMessage as error:
-            upstream.drop()
             return self.life.give_up(error.status, str(error))
-        self.upstream = upstream
-        client.active_at = now = monotonic()
-        self.life.sent(now)
-        if body:
-            body.rewind()
-            data += body.read()
-        upstream.send(self, data, now, request.method, not request.old)
         if not request.idempotent and upstream.idle_at:
             self._shared.outbox.flush()  # the connection was open a moment ago, and may not be for long
         if body or client.congested:
@@ -416,4 +423,4 @@ class Exchange:
     def broke(self, reason: str, how: Break) -> None:
         self.upstream = None
         if lease := self.life.broke(reason, how, self._repeat):
-            self._opening = self._shared.connections.open(lease.backend, self._opened)
+            self._opening = self._shared.connections.open(lease.backend, self._opened, self._takes_http2(lease))

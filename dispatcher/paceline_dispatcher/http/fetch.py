@@ -5,10 +5,10 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple
 
+from paceline_dispatcher.http import grpc
 from paceline_dispatcher.http.addressing import addressed
-from paceline_dispatcher.http.connections import Connections
+from paceline_dispatcher.http.connections import Channel, Connections, Opening
 from paceline_dispatcher.http.heads import Reply
-from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.fleet.backend import Backend
 
@@ -17,22 +17,27 @@ class Sending(NamedTuple):
     """For a request that is not a plain GET."""
 
     method: str
-    document: bytes  # JSON
+    document: bytes
     lines: bytes = b""  # further headers
+    content_type: bytes = b"application/json"
 
 
 def _request(backend: Backend, path: str, sending: Sending | None) -> bytes:
     head = f"{sending.method if sending else 'GET'} {path} HTTP/1.1\r\nUser-Agent: paceline\r\n".encode()
     if sending is None:
         return addressed(head, False, backend)
-    head += b"%bContent-Type: application/json\r\nContent-Length: %d\r\n" % (sending.lines, len(sending.document))
+    head += b"%bContent-Type: %b\r\n" % (sending.lines, sending.content_type)
+    head += b"Content-Length: %d\r\n" % len(sending.document)
     return addressed(head, False, backend) + sending.document
 
 
 class Fetch:
     """Calls `then` once, later, with the status and body or with an error, unless it is cancelled."""
 
-    __slots__ = ("_backend", "_body", "_connections", "_limit", "_opening", "_request", "_status", "_then", "_upstream")
+    __slots__ = (
+        "_backend", "_body", "_connections", "_http2", "_limit", "_opening", "_request", "_resends", "_status", "_then",
+        "_upstream",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -49,12 +54,14 @@ class Fetch:
         self._then: Callable[[tuple[int, bytes] | OSError], None] | None = then
         self._request = _request(backend, path, sending)
         self._status, self._body = 0, b""
-        self._opening: asyncio.Task[Upstream] | None = None
-        self._upstream = connections.take(backend)
+        self._opening: Opening | None = None
+        self._http2 = backend.settings.http2 or grpc.is_grpc(self._request)
+        self._resends = True  # once, if the backend closes the connection before it has the request
+        self._upstream: Channel | None = connections.links.take(backend) if self._http2 else connections.take(backend)
         if self._upstream:
             self._upstream.send(self, self._request, monotonic())
         else:
-            self._opening = connections.open(backend, self._opened)
+            self._opening = connections.open(backend, self._opened, self._http2)
 
     def cancel(self) -> None:
         self._then = None
@@ -70,7 +77,7 @@ class Fetch:
         if then:
             then(result)
 
-    def _opened(self, result: Upstream | OSError) -> None:
+    def _opened(self, result: Channel | OSError) -> None:
         if isinstance(result, OSError):
             self._end(result)
         elif self._then is None:
@@ -80,7 +87,8 @@ class Fetch:
             result.send(self, self._request, monotonic())
 
     def replied(self, reply: Reply, data: bytes, done: bool) -> None:
-        self._status = reply.status
+        has_only_status = done and reply.status == 200 and reply.length == 0 and grpc.is_grpc(reply.head)
+        self._status = grpc.status_in(reply.head) if has_only_status else reply.status
         self.received(data, done)
 
     def received(self, data: bytes, done: bool) -> None:
@@ -93,8 +101,9 @@ class Fetch:
 
     def broke(self, reason: str, how: Break) -> None:
         upstream, self._upstream = self._upstream, None
-        if upstream and upstream.idle_at and how is not Break.RECEIVED:
-            self._opening = self._connections.open(self._backend, self._opened)
+        if self._resends and upstream and (upstream.idle_at or self._http2) and how is not Break.RECEIVED:
+            self._resends = False
+            self._opening = self._connections.open(self._backend, self._opened, self._http2)
         else:
             self._end(OSError(reason))
 

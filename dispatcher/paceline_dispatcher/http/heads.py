@@ -14,6 +14,7 @@ from urllib.parse import unquote
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser, HttpResponseParser
 
+from paceline_dispatcher.http import grpc
 from paceline_dispatcher.http.bodies import BadMessage
 from paceline_workers.report import LOAD_PATH
 
@@ -34,7 +35,7 @@ _SANE_ID = re.compile(rb"[\w.:;=+/@|~{}-]{1,200}")
 # An ID's value is left out of these two, since what they find is cached.
 _HOP_LINES = re.compile(rb"\r\n(?:((?:%b):[^\r]*)|%b:[^\r]*)" % (_HOP, _ID), re.I)
 _OUR_LINES = re.compile(rb"\r\n((?:host|content-length|expect|%b|%b):[^\r]*|%b:)" % (_HOP, _FORWARDED, _ID), re.I)
-_LENGTH = re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)", re.I)
+LENGTH = re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)[ \t]*", re.I)
 _DROPPED = {False: _lines(b"%b|%b" % (_HOP, _FORWARDED)), True: _lines(_HOP + b"|x-forwarded-for")}  # by trust
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: [\t -~\x80-\xff]*)?\r\n")
 _TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
@@ -42,9 +43,10 @@ _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 _IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
 _ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
 _WANTS_EVENTS = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
-_EVENTS = re.compile(rb"\r\ncontent-type:[ \t]*text/event-stream", re.I)
+_EVENTS = re.compile(rb"\r\ncontent-type:[ \t]*(?:text/event-stream|application/grpc)", re.I)
 _STREAM = re.compile(
-    rb"\r\n(?:content-type:[^\r;]*(?:event-stream|ndjson|jsonl|json-seq|mixed-replace)|x-accel-buffering:[ \t]*no)",
+    rb"\r\n(?:content-type:[^\r;]*(?:event-stream|ndjson|jsonl|json-seq|mixed-replace|/grpc)"
+    rb"|x-accel-buffering:[ \t]*no)",
     re.I,
 )
 _REMEMBERED_BYTES = 1024
@@ -146,8 +148,8 @@ class Request:
     """`head` is ready for a backend, but for its `id`, the final empty line, and Host if `host` is None."""
 
     __slots__ = (
-        "expects", "head", "host", "id", "idempotent", "keep_alive", "lasting", "length", "method", "old", "raw",
-        "target", "upgrade",
+        "expects", "grpc", "head", "host", "id", "idempotent", "keep_alive", "lasting", "length", "method", "old",
+        "raw", "target", "upgrade",
     )  # fmt: skip
 
     def __init__(self, raw: bytes, peer: bytes, scheme: bytes, trusted: bool) -> None:
@@ -159,7 +161,7 @@ class Request:
         self.old = old = version != b"HTTP/1.1"
         if old and version != b"HTTP/1.0":
             known = re.fullmatch(rb"HTTP/\d\.\d", version)
-            raise BadMessage("only HTTP/1.1 and 1.0 are spoken here", 505 if known else 400)
+            raise BadMessage("a request line must name HTTP/1.1 or 1.0", 505 if known else 400)
         self.idempotent = method in _IDEMPOTENT
         if not self.idempotent and (method == b"CONNECT" or not _TOKEN.fullmatch(method)):
             raise BadMessage("this method is not relayed", 501 if method == b"CONNECT" else 400)
@@ -180,6 +182,7 @@ class Request:
             raise BadMessage("load reports are not passed on", 404)
         wants_events = raw.find(b"/event-stream") > 0 and method == b"GET" and _WANTS_EVENTS.search(raw) is not None
         self.lasting = self.upgrade or wants_events
+        self.grpc = method == b"POST" and grpc.is_grpc(raw)
         if drops:
             raw = _DROPPED[trusted].sub(b"", _without(raw, named) if named else raw)
         if old:
@@ -204,7 +207,7 @@ class Reply:
         self.status = status = int(start[2])
         parts = _HOP_LINES.split(raw[:-2])
         old = start[1] == b"0"
-        stated = _LENGTH.search(raw)
+        stated = LENGTH.search(raw)
         self.keep_alive, codings, named = _hop(tuple(parts[1::2]), old)
         if codings and (codings != [b"chunked"] or stated):
             raise BadMessage("the length of the reply is ambiguous")

@@ -3,6 +3,7 @@
 import ipaddress
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")  # as the vendors' clients send a key
 _KEYS = re.compile(rb"\r\n(%b):[ \t]*([^\r]*[^\s])" % "|".join(KEY_HEADERS).encode(), re.I)
@@ -26,8 +27,9 @@ class Proxies:
 
     def __init__(self, networks: Iterable[str]) -> None:
         self._networks = [ipaddress.ip_network(network) for network in networks]
+        self.trusts = lru_cache(1024)(self._trusts)
 
-    def trusts(self, host: str) -> bool:
+    def _trusts(self, host: str) -> bool:
         try:
             return any(ipaddress.ip_address(host) in network for network in self._networks)
         except ValueError:

@@ -3,8 +3,8 @@
 import asyncio
 from time import monotonic
 
+from paceline_dispatcher.http.connections import Channel
 from paceline_dispatcher.http.heads import Reply
-from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import ABANDONED
@@ -18,7 +18,7 @@ class Leftover:
 
     __slots__ = ("_began_at", "_lease", "_timer", "_upstream")
 
-    def __init__(self, upstream: Upstream, lease: Lease, timeout_s: float, now: float) -> None:
+    def __init__(self, upstream: Channel, lease: Lease, timeout_s: float, now: float) -> None:
         self._upstream = upstream
         self._lease = lease
         self._began_at = now

@@ -1,11 +1,13 @@
 """The listening sockets, by what they are for. They may have come from systemd, or from the process before this one."""
 
+import asyncio
 import contextlib
 import errno
 import os
 import socket
 
 from paceline_dispatcher.settings.addresses import Address
+from paceline_planner import InputError
 
 BACKLOG = 4096
 
@@ -30,6 +32,19 @@ def _bind(address: Address) -> list[socket.socket]:
             raise unusable[0]
         unless_all.pop_all()
     return made
+
+
+def peer_of(transport: asyncio.BaseTransport) -> str:
+    return str((transport.get_extra_info("peername") or ["unknown"])[0]).removeprefix("::ffff:")
+
+
+def purpose_of(index: int) -> str:
+    """Of one of the addresses in `listen`."""
+    return f"listen {index + 1}" if index else "listen"
+
+
+def cannot_listen(flag: str, address: Address, error: OSError) -> InputError:
+    return InputError(f"cannot listen on {address} ({error.strerror or error}); choose another with {flag}")
 
 
 class Listeners:

@@ -20,11 +20,12 @@ LINGER_S = 2.0  # closing with input unread sends a reset, which can destroy our
 
 
 class Origin(NamedTuple):
-    """What the successor cannot tell from the bytes."""
+    """What cannot be told from a connection's bytes, or from its socket."""
 
     host: str
     scheme: str
-    began_at: float  # on the monotonic clock, which both processes share
+    # For a connection that carries a single request. The monotonic clock is the same in both processes.
+    began_at: float | None = None
 
 
 class Received(NamedTuple):

@@ -53,6 +53,7 @@ class Site:
         self.log = log
         self.whole.has_pools = bool(config.pools)
         self.proxies = Proxies(config.trusted_proxies)
+        self.proxy_protocol = config.proxy_protocol
         self.priorities = Priorities(config.priorities)
         self.limits = config.limits
         self.head_limits = config.limits.header_bytes, config.limits.header_count  # quicker to read than a model

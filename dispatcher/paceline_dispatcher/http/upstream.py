@@ -64,6 +64,8 @@ class Upstream(asyncio.Protocol):
     )  # fmt: skip
     transport: asyncio.Transport
 
+    refusable_bytes = 0  # of a body, that are kept in case the backend refuses it unread
+
     def __init__(self, keeper: Keeper, backend: Backend) -> None:
         self._keeper = keeper
         self._reader: Reader | None = None
@@ -76,6 +78,10 @@ class Upstream(asyncio.Protocol):
         self.streamed = False  # whether its last reply was of unknown length
         self.kind: Hashable = None  # of its last exchange: what a backend may go by when it decides to close
         self.idle_at = 0.0  # when it last became idle; 0 until then
+
+    @property
+    def closed(self) -> bool:
+        return self.transport.is_closing()
 
     def _descriptor(self) -> int:
         connection = self.transport.get_extra_info("socket")

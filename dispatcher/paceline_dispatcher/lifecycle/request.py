@@ -251,6 +251,11 @@ class Lifecycle:
             self.lease.resume()
         self._worked_at = now
 
+    def lasts(self) -> None:
+        """It is a long-lived stream, which takes no slot and is not timed."""
+        assert self.lease
+        self.lease.last()
+
     def taken(self) -> None:
         """The backend has given its whole reply, and the client has yet to read it."""
         assert self.lease

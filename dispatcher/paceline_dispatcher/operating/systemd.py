@@ -13,7 +13,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.http.listeners import purpose_of
+from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 
 log = logging.getLogger("paceline")
@@ -70,8 +71,8 @@ def state_file() -> Path | None:
     return Path(folder, "state.json") if folder else None
 
 
-def activated(admin: Address) -> dict[str, list[socket.socket]]:
-    """By purpose. One that is named admin, or has that port, is for the admin server, and all others for clients."""
+def activated(config: Config) -> dict[str, list[socket.socket]]:
+    """By purpose, which goes by the port, or by the name admin. Any other socket stands for the first listener."""
     found: defaultdict[str, list[socket.socket]] = defaultdict(list)
     names = os.environ.get("LISTEN_FDNAMES", "").split(":")
     for index in range(_number("LISTEN_FDS") * (_number("LISTEN_PID") == os.getpid())):
@@ -82,6 +83,10 @@ def activated(admin: Address) -> dict[str, list[socket.socket]]:
         if given.family == socket.AF_UNIX or not given.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
             raise InputError("systemd's sockets must be TCP listeners: use ListenStream with a port, and Accept=no")
         given.set_inheritable(False)
-        is_admin = names[index : index + 1] == ["admin"] or given.getsockname()[1] == admin.port
-        found["admin" if is_admin else "listen"].append(given)
+        host, port = given.getsockname()[:2]
+        if names[index : index + 1] == ["admin"] or port == config.admin.port:
+            found["admin"].append(given)
+        else:
+            likeness = [(at.port == port, at == (host, port)) for at, _ in config.listen]
+            found[purpose_of(likeness.index(max(likeness)))].append(given)
     return dict(found)

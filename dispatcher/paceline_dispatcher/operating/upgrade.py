@@ -18,6 +18,7 @@ from time import monotonic
 from typing import Any, Self
 
 from paceline_dispatcher.dispatcher import Dispatcher
+from paceline_dispatcher.http.listeners import purpose_of
 from paceline_dispatcher.http.relay import Relay
 from paceline_dispatcher.operating.parent import UPGRADE_CHANNEL, Parent
 from paceline_dispatcher.operating.remainder import Counts, Remainder
@@ -38,7 +39,9 @@ _ACCEPTED_S = 0.5  # for connections that have been accepted, and are not yet cl
 
 
 def _addresses(config: Config) -> dict[str, str]:
-    return {"listen": str(config.listen), "admin": str(config.admin), "control": str(config.control)}
+    """By purpose."""
+    listeners = {purpose_of(index): str(listener.address) for index, listener in enumerate(config.listen)}
+    return listeners | {"admin": str(config.admin), "control": str(config.control)}
 
 
 def _send(writer: asyncio.StreamWriter, message: Json) -> None:
@@ -98,18 +101,26 @@ class Predecessor:
         given = await _receive(self._reader)
         if given.get("version", math.inf) > VERSION:
             raise InputError(f"the old process hands over in version {given.get('version')}; restart instead")
-        for purpose, descriptors in given["sockets"].items():
-            sockets = [socket.socket(fileno=descriptor) for descriptor in descriptors]
-            same = given["addresses"][purpose] == _addresses(dispatcher.config)[purpose]
-            for each in sockets:
-                each.set_inheritable(False) if same else each.close()
-            if same:
-                dispatcher.site.listeners.sockets[purpose] = sockets
+        self._take_sockets(given, dispatcher)
         if "passage" in given:
             self._passage = socket.socket(fileno=given["passage"])
             self._passage.set_inheritable(False)
         dispatcher.memories = {name: _decode(name, pool) for name, pool in given["pools"].items()}
         dispatcher.site.before_accepting = partial(self._take_over, dispatcher, remainder)
+
+    @staticmethod
+    def _take_sockets(given: Json, dispatcher: Dispatcher) -> None:
+        """Each goes by its address, since the list in `listen` may be in another order now."""
+        wanted = _addresses(dispatcher.config)
+        for earlier, address in given["addresses"].items():
+            sockets = [socket.socket(fileno=descriptor) for descriptor in given["sockets"].get(earlier, ())]
+            alike = (purpose for purpose in wanted if purpose.split()[0] == earlier.split()[0])
+            purpose = next((purpose for purpose in alike if wanted[purpose] == address), None)
+            for each in sockets:
+                each.set_inheritable(False) if purpose else each.close()
+            if purpose and sockets:
+                del wanted[purpose]
+                dispatcher.site.listeners.sockets[purpose] = sockets
 
     async def _take_over(self, dispatcher: Dispatcher, remainder: Remainder) -> None:
         """Until the old process has stopped sending, its counts could still rise. Connections wait meanwhile."""
@@ -206,11 +217,9 @@ class Successor:
 
     async def finish(self) -> None:
         """Requests, WebSockets and idle connections have as long as they need, unless `timeouts.drain` was set."""
-        config, began_at = self._dispatcher.config, monotonic()
-        timeouts = config.timeouts
+        timeouts, began_at = self._dispatcher.config.timeouts, monotonic()
         deadline = began_at + (timeouts.drain if "drain" in timeouts.model_fields_set else math.inf)
-        all_in_at = began_at + (timeouts.request_header if config.tls.certificate else _ACCEPTED_S)  # for handshakes
-        while self._relay.busy or monotonic() < all_in_at:
+        while self._relay.busy or monotonic() < began_at + _ACCEPTED_S:
             if monotonic() > deadline:
                 self._dispatcher.drain_s = 0.0
                 return

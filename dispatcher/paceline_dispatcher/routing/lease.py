@@ -123,6 +123,13 @@ class Lease:
             self._move(SOCKET)
             self._lessor.freed(self.backend)
 
+    def last(self) -> None:
+        """The request has turned out to stay open as a WebSocket does, and so are the next of its class taken to."""
+        self.backend.load.last(not self.lasting)
+        self.lasting = self.kind.streams = True
+        self._move(SOCKET)
+        self._lessor.freed(self.backend)
+
     def showed_start(self, now: float) -> None:
         """The reply shows that the backend has begun the work, and that the request no longer waits for a turn."""
         self.start = self.granted_at, now

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from paceline_planner import InputError
+from paceline_planner import InputError, limits
 
 _HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:.]+(%\w+)?")
 _PREFIX = re.compile(r"(/(?!\.\.?(/|$))[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
@@ -29,6 +29,31 @@ def parse_address(value: object) -> Address:
     if not (is_port and _HOST.fullmatch(bare)) or (":" in bare and host[0] != "["):
         raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:8080 or [::1]:8080")
     return Address(bare, int(float(port)))
+
+
+class Listener(NamedTuple):
+    address: Address
+    tls: bool | None = None  # None takes TLS if there is a certificate
+
+    def __str__(self) -> str:
+        return f"{'https' if self.tls else 'http'}://{self.address}"
+
+
+def parse_listeners(value: object) -> tuple[Listener, ...]:
+    """One address or a list of them, each of which may begin with `http://` or `https://`."""
+    found = []
+    for each in value if isinstance(value, list) or type(value) is tuple else [value]:
+        scheme, _, rest = str(each).strip().lower().partition("://")
+        if isinstance(each, Listener):
+            found.append(each)
+        elif scheme in ("http", "https") and rest:
+            found.append(Listener(parse_address(rest), scheme == "https"))
+        else:
+            found.append(Listener(parse_address(each)))
+    if not found:
+        raise InputError("give at least one address")
+    limits.at_most("addresses to listen on", len(found), limits.LISTENERS)
+    return tuple(found)
 
 
 def is_unix(url: str) -> bool:
@@ -71,8 +96,8 @@ def parse_url(value: str) -> str:
         raise InputError(f"{value!r} is not a backend URL; write it like http://10.0.0.5:9000")
     if host.isdecimal() and port is None:  # the resolver would take 9001 for 0.0.35.41
         raise InputError(f"{value!r} is a port without a host; write it like 127.0.0.1:{host}")
-    if parts.scheme not in ("http", "https"):
-        raise InputError(f"{value!r} must start with http://, https:// or unix:")
+    if parts.scheme not in ("http", "https", "h2c"):
+        raise InputError(f"{value!r} must start with http://, https://, h2c:// or unix:")
     prefix = parts.path.rstrip("/")
     if not _PREFIX.fullmatch(prefix):
         raise InputError(f"the path of {value!r} must be plain, like /api/v2; percent-encode other characters")

@@ -10,13 +10,21 @@ from urllib.parse import unquote
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, SecretStr, model_validator
 
 from paceline_dispatcher.settings import tomlfile
-from paceline_dispatcher.settings.addresses import SOCKET_PATH_BYTES, Address, parse_address, parse_url
+from paceline_dispatcher.settings.addresses import (
+    SOCKET_PATH_BYTES,
+    Address,
+    Listener,
+    parse_address,
+    parse_listeners,
+    parse_url,
+)
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
 from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky
 from paceline_dispatcher.settings.priorities import Priority
 from paceline_dispatcher.settings.store import StoreUrl, parse_store
-from paceline_dispatcher.settings.tables import Health, Limits, Timeouts, Tls
+from paceline_dispatcher.settings.tables import Health, Limits, Timeouts
+from paceline_dispatcher.settings.tls import Tls
 from paceline_dispatcher.settings.tomlfile import (
     Count,
     Duration,
@@ -45,10 +53,10 @@ def _model_names(names: tuple[str, ...]) -> tuple[str, ...]:
 _FOR_CLIENTS = {  # these apply before a request's pool is known
     "timeouts": {"request_header", "keep_alive", "drain"},
     "limits": {"header_bytes", "header_count", "connections"},
-    "tls": {"certificate", "key"},
+    "tls": {"certificate", "key", "certificates", "client_ca"},
 }
 
-Listener = Annotated[Address, BeforeValidator(parse_address)]
+Listeners = Annotated[tuple[Listener, ...], PlainValidator(parse_listeners)]
 Share = Annotated[StoreUrl, PlainValidator(parse_store), PlainSerializer(str, when_used="json")]
 Slots = Annotated[Count, AfterValidator(lambda slots: min(slots, limits.SLOTS))]
 Api = Annotated[str, word("api", ("openai", NONE)), AfterValidator(lambda api: None if api == NONE else api)]
@@ -62,8 +70,19 @@ class BackendConfig(Table):
     slots: Slots | None = None
     drain: bool = False
     backup: bool = False
+    http2: bool = False
     headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
     models: Annotated[tuple[str, ...], AfterValidator(_model_names)] = ()  # if empty, the server is asked
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.url.startswith("h2c:") and "http2" in self.model_fields_set and not self.http2:
+            raise InputError("h2c:// is HTTP/2; for HTTP/1.1 write http://")
+        return self
+
+    @property
+    def speaks_http2(self) -> bool:
+        return self.http2 or self.url.startswith("h2c:")
 
 
 class BackendsSettings(PolicySettings):
@@ -100,20 +119,20 @@ class PoolConfig(BackendsSettings):
 
 
 class Config(BackendsSettings):
-    listen: Listener = Address("127.0.0.1", 8080)
-    admin: Listener = Address("127.0.0.1", 8081)
+    listen: Listeners = (Listener(Address("127.0.0.1", 8080)),)
+    admin: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 8081)
     control: File | None = None
     state: File | None = None
     share: Share | None = None
     trusted_proxies: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
+    proxy_protocol: bool = False
     access_log: File | None = None
     pools: tuple[PoolConfig, ...] = ()
     priorities: tuple[Priority, ...] = ()
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.listen == self.admin and self.listen.port:
-            raise InputError(f"listen and admin are both {self.listen}; give them different ports")
+        self._check_listeners()
         limits.at_most("pools", len(self.pools), limits.POOLS)
         self.claims()
         limits.at_most("rules of priority", len(self.priorities), limits.PRIORITIES)
@@ -128,7 +147,33 @@ class Config(BackendsSettings):
                 raise InputError(f"pool {name}: {error}" if self.pools else str(error)) from None
         return self
 
+    @property
+    def listeners(self) -> list[Listener]:
+        """Each knows whether it has TLS."""
+        return [Listener(address, self.tls.serves if tls is None else tls) for address, tls in self.listen]
+
+    @property
+    def address(self) -> Address:
+        """The first that it listens on."""
+        return self.listen[0].address
+
+    def _check_listeners(self) -> None:
+        addresses = [address for address, _ in self.listen if address.port]
+        if self.admin in addresses:
+            raise InputError(f"listen and admin are both {self.admin}; give them different ports")
+        if len(set(addresses)) < len(addresses):
+            raise InputError(f"listen has {Counter(addresses).most_common(1)[0][0]} twice")
+        secure = [listener for listener in self.listeners if listener.tls]
+        if secure and not self.tls.serves:
+            raise InputError(f"listen has {secure[0]}, which needs tls.certificate")
+        if self.tls.serves and not secure:
+            raise InputError("the certificate would do nothing, since listen has only http://; write https://")
+        if self.proxy_protocol and not self.trusted_proxies:
+            raise InputError("proxy_protocol needs trusted_proxies, since only they may name a client")
+
     def check_backends(self) -> None:
+        if self.health.path and self.health.grpc is not None:
+            raise InputError("give health.path or health.grpc, not both")
         rule = self.goal().rule
         if rule and not rule.takes_d:
             for key in (key for key in ("d", "d_fast", "d_slow") if getattr(self, key) is not None):
@@ -181,20 +226,15 @@ def backend_entries(
 
 
 def _anchored(config: Config, folder: Path, overrides: Mapping[str, Any]) -> Config:
-    def tls(table: Tls) -> Tls:
-        return Tls(**{name: folder / file for name, file in table if file})
-
-    in_pools = (
-        pool.model_copy(update={"tls": tls(pool.tls)}) if pool.tls.backend_ca else pool for pool in config.pools
-    )
+    in_pools = (pool.model_copy(update={"tls": pool.tls.from_folder(folder)}) for pool in config.pools)
     files = {key: getattr(config, key) for key in ("access_log", "control", "state") if key not in overrides}
     moved = {key: folder / file for key, file in files.items() if file not in (None, Path("-"))}
-    return config.model_copy(update={"tls": tls(config.tls), "pools": tuple(in_pools), **moved})
+    return config.model_copy(update={"tls": config.tls.from_folder(folder), "pools": tuple(in_pools), **moved})
 
 
 def _check_files(config: Config, path: Path | None) -> None:
-    others = {"the configuration": path, "tls.certificate": config.tls.certificate, "tls.key": config.tls.key}
-    taken = {file.resolve(): name for name, file in others.items() if file}
+    others = config.tls.files() | ({path: "the configuration"} if path else {})
+    taken = {file.resolve(): name for file, name in others.items()}
     for key in ("access_log", "control", "state"):
         if file := getattr(config, key):
             if not file.parent.is_dir():
@@ -207,7 +247,7 @@ def _check_files(config: Config, path: Path | None) -> None:
         raise InputError(f"control: {config.control} is too long; a socket's path may have {SOCKET_PATH_BYTES} bytes")
     config.tls.for_clients()
     for settings in config.by_pool().values():
-        if settings.tls.backend_ca:
+        if settings.tls.backend_ca or settings.tls.backend_certificate or settings.tls.backend_key:
             settings.tls.for_backends()
 
 

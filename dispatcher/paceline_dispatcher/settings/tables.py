@@ -1,14 +1,11 @@
-"""The tables of a configuration, apart from its backends and pools."""
+"""The tables `[timeouts]`, `[limits]` and `[health]`."""
 
 import re
-import ssl
-from functools import lru_cache
-from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator
 
-from paceline_dispatcher.settings.tomlfile import Bytes, Count, File, Number, Table, Timeout, Wait, Whole
+from paceline_dispatcher.settings.tomlfile import Bytes, Count, Number, Table, Timeout, Wait, Whole
 from paceline_planner import InputError
 
 
@@ -18,10 +15,10 @@ def _request_path(value: str) -> str:
     return value
 
 
-@lru_cache(4)
-def _trusting(authorities: Path | None, changed_ns: int) -> ssl.SSLContext:
-    """Pools share it, since the system's authorities take megabytes."""
-    return ssl.create_default_context(cafile=authorities)
+def _service(value: str) -> str:
+    if not re.fullmatch(r"[!-~]{0,127}", value):
+        raise InputError('expected the name of a gRPC service of up to 127 characters, or "" for the whole server')
+    return value
 
 
 class Timeouts(Table):
@@ -53,34 +50,14 @@ class Limits(Table):
 
 class Health(Table):
     path: Annotated[str, AfterValidator(_request_path)] | None = None  # None only connects, which suits any backend
+    grpc: Annotated[str, AfterValidator(_service)] | None = None  # the empty name is the whole server
     interval: Timeout = 2.0
     back_off: Timeout = 1.0
     longest_back_off: Timeout = 30.0
     slow_start: Wait = 10.0
     resolve_interval: Timeout = 5.0  # DNS lifetimes are ignored: Compose reports 600 s for names that change at once
 
-
-class Tls(Table):
-    certificate: File | None = None
-    key: File | None = None
-    backend_ca: File | None = None
-
-    def for_clients(self) -> ssl.SSLContext | None:
-        if self.certificate is None:
-            if self.key:
-                raise InputError("tls.key needs tls.certificate")
-            return None
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        context.set_alpn_protocols(["http/1.1"])
-        try:
-            context.load_cert_chain(self.certificate, self.key, password="")
-        except OSError as error:
-            files = " and ".join(str(path) for path in (self.certificate, self.key) if path)
-            raise InputError(f"tls.certificate: cannot load a PEM certificate and key from {files}: {error}") from None
-        return context
-
-    def for_backends(self) -> ssl.SSLContext:
-        try:
-            return _trusting(self.backend_ca, self.backend_ca.stat().st_mtime_ns if self.backend_ca else 0)
-        except OSError as error:
-            raise InputError(f"tls.backend_ca: cannot load {self.backend_ca}: {error}") from None
+    @property
+    def asks(self) -> bool:
+        """Whether a check does more than connect."""
+        return self.path is not None or self.grpc is not None

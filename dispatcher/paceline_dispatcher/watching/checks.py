@@ -4,9 +4,10 @@ import asyncio
 import ssl
 from time import monotonic
 
+from paceline_dispatcher.http import grpc
 from paceline_dispatcher.http.blame import in_words, our_fault
 from paceline_dispatcher.http.connections import Connections
-from paceline_dispatcher.http.fetch import fetch
+from paceline_dispatcher.http.fetch import Sending, fetch
 from paceline_dispatcher.routing.fleet.backend import Backend, State
 from paceline_dispatcher.routing.health import silence
 from paceline_dispatcher.routing.router import Router
@@ -53,7 +54,7 @@ class HealthChecks:
         if not backend.healthy or health.failed_checks or backend.silence.overdue:
             return now > checked_at + min(settings.interval, _AGAIN_S)
         # A served request proves more than a connection does. A health path may know more than either.
-        return now > max(checked_at, 0.0 if settings.path else health.succeeded_at) + settings.interval
+        return now > max(checked_at, 0.0 if settings.asks else health.succeeded_at) + settings.interval
 
     async def _check(self, backend: Backend) -> None:
         began_at = monotonic()
@@ -62,11 +63,7 @@ class HealthChecks:
         try:
             if backend.silence.overdue or backend.silence.mute:
                 await self._ask_if_alive(backend)
-            if path := self.config.health.path:
-                if (status := await self._get(backend, path)) >= 400:
-                    problem = f"its health check answered {status}"
-            else:
-                (await self._connections.reach(backend)).transport.close()
+            problem = await self._problem(backend)
         except TimeoutError:
             busy = backend.load.in_flight or backend.load.total or backend.health.succeeded_at > began_at
             if backend.healthy and busy:
@@ -81,6 +78,20 @@ class HealthChecks:
             self._under_way.discard(backend)
         self._router.checked(backend, problem, reached)
 
+    async def _problem(self, backend: Backend) -> str | None:
+        settings = self.config.health
+        if settings.grpc is not None:
+            sending = Sending("POST", grpc.health_request(settings.grpc), content_type=grpc.CONTENT_TYPE)
+            return grpc.health_problem(*await self._ask(backend, grpc.HEALTH_PATH, sending), settings.grpc)
+        if settings.path:
+            status, _ = await self._ask(backend, settings.path)
+            return f"its health check answered {status}" if status >= 400 else None
+        if backend.settings.http2:
+            (await self._connections.links.reach(backend)).say_goodbye()
+        else:
+            (await self._connections.reach(backend)).transport.close()
+        return None
+
     async def _ask_if_alive(self, backend: Backend) -> None:
         """A frozen process still accepts connections. Any reply to the request for its load report will do, as will
         a closed connection."""
@@ -93,10 +104,10 @@ class HealthChecks:
             answered = not isinstance(error, TimeoutError)
         silence.asked(backend, answered)
 
-    async def _get(self, backend: Backend, path: str) -> int:
+    async def _ask(self, backend: Backend, path: str, sending: Sending | None = None) -> tuple[int, bytes]:
         """The backend may count the check as a request, and it must not be taken for another sender's."""
         backend.reporting.check(True)
         try:
-            return (await fetch(self._connections, backend, path, _PAGE_BYTES, self.config.timeouts.connect))[0]
+            return await fetch(self._connections, backend, path, _PAGE_BYTES, self.config.timeouts.connect, sending)
         finally:
             backend.reporting.check(False)

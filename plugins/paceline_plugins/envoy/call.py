@@ -8,7 +8,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple
 
-from paceline_dispatcher.http import heads
+from paceline_dispatcher.http import grpc, heads
 from paceline_dispatcher.http.bodies import BadMessage, check_size
 from paceline_dispatcher.http.identity import KEY_HEADERS
 from paceline_dispatcher.http.shared import Shared
@@ -148,7 +148,7 @@ class Call:
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
         self._inquiry = self.life.inquiry = self._api.inquiry(request, self._began_at) if self._api else None
-        if self._inquiry and not (event.ends or request.lasting or outcomes.is_grpc(headers)):
+        if self._inquiry and not (event.ends or request.lasting or request.grpc):
             return self._gather()
         self._ask(Asked())
         self._hold()
@@ -213,7 +213,8 @@ class Call:
             return self.life.give_up(503, "none of the endpoints that the gateway allows is in service")
         if self._inquiry:
             return self._inquiry.decide(asked, self._follow, self._within)
-        kind = self._shared.classes.of(name_of(request.method, request.target))
+        name = grpc.class_name(request.target) if request.grpc else name_of(request.method, request.target)
+        kind = self._shared.classes.of(name)
         among = self._within
         if self._api and INSTALLING.match(request.target) and (only := self._api.installer()):
             among = only if among is None or only <= among else among
@@ -266,8 +267,9 @@ class Call:
         self._pass(event)
         life = self.life
         headers = event.headers()
+        head = _head(b"", headers)
         status = int(headers[b":status"])
-        self._grpc = status == 200 and outcomes.is_grpc(headers)
+        self._grpc = status == 200 and grpc.is_grpc(head)
         if self._grpc and event.ends:
             status = outcomes.grpc_status(headers)
         details = event.attribute(protocol.DETAILS) or "via_upstream"
@@ -276,7 +278,6 @@ class Call:
             return life.end(status, None if details == "via_upstream" else details)
         if details != "via_upstream":
             return life.end(status, details, outcomes.of_own_reply(details, lease), "per_try_timeout" in details)
-        head = _head(b"", headers)
         ends = event.ends or self._modes.response == protocol.UNSEEN
         only_head = self._inquiry is not None and not ends and self._inquiry.awaits_tokens(status, head)
         life.replied(status, monotonic(), self._request.lasting and heads.has_events(head), only_head)

@@ -164,7 +164,8 @@ def clusters(config: Config, picker: Address, picker_tls: bool = False) -> list[
     own["common_lb_config"] = {"healthy_panic_threshold": {"value": 0}}
     if picker_tls:
         own["transport_socket"] = _upstream_tls(http2=True)
-    return [own, _fleet(FLEET, config, http2=False), _fleet(GRPC_FLEET, config, http2=True)]
+    only_http2 = any(backend.speaks_http2 for backend in config.backends)  # `launch` refuses a mixture
+    return [own, _fleet(FLEET, config, only_http2), _fleet(GRPC_FLEET, config, http2=True)]
 
 
 # The listener.
@@ -309,7 +310,7 @@ def watched(kind: str, resources: Sequence[Json]) -> Json:
 def to_add(config: Config, picker: Address) -> str:
     reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(picker.host, picker.host)
     resources = {
-        "listeners": [listener(config, Config().listen, tls=False)],
+        "listeners": [listener(config, Config().address, tls=False)],
         "clusters": clusters(config, Address(reachable, picker.port), config.tls.certificate is not None),
     }
     unshared = json.loads(json.dumps({"static_resources": resources}))  # or repeated parts would become aliases

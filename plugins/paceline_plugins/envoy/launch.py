@@ -19,7 +19,7 @@ import aiohttp
 from paceline_dispatcher import outputs
 from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.serve import Ready, serve
-from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.addresses import Address, Listener
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_plugins import hosts
@@ -35,12 +35,14 @@ _POLL_S = 0.05
 def checked(config: Config, host: hosts.Host = hosts.ENVOY) -> Config:
     """Envoy may send a request elsewhere than the picker said, so a request has to suit every backend as it is."""
     hosts.refuse_what_it_lacks(config, host)
+    if len({backend.speaks_http2 for backend in config.backends}) > 1:
+        raise InputError("with Envoy, all backends must speak HTTP/2 or none; for a mixture use paceline serve")
     return config
 
 
 def for_attach(config: Config) -> Config:
     """Here `listen` is the picker's own address."""
-    default = {} if "listen" in config.model_fields_set else {"listen": PICKER_ADDRESS}
+    default = {} if "listen" in config.model_fields_set else {"listen": (Listener(PICKER_ADDRESS),)}
     return checked(config, hosts.ATTACHED_ENVOY).model_copy(update=default)
 
 

@@ -17,8 +17,8 @@ from paceline_dispatcher.admin.status import Reported
 from paceline_dispatcher.dispatcher import listen, warn_of_loops
 from paceline_dispatcher.overview.problems import DRAINING
 from paceline_dispatcher.planning.driver import keep_running
-from paceline_dispatcher.serve import signals
-from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.serve import Ready, signals
+from paceline_dispatcher.settings.addresses import Address, Listener
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.watching.discovery import Discovery
 from paceline_planner import InputError
@@ -26,7 +26,6 @@ from paceline_plugins.haproxy import configuration
 from paceline_plugins.haproxy.sidecar import Sidecar
 
 log = logging.getLogger("paceline")
-Ready = Callable[[Address | None, Address, bool], None]
 # SIGINT would make HAProxy drop its requests, so we tell it to stop instead. It stays in our process group, where
 # whoever kills the group finds it. But 3.2 heeds even an ignored SIGINT, so it leaves a group that Ctrl-C can reach.
 _IGNORING_SIGINT = ("/bin/sh", "-c", 'trap "" INT; exec "$@"', "sh")
@@ -56,7 +55,7 @@ async def attach(config: Config, runtime_socket: str, backend: str | None, ready
     with contextlib.suppress(OSError):  # it may not be running yet, but a wrong backend name is worth stopping for
         await sidecar.mirror()
     async with _serving(sidecar) as admin:
-        ready(None, admin, False)
+        ready([], admin)
         await received.get()
 
 
@@ -149,14 +148,14 @@ async def run(load: Callable[[], Config], ready: Ready) -> None:
     config = configuration.for_plugin(load())
     with tempfile.TemporaryDirectory(prefix="paceline-") as folder:
         haproxy = _HAProxy(Path(folder), config)
-        address = await listen("--listen", haproxy.bind, config.listen)
+        address = await listen("--listen", haproxy.bind, config.address)
         warn_of_loops(config, address)
         try:
             await haproxy.configure(config)
             await haproxy.sidecar.mirror()
             await haproxy.sidecar.push()
             async with _serving(haproxy.sidecar) as admin:
-                ready(address, admin, False)
+                ready([Listener(address)], admin)
                 await _supervise(haproxy, load, received)
         finally:
             await haproxy.stop()

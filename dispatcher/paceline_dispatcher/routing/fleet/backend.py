@@ -59,6 +59,7 @@ class Settings:
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # these may be secrets
     models: tuple[str, ...] = ()
     backup: bool = False
+    http2: bool = False
 
 
 class State(Enum):

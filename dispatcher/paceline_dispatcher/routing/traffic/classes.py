@@ -79,6 +79,7 @@ class RequestClass:
     answered_at: float = -math.inf
     short_s: float = 0.0  # about a tenth of its requests take less than this at a backend with a free slot
     longest_s: float = 0.0  # that a reply has lately taken to begin
+    longest_job_s: float = 0.0  # of a gRPC method: the longest reply that its server has brought to an end
     # By backend: the longest wait of late without a reply.
     unanswered_s: dict[int, float] = field(default_factory=dict)
     replies: int = 0
@@ -99,6 +100,11 @@ class RequestClass:
     def served_in(self, took_s: float) -> None:
         """Follow the shortest tenth by small steps: one down is as large as nine up."""
         self.short_s = (self.short_s or took_s) * (_SHORT_STEP if took_s > self.short_s else _SHORT_STEP**-9)
+
+    def finished_job(self, reply_s: float) -> None:
+        """A call has shown that the class's replies do not stay open."""
+        self.streams = False
+        self.longest_job_s = max(self.longest_job_s, reply_s)
 
     def waited(self, backend: int, wait_s: float) -> None:
         self.unanswered_s[backend] = max(self.unanswered_s.get(backend, 0.0), wait_s)
