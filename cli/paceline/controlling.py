@@ -63,7 +63,10 @@ def _text(value: object) -> str:
 def _state(backend: dict[str, Any]) -> str:
     if backend["draining"]:
         return "draining"
-    return "in service" if backend["healthy"] else f"out of service: {_text(backend['problem'])}"
+    if not backend["healthy"]:
+        return f"out of service: {_text(backend['problem'])}"
+    share = backend.get("traffic")
+    return "in service" if share is None else f"in service with {100 * share:g}% of the traffic"
 
 
 def _print_backends(result: dict[str, Any], as_json: bool, state: str | None = None) -> None:
@@ -133,13 +136,17 @@ def add(
     label: Annotated[str | None, Option("--class", help="fast or slow. Without it, the speed is learned.")] = None,
     slots: Annotated[int | None, Option(help="The most requests that it may have at once.")] = None,
     backup: Annotated[bool, Option("--backup", help="Use it only while no other can serve.")] = False,
+    traffic: Annotated[str | None, Option(metavar="SHARE", help="Make it a canary, as with 5%.")] = None,
+    http2: Annotated[bool, Option("--http2", help="Speak HTTP/2 to it.")] = False,
     wait: InService = False,
     timeout: Timeout = None,
     control: Control = None,
     as_json: Json = False,
 ) -> None:
     """Add a backend."""
-    entry = given(name=name, slots=slots, backup=backup or None, **{"class": label})
+    entry = given(
+        name=name, slots=slots, backup=backup or None, traffic=traffic, http2=http2 or None, **{"class": label}
+    )
     _print_backends(
         _ask(context, control, backend=backend, pool=pool, entry=entry, wait=wait, timeout=timeout), as_json
     )
@@ -157,6 +164,19 @@ def remove(
 ) -> None:
     """Remove a backend. Its requests finish, and its sessions move."""
     _print_backends(_ask(context, control, backend=backend, pool=pool, wait=wait, timeout=timeout), as_json, "removed")
+
+
+@ctl.command()
+def traffic(
+    context: Context,
+    backend: Backend,
+    share: Annotated[str, Argument(help="Such as 5%. With auto, the policy decides again.")],
+    pool: InPool = None,
+    control: Control = None,
+    as_json: Json = False,
+) -> None:
+    """Give a backend a fixed share of new requests and sessions, as a canary."""
+    _print_backends(_ask(context, control, backend=backend, pool=pool, traffic=share), as_json)
 
 
 @ctl.command()

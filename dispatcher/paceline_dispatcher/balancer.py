@@ -32,7 +32,13 @@ def _settings(entry: BackendConfig, config: Config) -> Settings:
         models=entry.models,
         backup=entry.backup,
         http2=entry.speaks_http2,
+        traffic=entry.traffic,
     )
+
+
+def _divided(entry: BackendConfig, addresses: int) -> BackendConfig:
+    """A canary's share is for all the addresses behind its name together."""
+    return entry.model_copy(update={"traffic": entry.traffic / addresses}) if entry.traffic else entry
 
 
 class Balancer(Driver):
@@ -89,7 +95,7 @@ class Balancer(Driver):
             )
             self.resolved = all(each or b.drain for b, each in zip(settings.backends, found, strict=True))
             wanted = {
-                endpoint: self.changes.at(endpoint.address, entry)
+                endpoint: self.changes.at(endpoint.address, _divided(entry, len(endpoints)))
                 for entry, endpoints in zip(settings.backends, found, strict=True)
                 for endpoint in endpoints
                 if endpoint.address not in self.changes.removed
@@ -99,6 +105,7 @@ class Balancer(Driver):
                 self._take(settings)
             self.live.decider.take_backends(self._backends(wanted))
             self.listed = [backend for backend in self.router.backends if backend.endpoint in wanted]
+            self.live.board.canaries.follow(self.router.backends, monotonic())
             self.on_listed(self.listed)
             self._probes.configure(settings)
             self.connections.expire(monotonic(), set(self.listed))
@@ -121,7 +128,7 @@ class Balancer(Driver):
             backends[backend] = _settings(entry, self.config)
         # A removed backend stays listed until its last request ends, in case it is added back.
         return backends | {
-            b: replace(b.settings, draining=True) for b in known.values() if b.load.own or b.load.lasting
+            b: replace(b.settings, draining=True, traffic=None) for b in known.values() if b.load.own or b.load.lasting
         }
 
     async def _rediscover(self) -> None:

@@ -11,7 +11,7 @@ from yarl import URL
 from paceline_dispatcher.admin.status import Reported, whole_status
 from paceline_dispatcher.balancer import Balancer
 from paceline_dispatcher.http.blame import blame, our_fault
-from paceline_dispatcher.http.identity import KEY_HEADERS, client_of
+from paceline_dispatcher.http.identity import KEY_HEADERS
 from paceline_dispatcher.lifecycle.ledger import Entry, Ledger
 from paceline_dispatcher.lifecycle.request import Lifecycle
 from paceline_dispatcher.overview.results import CLIENT_LEFT
@@ -150,9 +150,7 @@ class Client:
         if self._starting is None:
             self._starting = asyncio.create_task(self._balancer.start())
         await asyncio.shield(self._starting)
-        lease = await self._balancer.acquire(
-            tried, kind, client_of("\n".join(headers.get(name, "") for name in KEY_HEADERS))
-        )
+        lease = await self._balancer.acquire(tried, kind, hash(next(filter(None, map(headers.get, KEY_HEADERS)), None)))
         life = Lifecycle(_Library(), self._balancer, self._ledger, lease.kind, ORDINARY, began_at)
         life.adopt(lease, monotonic())
         return Attempt(life, lease)

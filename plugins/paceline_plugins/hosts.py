@@ -9,12 +9,13 @@ from paceline_dispatcher.settings.tomlfile import Table
 from paceline_planner import InputError
 
 # What a backend's URL can have, named like keys.
-_SOCKET, _PREFIX, _H2C = "a unix socket", "a path prefix in a backend's URL", "h2c://"
+_SOCKET, _PREFIX, _H2C = "a unix socket", "a path prefix in a backend's URL", "a URL with h2c://"
 _LISTENERS = "more than one address in listen"
 _OWN_WAY = {
     "pools": "decides which requests go to which service",
     "sticky": "keeps sessions",
     "backup": "fails over",
+    "traffic": "splits traffic",
     "control": "is reloaded and upgraded",
 }
 
@@ -40,7 +41,7 @@ _PROXY = _keys(
 )
 _PICKER = _keys(
     "api models priorities access_log state share tls.certificate tls.key limits.header_bytes limits.header_count "
-    "limits.body_bytes limits.retries health.grpc http2",
+    "limits.body_bytes limits.retries health.grpc http2 client_key",
     _H2C,
 )
 
@@ -57,7 +58,7 @@ def _given(config: Config) -> Iterator[str]:
         for key, value in table:
             if isinstance(value, Table):
                 yield from (f"{key}.{inner}" for inner in sorted(value.model_fields_set))
-            elif value and key in table.model_fields_set and key != "backends":
+            elif (value or (key, value) == ("traffic", 0)) and key in table.model_fields_set and key != "backends":
                 yield key
     if len(config.listen) > 1:
         yield _LISTENERS

@@ -15,7 +15,7 @@ _MODULES = {
     "floor": ("floor",),
     "chats": ("chats", "chats_overload", "chats_aiperf"),
     "overload": ("overload",),
-    "queueing": ("queueing",),
+    "queueing": ("queueing", "priorities"),
     "sharing": ("sharing", "sharing_overload", "sharing_faults"),
     "large_fleets": ("large_fleets",),
     "restarts": ("restarts",),
@@ -24,6 +24,7 @@ _MODULES = {
     "scaling": ("scaling",),
     "replay": ("replay_accuracy",),
     "throughput": ("throughput", "haproxy_plugin", "envoy_picker"),
+    "calls": ("grpc_latency", "grpc_cost"),
     "resources": ("memory",),
 }
 

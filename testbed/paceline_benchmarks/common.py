@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import math
+import os
 import re
 import statistics
 import sys
@@ -15,6 +16,8 @@ from paceline_planner.intervals import half_width
 from paceline_testbed.emulate import Run, emulate
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.scenarios.scenario import Scenario
+
+_CORES = sorted(os.sched_getaffinity(0))
 
 
 def progress(*words: object) -> None:
@@ -50,6 +53,12 @@ def tasks(pid: int) -> Iterator[Path]:
         yield task
         for child in (task / "children").read_text().split():
             yield from tasks(int(child))
+
+
+def pin(pid: int, proxy: bool) -> None:
+    """Proxies get the last core, and all else the first. 0 stands for this process."""
+    for task in tasks(pid or os.getpid()):
+        os.sched_setaffinity(int(task.name), {_CORES[-1 if proxy else 0]})
 
 
 def processor_us(pid: int) -> float:

@@ -3,6 +3,7 @@
 import asyncio
 import statistics
 import time
+from random import Random
 
 import aiohttp
 
@@ -15,6 +16,7 @@ _SERVICE_S = 0.1
 _FLOOD = 1000
 _ASKED = 100  # requests of the other client
 _WAITING = 5000
+_BATCH_S = 20.0
 _ROUNDS, _ROUND_S = 5, 4.0
 
 
@@ -119,3 +121,42 @@ async def queueing() -> None:
     progress(f"Processor time for a request, with {_WAITING:,} waiting")
     columns = ["Requests a second", "No queue, µs", f"{_WAITING:,} waiting, µs", "Ratio"]
     print_table(columns, [await _costs(slots) for slots in (2, 32)])
+
+
+async def _wait_beside_a_batch(level: str, seed: int) -> float:
+    """The mean wait of normal requests, here and at a backend, in service times. Nothing is configured."""
+    rng, slots = Random(seed), 4
+    capacity_per_s = 2 * slots / _SERVICE_S
+    with Processes() as processes:
+        port, _ = await _paceline(processes, await _fleet(processes, slots))
+        async with _session() as session:
+
+            async def wait(key: str, level: str) -> float:
+                size, began_at = rng.expovariate(1), time.monotonic()
+                headers = {"Authorization": key, "X-Paceline-Priority": level}
+                async with session.get(f"http://127.0.0.1:{port}/?size={size:.4f}", headers=headers) as reply:
+                    await reply.read()
+                return (time.monotonic() - began_at) / _SERVICE_S - size
+
+            async def arrive(load: float, keys: int, level: str) -> list[asyncio.Task[float]]:
+                sent, due_at, began_at = [], time.monotonic(), time.monotonic()
+                while (due_at := due_at + rng.expovariate(load * capacity_per_s)) < began_at + _BATCH_S:
+                    await asyncio.sleep(due_at - time.monotonic())
+                    sent.append(asyncio.create_task(wait(f"{keys}-{rng.randrange(keys)}", level)))
+                return sent
+
+            await asyncio.gather(*await arrive(0.85, 1, "normal"))  # in which the limits are learned
+            batch, normal = await asyncio.gather(arrive(3, 500, level), arrive(0.25, 1, "normal"))
+            waits = await asyncio.gather(*normal)
+            for task in batch:
+                task.cancel()
+            await asyncio.gather(*batch, return_exceptions=True)
+    return statistics.fmean(waits)
+
+
+async def priorities(*seeds: str) -> None:
+    rows = []
+    for level in ("low", "normal"):
+        waits = [await _wait_beside_a_batch(level, int(seed)) for seed in seeds or "123"]
+        rows.append([level, spread(waits)])
+    print_table(["The batch's level", "Mean wait of the others, in service times"], rows)

@@ -12,17 +12,12 @@ from collections.abc import Iterator, Mapping
 
 import aiohttp
 
-from paceline_benchmarks.common import print_table, processor_us, progress, spread, start_paceline, tasks
+from paceline_benchmarks.common import pin, print_table, processor_us, progress, spread, start_paceline
 from paceline_plugins.haproxy.configuration import lines_to_add
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port, program, python
 
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
-
-
-def _pin(pid: int, proxy: bool) -> None:
-    for task in tasks(pid):
-        os.sched_setaffinity(int(task.name), {sorted(os.sched_getaffinity(0))[-1 if proxy else 0]})
 
 
 async def _origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
@@ -32,7 +27,7 @@ async def _origin(processes: Processes, count: int, reports: bool = False) -> li
     http = f"server {{ {listens} location = /paceline/load {{ {report} }} location / {{ return 200 'ok'; }} }}"
     child = processes.start(peers.nginx_command(processes, http))
     await processes.listening(child, ports[-1])
-    _pin(child.pid, proxy=False)
+    pin(child.pid, proxy=False)
     return ports
 
 
@@ -64,7 +59,7 @@ def _compare(proxies: Mapping[str, tuple[int, int]], origin_port: int | None = N
     """Against the first. With `origin_port`, also the delay that each adds on a single connection."""
     rounds: list[dict[str, dict[str, float]]] = []
     for port, pid in proxies.values():
-        _pin(pid, proxy=True)
+        pin(pid, proxy=True)
         _wrk(port, 64, 2)
     for number in range(_ROUNDS):
         direct_us = _wrk(origin_port, 1, 1)[2] if origin_port else None
@@ -109,7 +104,7 @@ async def _attached(processes: Processes, servers: list[peers.Server]) -> tuple[
     flags = "--socket", socket, "--load-source=local", "--admin=0", "--json"
     sidecar = processes.start(python("paceline", "haproxy", "attach", *flags))
     await processes.announcement(sidecar)
-    _pin(sidecar.pid, proxy=True)
+    pin(sidecar.pid, proxy=True)
     return port, haproxy.pid
 
 

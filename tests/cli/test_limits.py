@@ -13,7 +13,7 @@ from paceline_dispatcher.settings import config
 from paceline_planner import Goal, limits
 from paceline_testbed.running.processes import python
 from paceline_testbed.scenarios import scenario, workload
-from support import ROOT, get, result_of, until
+from support import ROOT, get, http2, result_of, until
 
 FLEET = "--k-fast 4 --k-slow 16 --ratio 5"
 BACKEND = '[[backends]]\nurl = "OWN_PORT"\n'
@@ -219,13 +219,14 @@ def test_ways_of_saying_no_limit_are_accepted(tmp_path):
 
 async def test_a_dispatcher_serves_with_every_setting_at_its_limit(rig):
     largest = {
-        name: dict.fromkeys(table.model_fields.keys() - {"path"}, limits.LARGEST)
+        name: dict.fromkeys(table.model_fields.keys() - {"path", "grpc"}, limits.LARGEST)
         for name, table in (("timeouts", config.Timeouts), ("limits", config.Limits), ("health", config.Health))
     }
     workers = [await rig.worker(), await rig.worker()]
     policy = {"policy": "jsq", "d_fast": limits.PROBES, "load_source": "probe", "slots": limits.LARGEST}
     dispatcher = await rig.dispatcher(*workers, **policy, **largest)
     assert await rig.statuses(3, b"PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\na") == [200] * 3
+    assert (await (await http2.connect(rig)).ask()).status == 200
     assert len((await get(f"{dispatcher.admin}/status"))["backends"]) == 2
 
 

@@ -9,6 +9,7 @@ import pytest
 
 from support import until
 from support.envoy import column, grpc, own
+from support.grpcs import Server, Work
 
 pytestmark = pytest.mark.usefixtures("patient_envoy")
 
@@ -93,6 +94,15 @@ async def test_fast_grpc_servers_get_the_larger_share(rig):
         assert sum(column(dispatcher, "in_flight")) == 1
         chat.cancel()
         await rig.settled()
+
+
+async def test_a_server_that_says_it_is_not_serving_gets_no_calls(rig):
+    sick, sound = await Server(b"sick").start(rig), await Server(b"sound").start(rig)
+    await sick.serving("", False)
+    dispatcher = await own(rig, sick, sound, health={"grpc": "", "interval": 0.02})
+    await until(lambda: column(dispatcher, "healthy") == [False, True])
+    work = Work(rig, dispatcher)
+    assert set(await asyncio.gather(*(work.unary(b"") for _ in range(20)))) == {b"sound"}
 
 
 async def test_a_grpc_server_passes_its_checks_although_it_speaks_first(rig):

@@ -18,6 +18,7 @@ SETTINGS = {
     "pools": {"pools": [{"name": "a", "paths": ["/a"], "backends": BACKENDS}]},
     "sticky": {"sticky": "cookie"},
     "backup": {"backends": [{"url": "a:1", "backup": True}]},
+    "traffic": {"backends": [*BACKENDS, {"url": "b:1", "traffic": "0%"}]},
     "control": {"control": "control"},
 }
 

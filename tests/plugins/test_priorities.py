@@ -6,7 +6,8 @@ from statistics import fmean
 
 import pytest
 
-from paceline_dispatcher.http.priorities import Priorities, values_in
+from paceline_dispatcher.http.heads import values_in
+from paceline_dispatcher.http.priorities import Priorities
 from paceline_dispatcher.routing.job import Level
 from paceline_dispatcher.settings import config
 from paceline_planner import InputError

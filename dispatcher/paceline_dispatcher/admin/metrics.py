@@ -63,7 +63,8 @@ _BY_CLASS = {
 _BY_BACKEND = {
     "healthy": ("backend_healthy", "1 when the backend is in service."),
     "in_flight": ("backend_in_flight", "This dispatcher's requests at the backend."),
-    "open_sockets": ("backend_open_sockets", "Open WebSockets and event streams."),
+    "open_sockets": ("backend_open_sockets", "Open WebSockets, event streams and long-lived gRPC streams."),
+    "traffic": ("backend_traffic_share", "The share of new requests and sessions that a canary is set to get."),
     "leftovers": ("backend_leftovers", "Requests that the backend works on for clients that have left."),
     "suspect": ("backend_suspect", "1 when the backend's replies are bad or too quick more often than the others'."),
     "service_s": ("backend_service_seconds", "Estimated mean service time."),

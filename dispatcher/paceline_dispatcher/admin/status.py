@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from paceline_dispatcher import outputs
 from paceline_dispatcher.admin.overview import history, overview
+from paceline_dispatcher.overview.canaries import Side
 from paceline_dispatcher.overview.problems import queued_at
 from paceline_dispatcher.overview.results import Span
 from paceline_dispatcher.planning.decider import Mode
@@ -187,6 +188,7 @@ def _backend(backend: Backend, live: LivePlanner) -> dict[str, Any]:
         "problem": backend.problem or None,
         "draining": backend.settings.draining,
         "backup": backend.settings.backup,
+        "traffic": backend.settings.traffic,
         "in_flight": backend.load.in_flight,
         "waiting": queued_at(backend),
         "leftovers": backend.load.leftovers,
@@ -202,6 +204,18 @@ def _backend(backend: Backend, live: LivePlanner) -> dict[str, Any]:
         "recent_requests": sent,
         "recent_failures": failed,
         "probed": backend.reporting.probed,
+    }
+
+
+def _side(side: Side) -> dict[str, Any]:
+    canary = side.canary
+    return {
+        "name": canary and canary.settings.name,
+        "address": canary and canary.endpoint.address,
+        "traffic": canary and canary.settings.traffic,
+        "requests": side.requests,
+        "failures": side.failures,
+        **{key: getattr(side.times, key) for key in ("mean_s", "p50_s", "p99_s")},
     }
 
 
@@ -295,6 +309,8 @@ def pool_status(pool: Reported) -> dict[str, Any]:
         **_needed(live, now),
         "classes": classes,
         "request_classes": _request_classes(router.classes, results),
+        "heaviest_clients": [each._asdict() for each in live.board.heaviest.shown(now)],
+        "canaries": list(map(_side, live.board.canaries.compared(router.backends, now))),
         "models": pool.models(),
         "decisions": dict(router.decisions),
         "probes": {"answered": probing.answers, "round_trip_s": probing.delay_s, "failures": dict(probing.failures)},

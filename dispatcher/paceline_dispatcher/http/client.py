@@ -17,7 +17,7 @@ from paceline_dispatcher.http.bodies import BadMessage, Body, check_size
 from paceline_dispatcher.http.directory import Directory
 from paceline_dispatcher.http.exchange import Downstream, Exchange
 from paceline_dispatcher.http.grpc_exchange import GrpcExchange
-from paceline_dispatcher.http.heads import END, Request, new_id, refusal, with_id
+from paceline_dispatcher.http.heads import END, Request, new_id, refusal, values_in, with_id
 from paceline_dispatcher.http.http2_clients import PREFACE, ClientLink
 from paceline_dispatcher.http.listeners import peer_of
 from paceline_dispatcher.http.passage import LINGER_S, Origin, Received
@@ -50,7 +50,7 @@ class Doors:
 class Client(asyncio.Protocol):
     __slots__ = (
         "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_origin", "_paused", "_scheme", "_served",
-        "_site", "_trusted", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport",
+        "_site", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport", "trusted",
     )  # fmt: skip
 
     def __init__(
@@ -76,7 +76,7 @@ class Client(asyncio.Protocol):
         host = self._origin.host or peer_of(transport)
         self._scheme = self._origin.scheme.encode()
         self.peer = host.encode()
-        self._trusted = self._site.proxies.trusts(host)
+        self.trusted = self._site.proxies.trusts(host)
         self._everyone.add(self)
         if len(self._everyone) > self._site.limits.connections:
             self._reject(503, "too many connections")
@@ -149,7 +149,7 @@ class Client(asyncio.Protocol):
             return False
         if end > 4 * most_headers and data.count(b"\n", 0, end) - 2 > most_headers:
             raise BadMessage(f"the request has more than {most_headers} headers", 431)
-        request = Request(data[:end], self.peer, self._scheme, self._trusted)
+        request = Request(data[:end], self.peer, self._scheme, self.trusted)
         doors = self._doors
         door = doors.first if doors.directory is None else self._find_door(doors.directory, request)
         if door is None:
@@ -186,7 +186,7 @@ class Client(asyncio.Protocol):
 
     def _find_door(self, directory: Directory[Door], request: Request) -> Door | None:
         try:
-            if door := directory.find(request.host, request.target):
+            if door := directory.find(request.host, request.target, values_in(request.raw)):
                 return door
             raise BadMessage("no pool takes this host and path", 404)
         except BadMessage as error:

@@ -1,4 +1,4 @@
-"""Which pool takes a request, by its host and path. No I/O.
+"""Which pool takes a request, by its headers, host and path. No I/O.
 
 Backends differ in how they read a path, and it reaches them as it came. So it is matched with everything decoded, and
 one whose `..` could lead to another pool under any reading is refused.
@@ -12,9 +12,11 @@ from typing import Generic, TypeVar
 from urllib.parse import unquote
 
 from paceline_dispatcher.http.bodies import BadMessage
-from paceline_dispatcher.settings.pools import Claim
+from paceline_dispatcher.http.heads import Values
+from paceline_dispatcher.settings.pools import Claim, Wanted
 
 T = TypeVar("T")
+_Paths = dict[tuple[str, ...], T]
 
 _ORIGIN = re.compile(r"[A-Za-z][\w+.-]*://(?:[^/?#]*@)?([^/?#]*)")  # of a target in absolute form
 _PORT = re.compile(r"\.?(?::\d*)?$")
@@ -65,34 +67,43 @@ def _readings(path: str) -> Iterator[tuple[str, ...]]:
 
 class Directory(Generic[T]):
     def __init__(self, claims: Mapping[Claim, T]) -> None:
-        by_host: defaultdict[str, dict[tuple[str, ...], T]] = defaultdict(dict)
-        for (host, path), pool in claims.items():
-            by_host[host][path] = pool
-        self._by_host = dict(by_host)
+        by_headers: defaultdict[Wanted, dict[str, _Paths[T]]] = defaultdict(dict)
+        for (host, path, headers), pool in claims.items():
+            by_headers[headers].setdefault(host, {})[path] = pool
+        # Those that ask for most headers come first, and then those that were given first.
+        self._by_headers = sorted(by_headers.items(), key=lambda item: -len(item[0]))
         self._deepest = max(len(claim.path) for claim in claims)
         self._most_labels = max(claim.host.count(".") for claim in claims)
 
-    def find(self, host: bytes | None, target: bytes) -> T | None:
+    def find(self, host: bytes | None, target: bytes, values: Values = lambda name: ()) -> T | None:
         """Raises BadMessage if backends could disagree."""
+        tables = [
+            by_host
+            for headers, by_host in self._by_headers
+            if not headers or all(value in values(name) for name, value in headers)
+        ]
+        if not tables:
+            return None
         path = target.decode("latin-1").partition("?")[0]
         hosts = [host.decode()] if host is not None else []
         if origin := _ORIGIN.match(path):
             hosts.append(origin[1])
             path = path[origin.end() :]
-        first, *others = (self._find(each, parts) for parts in _readings(path) for each in hosts or [""])
+        first, *others = (self._find(tables, each, parts) for parts in _readings(path) for each in hosts or [""])
         if any(other is not first for other in others):
             raise BadMessage(_CROSSES if len(hosts) < 2 else "the target and the Host header name different pools")
         return first
 
-    def _find(self, host: str, path: tuple[str, ...]) -> T | None:
-        """The most specific host wins, and then the longest path."""
+    def _find(self, tables: list[dict[str, _Paths[T]]], host: str, path: tuple[str, ...]) -> T | None:
+        """The first table that has any wins, in it the most specific host, and then the longest path."""
         host = _PORT.sub("", host.lower(), 1)
         labels = host.split(".")
-        wildcards = (
+        wildcards = [
             "*." + ".".join(labels[-count:]) for count in range(min(self._most_labels, len(labels) - 1), 0, -1)
-        )
-        for paths in filter(None, map(self._by_host.get, (host, *wildcards, ""))):
-            for depth in range(min(len(path), self._deepest), -1, -1):
-                if path[:depth] in paths:
-                    return paths[path[:depth]]
+        ]
+        for by_host in tables:
+            for paths in filter(None, map(by_host.get, (host, *wildcards, ""))):
+                for depth in range(min(len(path), self._deepest), -1, -1):
+                    if path[:depth] in paths:
+                        return paths[path[:depth]]
         return None

@@ -9,9 +9,8 @@ from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.blame import blame, our_fault
 from paceline_dispatcher.http.bodies import BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.connections import Channel, Opening
-from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events, is_stream
+from paceline_dispatcher.http.heads import CHUNKED, Reply, Request, has_events, is_stream, values_in
 from paceline_dispatcher.http.leftover import Leftover
-from paceline_dispatcher.http.priorities import values_in
 from paceline_dispatcher.http.shared import Shared
 from paceline_dispatcher.http.spool import Backlog, Spool
 from paceline_dispatcher.http.upstream import Upstream
@@ -42,6 +41,7 @@ class Downstream(Protocol):
 
     transport: asyncio.Transport
     peer: bytes
+    trusted: bool  # it is one of the trusted proxies
     congested: bool  # it is behind with reading
     ended: bool  # it has stopped sending
     active_at: float
@@ -208,14 +208,13 @@ class Exchange:
     # For the lifecycle.
 
     @property
-    def client(self) -> int:
-        return self._shared.site.proxies.client_of(self._request.head)
+    def client(self) -> str:
+        return self._shared.clients.of(self._request.head)
 
     @property
     def level(self) -> Level:
-        site, request = self._shared.site, self._request
-        trusted = site.proxies.trusts(self._client.peer.decode())
-        return site.priorities.level_of(request.host, request.target, values_in(request.raw), trusted)
+        priorities, request = self._shared.site.priorities, self._request
+        return priorities.level_of(request.host, request.target, values_in(request.raw), self._client.trusted)
 
     @property
     def fingerprint(self) -> int:
@@ -241,7 +240,7 @@ class Exchange:
         body = self._body
         # Only a request that is still at hand afterwards can risk a connection that the backend may be closing.
         kept = body is None or (self.upload is None and body.size <= self._shared.limits.retry_body_bytes)
-        http2 = self._takes_http2(lease)
+        http2 = lease.backend.settings.http2 and not self._request.upgrade
         upstream: Channel | None
         if http2:
             upstream = connections.links.take(lease.backend)
@@ -255,9 +254,6 @@ class Exchange:
             self._send(upstream)
         else:
             self._opening = connections.open(lease.backend, self._opened, http2, may_settle=kept)
-
-    def _takes_http2(self, lease: Lease) -> bool:
-        return lease.backend.settings.http2 and not self._request.upgrade
 
     def let_go(self) -> None:
         upstream = self.upstream
@@ -421,6 +417,7 @@ class Exchange:
             self._finish()
 
     def broke(self, reason: str, how: Break) -> None:
+        http2 = not isinstance(self.upstream, Upstream)
         self.upstream = None
         if lease := self.life.broke(reason, how, self._repeat):
-            self._opening = self._shared.connections.open(lease.backend, self._opened, self._takes_http2(lease))
+            self._opening = self._shared.connections.open(lease.backend, self._opened, http2)

@@ -6,6 +6,7 @@ every other byte passes as it came.
 
 import posixpath
 import re
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from http import HTTPStatus
 from random import getrandbits
@@ -20,6 +21,8 @@ from paceline_workers.report import LOAD_PATH
 
 CHUNKED, UNTIL_CLOSE = -1, -2  # in place of a length
 END = b"\r\n\r\n"
+
+Values = Callable[[bytes], Sequence[bytes]]  # of a request's headers with that name, which is in lower case
 
 _HOP = rb"connection|keep-alive|proxy-(?:connection|authenticate|authorization)|te|transfer-encoding|upgrade"
 _FORWARDED = rb"forwarded|x[-_]forwarded[-_][^:]*"
@@ -132,6 +135,18 @@ def _meaning(lines: tuple[bytes, ...], old: bool, scheme: bytes, trusted: bool) 
     drops = bool(fields.keys() - ids - {b"host", b"content-length", b"expect"})
     host = hosts[0] if hosts else None
     return _Meaning(host, length, keep_alive, b"expect" in fields, upgrade, bool(ids), drops, named, added)
+
+
+def values_in(head: bytes) -> Values:
+    """The head is split once, and only if a header is asked for."""
+    fields: dict[bytes, list[bytes]] = {}
+
+    def values(name: bytes) -> Sequence[bytes]:
+        if not fields:
+            fields.update(_fields(tuple(head.split(b"\r\n")[1:])))
+        return fields.get(name, ())
+
+    return values
 
 
 def new_id() -> bytes:

@@ -28,6 +28,7 @@ _LINK_WINDOW = 2**31 - 1
 _CONGESTED_BYTES = 64 * 1024  # of one stream, that wait to be sent
 # A head over the limit is refused on its own stream. At this multiple of it, nghttp2 ends the whole link.
 _HEAD_FACTOR = 4
+_LARGEST_HEAD = 2**31 - 1
 _FIELD_OVERHEAD = 32  # which HTTP/2 adds to the size of each field
 _FRAME_BYTES = 16 * 1024
 _RESETS = 1000, 100  # that a client may send at once, and in each second
@@ -147,11 +148,11 @@ class Link(asyncio.Protocol, Generic[S]):
     transport: asyncio.Transport
 
     def __init__(self, role: ngh2.Role, header_bytes: int, header_count: int) -> None:
-        head_bytes = _HEAD_FACTOR * (header_bytes + _FIELD_OVERHEAD * header_count)
+        head_bytes = min(_HEAD_FACTOR * (header_bytes + _FIELD_OVERHEAD * header_count), _LARGEST_HEAD)
         options = ngh2.Configuration(
             auto_window_update=False,
             max_inbound_header_list_size=head_bytes,
-            max_inbound_header_count=_HEAD_FACTOR * header_count + _FIELD_OVERHEAD,
+            max_inbound_header_count=head_bytes // _FIELD_OVERHEAD,
             max_send_header_block_length=max(head_bytes, ngh2.Configuration().max_send_header_block_length),
             max_continuations=head_bytes // _FRAME_BYTES + 1,
             stream_reset_rate_limit=_RESETS,

@@ -1,7 +1,9 @@
-"""Whose request it is, so that clients can take turns."""
+"""Whose request it is, so that clients can take turns and the heaviest can be named."""
 
+import hashlib
 import ipaddress
 import re
+import secrets
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -10,6 +12,8 @@ _KEYS = re.compile(rb"\r\n(%b):[ \t]*([^\r]*[^\s])" % "|".join(KEY_HEADERS).enco
 _FORWARDED_FOR = b"\r\nX-Forwarded-For: "  # as `heads.Request` writes it, last of all
 _PORT = re.compile(r"^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$")  # which some proxies add
 _MOST_HOPS = 16  # that are followed back
+_LONGEST_ADDRESS = 64  # characters. A trusted proxy may pass on any text as one
+_SECRET = secrets.token_bytes(16)
 
 
 def key_lines(head: bytes) -> bytes:
@@ -17,9 +21,14 @@ def key_lines(head: bytes) -> bytes:
     return b"".join(sorted(b"%b: %b\r\n" % (name.lower(), value) for name, value in _KEYS.findall(head)))
 
 
-def client_of(key: str | bytes) -> int:
-    """Python's hash has a secret key in each process, so the number does not give the value away."""
-    return hash(key)
+def _shown(key: bytes) -> str:
+    """Whoever has the key can work out its name. That would help to guess a password, so there a secret is added."""
+    scheme, _, rest = key.partition(b" ")
+    if scheme.lower() == b"bearer":
+        key = rest.lstrip()
+    elif scheme.lower() == b"basic":
+        key += _SECRET
+    return f"key {hashlib.sha256(key).hexdigest()[:8]}"
 
 
 class Proxies:
@@ -35,12 +44,6 @@ class Proxies:
         except ValueError:
             return False
 
-    def client_of(self, head: bytes) -> int:
-        """By its key, or else its address."""
-        if key := key_lines(head):
-            return client_of(key)
-        return hash((self.address_of(head),))
-
     def address_of(self, head: bytes) -> str:
         """The last that is not a trusted proxy's."""
         address = ""
@@ -49,3 +52,20 @@ class Proxies:
             if not self.trusts(address):
                 break
         return address
+
+
+class Clients:
+    """Names the client of a request, in words that can be shown."""
+
+    def __init__(self, client_key: str | None, proxies: Proxies) -> None:
+        source, _, name = (client_key or "").partition(":")
+        self.headers = {"": KEY_HEADERS, "header": (name.lower(),), "address": ()}[source]  # the first that is there
+        line = rb"\r\n%b:[ \t]*([^\r]*[^\s])"
+        self._patterns = [re.compile(line % re.escape(each.encode()), re.I) for each in self.headers]
+        self._proxies = proxies
+
+    def of(self, head: bytes) -> str:
+        for pattern in self._patterns:
+            if key := pattern.search(head):
+                return _shown(key[1])
+        return self._proxies.address_of(head)[:_LONGEST_ADDRESS]

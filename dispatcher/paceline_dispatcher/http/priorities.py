@@ -1,38 +1,27 @@
 """A request's level of priority: by the operator's rules, and then by its own header."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from paceline_dispatcher.http.bodies import BadMessage
 from paceline_dispatcher.http.directory import Directory
+from paceline_dispatcher.http.heads import Values
 from paceline_dispatcher.routing.job import Level
 from paceline_dispatcher.settings.priorities import Priority
 
 _HEADER = b"x-paceline-priority"
 _BY_NAME = {level.name.lower().encode(): level for level in Level}
 
-Values = Callable[[bytes], Sequence[bytes]]  # of the request's headers with that name, which is in lower case
-
-
-def values_in(head: bytes) -> Values:
-    def values(name: bytes) -> list[bytes]:
-        lines = (line.partition(b":") for line in head.split(b"\r\n")[1:])
-        return [value.strip() for found, _, value in lines if found.lower() == name]
-
-    return values
-
 
 class _Rule:
     def __init__(self, settings: Priority) -> None:
         self.level = Level[settings.level.upper()]
         self._places = Directory(dict.fromkeys(settings.claims(), True))
-        self._headers = [(name.lower().encode(), value.encode()) for name, value in settings.has_headers.items()]
 
     def matches(self, host: bytes | None, target: bytes, values: Values) -> bool:
         try:
-            is_there = self._places.find(host, target)
+            return bool(self._places.find(host, target, values))
         except BadMessage:  # backends could read the path in different ways, which must gain its client nothing
-            is_there = self.level is Level.LOW
-        return bool(is_there) and all(value in values(name) for name, value in self._headers)
+            return self.level is Level.LOW
 
 
 class Priorities:

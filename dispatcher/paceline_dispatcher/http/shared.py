@@ -7,7 +7,7 @@ from typing import Protocol
 
 from paceline_dispatcher.http.access_log import AccessLog
 from paceline_dispatcher.http.connections import Connections
-from paceline_dispatcher.http.identity import Proxies
+from paceline_dispatcher.http.identity import Clients, Proxies
 from paceline_dispatcher.http.listeners import Listeners
 from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.http.passage import Passage
@@ -87,6 +87,7 @@ class Shared:
         self.ledger.most_retries = config.limits.retries
         self.ledger.retry_budget = config.limits.retry_budget
         self.sticky = sticky(config.sticky, self._sessions, self.ledger.pool, self.site.proxies.address_of)
+        self.clients = Clients(config.client_key, self.site.proxies)
         self.limits = config.limits
         is_limited = config.api or "body_bytes" in config.limits.model_fields_set
         self.most_body_bytes = config.limits.body_bytes if is_limited else math.inf

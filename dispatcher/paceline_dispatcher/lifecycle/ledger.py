@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.overview.board import Board
+from paceline_dispatcher.overview.clients import Owned
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.routing.traffic.classes import OTHER, RequestClass, name_of
@@ -26,7 +27,7 @@ class Entry(NamedTuple):
     request_id: bytes = b""
 
 
-class Logged(Protocol):
+class Logged(Owned, Protocol):
     @property
     def entry(self) -> Entry:
         """Asked for only if there is a log."""
@@ -43,6 +44,8 @@ class Ledger:
         self._measurements = board.measurements
         self._board = board
         self._results = board.results
+        self._heaviest = board.heaviest
+        self._canaries = board.canaries
         self._counts = counts
         self._retries = _RETRIES_AT_FIRST
         self._earned_for = 0
@@ -72,13 +75,14 @@ class Ledger:
         problem: str | None,
         broken: bool,
     ) -> None:
-        response_s = self._clock() - began_at
+        now = self._clock()
+        response_s = now - began_at
         self._measurements.replies[status // 100] += 1
         self._results.record(status, kind.name, lease.backend if lease else None, problem, broken)
-        if lease and problem is None and 200 <= status < 400 and not lease.lasting:
-            lease.kind.answered(response_s)
-            if not lease.free:
-                self._measurements.pending[lease.backend.place.speed_class].append(response_s)
+        if lease and not lease.lasting:
+            self._heaviest.count(host, (lease.ended_at or now) - lease.granted_at)
+            if problem is None and 200 <= status < 400:
+                self._time(lease, response_s)
         if self.log:
             entry = host.entry
             self.log.write(
@@ -97,6 +101,13 @@ class Ledger:
                 queue_s=round(queue_s, 6),
                 pool=self.pool,
             )
+
+    def _time(self, lease: Lease, response_s: float) -> None:
+        lease.kind.answered(response_s)
+        if not lease.free:
+            self._measurements.pending[lease.backend.place.speed_class].append(response_s)
+            if self._canaries.times:
+                self._canaries.served(lease.backend, response_s)
 
     def rejected(self, entry: Entry, status: int, reason: str) -> None:
         """What a client sent never became a request of any pool."""

@@ -67,9 +67,6 @@ class Host(Logged, Protocol):
     """Whoever carries the bytes. `client`, `level` and `fingerprint` are those of a `Job`."""
 
     @property
-    def client(self) -> Hashable: ...
-
-    @property
     def level(self) -> Level: ...
 
     @property
@@ -140,6 +137,9 @@ class Lifecycle:
 
     def submit(self) -> None:
         assert self.phase is GATHERING
+        router = self.driver.router
+        if router.pool.canaries and self.need.home is None:
+            self.need = self.need._replace(canary=router.chooser.draw_canary(router.rng.random()))
         self._wait()
 
     def _wait(self) -> None:
@@ -159,7 +159,7 @@ class Lifecycle:
         """Take it from the router, and untie it from its session's backend. The host then submits it again."""
         assert self.phase is WAITING
         self._leave_queue()
-        self.need = self.need._replace(home=None)
+        self.need = self.need._replace(home=None, canary=None)
         self.phase = GATHERING
 
     def divert(self, elsewhere: Callable[[], None]) -> None:

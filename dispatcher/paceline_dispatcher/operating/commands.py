@@ -18,6 +18,7 @@ from paceline_dispatcher.settings import tomlfile
 from paceline_dispatcher.settings.addresses import parse_url
 from paceline_dispatcher.settings.config import BackendConfig
 from paceline_dispatcher.settings.tomlfile import Table, Timeout
+from paceline_dispatcher.settings.traffic import Traffic, shown
 from paceline_planner import InputError
 from paceline_planner.errors import counted, one_of, suggest
 
@@ -33,6 +34,7 @@ class Asked(Table):
     pool: str | None = None
     wait: bool = False
     timeout: Timeout = math.inf
+    traffic: Traffic = None
     # The other keys of a backend that is added.
     entry: Json = {}  # noqa: RUF012
 
@@ -69,6 +71,7 @@ def _shown(found: Found) -> list[Json]:
             "healthy": backend.healthy,
             "problem": backend.problem or None,
             "draining": backend.settings.draining,
+            "traffic": backend.settings.traffic,
             "in_flight": backend.load.in_flight,
             "open_sockets": backend.load.lasting,
         }
@@ -92,6 +95,7 @@ class Commands:
     async def carry_out(self, document: Json) -> Json:
         asked = tomlfile.validate(Asked, document)
         changes = {"drain": self._drain, "resume": self._drain, "add": self._add, "remove": self._remove}
+        changes["traffic"] = self._traffic
         one_of("command", asked.command, ("status", "reload", "upgrade", *changes))
         if asked.command == "status":
             return {"pid": os.getpid(), "changes": self._changes(), **whole_status(self._dispatcher.reported())}
@@ -104,9 +108,10 @@ class Commands:
             if self._dispatcher.site.draining:
                 raise ChildProcessError("this process is stopping or has been replaced; give the command again")
             found = await changes[asked.command](asked)
-        log.info("ctl: %s %s", asked.command, ", ".join(each.name for each in found))
+        share = f" {shown(asked.traffic)}" * (asked.command == "traffic")
+        log.info("ctl: %s %s%s", asked.command, ", ".join(each.name for each in found), share)
         for each in found:
-            each.pool.balancer.live.board.incidents.note(f"paceline ctl {asked.command} {each.name}")
+            each.pool.balancer.live.board.incidents.note(f"paceline ctl {asked.command} {each.name}{share}")
         if asked.wait:
             await self._wait(asked, found)
         return {"backends": [row for each in found for row in _shown(each)]}
@@ -141,6 +146,21 @@ class Commands:
             for backend in backends:
                 pool.balancer.changes.draining.pop(backend.endpoint.address, None)
             pool.balancer.changes.draining[name] = asked.command == "drain"
+        return await self._apply(found)
+
+    async def _traffic(self, asked: Asked) -> list[Found]:
+        found = self._existing(asked)
+        changed = {pool: pool.balancer.changes.model_copy(deep=True) for pool, *_ in found}
+        for pool, name, backends in found:
+            for backend in backends:
+                changed[pool].traffic.pop(backend.endpoint.address, None)
+            changed[pool].traffic[name] = asked.traffic
+        for pool, changes in changed.items():
+            changes.applied(pool.balancer.given).check_backends()
+        if asked.traffic is not None and any(b.settings.backup for each in found for b in each.backends):
+            raise InputError(f"{asked.backend} is a backup, which cannot have traffic")
+        for pool, changes in changed.items():
+            pool.balancer.changes = changes
         return await self._apply(found)
 
     async def _remove(self, asked: Asked) -> list[Found]:

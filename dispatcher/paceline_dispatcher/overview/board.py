@@ -3,6 +3,8 @@
 from collections import deque
 from typing import NamedTuple
 
+from paceline_dispatcher.overview.canaries import Canaries
+from paceline_dispatcher.overview.clients import Heaviest
 from paceline_dispatcher.overview.incidents import Incidents
 from paceline_dispatcher.overview.problems import CHECKS, errors, named, queued_at
 from paceline_dispatcher.overview.results import Results, Span
@@ -32,6 +34,8 @@ class Board:
         self.started_at = now = router.clock()
         self.results = Results(router.clock)
         self.incidents = Incidents(router.clock)
+        self.heaviest = Heaviest(now)
+        self.canaries = Canaries()
         self.whole = Whole(router.clock)  # a dispatcher gives all its pools the same one
         self.trend: deque[Point] = deque(maxlen=_STEPS)
         self._step = Span(now)
@@ -55,6 +59,8 @@ class Board:
         step.add(latest)
         self.whole.update(latest.requests)
         self._counts.append({b: (b.load.sent, b.replies.failed) for b in router.backends})
+        self.heaviest.update(now)
+        self.canaries.update(router.backends, now)
         here, there = self._waiting
         self._waiting = max(here, len(router.waiting)), max(there, sum(map(queued_at, router.backends)))
         if (step_s := now - step.began_at) >= _STEP_S:

@@ -40,6 +40,7 @@ class Need(NamedTuple):
     avoid: frozenset[Backend] = frozenset()
     among: frozenset[Backend] | None = None  # None allows any
     home: Backend | None = None  # the backend of its session
+    canary: Backend | None = None  # that it has been drawn for
     prefer: Backend | None = None  # for as long as `Job.saves_s` makes up for the wait
     cost: float = 1.0  # one of `lanes.COSTS`
     free: bool = False  # it costs a backend next to nothing, and takes no slot
@@ -54,6 +55,12 @@ class Need(NamedTuple):
     def work(self) -> float:
         """In mean requests. Under a manner, the cost says only how urgent the request is."""
         return 1.0 if self.manner else self.cost
+
+    @property
+    def is_planned_for(self) -> bool:
+        """Whether the job takes a slot of the backends that the plan is about."""
+        bound_to = self.home or self.canary
+        return not self.lasting and (bound_to is None or bound_to.place.tier is not None)
 
     @property
     def overtaken_for(self) -> float:

@@ -42,6 +42,7 @@ class Lease:
         "backend",
         "began",
         "client",
+        "ended_at",
         "free",
         "granted_at",
         "kind",
@@ -73,6 +74,7 @@ class Lease:
         self.stage = WORKING
         self.moved = False  # whether it has ever been in another stage
         self.granted_at = self.sent_at = now
+        self.ended_at = 0.0
         self.start: tuple[float, float] | None = None  # when it was granted, and when the backend showed it had begun
         self.started_at = now if load.total < backend.place.slots else None  # when its service began, if that is known
         self.service_s: float | None = None  # set on release, if it is known apart from waiting
@@ -184,6 +186,7 @@ class Lease:
         served = outcome is SERVED
         work = self.kind.cost if served else self.worked(now)
         self.stage = ENDED
+        self.ended_at = now
         if unanswered := self in replies.unanswered:
             del replies.unanswered[self]
             if served:  # its host sees no more than the end

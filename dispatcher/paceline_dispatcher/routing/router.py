@@ -67,7 +67,7 @@ class Router:
         """Grants, holds or refuses the job, or returns backends to probe before `decide` is called."""
         now, need, chooser = self.clock(), job.need, self.chooser
         if not (need.retry or need.free):
-            self.traffic.arrived(now, job.kind, not need.lasting)
+            self.traffic.arrived(now, job.kind, need.is_planned_for)
         if need.prefer and not chooser.is_best(job, need.prefer, now):
             need = need._replace(prefer=None)
         behind_others = chooser.limiting and (self.waiting.jobs or self.peers.waiting)

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, SecretStr, model_validator
 
-from paceline_dispatcher.settings import tomlfile
+from paceline_dispatcher.settings import tomlfile, traffic
 from paceline_dispatcher.settings.addresses import (
     SOCKET_PATH_BYTES,
     Address,
@@ -20,7 +20,17 @@ from paceline_dispatcher.settings.addresses import (
 )
 from paceline_dispatcher.settings.headers import parse_headers
 from paceline_dispatcher.settings.policy import PolicySettings
-from paceline_dispatcher.settings.pools import DEFAULT, NONE, Claim, Hosts, Paths, PoolName, Sticky
+from paceline_dispatcher.settings.pools import (
+    DEFAULT,
+    NONE,
+    Claim,
+    ClientKey,
+    HasHeaders,
+    Hosts,
+    Paths,
+    PoolName,
+    Sticky,
+)
 from paceline_dispatcher.settings.priorities import Priority
 from paceline_dispatcher.settings.store import StoreUrl, parse_store
 from paceline_dispatcher.settings.tables import Health, Limits, Timeouts
@@ -32,6 +42,7 @@ from paceline_dispatcher.settings.tomlfile import (
     Table,
     word,
 )
+from paceline_dispatcher.settings.traffic import Traffic
 from paceline_planner import InputError, limits
 
 
@@ -70,14 +81,17 @@ class BackendConfig(Table):
     slots: Slots | None = None
     drain: bool = False
     backup: bool = False
-    http2: bool = False
+    http2: bool | None = None
+    traffic: Traffic = None
     headers: Annotated[dict[str, SecretStr], BeforeValidator(parse_headers)] = {}  # noqa: RUF012
     models: Annotated[tuple[str, ...], AfterValidator(_model_names)] = ()  # if empty, the server is asked
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.url.startswith("h2c:") and "http2" in self.model_fields_set and not self.http2:
+        if self.url.startswith("h2c:") and self.http2 is False:
             raise InputError("h2c:// is HTTP/2; for HTTP/1.1 write http://")
+        if self.backup and self.traffic is not None:
+            raise InputError("a backup cannot have traffic, since it gets requests only while no other can serve")
         return self
 
     @property
@@ -92,6 +106,7 @@ class BackendsSettings(PolicySettings):
     slots: Slots | None = None
     target: Duration | None = None  # for `objective`. It only sizes the fleet, and changes nothing in routing
     sticky: Sticky | None = None
+    client_key: ClientKey | None = None
     backends: tuple[BackendConfig, ...] = ()
     timeouts: Timeouts = Timeouts()
     limits: Limits = Limits()
@@ -103,6 +118,7 @@ class PoolConfig(BackendsSettings):
     name: PoolName
     hosts: Hosts = ()
     paths: Paths = ()
+    has_headers: HasHeaders = {}  # noqa: RUF012
 
     @model_validator(mode="after")
     def _sets_only_its_own(self) -> Self:
@@ -115,7 +131,7 @@ class PoolConfig(BackendsSettings):
         return self
 
     def claims(self) -> set[Claim]:
-        return Claim.each(self.hosts, self.paths)
+        return Claim.each(self.hosts, self.paths, self.has_headers)
 
 
 class Config(BackendsSettings):
@@ -181,6 +197,7 @@ class Config(BackendsSettings):
         urls = [backend.url for backend in self.backends]
         if len(set(urls)) < len(urls):
             raise InputError(f"backend {Counter(urls).most_common(1)[0][0]} is listed twice")
+        traffic.check([backend.traffic for backend in self.backends])
         if ".." in unquote(self.health.path or "") and any(url.count("/") > 2 and "://" in url for url in urls):
             raise InputError("health.path goes after a backend's path prefix, and cannot leave it with ..")
         if not self.api and any(backend.models for backend in self.backends):
@@ -198,7 +215,7 @@ class Config(BackendsSettings):
             for claim in sorted(pool.claims()):
                 if found.setdefault(claim, pool.name) != pool.name:
                     raise InputError(
-                        f"the pools {found[claim]} and {pool.name} both take {claim}; change hosts or paths"
+                        f"the pools {found[claim]} and {pool.name} both take {claim}; change hosts, paths or has_headers"
                     )
             limits.at_most("pairs of a host and a path", len(found), limits.CLAIMS)
         return found

@@ -1,11 +1,11 @@
-"""The keys that say which requests a pool takes, and how its sessions are known."""
+"""The keys that say which requests a pool takes, and how its sessions and clients are known."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from paceline_dispatcher.settings.headers import NAME
 from paceline_planner import InputError
@@ -14,8 +14,12 @@ from paceline_planner.errors import suggest
 DEFAULT = "default"  # the pool of the top-level backends
 NONE = "none"  # lets a pool do without what the top level sets
 _STICKY = ("cookie", "cookie:NAME", "header:NAME", "address", NONE)
+_CLIENT_KEYS = ("header:NAME", "address")
 _LONGEST_NAME, _LONGEST_HOST, _LONGEST_PATH = 64, 253, 1024
 _HOST = re.compile(r"(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*|\[[0-9a-f:.]+\]")
+
+
+Wanted = tuple[tuple[bytes, bytes], ...]  # headers, in the order of their names, which are in lower case
 
 
 class Claim(NamedTuple):
@@ -23,14 +27,18 @@ class Claim(NamedTuple):
 
     host: str  # empty for any
     path: tuple[str, ...]  # the segments of a prefix
+    headers: Wanted = ()
 
     @classmethod
-    def each(cls, hosts: Sequence[str], paths: Sequence[str]) -> set["Claim"]:
+    def each(cls, hosts: Sequence[str], paths: Sequence[str], has_headers: Mapping[str, str]) -> set["Claim"]:
         """No hosts means any, and so does no paths."""
-        return {cls(host, segments(path)) for host in hosts or [""] for path in paths or ["/"]}
+        headers = tuple(sorted((name.lower().encode(), value.encode()) for name, value in has_headers.items()))
+        return {cls(host, segments(path), headers) for host in hosts or [""] for path in paths or ["/"]}
 
     def __str__(self) -> str:
-        return f"{self.host}/{'/'.join(self.path)}"
+        """The headers' values are left out, as they may be secrets."""
+        names = " and ".join(name.decode() for name, _ in self.headers)
+        return f"{self.host}/{'/'.join(self.path)}" + (f" with the same {names}" if names else "")
 
 
 def _name(value: str) -> str:
@@ -62,17 +70,42 @@ def _path(value: str) -> str:
     return value
 
 
-def _sticky(value: str) -> str | None:
+def _source(value: str, purpose: str, choices: Sequence[str]) -> str:
+    """A part of a request, such as `header:NAME`."""
     source, named, name = (part.strip() for part in value.partition(":"))
     source = source.lower()
-    if source + ":NAME" * bool(named) not in _STICKY:
-        raise InputError(f"unknown way to keep sessions {value!r}; {suggest(source, _STICKY)}")
+    if source + ":NAME" * bool(named) not in choices:
+        raise InputError(f"unknown way to {purpose} {value!r}; {suggest(source, choices)}")
     if named and not (NAME.fullmatch(name) and len(name) <= _LONGEST_HOST):
         raise InputError(f"{name!r} is not the name of a {source}")
-    return None if source == NONE else source + named + name
+    return source + named + name
+
+
+def _sticky(value: str) -> str | None:
+    source = _source(value, "keep sessions", _STICKY)
+    return None if source == NONE else source
+
+
+def _client_key(value: str) -> str:
+    return _source(value, "tell clients apart", _CLIENT_KEYS)
+
+
+def _has_headers(wanted: object) -> object:
+    if not isinstance(wanted, dict):
+        raise InputError('expected a table, like { X-Canary = "1" }')
+    for name, value in wanted.items():
+        if not NAME.fullmatch(str(name).strip()):
+            raise InputError(f"{name!r} is not the name of a header")
+        if not str(value).isprintable():
+            raise InputError(f"the value of {name} cannot have control characters")
+    if len({str(name).strip().lower() for name in wanted}) < len(wanted):
+        raise InputError("a header is given twice, in different spellings")
+    return {name: str(value).lower() if isinstance(value, int) else value for name, value in wanted.items()}
 
 
 PoolName = Annotated[str, AfterValidator(_name)]
 Hosts = tuple[Annotated[str, AfterValidator(_host)], ...]
 Paths = tuple[Annotated[str, AfterValidator(_path)], ...]
+HasHeaders = Annotated[dict[str, str], BeforeValidator(_has_headers)]
 Sticky = Annotated[str, AfterValidator(_sticky)]
+ClientKey = Annotated[str, AfterValidator(_client_key)]

@@ -2,24 +2,11 @@
 
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import model_validator
 
-from paceline_dispatcher.settings.headers import NAME
-from paceline_dispatcher.settings.pools import Claim, Hosts, Paths
+from paceline_dispatcher.settings.pools import Claim, HasHeaders, Hosts, Paths
 from paceline_dispatcher.settings.tomlfile import Table, word
 from paceline_planner import InputError, limits
-
-
-def _headers(wanted: dict[str, str]) -> dict[str, str]:
-    for name, value in wanted.items():
-        if not NAME.fullmatch(name):
-            raise InputError(f"{name!r} is not the name of a header")
-        if not value.isprintable():
-            raise InputError(f"the value of {name} cannot have control characters")
-    return wanted
-
-
-HasHeaders = Annotated[dict[str, str], AfterValidator(_headers)]
 
 
 class Priority(Table):
@@ -36,4 +23,4 @@ class Priority(Table):
         return self
 
     def claims(self) -> set[Claim]:
-        return Claim.each(self.hosts, self.paths)
+        return Claim.each(self.hosts, self.paths, self.has_headers)

@@ -4,7 +4,7 @@ This file must not know of gRPC or of sockets.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import NamedTuple
 
@@ -46,13 +46,13 @@ class Picking(NamedTuple):
     calls: set["Call"]  # that Envoy has not closed
 
 
-def _head(first_line: bytes, headers: dict[bytes, bytes]) -> bytes:
+def _head(first_line: bytes, headers: dict[bytes, bytes], names: Iterable[bytes] = _TELLING) -> bytes:
     """As HTTP/1.1, which is what the dispatcher reads."""
-    lines = b"".join(b"%b: %b\r\n" % (name, headers[name]) for name in _TELLING if name in headers)
+    lines = b"".join(b"%b: %b\r\n" % (name, headers[name]) for name in names if name in headers)
     return b"%b\r\nHost: envoy\r\n%b\r\n" % (first_line, lines)
 
 
-def _identifying(headers: dict[bytes, bytes], peer: bytes) -> bytes:
+def _identifying(headers: dict[bytes, bytes], peer: bytes, keys: Iterable[str]) -> bytes:
     """The lines that say whose request it is, as the relay would have written them.
 
     Envoy may have taken `peer` from the list, and what follows it there is then proxies that Envoy trusts.
@@ -64,7 +64,7 @@ def _identifying(headers: dict[bytes, bytes], peer: bytes) -> bytes:
             hops.pop()
     elif peer != _NO_PEER:
         hops.append(peer)
-    return b"%bX-Forwarded-For: %b" % (_head(b"", headers)[:-2], b",".join(hops))
+    return b"%bX-Forwarded-For: %b" % (_head(b"", headers, map(str.encode, keys))[:-2], b",".join(hops))
 
 
 class Call:
@@ -79,7 +79,7 @@ class Call:
         shared = self._shared
         self.life = Lifecycle(self, shared.driver, shared.ledger, shared.classes.other, ORDINARY, self._began_at)
         self._peer = _NO_PEER
-        self.client = self.fingerprint = 0
+        self.fingerprint = 0
         self._headers: dict[bytes, bytes] = {}
         self.request_id = b""
         self._within: frozenset[Backend] | None = None
@@ -143,7 +143,6 @@ class Call:
             self._shared.ledger.rejected(Entry(self._peer, request_id=self.request_id), error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
         check_size(request.length, self._shared.most_body_bytes)
-        self.client = self._shared.site.proxies.client_of(_identifying(headers, self._peer))
         self.fingerprint = hash(tuple(line for line in headers.items() if not line[0].startswith(_ENVOYS_OWN)))
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
@@ -152,6 +151,11 @@ class Call:
             return self._gather()
         self._ask(Asked())
         self._hold()
+
+    @property
+    def client(self) -> str:
+        clients = self._shared.clients
+        return clients.of(_identifying(self._headers, self._peer, clients.headers))
 
     @property
     def level(self) -> Level:

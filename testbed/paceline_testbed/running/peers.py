@@ -120,7 +120,7 @@ def _adaptive_concurrency(servers: Sequence[Server]) -> dict[str, object]:
     return {"name": "adaptive", "typed_config": {"@type": kind, "gradient_controller_config": controller}}
 
 
-def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None, adaptive: bool) -> str:
+def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None, adaptive: bool, http2: bool) -> str:
     def address(number: int) -> dict[str, object]:
         return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": number}}}
 
@@ -152,12 +152,16 @@ def _envoy(port: int, servers: Sequence[Server], checks: bool, log: Path | None,
         "healthy_threshold": 1,
         "tcp_health_check": {},
     }
-    cluster = {
+    cluster: dict[str, object] = {
         "name": "fleet",
         "lb_policy": "LEAST_REQUEST",  # an active_request_bias of 0, 2 or 8 does no better than the default
         "load_assignment": {"cluster_name": "fleet", "endpoints": [{"lb_endpoints": endpoints}]},
         "health_checks": [check] if checks else [],
     }
+    if http2:
+        options = "envoy.extensions.upstreams.http.v3.HttpProtocolOptions"
+        chosen = {"@type": f"type.googleapis.com/{options}", "explicit_http_config": {"http2_protocol_options": {}}}
+        cluster["typed_extension_protocol_options"] = {options: chosen}
     listener = {**address(port), "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]}
     return json.dumps({"static_resources": {"listeners": [listener], "clusters": [cluster]}})
 
@@ -170,12 +174,14 @@ async def start(
     reuse: bool = True,
     log: Path | None = None,
     queue_s: float | None = None,
+    http2: bool = False,
 ) -> tuple[int, int]:
     """Returns the port and the process id. `checks` adds health checks and retries, for fleets that change.
 
     Without `reuse`, HAProxy is set for streams: it opens a connection to a server for each request, and passes each
     piece on at once. `log` is a file for the access log. With `queue_s`, a told HAProxy is set for an overload:
     it keeps to the knees, refuses a request that has waited so long, and drops one whose client has left.
+    With `http2`, Envoy speaks that to the servers.
     """
     port = free_port()
     if peer == "traefik":
@@ -193,7 +199,7 @@ async def start(
         untold = [Server(server.port) for server in servers]
         command = nginx_command(processes, _nginx(port, untold, log, "least_time last_byte inflight"), peer)
     elif peer in ("envoy", ADAPTIVE):
-        config = processes.file(_envoy(port, servers, checks, log, adaptive=peer == ADAPTIVE), ".json")
+        config = processes.file(_envoy(port, servers, checks, log, peer == ADAPTIVE, http2), ".json")
         command = [binary(peer), "-c", config, "--concurrency", 1, "--disable-hot-restart", "-l", "error"]
         command += ["--file-flush-interval-msec", 200] if log else []
     else:

@@ -1,6 +1,6 @@
 // Reads /status once a second, and draws it.
 
-import { drawBackends, drawClasses, drawEvents, drawIncidents, drawLevels, drawModels, drawPeers, drawPlan, drawPools, opened } from "./details.js";
+import { drawBackends, drawCanaries, drawClasses, drawClients, drawEvents, drawIncidents, drawLevels, drawModels, drawPeers, drawPlan, drawPools, opened } from "./details.js";
 import { byId, element, show } from "./drawing.js";
 import { banner, drawErrors, drawProblems, drawTiles, drawTrend, ofAll } from "./glance.js";
 import { since } from "./words.js";
@@ -29,7 +29,7 @@ function draw() {
     drawIncidents(ofAll(latest, "incidents"), latest.now);
     drawEvents(ofAll(latest, "events"));
     drawPools(pools, pool, latest.unmatched);
-    for (const part of [drawTiles, drawErrors, drawTrend, drawBackends, drawPeers, drawLevels, drawModels, drawClasses, drawPlan]) part(pool);
+    for (const part of [drawTiles, drawErrors, drawTrend, drawBackends, drawCanaries, drawPeers, drawLevels, drawClients, drawModels, drawClasses, drawPlan]) part(pool);
     show("version", `Paceline ${latest.version}`);
   }
   if (silent) banner("emergency", "Paceline does not answer", `${since(heardAt / 1000, Date.now() / 1000)} · the figures below are old`);

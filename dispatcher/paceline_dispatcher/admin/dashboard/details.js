@@ -45,10 +45,12 @@ export function drawPools(pools, chosen, unmatched) {
   show("unmatched", unmatched?.requests ? `Unmatched: ${counted(unmatched.requests, "request")} reached no pool, ${short(unmatched.recent_requests)} of them lately.` : "");
 }
 
+const exactly = (share) => `${short(100 * share)}%`;
+
 function state(b) {
   if (b.draining) return "draining";
   if (!b.healthy || b.suspect) return [marked(b.healthy ? "may be broken" : "out of service", true), small(b.problem)];
-  return element("span", { class: "good" }, b.backup ? "backup" : "in service");
+  return element("span", { class: "good" }, b.backup ? "backup" : b.traffic != null ? `canary, ${exactly(b.traffic)}` : "in service");
 }
 
 function learned(b, value, range) {
@@ -73,6 +75,29 @@ export function drawBackends({ backends, capacity_if_alone }) {
     "Capacity a second": (b) => learned(b, b.capacity_per_s, b.capacity_range_per_s),
   });
   byId("if-alone").hidden = !capacity_if_alone;
+}
+
+export function drawCanaries({ canaries }) {
+  const total = canaries.reduce((sum, side) => sum + side.requests, 0);
+  byId("canaries-section").hidden = !canaries.length;
+  table("canaries", canaries, (side) => `${side.name} ${side.address}`, {
+    "Backend": (side) => side.name ?? side.address ?? "All the others",
+    "Share": (side) => [percent(side.requests / total), small(side.traffic != null && `set to ${exactly(side.traffic)}`)],
+    "Requests": (side) => short(side.requests),
+    "Failed": (side) => marked(percent(side.failures / side.requests), side.failures),
+    "Mean response time": (side) => time(side.mean_s),
+    "Median": (side) => time(side.p50_s),
+    "99th percentile": (side) => time(side.p99_s),
+  });
+}
+
+export function drawClients({ heaviest_clients }) {
+  byId("clients-section").hidden = !heaviest_clients.length;
+  table("clients", heaviest_clients, (each) => each.client, {
+    "Client": (each) => each.client,
+    "Share of the backends' time": (each) => percent(each.share),
+    "Requests a second": (each) => short(+each.requests_per_s.toPrecision(2)),
+  });
 }
 
 export function drawPeers({ sharing, peers }) {

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
-from paceline_dispatcher.routing.choosing import filters, scores
+from paceline_dispatcher.routing.choosing import canaries, filters, scores
 from paceline_dispatcher.routing.choosing.exploration import Exploration
 from paceline_dispatcher.routing.choosing.part import Part
 from paceline_dispatcher.routing.fleet.backend import Backend
@@ -55,6 +55,7 @@ class Chooser:
         self.load = 0.0  # of the fleet, or 0 while that is not known
         self.holding = False  # whether the policy keeps requests waiting of its own accord
         self.limiting = False  # whether the backends' limits are kept
+        self._clock = sender.clock
         self._plan = plan
         self._started = cache(lambda rule: rule.start(sender))  # a user's policy keeps its state from plan to plan
         self._rule: Policy = self._started(plan.rule)
@@ -71,6 +72,9 @@ class Chooser:
         self.pool.dissolve()
         self.pool = Pool(backends, filters.narrow(ORDINARY, self._backends), plan, slowdown)
         return self.pool
+
+    def draw_canary(self, lot: float) -> Backend | None:
+        return canaries.draw(self.pool.canaries, lot, self.ejection, self._clock())
 
     def within(self, need: Need) -> Pool | Part:
         """The backends that pass the filters."""

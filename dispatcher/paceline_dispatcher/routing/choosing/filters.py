@@ -26,6 +26,14 @@ def not_draining(need: Need, backends: list[Backend]) -> list[Backend]:
     return [b for b in backends if not b.settings.draining or (b is need.home and b.healthy)]
 
 
+def canary(need: Need, backends: list[Backend]) -> list[Backend]:
+    """A canary has its sessions and the jobs that were drawn for it, and others only if no backend else is left."""
+    if need.canary and need.canary.healthy and need.canary in backends:
+        return [need.canary]
+    regular = [b for b in backends if b.settings.traffic is None or b is need.home]
+    return regular if any(b.expected for b in regular) else backends
+
+
 def backups_last(need: Need, backends: list[Backend]) -> list[Backend]:
     regular = [b for b in backends if not b.settings.backup]
     return regular if any(b.expected for b in regular) else backends
@@ -35,7 +43,7 @@ def session(need: Need, backends: list[Backend]) -> list[Backend]:
     return [need.home] if need.home and need.home.expected and need.home in backends else backends
 
 
-FILTERS: list[Filter] = [named, untried, not_draining, backups_last, session]
+FILTERS: list[Filter] = [named, untried, not_draining, canary, backups_last, session]
 
 
 def narrow(need: Need, backends: list[Backend]) -> list[Backend]:

@@ -70,10 +70,15 @@ class Sessions:
     def by_key(self, key: int) -> Backend | None:
         if home := self.by_token(self.remembered.get(key, 0)):
             self.remembered.move_to_end(key)
-        elif members := self._candidates(key):
+        elif members := self._drawn(key) or self._candidates(key):
             home = self._place(key, members)
             self.remember(key, self.token(home))
         return home
+
+    def _drawn(self, key: int) -> list[Backend]:
+        """The canary that the key falls to, if any. Dispatchers agree on that too."""
+        canary = self._chooser.draw_canary(math.exp(-_lot(key, 0)))
+        return [canary] if canary else []
 
     def _candidates(self, key: int) -> list[Backend]:
         """The members in the key's stretch of the ring. A backend that joins or leaves hardly moves that stretch."""

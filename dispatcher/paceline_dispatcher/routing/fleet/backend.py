@@ -60,6 +60,7 @@ class Settings:
     models: tuple[str, ...] = ()
     backup: bool = False
     http2: bool = False
+    traffic: float | None = None  # a canary's share of new requests and sessions
 
 
 class State(Enum):
@@ -284,8 +285,12 @@ class Backend:
 
     @property
     def on_duty(self) -> bool:
-        """Whether the backend is meant to get new requests, healthy or not. A backup is only while it is in use."""
-        return not self.settings.draining and (not self.settings.backup or self.place.tier is not None)
+        """Whether the backend is meant to get new requests, healthy or not.
+
+        A backup or a canary is only while it stands in for the others.
+        """
+        is_apart = self.settings.backup or self.settings.traffic is not None
+        return not self.settings.draining and (not is_apart or self.place.tier is not None)
 
     @property
     def problem(self) -> str:

@@ -58,6 +58,7 @@ class Pool:
         for backend in backends:
             _place(backend, plan, slowdown, self.usual_s)
         self.watched = [b for b in backends if not b.settings.draining]  # their health and load are kept up to date
+        self.canaries = [b for b in self.watched if b.settings.traffic]
         self.wanted = wanted
         self.allows: Callable[[Backend], bool] = frozenset(wanted).__contains__
         healthy = [b for b in wanted if b.healthy]
