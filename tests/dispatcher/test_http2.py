@@ -163,6 +163,16 @@ async def test_streams_share_the_queue_the_log_and_their_sessions(rig, tmp_path)
     ]
 
 
+async def test_a_stream_is_routed_by_its_model(rig):
+    origins = {name: await rig.origin(CHUNKED + b"1\r\n%b\r\n0\r\n\r\n" % name.encode()) for name in "ab"}
+    await rig.dispatcher(backends=[{"url": each.url, "models": [name]} for name, each in origins.items()], api="openai")
+    client = await connect(rig)
+    chat = head("POST", "/v1/chat/completions", ("content-type", "application/json"))
+    assert [(await client.ask(chat, b'{"model": "%b"}' % name)).body for name in (b"b", b"a")] == [b"b", b"a"]
+    assert (await client.ask(chat, b'{"model": "c"}')).status == 404
+    assert [each["id"] for each in json.loads((await client.ask(head("GET", "/v1/models"))).body)["data"]] == ["a", "b"]
+
+
 async def test_a_lost_connection_sends_none_of_its_waiting_streams_to_a_backend(rig):
     gate = Gate()
     origin, client = await to_http1(rig, gate, slots=1)

@@ -214,9 +214,8 @@ class Config(BackendsSettings):
             names.add(pool.name)
             for claim in sorted(pool.claims()):
                 if found.setdefault(claim, pool.name) != pool.name:
-                    raise InputError(
-                        f"the pools {found[claim]} and {pool.name} both take {claim}; change hosts, paths or has_headers"
-                    )
+                    advice = "change hosts, paths or has_headers"
+                    raise InputError(f"the pools {found[claim]} and {pool.name} both take {claim}; {advice}")
             limits.at_most("pairs of a host and a path", len(found), limits.CLAIMS)
         return found
 
