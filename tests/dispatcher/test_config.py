@@ -75,7 +75,7 @@ def test_flags_override_the_file(load):
 
 def test_the_reference_has_a_valid_example_and_every_key(load):
     assert load(example("docs/configuration.md", "[[backends]]")).backends
-    documented = set(re.findall(r"`([a-z_]+)`", (ROOT / "docs/configuration.md").read_text()))
+    documented = set(re.findall(r"`([a-z_0-9]+)`", (ROOT / "docs/configuration.md").read_text()))
     tables = (
         config.Config,
         config.PoolConfig,
