@@ -45,7 +45,9 @@ services:
 
   prometheus:
     image: prom/prometheus:v2.53.0
-    volumes: ["./deploy/prometheus:/etc/prometheus:ro"]
+    volumes:
+      - ./deploy/prometheus/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./deploy/helm/paceline/alerts.yml:/etc/prometheus/alerts.yml:ro
     ports: ["127.0.0.1:9090:9090"]
 
   grafana:

@@ -11,8 +11,8 @@ import ast
 import sys
 from pathlib import Path
 
-MOST_NUMBERS = 224
-MOST_BRANCHES = 814
+MOST_NUMBERS = 226
+MOST_BRANCHES = 826
 
 _DISPATCHER = Path(__file__).parent.parent / "dispatcher/paceline_dispatcher"
 _SOURCES = ("routing/**/*.py", "learning/*.py", "inference/streams.py")

@@ -1,4 +1,4 @@
-# The picker finds the pool's pods by DNS, so this Service has the selector and the port of the InferencePool.
+# The picker follows this Service's pods, so it has the selector and the port of the InferencePool.
 apiVersion: v1
 kind: Service
 metadata: {name: model-servers}
@@ -16,7 +16,7 @@ data:
     api = "openai"
 
     [[backends]]
-    url = "model-servers:8000"
+    url = "k8s://model-servers:8000"
 
     [tls]
     certificate = "/etc/picker-tls/tls.crt"
@@ -32,7 +32,7 @@ spec:
     metadata: {labels: {app: picker}}
     spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001}
-      automountServiceAccountToken: false
+      serviceAccountName: picker
       terminationGracePeriodSeconds: 40
       containers:
         - name: picker

@@ -5,4 +5,4 @@ rule_files: [/etc/prometheus/alerts*.yml]
 scrape_configs:
   - job_name: paceline
     dns_sd_configs:
-      - {names: [dispatcher-admin], type: A, port: 8081}
+      - {names: [paceline-admin], type: A, port: 8081}

@@ -1,9 +1,10 @@
 """Routing with everything that keeps it informed, but no relay: the dispatcher and the Python clients share this."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from time import monotonic
+from time import monotonic, thread_time
 
 from paceline_dispatcher.http.connections import Connections
 from paceline_dispatcher.http.outbox import Outbox
@@ -15,24 +16,28 @@ from paceline_dispatcher.routing.health.ejection import await_check
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching.checks import HealthChecks
-from paceline_dispatcher.watching.discovery import Discovery
+from paceline_dispatcher.watching.discovery import Discovery, Found
 from paceline_dispatcher.watching.probes import Probes
 
 _FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first requests have something to go by
+# Taking on a change costs time for every backend. So in a large fleet, changes are gathered for up to this long, to
+# keep that to this share of a core.
+_LONGEST_PAUSE_S, _ARRANGING_SHARE = 0.7, 0.01
 
 
-def _settings(entry: BackendConfig, config: Config) -> Settings:
+def _settings(found: Found, entry: BackendConfig, config: Config) -> Settings:
     headers = tuple((name, value.get_secret_value()) for name, value in entry.headers.items())
     return Settings(
         label=entry.label,
-        name=entry.name,
+        name=found.endpoint.pod or entry.name,
         slots=entry.slots or config.slots,
         draining=entry.drain,
         headers=headers,
         models=entry.models,
         backup=entry.backup,
-        http2=entry.speaks_http2,
+        http2=entry.speaks_http2 or (found.http2 and entry.http2 is None),
         traffic=entry.traffic,
+        kinds=found.kinds,
     )
 
 
@@ -80,6 +85,8 @@ class Balancer(Driver):
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.discovery.keep_only(set())
+        self.live.board.whole.tell(self.discovery, None)
         self._probes.close()
         self.connections.close()
 
@@ -90,15 +97,15 @@ class Balancer(Driver):
                 self.changes.forget_agreed(config)
             settings = self.changes.applied(config) if config else self.config
             working = {b.endpoint.url for b in self.router.backends if b.healthy}
-            found = await asyncio.gather(
-                *(self.discovery.endpoints(b.url, b.url in working) for b in settings.backends)
-            )
+            found = await asyncio.gather(*(self.discovery.find(b.url, b.url in working) for b in settings.backends))
+            await self.discovery.keep_only({backend.url for backend in settings.backends})
+            self.live.board.whole.tell(self.discovery, self.discovery.problem)
             self.resolved = all(each or b.drain for b, each in zip(settings.backends, found, strict=True))
             wanted = {
-                endpoint: self.changes.at(endpoint.address, _divided(entry, len(endpoints)))
-                for entry, endpoints in zip(settings.backends, found, strict=True)
-                for endpoint in endpoints
-                if endpoint.address not in self.changes.removed
+                one.endpoint: _settings(one, self.changes.at(one.endpoint.handle, _divided(entry, len(each))), settings)
+                for entry, each in zip(settings.backends, found, strict=True)
+                for one in each
+                if one.endpoint.handle not in self.changes.removed
             }
             if config:
                 self.given = config
@@ -115,17 +122,17 @@ class Balancer(Driver):
         self._checks.config = config
         self.connections.configure(config)
 
-    def _backends(self, wanted: dict[Endpoint, BackendConfig]) -> dict[Backend, Settings]:
+    def _backends(self, wanted: dict[Endpoint, Settings]) -> dict[Backend, Settings]:
         known = {backend.endpoint: backend for backend in self.router.backends}
         backends = {}
-        for endpoint, entry in wanted.items():
+        for endpoint, settings in wanted.items():
             backend = known.pop(endpoint, None)
-            returning = backend is not None and backend.settings.draining and not entry.drain
+            returning = backend is not None and backend.settings.draining and not settings.draining
             if backend is None or returning:
                 backend = backend or Backend(endpoint)
-                if self.config.health.asks and not entry.drain:
+                if self.config.health.asks and not (settings.draining or endpoint.in_kubernetes):  # a pod is ready
                     await_check(backend)
-            backends[backend] = _settings(entry, self.config)
+            backends[backend] = settings
         # A removed backend stays listed until its last request ends, in case it is added back.
         return backends | {
             b: replace(b.settings, draining=True, traffic=None) for b in known.values() if b.load.own or b.load.lasting
@@ -133,8 +140,12 @@ class Balancer(Driver):
 
     async def _rediscover(self) -> None:
         while True:
-            await asyncio.sleep(self.config.health.resolve_interval)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.discovery.changed.wait(), self.config.health.resolve_interval)
+            self.discovery.changed.clear()
+            began_s = thread_time()
             await self.configure()
+            await asyncio.sleep(min((thread_time() - began_s) / _ARRANGING_SHARE, _LONGEST_PAUSE_S))
 
     def gather(self, backends: list[Backend], then: Callable[[], None]) -> None:
         self._probes.gather(backends, then)

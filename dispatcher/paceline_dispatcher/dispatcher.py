@@ -19,7 +19,8 @@ from paceline_dispatcher.settings.addresses import Address, Listener, leads_to
 from paceline_dispatcher.settings.config import Config
 from paceline_dispatcher.settings.pools import Claim
 from paceline_dispatcher.settings.store import StoreUrl
-from paceline_dispatcher.succession import Memory, earlier_names, inherited
+from paceline_dispatcher.succession import Memory, earlier_names, inherited, urls_of
+from paceline_dispatcher.watching.discovery import verify
 from paceline_planner import InputError
 
 if TYPE_CHECKING:  # it needs an extra
@@ -85,7 +86,13 @@ class Dispatcher:
         self.pools = {name: self._pool(name, each) for name, each in config.by_pool().items()}
         self._retiring: dict[asyncio.Task[None], RunningPool] = {}
         self.relay = front(self)
-        self.admin_server = Admin(self.reported, lambda: self.site.draining, self.site.listeners)
+        self.admin_server = Admin(self.reported, self._why_unready, self.site.listeners)
+
+    def _why_unready(self) -> str:
+        if self.site.draining:
+            return "draining"
+        is_blind = any(pool.balancer.discovery.awaits_a_list for pool in self.pools.values())
+        return "the pods have yet to be listed" if is_blind else ""
 
     def _pool(self, name: str, config: Config) -> RunningPool:
         return RunningPool(name, config, self.site, self._helpers, self._sharing.link if self._sharing else None)
@@ -107,6 +114,9 @@ class Dispatcher:
         ]
 
     async def __aenter__(self) -> Self:
+        # In an upgrade the old process has a list of the pods, which is better than none.
+        urls = (url for pool in self.config.by_pool().values() for url in urls_of(pool))
+        await verify(urls, patient=self.site.before_accepting is None)
         async with contextlib.AsyncExitStack() as stack:
             self.site.configure(self.config)
             stack.callback(self.site.close, wait_s=2.0)
@@ -160,6 +170,8 @@ class Dispatcher:
                     "changing listen, admin, api, control, state or share, or turning TLS on or off, "
                     "needs a restart or paceline ctl upgrade"
                 )
+            followed = {name: urls_of(pool.balancer.given) for name, pool in staying.items()}
+            await verify(url for name, each in wanted.items() for url in urls_of(each) - followed.get(name, set()))
             new = {name: self._pool(name, each) for name, each in wanted.items() if name not in staying}
             self.site.configure(config)
             self.relay.configure(config)

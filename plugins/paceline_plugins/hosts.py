@@ -10,6 +10,7 @@ from paceline_planner import InputError
 
 # What a backend's URL can have, named like keys.
 _SOCKET, _PREFIX, _H2C = "a unix socket", "a path prefix in a backend's URL", "a URL with h2c://"
+_K8S = "a URL with k8s://"
 _LISTENERS = "more than one address in listen"
 _OWN_WAY = {
     "pools": "decides which requests go to which service",
@@ -43,6 +44,7 @@ _PICKER = _keys(
     "api models priorities access_log state share tls.certificate tls.key limits.header_bytes limits.header_count "
     "limits.body_bytes limits.retries health.grpc http2 client_key",
     _H2C,
+    _K8S,
 )
 
 HAPROXY = Host("HAProxy", _ANY | _CHECKING | _PROXY)
@@ -63,6 +65,8 @@ def _given(config: Config) -> Iterator[str]:
     if len(config.listen) > 1:
         yield _LISTENERS
     for backend in config.backends:
+        if backend.url.startswith("k8s:"):
+            yield _K8S
         if backend.url.startswith("h2c:"):
             yield _H2C
         if backend.url.startswith("unix:"):

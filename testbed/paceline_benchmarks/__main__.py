@@ -25,6 +25,7 @@ _MODULES = {
     "replay": ("replay_accuracy",),
     "throughput": ("throughput", "haproxy_plugin", "envoy_picker"),
     "calls": ("grpc_latency", "grpc_cost"),
+    "pods": ("pod_changes", "rolling_deploy"),
     "resources": ("memory",),
 }
 

@@ -55,6 +55,7 @@ TROUBLES = {
     "or may have more room": ({"paceline_load_ratio": "0.5x29 0.95x30", "paceline_capacity_at_least": "1x60"}, ""),
     "a reload has failed": ({"paceline_reload_failed": UP}, "ReloadFailed"),
     "the store is lost": ({"paceline_store_up": DOWN}, "StoreLost"),
+    "pods cannot be followed": ({problem("discovery"): UP}, "PodsNotFollowed"),
     "the prediction is off": ({"paceline_prediction_error_ratio": UP}, "PredictionDrifting"),
     "nothing": ({}, ""),
 }

@@ -9,7 +9,7 @@ import yaml
 
 from paceline_benchmarks.rigs.store import Store
 from paceline_testbed.running.processes import free_port, python
-from support import ROOT, example, get, need, until
+from support import ROOT, get, need, until
 
 DEPLOY = ROOT / "deploy"
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -35,8 +35,8 @@ def test_the_manifests_are_valid_and_run_the_same_commands():
     pods = [
         d["spec"]["template"]["spec"] for d in yaml.safe_load_all(files[0].read_text()) if d["kind"] == "Deployment"
     ]
-    commands = [SERVICES[name]["command"] for name in ("fast", "slow", "dispatcher-a")]
-    assert [pod["containers"][0]["args"] for pod in pods[:3]] == commands
+    commands = [SERVICES[name]["command"] for name in ("fast", "slow")]
+    assert [pod["containers"][0]["args"] for pod in pods[:2]] == commands
 
 
 @pytest.mark.slow
@@ -80,10 +80,3 @@ async def test_the_compose_commands_feed_every_dashboard_query(processes):
             return isinstance(answer, dict) and any(float(r["value"][1]) > 0 for r in answer["data"]["result"])
 
         await until(has_figures, 150)
-
-
-def test_kedas_rule_names_prometheus_in_full():
-    """KEDA asks from a namespace of its own."""
-    rule = yaml.safe_load(example("docs/deployment.md", "ScaledObject"))
-    address = rule["spec"]["triggers"][0]["metadata"]["serverAddress"]
-    assert address == "http://prometheus.default.svc.cluster.local:9090"

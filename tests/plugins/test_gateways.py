@@ -255,7 +255,7 @@ async def test_the_gateway_manifests_are_valid_agree_and_start_a_picker_that_spe
 
     server = await Server("AAA", "a").start(rig)
     on_this_machine = {
-        f"{pods['metadata']['name']}:{spec['targetPorts'][0]['number']}": address(server),
+        f"k8s://{pods['metadata']['name']}:{spec['targetPorts'][0]['number']}": address(server),
         "/etc/picker-tls/tls.crt": certificates[0].certificate,
         "/etc/picker-tls/tls.key": certificates[0].key,
         f"0.0.0.0:{port}": 0,

@@ -140,6 +140,7 @@ class Dispatcher(Driver, Balancer):
     """`plan` stands for the solver's choice, and may be changed. While it is None, the solver gives the safe plan."""
 
     level_of = staticmethod(lambda request: Level.NORMAL)
+    kinds = staticmethod(lambda server: ())
 
     def __init__(self, servers, seed, plan=None, clock=None, **settings):
         Driver.__init__(self, tomlfile.validate(Config, settings), clock or asyncio.get_running_loop().time)
@@ -176,7 +177,10 @@ class Dispatcher(Driver, Balancer):
         self._drained.update(drained)
         self.watcher.slots = slots
         self.take_settings(self.config)
-        settings = {b: Settings(slots=slots, draining=server in self._drained) for b, server in self.servers.items()}
+        settings = {
+            backend: Settings(slots=slots, draining=server in self._drained, kinds=self.kinds(server))
+            for backend, server in self.servers.items()
+        }
         self.live.decider.take_backends(settings)
 
     def _changed(self, backend):

@@ -32,11 +32,11 @@ class Admin:
     def __init__(
         self,
         pools: Callable[[], Sequence[Reported]],
-        draining: Callable[[], bool] = lambda: False,
+        why_unready: Callable[[], str] = str,
         listeners: Listeners | None = None,
     ) -> None:
         self._pools = pools
-        self._draining = draining
+        self._why_unready = why_unready
         self._listeners = listeners or Listeners()
         self._registry = CollectorRegistry(auto_describe=False)
         self._registry.register(Metrics(pools))
@@ -63,7 +63,8 @@ class Admin:
         return web.Response(text=text, content_type=kind, headers=_HEADERS)
 
     async def _healthz(self, request: web.Request) -> web.Response:
-        return web.Response(status=503, text="draining\n") if self._draining() else web.Response(text="ok\n")
+        reason = self._why_unready()
+        return web.Response(status=503 if reason else 200, text=f"{reason or 'ok'}\n")
 
     async def _readyz(self, request: web.Request) -> web.Response:
         """Whether some pool has a backend in service, or with `?pool=` that one."""

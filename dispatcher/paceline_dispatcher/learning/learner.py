@@ -122,6 +122,9 @@ class Learner:
         if with_news:
             self._by_counters = any(each.counted[1] for each in with_news)
         budget = max(MEASURED_REQUESTS, _BUDGET // max(1, len(with_news)))
+        for evidence in with_news:
+            if evidence.first_guess and not self._records[evidence.key].belief:
+                self._records[evidence.key].restore(evidence.first_guess, self._noise)
         for evidence in batch.evidence:
             record = self._records[evidence.key]
             self._sizes += record.hear(evidence, budget, self._noise, self._costs, batch.delay_s, self._typical)

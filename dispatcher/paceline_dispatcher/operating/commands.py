@@ -15,10 +15,11 @@ from paceline_dispatcher.pools import RunningPool
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.fleet.load import ENDED
 from paceline_dispatcher.settings import tomlfile
-from paceline_dispatcher.settings.addresses import parse_url
+from paceline_dispatcher.settings.addresses import parse_url, service_in
 from paceline_dispatcher.settings.config import BackendConfig
 from paceline_dispatcher.settings.tomlfile import Table, Timeout
 from paceline_dispatcher.settings.traffic import Traffic, shown
+from paceline_dispatcher.watching.discovery import verify
 from paceline_planner import InputError
 from paceline_planner.errors import counted, one_of, suggest
 
@@ -53,13 +54,13 @@ def _as_url(word: str) -> str | None:
 
 
 def _find(pool: RunningPool, word: str) -> list[Found]:
-    """An entry of the configuration by its name or URL, or else one address behind it."""
+    """An entry of the configuration by its name or URL, or else one address or pod behind it."""
     listed, url = pool.balancer.listed, _as_url(word)
     urls = [entry.url for entry in pool.balancer.config.backends if word == entry.name or url == entry.url]
     if urls:
         return [Found(pool, each, [b for b in listed if b.endpoint.url == each]) for each in urls]
-    at_address = [backend for backend in listed if backend.endpoint.address == word]
-    return [Found(pool, word, at_address)] if at_address else []
+    at_address = [backend for backend in listed if word in (backend.endpoint.address, backend.endpoint.handle)]
+    return [Found(pool, at_address[0].endpoint.handle, at_address)] if at_address else []
 
 
 def _shown(found: Found) -> list[Json]:
@@ -144,7 +145,7 @@ class Commands:
         found = self._existing(asked)
         for pool, name, backends in found:
             for backend in backends:
-                pool.balancer.changes.draining.pop(backend.endpoint.address, None)
+                pool.balancer.changes.draining.pop(backend.endpoint.handle, None)
             pool.balancer.changes.draining[name] = asked.command == "drain"
         return await self._apply(found)
 
@@ -153,7 +154,7 @@ class Commands:
         changed = {pool: pool.balancer.changes.model_copy(deep=True) for pool, *_ in found}
         for pool, name, backends in found:
             for backend in backends:
-                changed[pool].traffic.pop(backend.endpoint.address, None)
+                changed[pool].traffic.pop(backend.endpoint.handle, None)
             changed[pool].traffic[name] = asked.traffic
         for pool, changes in changed.items():
             changes.applied(pool.balancer.given).check_backends()
@@ -197,7 +198,8 @@ class Commands:
         if any(entry.name and entry.name == listed.name for listed in balancer.config.backends):
             raise InputError(f"the pool {pool.name} has a backend named {entry.name!r} already")
         balancer.config.model_copy(update={"backends": (*balancer.config.backends, entry)}).check_backends()
-        if not await balancer.discovery.endpoints(entry.url):
+        await verify([entry.url])
+        if not (service_in(entry.url) or await balancer.discovery.endpoints(entry.url)):
             raise InputError(f"{asked.backend} has no address")
         balancer.changes.removed.discard(entry.url)
         balancer.changes.added[entry.url] = entry

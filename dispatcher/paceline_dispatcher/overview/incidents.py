@@ -10,6 +10,7 @@ _MOST_PATHS = 20
 # Among problems that are equally urgent, the earlier kind is the headline. A cause comes before its effects.
 KINDS = (
     "draining",
+    "discovery",
     "no_backend",
     "errors",
     "overload",

@@ -172,6 +172,11 @@ def store_lost(reason: str) -> Problem:
     return Problem("store_lost", False, "The store is lost", detail, "The store works again")
 
 
+def pods_not_followed(service: str, reason: str) -> Problem:
+    detail = f"Requests go to the pods that were last seen, and changes are missed. The cause: {reason}."
+    return Problem("discovery", False, f"The pods of {service} cannot be followed", detail, "Pods are followed again")
+
+
 DRAINING = Problem(
     "draining", True, "This dispatcher is stopping", "It finishes its requests, and takes no new ones.", ""
 )

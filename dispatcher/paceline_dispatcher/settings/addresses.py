@@ -8,6 +8,8 @@ from paceline_planner import InputError, limits
 
 _HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:.]+(%\w+)?")
 _PREFIX = re.compile(r"(/(?!\.\.?(/|$))[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
+_LABEL = r"([a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?)"
+_SERVICE = re.compile(rf"k8s://{_LABEL}(?:\.{_LABEL}(?:\.svc(?:\.cluster\.local)?)?)?:{_LABEL}(/.*)?", re.I | re.A)
 SOCKET_PATH_BYTES = 107  # Linux's limit
 
 
@@ -56,13 +58,44 @@ def parse_listeners(value: object) -> tuple[Listener, ...]:
     return tuple(found)
 
 
+class ServiceName(NamedTuple):
+    """What a `k8s://` URL names."""
+
+    service: str
+    namespace: str  # empty for the dispatcher's own
+    port: str  # a name or a number
+    prefix: str
+
+    def __str__(self) -> str:
+        return f"{self.service}.{self.namespace}".rstrip(".")
+
+
+def service_in(url: str) -> ServiceName | None:
+    found = _SERVICE.fullmatch(url)
+    return ServiceName(found[1].lower(), (found[2] or "").lower(), found[3].lower(), found[4] or "") if found else None
+
+
+def _service_url(text: str) -> str:
+    name = service_in(text)
+    if name is None or (name.port.isdecimal() and not 0 < int(name.port) < 65536):
+        raise InputError(f"{text!r} does not name a Service and its port; write it like k8s://web.default:http")
+    port = int(name.port) if name.port.isdecimal() else name.port
+    return f"k8s://{name}:{port}{_prefix(text, name.prefix)}"
+
+
+def _prefix(url: str, path: str) -> str:
+    if not _PREFIX.fullmatch(prefix := path.rstrip("/")):
+        raise InputError(f"the path of {url!r} must be plain, like /api/v2; percent-encode other characters")
+    return prefix
+
+
 def is_unix(url: str) -> bool:
     return bool(re.match(r"\s*unix:(?!\d+(/|$))", url, re.I))  # unix:80 is a host and port
 
 
 def leads_to(url: str, listener: Address) -> bool:
     """Whether a canonical URL names that listener of this machine's, as far as can be told without a lookup."""
-    if is_unix(url):
+    if is_unix(url) or service_in(url):
         return False
     parts = urlsplit(url)
     loopback = {"0.0.0.0": "127.0.0.1", "::": "::1", "localhost": "127.0.0.1"}
@@ -86,6 +119,8 @@ def parse_url(value: str) -> str:
         return _unix_url(text)
     if re.match(r"(\w+://)?[^/]*@", text) or "?" in text:  # not repeated, as it may hold a secret
         raise InputError("a backend's URL cannot have credentials or a query; put a key in that backend's headers")
+    if text.lower().startswith("k8s://"):
+        return _service_url(text)
     try:
         parts = urlsplit(text if "://" in text else f"http://{text}")
         host, port = parts.hostname or "", parts.port
@@ -97,8 +132,6 @@ def parse_url(value: str) -> str:
     if host.isdecimal() and port is None:  # the resolver would take 9001 for 0.0.35.41
         raise InputError(f"{value!r} is a port without a host; write it like 127.0.0.1:{host}")
     if parts.scheme not in ("http", "https", "h2c"):
-        raise InputError(f"{value!r} must start with http://, https://, h2c:// or unix:")
-    prefix = parts.path.rstrip("/")
-    if not _PREFIX.fullmatch(prefix):
-        raise InputError(f"the path of {value!r} must be plain, like /api/v2; percent-encode other characters")
+        raise InputError(f"{value!r} must start with http://, https://, h2c://, k8s:// or unix:")
+    prefix = _prefix(value, parts.path)
     return f"{parts.scheme}://{Address(host, port or (443 if parts.scheme == 'https' else 80))}{prefix}"

@@ -53,6 +53,8 @@ class HealthChecks:
             return False
         if not backend.healthy or health.failed_checks or backend.silence.overdue:
             return now > checked_at + min(settings.interval, _AGAIN_S)
+        if backend.endpoint.in_kubernetes and not settings.asks:  # the kubelet checks it
+            return False
         # A served request proves more than a connection does. A health path may know more than either.
         return now > max(checked_at, 0.0 if settings.asks else health.succeeded_at) + settings.interval
 

@@ -1,12 +1,22 @@
 """From configured URLs to the addresses behind them."""
 
 import asyncio
+import importlib
 import ipaddress
 import logging
 import socket
+from collections.abc import Callable, Iterable, Set
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlsplit
 
+from paceline_dispatcher.overview import problems
+from paceline_dispatcher.overview.incidents import Problem
 from paceline_dispatcher.routing.fleet.backend import Endpoint
+from paceline_dispatcher.settings.addresses import ServiceName, service_in
+from paceline_planner import InputError
+
+if TYPE_CHECKING:  # it takes time and memory to load
+    from paceline_dispatcher.watching.kubernetes.service import Service
 
 log = logging.getLogger("paceline")
 
@@ -23,13 +33,74 @@ async def _accepts(host: str, port: int) -> bool:
     return True
 
 
+class Found(NamedTuple):
+    """One address, and what its source says of it."""
+
+    endpoint: Endpoint
+    kinds: tuple[str, ...] = ()
+    http2: bool = False
+
+
+async def _follow(name: ServiceName, changed: Callable[[], None]) -> "Service":
+    await asyncio.to_thread(importlib.import_module, "paceline_dispatcher.watching.kubernetes.service")
+    from paceline_dispatcher.watching.kubernetes.service import Service
+
+    return Service(name, changed)
+
+
+async def verify(urls: Iterable[str], patient: bool = False) -> None:
+    """Raises InputError for a Service that cannot be followed. If `patient`, the API server may be down for now."""
+    for name in filter(None, map(service_in, dict.fromkeys(urls))):
+        service = await _follow(name, lambda: None)
+        try:
+            await service.tried.wait()
+        finally:
+            await asyncio.wait([service.stop()])
+        if service.error and not (patient and isinstance(service.error, ConnectionError)):
+            raise InputError(str(service.error))
+
+
 class Discovery:
     def __init__(self) -> None:
+        self.changed = asyncio.Event()  # a Service has news
+        self._services: dict[str, Service] = {}
         self._hosts: dict[str, list[str]] = {}
         self._failing: set[str] = set()
 
-    async def endpoints(self, url: str, working: bool = False) -> list[Endpoint]:
+    async def find(self, url: str, working: bool = False) -> list[Found]:
         """`working` says that the addresses last returned for this URL are in use and healthy."""
+        if name := service_in(url):
+            return await self._pods(url, name)
+        return list(map(Found, await self.endpoints(url, working)))
+
+    async def _pods(self, url: str, name: ServiceName) -> list[Found]:
+        if url not in self._services:
+            self._services[url] = await _follow(name, self.changed.set)
+        service = self._services[url]
+        await service.tried.wait()
+        found = []
+        for pod in service.pods():
+            machines = {"node": pod.node, "type": service.nodes.types.get(pod.node)}
+            kinds = tuple(f"{url} {what} {which}" for what, which in machines.items() if which)
+            found.append(Found(Endpoint(url, pod.host, pod.port, prefix=name.prefix, pod=pod.name), kinds, pod.http2))
+        return found
+
+    @property
+    def problem(self) -> Problem | None:
+        failing = (service for service in self._services.values() if service.error)
+        return next((problems.pods_not_followed(str(each.name), str(each.error)) for each in failing), None)
+
+    @property
+    def awaits_a_list(self) -> bool:
+        """Whether some Service's pods have never been seen."""
+        return not all(service.listed for service in self._services.values())
+
+    async def keep_only(self, urls: Set[str]) -> None:
+        if stopping := [self._services.pop(url).stop() for url in self._services.keys() - urls]:
+            await asyncio.wait(stopping)
+
+    async def endpoints(self, url: str, working: bool = False) -> list[Endpoint]:
+        """For any URL but a Service's."""
         if url.startswith("unix:"):
             return [Endpoint(url, url.removeprefix("unix:"), 0)]
         parts = urlsplit(url)

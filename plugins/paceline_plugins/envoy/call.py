@@ -44,6 +44,7 @@ class Picking(NamedTuple):
     endpoints: Endpoints
     api: Api | None
     calls: set["Call"]  # that Envoy has not closed
+    takes_lists: bool = True  # whether an Envoy with the printed configuration can be given backends for its retries
 
 
 def _head(first_line: bytes, headers: dict[bytes, bytes], names: Iterable[bytes] = _TELLING) -> bytes:
@@ -72,7 +73,7 @@ class Call:
     _modes: protocol.Modes  # from the first event on
 
     def __init__(self, picking: Picking, send: Callable[[bytes], None]) -> None:
-        self._shared, self._endpoints, self._api, self._calls = picking
+        self._shared, self._endpoints, self._api, self._calls, self._takes_lists = picking
         self._calls.add(self)
         self._send = send
         self._began_at = monotonic()
@@ -245,7 +246,8 @@ class Call:
     def connect(self, lease: Lease) -> None:
         self.life.sent(monotonic())
         # Several gateways take only one address. Those that name the peer, as ours does, or give a subset take a list.
-        retries = self._shared.limits.retries * (self._peer != _NO_PEER or self._within is not None)
+        takes_list = (self._takes_lists and self._peer != _NO_PEER) or self._within is not None
+        retries = self._shared.limits.retries * takes_list
         endpoints = self._endpoints.to_try(lease.backend, self.life.widest_need, retries)
         for answer in (protocol.destination(self._deciding_step, endpoints), *self._held):
             self._send(answer)

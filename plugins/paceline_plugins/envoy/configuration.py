@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from paceline_dispatcher.settings.addresses import Address
+from paceline_dispatcher.settings.addresses import Address, service_in
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_plugins.envoy import protocol
@@ -130,10 +130,24 @@ def _policy(name: str, kind: str, **fields: object) -> Json:
     return {"policies": [{"typed_extension_config": extension}]}
 
 
-def _fleet(name: str, config: Config, http2: bool) -> Json:
-    endpoints = []
+def follows_pods(config: Config) -> bool:
+    return any(service_in(backend.url) for backend in config.backends)
+
+
+def _wherever_told(name: str, config: Config, http2: bool) -> Json:
+    """For an Envoy that does not know the pods, and so has nowhere to go without the picker."""
+    cluster = _cluster(name, [], config, {} if http2 else None)
+    del cluster["load_assignment"]
+    told = {"metadata_key": {"key": BALANCING, "path": [{"key": DESTINATION}]}}
+    return cluster | {"type": "ORIGINAL_DST", "lb_policy": "CLUSTER_PROVIDED", "original_dst_lb_config": told}
+
+
+def _fleet(name: str, config: Config, http2: bool, pods: Sequence[Address] | None) -> Json:
+    if pods is None and follows_pods(config):
+        return _wherever_told(name, config, http2)
+    endpoints: list[tuple[Address, Json]] = [(pod, {}) for pod in pods or ()]
     secured = {}
-    for url in (urlsplit(backend.url) for backend in config.backends if not backend.drain):
+    for url in (urlsplit(each.url) for each in config.backends if not (each.drain or service_in(each.url))):
         address = Address(url.hostname or "", url.port or 0)
         more = {}
         if url.scheme == "https":
@@ -154,8 +168,13 @@ def _fleet(name: str, config: Config, http2: bool) -> Json:
     return cluster
 
 
-def clusters(config: Config, picker: Address, picker_tls: bool = False) -> list[Json]:
-    """The fleet stands twice, since gRPC needs HTTP/2 and other backends may not have it."""
+def clusters(
+    config: Config, picker: Address, picker_tls: bool = False, pods: Sequence[Address] | None = None
+) -> list[Json]:
+    """The fleet stands twice, since gRPC needs HTTP/2 and other backends may not have it.
+
+    `pods` are those of the `k8s://` backends, for an Envoy that is kept up to date with them.
+    """
     pings = {"interval": _duration(_PICKER_CHECK_S), "timeout": _duration(_PICKER_LOST_CHECKS * _PICKER_CHECK_S)}
     own = _cluster(PICKER, [(picker, {})], config, http2={"connection_keepalive": pings})
     own["health_checks"] = [
@@ -165,7 +184,7 @@ def clusters(config: Config, picker: Address, picker_tls: bool = False) -> list[
     if picker_tls:
         own["transport_socket"] = _upstream_tls(http2=True)
     only_http2 = any(backend.speaks_http2 for backend in config.backends)  # `launch` refuses a mixture
-    return [own, _fleet(FLEET, config, only_http2), _fleet(GRPC_FLEET, config, http2=True)]
+    return [own, _fleet(FLEET, config, only_http2, pods), _fleet(GRPC_FLEET, config, True, pods)]
 
 
 # The listener.

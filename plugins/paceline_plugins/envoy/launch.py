@@ -19,7 +19,7 @@ import aiohttp
 from paceline_dispatcher import outputs
 from paceline_dispatcher.dispatcher import Dispatcher
 from paceline_dispatcher.serve import Ready, serve
-from paceline_dispatcher.settings.addresses import Address, Listener
+from paceline_dispatcher.settings.addresses import Address, Listener, service_in
 from paceline_dispatcher.settings.config import Config
 from paceline_planner import InputError
 from paceline_plugins import hosts
@@ -43,6 +43,8 @@ def checked(config: Config, host: hosts.Host = hosts.ENVOY) -> Config:
 def for_attach(config: Config) -> Config:
     """Here `listen` is the picker's own address."""
     default = {} if "listen" in config.model_fields_set else {"listen": (Listener(PICKER_ADDRESS),)}
+    if configuration.follows_pods(config) and not all(service_in(backend.url) for backend in config.backends):
+        raise InputError("with an Envoy of your own, all backends must have k8s:// or none; or use paceline envoy run")
     return checked(config, hosts.ATTACHED_ENVOY).model_copy(update=default)
 
 
@@ -76,17 +78,24 @@ class OwnEnvoy:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._program = _program()
         self._config = dispatcher.config
-        self.picker = Picker(dispatcher, tls=False)
+        self.picker = Picker(dispatcher, own_envoy=True)
         self._site = dispatcher.site
+        self._balancer = dispatcher.first.balancer
+        self._pods: list[Address] = []  # that Envoy has been told of
 
     def configure(self, config: Config) -> None:
         self._write_files(config)
         self.picker.configure(config)
         self._config = config
 
+    def _listed_pods(self) -> list[Address]:
+        endpoints = (backend.endpoint for backend in self._balancer.listed if not backend.settings.draining)
+        return [Address(each.host, each.port) for each in endpoints if each.in_kubernetes]
+
     def _write_files(self, config: Config) -> None:
+        self._pods = self._listed_pods()
         resources = {
-            "Cluster": configuration.clusters(config, self._picker_address),
+            "Cluster": configuration.clusters(config, self._picker_address, pods=self._pods),
             "Listener": [configuration.listener(config, self._address, tls=True)],
         }
         for kind, each in resources.items():
@@ -144,8 +153,12 @@ class OwnEnvoy:
         return int(listeners.rpartition(":")[2])
 
     async def _watch(self) -> None:
+        listed = None
         while self._process.poll() is None:
             await asyncio.sleep(_POLL_S)
+            if listed is not self._balancer.listed and self._pods != self._listed_pods():
+                self._write_files(self._config)
+            listed = self._balancer.listed
         if not self._site.draining:
             signal.raise_signal(signal.SIGTERM)
 

@@ -14,6 +14,7 @@ from paceline_dispatcher.settings.addresses import Address
 from paceline_dispatcher.settings.config import Config
 from paceline_plugins.envoy import protocol, rpc
 from paceline_plugins.envoy.call import Call, Picking
+from paceline_plugins.envoy.configuration import follows_pods
 from paceline_plugins.envoy.endpoints import Endpoints
 
 log = logging.getLogger("paceline")
@@ -48,13 +49,14 @@ class _Explaining(ssl.SSLObject):
 
 
 class Picker:
-    def __init__(self, dispatcher: Dispatcher, tls: bool = True) -> None:
-        """`tls` says whether a configured certificate is for the picker."""
+    def __init__(self, dispatcher: Dispatcher, own_envoy: bool = False) -> None:
+        """An Envoy of our own has any configured certificate itself, and is told of every pod."""
         pool = dispatcher.first
         self._site = dispatcher.site
-        self._picking = Picking(pool.shared, Endpoints(pool.balancer.router), pool.api, calls=set())
+        takes_lists = own_envoy or not follows_pods(dispatcher.config)
+        self._picking = Picking(pool.shared, Endpoints(pool.balancer.router), pool.api, set(), takes_lists)
         self._connections: set[rpc.Connection] = set()
-        self._secured = tls
+        self._secured = not own_envoy
         self._router = pool.balancer.router
         self.configure(dispatcher.config)
 

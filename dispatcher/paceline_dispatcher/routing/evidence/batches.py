@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from paceline_dispatcher.routing.evidence.snapshot import Remembered
 from paceline_dispatcher.routing.fleet.fit import Fit
 from paceline_dispatcher.routing.fleet.recorder import CountHistory, Key
 from paceline_planner import Sizes
@@ -21,6 +22,7 @@ class Evidence:
     timed_s: list[tuple[float, Key]] = field(default_factory=list)  # requests that found a free slot: time and class
     counted: tuple[float, int] = (0.0, 0)  # seconds and requests, by the backend's own counters
     starts: list[tuple[float, float]] = field(default_factory=list)  # requests: when sent, and when seen to begin
+    first_guess: Remembered | None = None  # for a new backend: what its kind of machine has shown
 
 
 class EvidenceBatch(NamedTuple):

@@ -1,6 +1,7 @@
 """Each backend's estimate: the learner's findings, and a guess where there are none."""
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 
 from paceline_dispatcher.routing.evidence.batches import Findings
 from paceline_dispatcher.routing.evidence.snapshot import Snapshot
@@ -18,6 +19,8 @@ _BEARS_OUT_REQUESTS = 200
 # A process that has just started may itself add this much to a request. Quicker curves cannot be judged then, and need
 # not be, since their requests come soon enough for the learner to find a change.
 _STARTING_S = 0.02
+# So many kinds of machine are remembered, of which each node is one.
+_MOST_KINDS = 10_000
 
 
 class Estimates:
@@ -27,6 +30,7 @@ class Estimates:
         self.known = False  # whether every backend's curve is more than a guess
         # An API may know a backend's service time before its replies show it.
         self.hints_s: Callable[[Sequence[Backend]], Mapping[Backend, float]] = lambda backends: {}
+        self._kinds: dict[str, Fit] = {}  # what each kind of machine has shown. It outlasts the backends themselves
         self._updated_at = 0.0
         self._hearsay_for = 0  # so many more requests
         self._dropped = False  # whether hearsay has been dropped, and the learner has yet to be told
@@ -46,6 +50,16 @@ class Estimates:
         for backend in backends:
             if fit := findings.fits.get(backend.estimate.key):
                 backend.estimate.take(fit)
+        self._note_kinds(backends)
+
+    def _note_kinds(self, backends: Sequence[Backend]) -> None:
+        """The backend that has served most speaks for its kind."""
+        measured = [b for b in backends if b.estimate.known and not b.estimate.guessed]
+        for backend in sorted(measured, key=attrgetter("estimate.served")):
+            for kind in backend.settings.kinds:
+                self._kinds.pop(kind, None)
+                self._kinds[kind] = backend.estimate.fit
+        self._kinds = dict(list(self._kinds.items())[-_MOST_KINDS:])
 
     def restore(self, backends: Sequence[Backend], snapshot: Snapshot) -> None:
         self.take(backends, Findings(dict(snapshot.fits().items()), Sizes(cv2=snapshot.cv2), {}))
@@ -65,6 +79,7 @@ class Estimates:
         """Start as if nothing had been learned."""
         self._hearsay_for = 0
         self._dropped = True
+        self._kinds.clear()
         for backend in backends:
             backend.estimate.guessed = True
 
@@ -73,7 +88,10 @@ class Estimates:
         return dropped
 
     def guess(self, backends: Sequence[Backend], by_label: bool) -> None:
-        """A backend that has served nothing is taken to be like the quickest of its label, which gets it tried."""
+        """A backend that has served nothing is taken to be like others on its kind of machine.
+
+        Failing those it is taken to be like the quickest of its label, which gets it tried.
+        """
         measured = sorted((b for b in backends if not b.estimate.guessed), key=lambda b: -b.estimate.service_s)
         quickest = {b.settings.label: b.estimate.fit for b in measured}
         reference_s = quickest.get("fast", measured[-1].estimate.fit).curve.service_s if measured else 1.0
@@ -81,7 +99,10 @@ class Estimates:
             label = backend.settings.label
             if backend.estimate.guessed:
                 slower = _SLOW_GUESS_FACTOR if label == "slow" and not by_label else 1.0
-                backend.estimate.fit = quickest.get(label, Fit(Curve(slower * reference_s), promising=not label))
+                of_kind = next(filter(None, map(self._kinds.get, backend.settings.kinds)), None)
+                backend.estimate.like_its_kind = of_kind is not None
+                of_label = quickest.get(label, Fit(Curve(slower * reference_s), promising=not label))
+                backend.estimate.fit = of_kind or of_label
         self.measured = sum({b.estimate.fit.curve: b.estimate.fit.requests for b in measured}.values())
         for backend, service_s in self.hints_s(() if by_label else backends).items():
             fit = backend.estimate.fit

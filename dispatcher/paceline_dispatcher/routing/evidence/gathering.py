@@ -1,6 +1,7 @@
 """Gathers each backend's evidence for the learner. Only requests that were served, and look like work, are timed."""
 
 from paceline_dispatcher.routing.evidence.batches import Evidence
+from paceline_dispatcher.routing.evidence.snapshot import remembered
 from paceline_dispatcher.routing.fleet.backend import Backend, Tally
 from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import SERVED, Outcome
@@ -13,6 +14,8 @@ _MOST_HELD_BACK = 24
 _MOST_TOLD = 2000
 # A backend's own counters cannot tell quick failures from quick work. They are set aside beyond this share of errors.
 _MOST_ERRORS = 0.1
+# A new backend starts with this part of the evidence of its kind, so that its own soon shows if it is different.
+_GUESS_SHARED_BY = 8
 
 
 def record(lease: Lease, outcome: Outcome, took_s: float) -> None:
@@ -73,6 +76,8 @@ def take(backend: Backend, shared: bool, now: float) -> Evidence:
     tally = backend.tally
     backend.tally = Tally(held_back=tally.held_back)
     found = Evidence(backend.estimate.key, backend.settings.label, backend.told_slots, backend.recorder.take())
+    if backend.estimate.guessed and backend.estimate.like_its_kind:
+        found.first_guess = remembered(backend.estimate.fit, _GUESS_SHARED_BY)
     counts_are_whole = not (tally.uncounted or (shared and backend.reporting.reports))
     if counts_are_whole:
         found.spans = [(began, ended, kind) for began, ended, kind, _ in tally.spans]

@@ -31,10 +31,20 @@ class Endpoint:
     server_name: str = ""  # the URL's host, for TLS
     tls: bool = False
     prefix: str = ""  # goes before every path
+    pod: str = ""  # its name, for a backend in Kubernetes
+
+    @property
+    def handle(self) -> str:
+        """What `paceline ctl` knows it by. A pod's address may go to another pod."""
+        return self.pod or self.address
 
     @property
     def unix(self) -> bool:
         return self.url.startswith("unix:")
+
+    @property
+    def in_kubernetes(self) -> bool:
+        return self.url.startswith("k8s:")
 
     @property
     def address(self) -> str:
@@ -45,6 +55,8 @@ class Endpoint:
     @property
     def authority(self) -> str:
         """The Host of requests that bring none."""
+        if self.in_kubernetes:
+            return self.address
         return "localhost" if self.unix else self.url.partition("://")[2].removesuffix(self.prefix)
 
 
@@ -61,6 +73,7 @@ class Settings:
     backup: bool = False
     http2: bool = False
     traffic: float | None = None  # a canary's share of new requests and sessions
+    kinds: tuple[str, ...] = ()  # of machine that it shares with other backends, the closest first
 
 
 class State(Enum):
@@ -171,6 +184,7 @@ class Estimate:
     key: str = ""  # its name with the learner, which is the same in any process
     fit: Fit = field(default_factory=Fit)
     guessed: bool = True  # the fit is another backend's, or none's
+    like_its_kind: bool = False  # that other backend ran on the same kind of machine
     counters: tuple[int, float] | None = None  # completions and busy seconds at the last report
     finished: int = 0  # our requests, since the last update
     counted: int = 0  # everyone's requests by its counters, since the last update
