@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from time import monotonic, thread_time
 
 from paceline_dispatcher.http.connections import Connections
@@ -16,34 +17,33 @@ from paceline_dispatcher.routing.health.ejection import await_check
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching.checks import HealthChecks
-from paceline_dispatcher.watching.discovery import Discovery, Found
+from paceline_dispatcher.watching.discovery import REMEMBERED_PODS, Discovery, Found
 from paceline_dispatcher.watching.probes import Probes
 
 _FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first requests have something to go by
 # Taking on a change costs time for every backend. So in a large fleet, changes are gathered for up to this long, to
 # keep that to this share of a core.
-_LONGEST_PAUSE_S, _ARRANGING_SHARE = 0.7, 0.01
+_LONGEST_PAUSE_S, _ARRANGING_SHARE = 0.75, 0.01
 
 
-def _settings(found: Found, entry: BackendConfig, config: Config) -> Settings:
-    headers = tuple((name, value.get_secret_value()) for name, value in entry.headers.items())
+def _settings(entry: BackendConfig, config: Config, addresses: int) -> Settings:
+    """For each of the addresses behind the entry. A canary's share is for all of them together."""
     return Settings(
         label=entry.label,
-        name=found.endpoint.pod or entry.name,
+        name=entry.name,
         slots=entry.slots or config.slots,
         draining=entry.drain,
-        headers=headers,
+        headers=tuple((name, value.get_secret_value()) for name, value in entry.headers.items()),
         models=entry.models,
         backup=entry.backup,
-        http2=entry.speaks_http2 or (found.http2 and entry.http2 is None),
-        traffic=entry.traffic,
-        kinds=found.kinds,
+        http2=entry.speaks_http2,
+        traffic=entry.traffic and entry.traffic / addresses,
     )
 
 
-def _divided(entry: BackendConfig, addresses: int) -> BackendConfig:
-    """A canary's share is for all the addresses behind its name together."""
-    return entry.model_copy(update={"traffic": entry.traffic / addresses}) if entry.traffic else entry
+@lru_cache(REMEMBERED_PODS)
+def _of_pod(usual: Settings, name: str, kinds: tuple[str, ...], http2: bool) -> Settings:
+    return replace(usual, name=name or usual.name, kinds=kinds, http2=http2)
 
 
 class Balancer(Driver):
@@ -101,12 +101,9 @@ class Balancer(Driver):
             await self.discovery.keep_only({backend.url for backend in settings.backends})
             self.live.board.whole.tell(self.discovery, self.discovery.problem)
             self.resolved = all(each or b.drain for b, each in zip(settings.backends, found, strict=True))
-            wanted = {
-                one.endpoint: _settings(one, self.changes.at(one.endpoint.handle, _divided(entry, len(each))), settings)
-                for entry, each in zip(settings.backends, found, strict=True)
-                for one in each
-                if one.endpoint.handle not in self.changes.removed
-            }
+            wanted: dict[Endpoint, Settings] = {}
+            for entry, each in zip(settings.backends, found, strict=True):
+                wanted |= self._behind(entry, each, settings)
             if config:
                 self.given = config
                 self._take(settings)
@@ -116,6 +113,22 @@ class Balancer(Driver):
             self.on_listed(self.listed)
             self._probes.configure(settings)
             self.connections.expire(monotonic(), set(self.listed))
+
+    def _behind(self, entry: BackendConfig, found: list[Found], config: Config) -> dict[Endpoint, Settings]:
+        usual = _settings(entry, config, len(found) or 1)
+        wanted = {}
+        for endpoint, kinds, http2 in found:
+            if (handle := endpoint.handle) in self.changes.removed:
+                continue
+            settings = usual
+            if handle in self.changes.draining:
+                settings = replace(settings, draining=self.changes.draining[handle])
+            if handle in self.changes.traffic:
+                settings = replace(settings, traffic=self.changes.traffic[handle])
+            if endpoint.in_kubernetes:
+                settings = _of_pod(settings, endpoint.pod, kinds, http2 if entry.http2 is None else entry.http2)
+            wanted[endpoint] = settings
+        return wanted
 
     def _take(self, config: Config) -> None:
         self.take_settings(config)

@@ -124,9 +124,9 @@ class Decider:
             self._estimator.fleet_since = router.clock()
             self.answer = None
         if self.answer is None:
-            router.arrange(self._safe_plan(goal, fleet))
-            if (fleet := router.pool.fleet) and (plan := self._safe_plan(goal, fleet)) != router.plan:
-                router.arrange(plan)  # the policy decides how labels group the fleet
+            for _ in range(2):  # the policy decides how labels group the fleet, which may call for another plan
+                if (fleet := router.pool.fleet) and (plan := self._safe_plan(goal, fleet)) != router.plan:
+                    router.arrange(plan)
 
     def _system(self, goal: Goal) -> System | None:
         router = self._router

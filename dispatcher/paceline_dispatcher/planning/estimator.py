@@ -14,7 +14,7 @@ from paceline_planner import System
 
 TICK_S = 0.5
 _STALL_S = 0.5  # a shorter one only makes a few outliers
-_BACKENDS_PER_TICK = 200  # larger fleets are arranged anew only every few ticks, which bounds the cost
+BACKENDS_PER_TICK = 200  # larger fleets are arranged anew only every few ticks, which bounds the cost
 _FEWEST = 5  # measured requests, before there is anything to plan for
 _SHORTEST_S = 2.0
 _MOST_SENDERS = 64  # more make no difference to a plan, and are slower to simulate
@@ -71,7 +71,7 @@ class Estimator:
         self.measurements.fold(now)
         self.probing.delay_s = _typical(self.probing.trips_s)
         self._ticks += 1
-        if self._ticks * _BACKENDS_PER_TICK < len(router.backends) and router.traffic.shared == was_shared:
+        if self._ticks * BACKENDS_PER_TICK < len(router.backends) and router.traffic.shared == was_shared:
             return False
         self._ticks = 0
         router.update(by_label)

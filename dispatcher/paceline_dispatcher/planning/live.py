@@ -13,7 +13,7 @@ from time import monotonic
 from paceline_dispatcher.overview.board import Board
 from paceline_dispatcher.planning.accuracy import Accuracy
 from paceline_dispatcher.planning.decider import Decider
-from paceline_dispatcher.planning.estimator import TICK_S, Estimator
+from paceline_dispatcher.planning.estimator import BACKENDS_PER_TICK, TICK_S, Estimator
 from paceline_dispatcher.planning.needs import Needs
 from paceline_dispatcher.planning.process import A, Line, Process, Q, Restarted
 from paceline_dispatcher.planning.questions import Answer, Demand, Needed, Question
@@ -135,6 +135,8 @@ class LivePlanner:
                     self.decider.learned(findings)
                     share = _BUSY_SHARE if lag_s > _BUSY_S or self.proxy_is_busy else _LEARNING_SHARE
                     pause_s *= max(1.0, findings.took_s / share / TICK_S)
+                elif self._idle:  # gathering even no evidence takes time for each backend
+                    pause_s *= max(1.0, len(self.router.backends) / BACKENDS_PER_TICK)
                 await asyncio.sleep(pause_s)
         finally:
             await self.learner.close()

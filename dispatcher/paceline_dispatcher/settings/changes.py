@@ -28,11 +28,11 @@ class Changes(BaseModel):
 
     def applied(self, config: Config) -> Config:
         kept = (entry for entry in self.entries(config) if entry.url not in self.removed)
-        return config.model_copy(update={"backends": tuple(self.at(entry.url, entry) for entry in kept)})
+        return config.model_copy(update={"backends": tuple(self._changed(entry) for entry in kept)})
 
-    def at(self, name: str, entry: BackendConfig) -> BackendConfig:
+    def _changed(self, entry: BackendConfig) -> BackendConfig:
         changed: dict[str, Mapping[str, object]] = {"drain": self.draining, "traffic": self.traffic}
-        update = {key: by_name[name] for key, by_name in changed.items() if name in by_name}
+        update = {key: by_name[entry.url] for key, by_name in changed.items() if entry.url in by_name}
         return entry.model_copy(update=update) if update else entry
 
     def remove(self, name: str) -> None:

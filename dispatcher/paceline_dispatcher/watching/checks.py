@@ -33,7 +33,8 @@ class HealthChecks:
             while True:
                 now = monotonic()
                 urgent = self._router.waiting.stranded
-                self._checked_at = {b: self._checked_at.get(b, 0.0) for b in self._router.pool.watched}
+                watched = filter(self._needs_checks, self._router.pool.watched)
+                self._checked_at = {b: self._checked_at.get(b, 0.0) for b in watched}
                 for backend, checked_at in sorted(self._checked_at.items(), key=lambda item: item[1]):
                     if len(self._under_way) < _AT_ONCE and self._due(backend, checked_at, urgent, now):
                         self._under_way.add(backend)
@@ -41,6 +42,12 @@ class HealthChecks:
                         checks.create_task(self._check(backend))
                 calm = all(b.healthy and not (b.health.failed_checks or b.load.own) for b in self._checked_at)
                 await asyncio.sleep(min(_AGAIN_S if calm else _URGENT_S, self.config.health.interval))
+
+    def _needs_checks(self, backend: Backend) -> bool:
+        """The kubelet checks a pod, so we do that only once it has given us cause, or if the operator asks."""
+        if not backend.endpoint.pod or self.config.health.asks:
+            return True
+        return not backend.healthy or bool(backend.health.failed_checks) or backend.silence.overdue
 
     def _due(self, backend: Backend, checked_at: float, urgent: bool, now: float) -> bool:
         settings = self.config.health
@@ -53,8 +60,6 @@ class HealthChecks:
             return False
         if not backend.healthy or health.failed_checks or backend.silence.overdue:
             return now > checked_at + min(settings.interval, _AGAIN_S)
-        if backend.endpoint.in_kubernetes and not settings.asks:  # the kubelet checks it
-            return False
         # A served request proves more than a connection does. A health path may know more than either.
         return now > max(checked_at, 0.0 if settings.asks else health.succeeded_at) + settings.interval
 

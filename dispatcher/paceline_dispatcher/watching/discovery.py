@@ -6,6 +6,7 @@ import ipaddress
 import logging
 import socket
 from collections.abc import Callable, Iterable, Set
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlsplit
 
@@ -17,11 +18,13 @@ from paceline_planner import InputError
 
 if TYPE_CHECKING:  # it takes time and memory to load
     from paceline_dispatcher.watching.kubernetes.service import Service
+    from paceline_dispatcher.watching.kubernetes.slices import Pod
 
 log = logging.getLogger("paceline")
 
 # The name server's word that there is no address, as for a headless Service with no ready pod. Not a failed lookup.
 _NO_ADDRESS = (socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME))
+REMEMBERED_PODS = 8192  # at each change, all but a few of them are as they were
 
 
 async def _accepts(host: str, port: int) -> bool:
@@ -39,6 +42,13 @@ class Found(NamedTuple):
     endpoint: Endpoint
     kinds: tuple[str, ...] = ()
     http2: bool = False
+
+
+@lru_cache(REMEMBERED_PODS)
+def _found(url: str, prefix: str, pod: "Pod", instance_type: str | None) -> Found:
+    machines = {"node": pod.node, "type": instance_type}
+    kinds = tuple(f"{url} {what} {which}" for what, which in machines.items() if which)
+    return Found(Endpoint(url, pod.host, pod.port, prefix=prefix, pod=pod.name), kinds, pod.http2)
 
 
 async def _follow(name: ServiceName, changed: Callable[[], None]) -> "Service":
@@ -78,12 +88,7 @@ class Discovery:
             self._services[url] = await _follow(name, self.changed.set)
         service = self._services[url]
         await service.tried.wait()
-        found = []
-        for pod in service.pods():
-            machines = {"node": pod.node, "type": service.nodes.types.get(pod.node)}
-            kinds = tuple(f"{url} {what} {which}" for what, which in machines.items() if which)
-            found.append(Found(Endpoint(url, pod.host, pod.port, prefix=name.prefix, pod=pod.name), kinds, pod.http2))
-        return found
+        return [_found(url, name.prefix, pod, service.nodes.types.get(pod.node)) for pod in service.pods()]
 
     @property
     def problem(self) -> Problem | None:

@@ -28,6 +28,10 @@ _GIVE_UP_S = 2.0
 _LONGEST_PAUSE_S = 30.0  # before a backend that gives no report is asked again
 
 
+class _NoSuchPage(ValueError):
+    """Unlike other failures, this one is not likely to pass."""
+
+
 @dataclass(slots=True)
 class _Source:
     """One backend's load report. At most one fetch is under way, and every request that needs it shares that one."""
@@ -59,6 +63,7 @@ class Probes:
         self._router = live.router
         self._connections = connections
         self._sources: dict[Backend, _Source] = {}
+        self._warned_of: set[str] = set()
         self._rounds: deque[_Round] = deque()
         self._timer: asyncio.TimerHandle | None = None
         self._config = config
@@ -127,6 +132,8 @@ class Probes:
             try:
                 if isinstance(result, OSError):
                     raise result
+                if result[0] == 404:
+                    raise _NoSuchPage(f"{path} answered 404")
                 if result[0] != 200 or len(result[1]) > limit:
                     raise ValueError(f"{path} answered {result[0]}" if result[0] != 200 else f"{path} is too large")
                 report = gauges.read(self._config.load_source, result[1]) if preset else LoadReport.decode(result[1])
@@ -152,12 +159,15 @@ class Probes:
         source.failures += 1
         # One that is down is not at fault here, and is asked again as soon as it is back.
         down = isinstance(error, ConnectionRefusedError | FileNotFoundError)
-        pause_s = min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
-        source.due_at = monotonic() + (0.0 if down else pause_s)
         replaced = isinstance(error, ValueError) and source.failures > 1  # what answers now may have no such limit
+        has_none = isinstance(error, _NoSuchPage) and source.failures > 1
+        pause_s = _LONGEST_PAUSE_S if has_none else min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
+        source.due_at = monotonic() + (0.0 if down else pause_s)
         reports.lost(self._router, backend, keep_slots=not replaced)
-        if not (source.warned or down):
+        if not (source.warned or down or backend.endpoint.url in self._warned_of):
             source.warned = True
+            if backend.endpoint.in_kubernetes:  # pods come and go, and all are alike
+                self._warned_of.add(backend.endpoint.url)
             log.warning("%s gives no load report (%s); going by own counts", backend.endpoint.address, error)
 
     def _end(self, backend: Backend) -> None:

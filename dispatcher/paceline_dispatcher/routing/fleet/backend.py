@@ -4,6 +4,7 @@ import math
 import sys
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 from paceline_dispatcher.routing.fleet.fit import MEASURED_REQUESTS, Fit
 from paceline_dispatcher.routing.fleet.load import Load
@@ -21,8 +22,7 @@ _NEVER_AS_QUICK_FACTOR = 1.5
 _TIE_BREAK = 1e-9
 
 
-@dataclass(frozen=True)
-class Endpoint:
+class Endpoint(NamedTuple):
     """One address behind a configured URL. Its identity: a backend with the same endpoint keeps its counts."""
 
     url: str
