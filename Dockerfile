@@ -1,4 +1,6 @@
-FROM python:3.11-slim AS build
+# This one has a C compiler, for the request path.
+FROM python:3.11 AS build
+ENV PACELINE_COMPILE=1
 COPY . /source
 RUN python -m venv /opt/paceline && /opt/paceline/bin/pip install --no-cache-dir -c /source/constraints.txt '/source[envoy,share]'
 

@@ -10,6 +10,7 @@ import typer
 
 from paceline import controlling, emulating, planning, replaying, serving
 from paceline.flags import grouped
+from paceline_dispatcher.build import COMPILED
 from paceline_planner import InputError
 from paceline_workers.version import VERSION
 
@@ -32,7 +33,7 @@ envoy.command("attach")(grouped(serving.envoy_attach))
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"paceline {VERSION}")
+        print(f"paceline {VERSION} ({'compiled' if COMPILED else 'uncompiled'})")
         raise typer.Exit
 
 

@@ -7,6 +7,7 @@ import logging
 import os
 import queue
 import select
+import stat
 import sys
 import threading
 import time
@@ -17,6 +18,7 @@ counts = Counter(log_lines_lost=0)  # of the whole process
 
 _BACKLOG_BYTES = 16 << 20
 _AT_ONCE = 4096  # bytes of whole lines. A pipe keeps so many together, even beside another process that writes to it
+_TO_A_FILE = 32 * 1024  # each write makes the relay give up the interpreter for a moment
 _GIVEN_UP_MS = 10_000  # after which an output that has been closed no longer waits for its reader
 _AT_EXIT_S = 1.0
 
@@ -28,6 +30,7 @@ class Lines:
         """With `gather_s`, the thread rests after each write, instead of taking turns with the relay for each line."""
         self._gather_s = gather_s
         self._descriptor = descriptor
+        self._at_once = _TO_A_FILE if stat.S_ISREG(os.fstat(descriptor).st_mode) else _AT_ONCE
         self._on_loss = on_loss
         self._closed = self._given_up = self._torn = False
         self._put_bytes = self._taken_bytes = 0
@@ -51,7 +54,7 @@ class Lines:
         gathered = b""
         while (line := self._lines.get()) is not None:
             self._taken_bytes += len(line)
-            if len(gathered) + len(line) > _AT_ONCE:
+            if len(gathered) + len(line) > self._at_once:
                 self._write(gathered)
                 gathered = b""
             gathered += line

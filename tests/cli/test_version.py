@@ -4,6 +4,7 @@ import re
 import subprocess
 import zipfile
 
+from paceline_dispatcher.http import exchange
 from paceline_testbed.running.processes import python
 from paceline_workers.version import VERSION
 from support import ROOT, get, paceline
@@ -12,8 +13,9 @@ from support.operating import Operated
 
 async def test_it_shows_everywhere(rig, processes):
     site = await Operated(processes).configure(a=await rig.origin()).start()
-    assert paceline("--version").stdout == f"paceline {VERSION}\n"
-    assert (await get(f"{site.admin}/status"))["version"] == VERSION
+    compiled = exchange.__file__.endswith(".so")
+    assert paceline("--version").stdout == f"paceline {VERSION} ({'un' * (not compiled)}compiled)\n"
+    assert (await get(f"{site.admin}/status")).items() >= {"version": VERSION, "compiled": compiled}.items()
     assert f'paceline_build_info{{version="{VERSION}"}} 1.0' in await get(f"{site.admin}/metrics")
     assert f"Paceline {VERSION} " in (await site.attempt("status")).out
 
@@ -24,7 +26,8 @@ def test_the_changelog_and_the_images_have_it():
     assert set(re.findall(r"(?:newTag: |image: paceline:)(\d[\d.]*)", texts)) == {VERSION}
 
 
-def test_the_wheel_has_it_and_the_files_that_are_not_python_and_no_benchmarks(tmp_path):
+def test_the_wheel_has_it_and_the_files_that_are_not_python_and_no_benchmarks(tmp_path, monkeypatch):
+    monkeypatch.setenv("PACELINE_COMPILE", "0")
     subprocess.run(python("hatchling", "build", "-t", "wheel", "-d", tmp_path), cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob(f"paceline-{VERSION}-*.whl")
     names = zipfile.ZipFile(wheel).namelist()

@@ -48,7 +48,7 @@ class Scene(World):
         self.measurements, self.counts = Measurements(), Counter()
         self.lines, self.outcomes = [], []
         self.ledger = Ledger(self.router, Board(self.router, self.measurements), self.counts)
-        self.ledger.log = SimpleNamespace(write=lambda response_s, **fields: self.lines.append(fields))
+        self.ledger.log = SimpleNamespace(write=lambda response_s, fields: self.lines.append(fields))
         self.ledger.most_retries, self.ledger.retry_budget = 1, 0.2
         released = self.router.released
 

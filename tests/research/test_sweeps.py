@@ -121,7 +121,12 @@ def test_emulate_measures_the_queues_of_three_classes_beside_theory(tmp_path):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_manuals_three_commands_work_with_an_installed_paceline(tmp_path):
-    subprocess.run(python("hatchling", "build", "-t", "wheel", "-d", tmp_path), cwd=ROOT, check=True)
+    subprocess.run(
+        python("hatchling", "build", "-t", "wheel", "-d", tmp_path),
+        cwd=ROOT,
+        env=os.environ | {"PACELINE_COMPILE": "0"},
+        check=True,
+    )
     site, empty = tmp_path / "site", tmp_path / "empty"
     subprocess.run(
         python("pip", "install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("*.whl")), check=True

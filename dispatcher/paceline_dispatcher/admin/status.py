@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from paceline_dispatcher import outputs
 from paceline_dispatcher.admin.overview import history, overview
+from paceline_dispatcher.build import COMPILED
 from paceline_dispatcher.overview.canaries import Side
 from paceline_dispatcher.overview.problems import queued_at
 from paceline_dispatcher.overview.results import Span
@@ -332,7 +333,7 @@ def whole_status(pools: Sequence[Reported]) -> dict[str, Any]:
     first, board = pools[0], pools[0].live.board
     unmatched = board.whole.review()
     journals = [(board.whole.incidents, None), (board.incidents, first.name)]
-    top = {"version": VERSION, **shown[0], **history(journals, first.live.router.clock())}
+    top = {"version": VERSION, "compiled": COMPILED, **shown[0], **history(journals, first.live.router.clock())}
     if first.name is None:
         return top
     named = [{"name": p.name, "hosts": p.hosts, "paths": p.paths, **each} for p, each in zip(pools, shown, strict=True)]

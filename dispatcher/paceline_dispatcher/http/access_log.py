@@ -5,12 +5,20 @@ import logging
 import os
 import time
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 
 from paceline_dispatcher.outputs import Lines
 from paceline_planner import InputError
 
 log = logging.getLogger("paceline")
+
+_ENCODER = json.JSONEncoder(check_circular=False)
+
+
+@lru_cache(64)
+def _clock_at(second: int) -> str:
+    return f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%S}"
 
 
 def _open(path: Path) -> int:
@@ -30,10 +38,11 @@ class AccessLog:
         self._path = path
         self._warned = False
 
-    def write(self, response_s: float, **fields: object) -> None:
+    def write(self, response_s: float, fields: dict[str, object]) -> None:
         """`time` is when the request arrived, so that the log can be replayed as a trace."""
-        arrived = datetime.fromtimestamp(time.time() - response_s, UTC).isoformat(timespec="microseconds")
-        self._lines.put(json.dumps({"time": arrived, **fields, "response_s": round(response_s, 6)}).encode() + b"\n")
+        second, microseconds = divmod(time.time_ns() // 1000 - int(1e6 * response_s), 1_000_000)
+        start = f'{{"time": "{_clock_at(second)}.{microseconds:06}+00:00", '
+        self._lines.put(f'{start}{_ENCODER.encode(fields)[1:-1]}, "response_s": {response_s:.6f}}}\n'.encode())
 
     def _losing(self, reason: str) -> None:
         if not self._warned:

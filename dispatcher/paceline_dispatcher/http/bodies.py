@@ -7,6 +7,7 @@ import math
 import re
 
 _SIZE_LINE = re.compile(rb"0*([0-9a-fA-F]{1,15})[ \t]*(?:;[\t -~\x80-\xff]*)?")
+_ONE_CHUNK = re.compile(rb"([1-9a-f][0-9a-f]{0,7})\r\n")
 _FIELD = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+:[\t -~\x80-\xff]*")
 # A recipient that merges trailers into headers must not be handed these.
 _NOT_A_TRAILER = re.compile(
@@ -86,6 +87,13 @@ class Chunked(Body):
         self._trailers = bytearray()
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
+        if self._expects == "size" and not (self._partial or self._left) and (start := _ONE_CHUNK.match(data)):
+            # A streamed token comes as one whole chunk, which is then already as we would encode it.
+            size = int(start[1], 16)
+            if len(data) == start.end() + size + 2 and data.endswith(b"\r\n") and start.end() <= self._limit:
+                self._size += size
+                check_size(self._size, self._most)
+                return data if self.chunked else data[start.end() : -2], b""
         pieces = []
         at = 0
         while at < len(data) and not self.done:

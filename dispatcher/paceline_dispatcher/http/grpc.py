@@ -32,7 +32,7 @@ _TIMEOUT = re.compile(rb"\r\n(?i:grpc-timeout):[ \t]*(\d{1,9})([HMSmun])[ \t]*(?
 _UNITS_S = {b"u": 1e-6, b"m": 1e-3, b"S": 1.0, b"M": 60.0, b"H": 3600.0, b"n": 1e-9}
 _MOST_UNITS = 99_999_999
 _HEALTH = {b"": "UNKNOWN", b"\x08\x01": "SERVING", b"\x08\x02": "NOT_SERVING", b"\x08\x03": "SERVICE_UNKNOWN"}
-_PREFIX_BYTES = 5  # of a message: whether it is compressed, and its length
+PREFIX_BYTES = 5  # of a message: whether it is compressed, and its length
 _LONGEST_NAME = 160
 
 
@@ -80,11 +80,14 @@ def refusal(status: int, reason: str) -> bytes:
     return head + ending(status, reason) + b"\r\n"
 
 
+def framed(message: bytes) -> bytes:
+    return len(message).to_bytes(PREFIX_BYTES) + message
+
+
 def health_request(service: str) -> bytes:
     """A HealthCheckRequest, which has the one field. A name has less than 128 bytes, so its length takes one."""
     name = service.encode()
-    message = b"\n%c%b" % (len(name), name) if name else b""
-    return len(message).to_bytes(_PREFIX_BYTES) + message
+    return framed(b"\n" + bytes([len(name)]) + name if name else b"")
 
 
 def health_problem(status: int, body: bytes, service: str) -> str | None:
@@ -93,7 +96,7 @@ def health_problem(status: int, body: bytes, service: str) -> str | None:
         return f"its gRPC health check does not know the service {service!r}"
     if status == 501:
         return "it does not have the service grpc.health.v1.Health"
-    answer = _HEALTH.get(body[_PREFIX_BYTES : _PREFIX_BYTES + 2]) if status == 200 and body else None
+    answer = _HEALTH.get(body[PREFIX_BYTES : PREFIX_BYTES + 2]) if status == 200 and body else None
     if answer is None:
         return "its gRPC health check failed"
     return None if answer == "SERVING" else f"its gRPC health check answered {answer}"

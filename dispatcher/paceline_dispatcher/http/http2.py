@@ -10,7 +10,7 @@ import contextlib
 import re
 from collections.abc import Sequence
 from time import monotonic
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import ngh2
 from ngh2 import ErrorCode, Setting
@@ -35,13 +35,16 @@ _RESETS = 1000, 100  # that a client may send at once, and in each second
 _ANNOUNCES_TRAILERS = re.compile(rb"\r\ntrailer:")
 
 
-class Stream:
+L = TypeVar("L", bound="Link[Any]")
+
+
+class Stream(Generic[L]):
     __slots__ = (
         "_chunked", "_left", "_outgoing", "_paused", "_unacknowledged", "closed", "congested", "error", "heads",
         "heard_all", "link", "number", "pieces", "said_all", "trailers",
     )  # fmt: skip
 
-    def __init__(self, link: "Link[Stream]", number: int = 0) -> None:
+    def __init__(self, link: L, number: int = 0) -> None:
         self.link = link
         self.number = number
         self.closed = self.congested = False
@@ -63,7 +66,6 @@ class Stream:
 
     def regulate(self) -> None:
         """`congested` has changed."""
-        raise NotImplementedError
 
     # Receiving.
 
@@ -141,13 +143,20 @@ class Stream:
             self.link.send_soon()
 
 
-S = TypeVar("S", bound=Stream, covariant=True)
+S = TypeVar("S", bound=Stream[Any])
 
 
 class Link(asyncio.Protocol, Generic[S]):
     transport: asyncio.Transport
 
-    def __init__(self, role: ngh2.Role, header_bytes: int, header_count: int) -> None:
+    def __init__(
+        self,
+        role: ngh2.Role,
+        header_bytes: int,
+        header_count: int,
+        most_streams: int = MOST_STREAMS,
+        most_resets: tuple[int, int] = _RESETS,
+    ) -> None:
         head_bytes = min(_HEAD_FACTOR * (header_bytes + _FIELD_OVERHEAD * header_count), _LARGEST_HEAD)
         options = ngh2.Configuration(
             auto_window_update=False,
@@ -155,21 +164,22 @@ class Link(asyncio.Protocol, Generic[S]):
             max_inbound_header_count=head_bytes // _FIELD_OVERHEAD,
             max_send_header_block_length=max(head_bytes, ngh2.Configuration().max_send_header_block_length),
             max_continuations=head_bytes // _FRAME_BYTES + 1,
-            stream_reset_rate_limit=_RESETS,
+            stream_reset_rate_limit=most_resets,
         )
         self.h2 = ngh2.Connection(role, options)
         self.streams: dict[int, S] = {}
-        self.due: dict[Stream, None] = {}  # the streams that have something to tell, in order
-        self.blocked: set[Stream] = set()  # those that are congested
+        self.due: dict[S, None] = {}  # the streams that have something to tell, in order
+        self.blocked: set[S] = set()  # those that are congested
         self.congested = False
         self.ended = False  # nothing more is read or written
         self.active_at = monotonic()  # when a stream last closed, or the link itself
         self._loop = asyncio.get_running_loop()
         self._sends_soon = False
+        self._offers_streams = most_streams
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        settings = {Setting.MAX_CONCURRENT_STREAMS: MOST_STREAMS, Setting.INITIAL_WINDOW_SIZE: _STREAM_WINDOW}
+        settings = {Setting.MAX_CONCURRENT_STREAMS: self._offers_streams, Setting.INITIAL_WINDOW_SIZE: _STREAM_WINDOW}
         if self.h2.role is ngh2.Role.CLIENT:
             settings[Setting.ENABLE_PUSH] = 0
         self.h2.initiate_connection(settings)
@@ -242,6 +252,12 @@ class Link(asyncio.Protocol, Generic[S]):
         elif isinstance(event, ngh2.ConnectionClosed):
             self.end()
 
+    def opened(self, stream: S, event: ngh2.RequestReceived) -> None:
+        stream.heads.append(event.headers)
+        stream.heard_all = event.end_stream
+        self.streams[stream.number] = stream
+        self.due[stream] = None
+
     def failed(self, reason: str) -> None:
         """The other end has broken the protocol or a limit."""
         self.end()
@@ -275,8 +291,13 @@ class Link(asyncio.Protocol, Generic[S]):
         self._flush()
 
     def pause_writing(self) -> None:
+        """A client that does not read must not be able to ask for ever more."""
         self.congested = True
+        if self.h2.role is ngh2.Role.SERVER and not self.ended:
+            self.transport.pause_reading()
 
     def resume_writing(self) -> None:
         self.congested = False
         self.send_soon()
+        if self.h2.role is ngh2.Role.SERVER and not self.transport.is_closing():
+            self.transport.resume_reading()

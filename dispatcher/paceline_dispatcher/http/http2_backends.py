@@ -24,11 +24,10 @@ _DEAD_AFTER_MS = 20_000
 _NOT_HTTP2 = "it does not speak HTTP/2"
 
 
-class BackendStream(Stream):
+class BackendStream(Stream["BackendLink"]):
     """It has the methods of an `Upstream`."""
 
     __slots__ = ("_asked", "_reader", "_replying", "backend")
-    link: "BackendLink"
 
     idle_at = 0.0  # it has never been used before
     # A backend may refuse any stream, even of a request that must not run twice. So that the request can be sent

@@ -25,16 +25,13 @@ _LAST_ROUND_TRIP_S = 1.0  # at a stop, a client has this long to show that it ha
 _EXPECT_A_BODY = (b"POST ", b"PUT ", b"PATCH ")
 
 
-class ClientStream(Stream):
+class ClientStream(Stream["ClientLink"]):
     """It has as much of an asyncio transport as the relay uses."""
 
     __slots__ = ("_closing", "_head", "_lost", "_partial", "_protocol", "_to_head")
-    link: "ClientLink"
 
-    def __init__(self, link: "ClientLink", event: ngh2.RequestReceived) -> None:
-        super().__init__(link, event.stream_id)
-        self.heads.append(event.headers)
-        self.heard_all = event.end_stream
+    def __init__(self, link: "ClientLink", number: int) -> None:
+        super().__init__(link, number)
         self._protocol: asyncio.Protocol | None = None
         self._head = b""  # of the request, until it has been passed on
         self._partial = b""  # of the reply's head
@@ -154,8 +151,7 @@ class ClientLink(Link[ClientStream]):
 
     def _note(self, event: ngh2.Event) -> None:
         if isinstance(event, ngh2.RequestReceived):
-            stream = self.streams[event.stream_id] = ClientStream(self, event)
-            self.due[stream] = None
+            self.opened(ClientStream(self, event.stream_id), event)
         elif isinstance(event, ngh2.DataReceived):
             super()._note(event)
             if not (event.data or event.end_stream):
@@ -248,14 +244,3 @@ class ClientLink(Link[ClientStream]):
     def connection_lost(self, error: Exception | None) -> None:
         self._gone(self)
         super().connection_lost(error)
-
-    def pause_writing(self) -> None:
-        """A client that does not read must not be able to ask for ever more."""
-        super().pause_writing()
-        if not self.ended:
-            self.transport.pause_reading()
-
-    def resume_writing(self) -> None:
-        super().resume_writing()
-        if not self.transport.is_closing():
-            self.transport.resume_reading()

@@ -9,17 +9,23 @@ _LARGE = 16 * 1024  # goes at once, so that backpressure stops the source before
 
 
 class Outbox:
-    __slots__ = ("_writes",)
+    __slots__ = ("_is_due", "_writes")
 
     def __init__(self) -> None:
         self._writes: list[tuple[asyncio.Transport, bytes]] = []
+        self._is_due = False  # whether a flush has been asked of the event loop
 
     def put(self, transport: asyncio.Transport, data: bytes) -> None:
-        if not self._writes:
-            asyncio.get_running_loop().call_soon(self.flush)
+        if not self._is_due:
+            self._is_due = True
+            asyncio.get_running_loop().call_soon(self._flush_due)
         self._writes.append((transport, data))
         if len(data) > _LARGE:
             self.flush()
+
+    def _flush_due(self) -> None:
+        self._is_due = False
+        self.flush()
 
     def withdraw(self, transport: asyncio.Transport) -> int:
         """Drop what has yet to be written there, and return its length."""

@@ -59,10 +59,10 @@ class Site:
         self.head_limits = config.limits.header_bytes, config.limits.header_count  # quicker to read than a model
         self.timeouts = config.timeouts
 
-    def write(self, response_s: float, **fields: object) -> None:
+    def write(self, response_s: float, fields: dict[str, object]) -> None:
         """To the log that is open now, which a pool that is being retired does not hear of."""
         if self.log:
-            self.log.write(response_s, **fields)
+            self.log.write(response_s, fields)
 
     def close(self, wait_s: float = 0.0) -> None:
         if self.log:

@@ -14,7 +14,7 @@ _RETRIES_SAVED = 1000.0  # the most that the budget holds
 
 
 class Log(Protocol):
-    def write(self, response_s: float, **fields: object) -> None: ...
+    def write(self, response_s: float, fields: dict[str, object]) -> None: ...
 
 
 class Entry(NamedTuple):
@@ -31,6 +31,11 @@ class Logged(Owned, Protocol):
     @property
     def entry(self) -> Entry:
         """Asked for only if there is a log."""
+
+
+def _rounded(value: float | None) -> float | None:
+    """To six decimals. `round` would take a tenth of the time of a whole line."""
+    return value and int(value * 1e6 + 0.5) / 1e6
 
 
 class Ledger:
@@ -85,22 +90,22 @@ class Ledger:
                 self._time(lease, response_s)
         if self.log:
             entry = host.entry
-            self.log.write(
-                response_s,
-                client=entry.peer.decode(),
-                method=entry.method.decode("latin-1"),
-                target=entry.target.decode("latin-1"),
-                status=status,
-                bytes=entry.sent_bytes,
-                backend=lease and lease.backend.endpoint.address,
-                retries=retries,
-                backend_s=lease and lease.service_s,
-                size=lease and lease.size and round(lease.size, 6),
-                error=problem,
-                request_id=entry.request_id.decode("latin-1") or None,
-                queue_s=round(queue_s, 6),
-                pool=self.pool,
-            )
+            fields: dict[str, object] = {
+                "client": entry.peer.decode(),
+                "method": entry.method.decode("latin-1"),
+                "target": entry.target.decode("latin-1"),
+                "status": status,
+                "bytes": entry.sent_bytes,
+                "backend": lease and lease.backend.endpoint.address,
+                "retries": retries,
+                "backend_s": lease and _rounded(lease.service_s),
+                "size": lease and _rounded(lease.size),
+                "error": problem,
+                "request_id": entry.request_id.decode("latin-1") or None,
+                "queue_s": _rounded(queue_s),
+                "pool": self.pool,
+            }
+            self.log.write(response_s, fields)
 
     def _time(self, lease: Lease, response_s: float) -> None:
         lease.kind.answered(response_s)
@@ -119,4 +124,6 @@ class Ledger:
         if self.log:
             known = {"method": entry.method, "target": entry.target, "request_id": entry.request_id}
             texts = {name: value.decode("latin-1") for name, value in known.items() if value}
-            self.log.write(0.0, client=entry.peer.decode(), status=status, size=None, error=reason, **texts)
+            self.log.write(
+                0.0, {"client": entry.peer.decode(), "status": status, "size": None, "error": reason, **texts}
+            )

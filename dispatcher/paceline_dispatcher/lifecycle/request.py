@@ -112,6 +112,7 @@ class Lifecycle:
         "_runs", "_tried", "_waits_since", "_worked_at", "began_at", "driver", "inquiry", "kind", "lease", "need",
         "phase", "saves_s", "status",
     )  # fmt: skip
+    __deletable__ = ("_host",)  # for mypyc
 
     def __init__(self, host: Host, driver: Driver, ledger: Ledger, kind: RequestClass, need: Need, now: float) -> None:
         self._host = host

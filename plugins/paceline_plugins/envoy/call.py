@@ -49,7 +49,7 @@ class Picking(NamedTuple):
 
 def _head(first_line: bytes, headers: dict[bytes, bytes], names: Iterable[bytes] = _TELLING) -> bytes:
     """As HTTP/1.1, which is what the dispatcher reads."""
-    lines = b"".join(b"%b: %b\r\n" % (name, headers[name]) for name in names if name in headers)
+    lines = b"".join([b"%b: %b\r\n" % (name, headers[name]) for name in names if name in headers])
     return b"%b\r\nHost: envoy\r\n%b\r\n" % (first_line, lines)
 
 
@@ -80,7 +80,6 @@ class Call:
         shared = self._shared
         self.life = Lifecycle(self, shared.driver, shared.ledger, shared.classes.other, ORDINARY, self._began_at)
         self._peer = _NO_PEER
-        self.fingerprint = 0
         self._headers: dict[bytes, bytes] = {}
         self.request_id = b""
         self._within: frozenset[Backend] | None = None
@@ -144,7 +143,6 @@ class Call:
             self._shared.ledger.rejected(Entry(self._peer, request_id=self.request_id), error.status, str(error))
             return self._send(self._refusal(error.status, str(error), head))
         check_size(request.length, self._shared.most_body_bytes)
-        self.fingerprint = hash(tuple(line for line in headers.items() if not line[0].startswith(_ENVOYS_OWN)))
         if (subset := event.subset()) is not None:
             self._within = self._endpoints.among(subset)
         self._inquiry = self.life.inquiry = self._api.inquiry(request, self._began_at) if self._api else None
@@ -157,6 +155,10 @@ class Call:
     def client(self) -> str:
         clients = self._shared.clients
         return clients.of(_identifying(self._headers, self._peer, clients.headers))
+
+    @property
+    def fingerprint(self) -> int:
+        return hash(tuple(line for line in self._headers.items() if not line[0].startswith(_ENVOYS_OWN)))
 
     @property
     def level(self) -> Level:

@@ -3,6 +3,7 @@
 They are declared in messages.proto, of which messages.binpb is the compiled form.
 """
 
+from functools import lru_cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
@@ -39,7 +40,12 @@ class Modes(NamedTuple):
 
 
 def _lookup(namespaces: Any, namespace: str, key: str) -> Any:
-    return next((each.values[key] for each in namespaces if each.name == namespace and key in each.values), None)
+    """A text, a number, a list or None."""
+    for each in namespaces[:]:  # a list is quicker to go through than protobuf's own container
+        if each.name == namespace and (value := each.values.fields.get(key)) is not None:
+            kind = value.WhichOneof("kind")
+            return getattr(value, kind) if kind and kind != "null_value" else None
+    return None
 
 
 class Event:
@@ -48,15 +54,18 @@ class Event:
     def __init__(self, data: bytes) -> None:
         self._message = _Request.FromString(data)
         self.step: str | None = self._message.WhichOneof("step")
-        self._part = getattr(self._message, self.step or REQUEST_BODY)
-        self.ends = self._part.end or self.step in (REQUEST_TRAILERS, RESPONSE_TRAILERS)  # the request, or the reply
+        self._part: Any = getattr(self._message, self.step or REQUEST_BODY)
+        self.ends: bool = self._part.end or self.step in (
+            REQUEST_TRAILERS,
+            RESPONSE_TRAILERS,
+        )  # the request, or the reply
 
     @property
     def body(self) -> bytes:
         return self._part.body if self.step in (REQUEST_BODY, RESPONSE_BODY) else b""
 
     def headers(self) -> dict[bytes, bytes]:
-        return {header.key.lower(): header.raw_value or header.value for header in self._part.map.headers}
+        return {header.key.lower(): header.raw_value or header.value for header in self._part.map.headers[:]}
 
     def metadata(self, namespace: str, key: str) -> Any:
         return _lookup(self._message.metadata.namespaces, namespace, key)
@@ -80,7 +89,8 @@ class Event:
 
     def passed(self, modes: Modes) -> list[bytes]:
         """The answers that let it go on as it is."""
-        if self.step and (self.step, DUPLEX) not in ((REQUEST_BODY, modes.request), (RESPONSE_BODY, modes.response)):
+        mode = modes.request if self.step == REQUEST_BODY else modes.response if self.step == RESPONSE_BODY else UNSEEN
+        if self.step and mode != DUPLEX:
             return [_UNCHANGED[self.step]]
         body = self._part.body
         pieces = [self._part]
@@ -104,6 +114,7 @@ _UNCHANGED = {
 }
 
 
+@lru_cache(4096)
 def destination(step: str, endpoints: str) -> bytes:
     changes = {"changes": {"headers": _setting({DESTINATION.encode(): endpoints.encode()})}}
     return _response(**{step: changes}, metadata={BALANCING: {DESTINATION: endpoints}})

@@ -140,7 +140,7 @@ class Lane:
         for kind, rota in self._by_class.items():
             held = kind.slots_held
             if held < min(fewest, max(fair.slots, fair.slots_for_each * (held + rota.waiting))):
-                first, fewest = rota, held
+                first, fewest = rota, float(held)
         pick = self._whole.next(crowd, self.need.returning, now)
         if pick.job.kind.slots_held > fewest:  # among classes that hold equally few, the clients' turns decide
             pick = first.next(crowd, self.need.returning, now)

@@ -180,7 +180,7 @@ class Load:
     def set_ours(self, newly_sent: int, in_flight: int) -> None:
         """Take the counts of a proxy that makes the requests itself, so that there are no leases."""
         self.sent = max(self.sent + newly_sent, in_flight)
-        self._slots = 0  # a count that is read now and then says too little of its use
+        self._slots = 0.0  # a count that is read now and then says too little of its use
         self.working = in_flight
         self.finished = self.sent - in_flight
         self._recount()
