@@ -24,6 +24,7 @@ _MODULES = {
     "scaling": ("scaling",),
     "replay": ("replay_accuracy",),
     "throughput": ("throughput", "haproxy_plugin", "envoy_picker"),
+    "paths": ("paths",),
     "calls": ("grpc_latency", "grpc_cost"),
     "pods": ("pod_changes", "rolling_deploy"),
     "resources": ("memory",),

@@ -6,7 +6,7 @@ import re
 import statistics
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from subprocess import Popen
 from typing import Any
@@ -17,6 +17,7 @@ from paceline_testbed.emulate import Run, emulate
 from paceline_testbed.running.processes import Processes, python
 from paceline_testbed.scenarios.scenario import Scenario
 
+UNCOMPILED = {"PYTHONPATH": ""}  # for a child that is to run the checkout, and not what `make bench` has built
 _CORES = sorted(os.sched_getaffinity(0))
 
 
@@ -61,6 +62,10 @@ def pin(pid: int, proxy: bool) -> None:
         os.sched_setaffinity(int(task.name), {_CORES[-1 if proxy else 0]})
 
 
+def on_the_proxys_core(command: list[str]) -> list[str]:
+    return ["taskset", "-c", str(_CORES[-1]), *command]
+
+
 def processor_us(pid: int) -> float:
     return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks(pid)) / 1e3
 
@@ -70,9 +75,11 @@ def own_processor_us(pid: int) -> float:
     return sum(int(file.read_text().split()[0]) for file in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e3
 
 
-async def start_paceline(processes: Processes, *arguments: object) -> tuple[int, "Popen[bytes]"]:
+async def start_paceline(
+    processes: Processes, *arguments: object, env: Mapping[str, str] | None = None
+) -> tuple[int, "Popen[bytes]"]:
     """Its port, and its process."""
-    child = processes.start(python("paceline", *arguments, "--listen", "0", "--admin", "0", "--json"))
+    child = processes.start(python("paceline", *arguments, "--listen", "0", "--admin", "0", "--json"), env)
     return int((await processes.announcement(child))["listen"].rpartition(":")[2]), child
 
 

@@ -12,7 +12,16 @@ from collections.abc import Iterator, Mapping
 
 import aiohttp
 
-from paceline_benchmarks.common import pin, print_table, processor_us, progress, spread, start_paceline
+from paceline_benchmarks.common import (
+    UNCOMPILED,
+    on_the_proxys_core,
+    pin,
+    print_table,
+    processor_us,
+    progress,
+    spread,
+    start_paceline,
+)
 from paceline_plugins.haproxy.configuration import lines_to_add
 from paceline_testbed.running import peers
 from paceline_testbed.running.processes import Processes, free_port, program, python
@@ -20,7 +29,7 @@ from paceline_testbed.running.processes import Processes, free_port, program, py
 _ROUNDS = 15  # many short ones, so that the machine's speed changes little within each
 
 
-async def _origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
+async def origin(processes: Processes, count: int, reports: bool = False) -> list[int]:
     ports = [free_port() for _ in range(count)]
     report = """return 200 '{"in_flight": 0}';""" if reports else "return 404;"
     listens = "".join(f"listen 127.0.0.1:{port};" for port in ports)
@@ -31,10 +40,16 @@ async def _origin(processes: Processes, count: int, reports: bool = False) -> li
     return ports
 
 
-async def _paceline(processes: Processes, ports: list[int], *arguments: str, labelled: bool = False) -> tuple[int, int]:
+async def _paceline(
+    processes: Processes,
+    ports: list[int],
+    *arguments: str,
+    labelled: bool = False,
+    env: Mapping[str, str] | None = None,
+) -> tuple[int, int]:
     halves = ("--fast", "--slow") if labelled else ("--backend", "--backend")
     backends = [f"{halves[i >= len(ports) / 2]}=127.0.0.1:{port}" for i, port in enumerate(ports)]
-    port, child = await start_paceline(processes, *arguments, *backends)
+    port, child = await start_paceline(processes, *arguments, *backends, env=env)
     return port, child.pid
 
 
@@ -78,8 +93,8 @@ def _compare(proxies: Mapping[str, tuple[int, int]], origin_port: int | None = N
 
 async def throughput() -> None:
     with Processes() as processes:
-        ports = await _origin(processes, 8)
-        reporting = await _origin(processes, 8, reports=True)
+        ports = await origin(processes, 8)
+        reporting = await origin(processes, 8, reports=True)
         servers = [peers.Server(port) for port in ports]
         probing = ("--policy=jsq", "--load-source=probe", "--p-fast=0.5", "--p-slow=1")  # pinned, so all four are sent
         proxies = {
@@ -87,6 +102,7 @@ async def throughput() -> None:
             "nginx": await peers.start(processes, "nginx", servers),
             "Caddy": await peers.start(processes, "caddy", servers),
             "Paceline, no settings": await _paceline(processes, ports, "serve"),
+            "Paceline, uncompiled": await _paceline(processes, ports, "serve", env=UNCOMPILED),
             "Paceline, jsq, own counts": await _paceline(processes, ports, "serve", "--policy=jsq", labelled=True),
             "Paceline, jsq, (2,2) probes": await _paceline(processes, reporting, "serve", *probing, labelled=True),
         }
@@ -110,7 +126,7 @@ async def _attached(processes: Processes, servers: list[peers.Server]) -> tuple[
 
 async def haproxy_plugin() -> None:
     with Processes() as processes:
-        ports = await _origin(processes, 8)
+        ports = await origin(processes, 8)
         servers = [peers.Server(port) for port in ports]
         proxies = {
             "HAProxy": await peers.start(processes, "haproxy-leastconn", servers),
@@ -123,9 +139,10 @@ async def haproxy_plugin() -> None:
 async def envoy_picker() -> None:
     """Envoy and the picker share one core. Envoy passes over a slow picker, so its part is counted as well."""
     with Processes() as processes:
-        ports = await _origin(processes, 8)
+        ports = await origin(processes, 8)
         flags = [f"--backend=127.0.0.1:{port}" for port in ports]
-        child = processes.start(python("paceline", "envoy", "run", *flags, "--listen=0", "--admin=0", "--json"))
+        command = python("paceline", "envoy", "run", *flags, "--listen=0", "--admin=0", "--json")
+        child = processes.start(on_the_proxys_core(command))  # so that it has one thread, as the plain Envoy has
         urls = await processes.announcement(child)
         port = int(urls["listen"].rpartition(":")[2])
         plain = await peers.start(processes, "envoy", [peers.Server(port) for port in ports])

@@ -60,7 +60,7 @@ def test_a_full_disk_gives_one_warning_and_every_lost_line_is_counted(caplog):
     before = outputs.counts["log_lines_lost"]
     log = AccessLog(Path("/dev/full"))
     for _ in range(500):
-        log.write(0.1, status=200)
+        log.write(0.1, {"status": 200})
     log.close(10)
     assert outputs.counts["log_lines_lost"] == before + 500
     assert caplog.text.count("No space left on device") == 1

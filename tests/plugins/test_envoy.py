@@ -393,7 +393,7 @@ async def test_mistakes_are_named(rig, processes):
     runs = await asyncio.gather(*(asyncio.to_thread(paceline, f"envoy {words} --admin 0") for words in mistakes))
     for done, message in zip(runs, mistakes.values(), strict=True):
         assert (done.returncode, message in done.stderr) == (2, True), done.stderr
-    hidden = "import sys; sys.modules['h2'] = None; from paceline.main import main; main()"
+    hidden = "import sys; sys.modules['google'] = None; from paceline.main import main; main()"
     child = processes.start([python("")[0], "-c", hidden, "envoy", "run"])
     assert await asyncio.to_thread(child.wait) == 2
     assert "needs the extra `envoy`" in processes.log(child)

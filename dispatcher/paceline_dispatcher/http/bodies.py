@@ -26,7 +26,7 @@ class BadMessage(Exception):
 
 def check_size(size: int, most: float) -> None:
     if size > most:
-        raise BadMessage(f"the request's body is over the limit of {most} bytes (limits.body_bytes)", 413)
+        raise BadMessage(f"the request's body is over the limit of {most:.0f} bytes (limits.body_bytes)", 413)
 
 
 def chunk(data: bytes) -> bytes:
