@@ -1,4 +1,4 @@
-"""Hatchling's build, which also compiles the request path with mypyc. Without a C compiler, a wheel has only source.
+"""Hatchling's build, which also compiles the request path with mypyc if there is a C compiler.
 
 PACELINE_COMPILE=0 skips it, and PACELINE_COMPILE=1 makes any failure fatal. An editable install is never compiled.
 """
@@ -26,18 +26,18 @@ _COMPILERS = "mypy>=2.5,<2.6", "setuptools"  # the tests have run against what t
 # What every request runs, by folder. Each further module costs seconds at every install.
 # A class here can be subclassed only by another that is compiled.
 _COMPILED = {
-    "paceline_dispatcher/http": "access_log addressing bodies client connections exchange grpc grpc_exchange heads http2 "
-    "http2_backends http2_clients http2_fields outbox shared spool upstream",
+    "paceline_dispatcher/http": "access_log addressing bodies client connections exchange grpc grpc_exchange heads "
+    "http2 http2_backends http2_clients http2_fields outbox shared spool upstream",
     "paceline_dispatcher/inference": "exchange",
     "paceline_dispatcher/lifecycle": "ledger request",
-    "paceline_dispatcher/overview": "clients results",
+    "paceline_dispatcher/overview": "canaries clients results",
     "paceline_dispatcher/routing": "job lease outcome router",
     "paceline_dispatcher/routing/admission": "admission overload patience peers queue",
     "paceline_dispatcher/routing/choosing": "chooser exploration scores",
     "paceline_dispatcher/routing/evidence": "gathering",
     "paceline_dispatcher/routing/fleet": "backend load pool recorder replies tier",
     "paceline_dispatcher/routing/health": "bad_replies ejection hollow",
-    "paceline_dispatcher/routing/traffic": "classes rate",
+    "paceline_dispatcher/routing/traffic": "arrivals classes measurements rate",
     "paceline_plugins/envoy": "call protocol rpc",
 }
 # The dependencies are not installed while a wheel is built, so only our own types are known.
@@ -48,6 +48,8 @@ from setuptools import setup
 
 flags = ["--ignore-missing-imports", "--follow-imports=silent", "--no-site-packages"]
 modules = mypycify([*flags, *sys.argv[1:]], opt_level="1", debug_level="0", group_name="paceline_compiled")
+for module in modules:
+    module.extra_compile_args = [*module.extra_compile_args, "-fvisibility=hidden"]  # so that calls go direct
 setup(ext_modules=modules, packages=[], script_args=["--quiet", "build_ext", "--inplace"])
 """
 

@@ -11,7 +11,7 @@ import ast
 import sys
 from pathlib import Path
 
-MOST_NUMBERS = 226
+MOST_NUMBERS = 227
 MOST_BRANCHES = 826
 
 _DISPATCHER = Path(__file__).parent.parent / "dispatcher/paceline_dispatcher"

@@ -90,6 +90,7 @@ class Recording(asyncio.Transport):
         pass
 
 
+@pytest.mark.uncompiled
 async def test_what_reaches_a_backend_from_a_stream_is_one_request_as_h11_reads_it(rig, monkeypatch):
     dispatcher = await rig.dispatcher(await rig.origin(), load_source="local")
     connections, sent, whole = dispatcher.balancer.connections, [], 0

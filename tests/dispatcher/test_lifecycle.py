@@ -14,6 +14,8 @@ from paceline_dispatcher.routing.traffic.measurements import Measurements
 from paceline_planner import Fleet, Plan
 from support.simulated import World
 
+pytestmark = pytest.mark.uncompiled
+
 GET = Repeat(possible=True, harmless=True, wanted=True)
 POST = GET._replace(harmless=False)
 

@@ -319,6 +319,7 @@ async def test_limits_and_request_classes_are_learned(rig, connect):
         assert client.status()["request_classes"][0]["name"].startswith("GET /items/")
 
 
+@pytest.mark.uncompiled
 async def test_a_wait_for_the_sessions_own_connection_is_not_taken_for_service(rig, monkeypatch):
     timed = []
     monkeypatch.setattr(gathering, "record", lambda lease, *_: timed.append(lease.began is not None))

@@ -5,15 +5,16 @@ Chunked bodies are decoded strictly and encoded anew, so the next hop never sees
 
 import math
 import re
+from typing import Final
 
-_SIZE_LINE = re.compile(rb"0*([0-9a-fA-F]{1,15})[ \t]*(?:;[\t -~\x80-\xff]*)?")
-_ONE_CHUNK = re.compile(rb"([1-9a-f][0-9a-f]{0,7})\r\n")
-_FIELD = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+:[\t -~\x80-\xff]*")
+_SIZE_LINE: Final = re.compile(rb"0*([0-9a-fA-F]{1,15})[ \t]*(?:;[\t -~\x80-\xff]*)?")
+_ONE_CHUNK: Final = re.compile(rb"([1-9a-f][0-9a-f]{0,7})\r\n")
+_FIELD: Final = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+:[\t -~\x80-\xff]*")
 # A recipient that merges trailers into headers must not be handed these.
-_NOT_A_TRAILER = re.compile(
+_NOT_A_TRAILER: Final = re.compile(
     rb"^(?:content-length|transfer-encoding|host|connection|forwarded|x[-_]forwarded[-_][^:]*):.*\n", re.I | re.M
 )
-LAST_CHUNK = b"0\r\n\r\n"
+LAST_CHUNK: Final = b"0\r\n\r\n"
 
 
 class BadMessage(Exception):

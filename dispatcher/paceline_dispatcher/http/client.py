@@ -10,7 +10,7 @@ import struct
 from collections.abc import Callable, Iterable
 from functools import partial
 from time import monotonic
-from typing import NamedTuple, cast
+from typing import Final, NamedTuple, cast
 
 from paceline_dispatcher.http import grpc
 from paceline_dispatcher.http.bodies import BadMessage, Body, check_size
@@ -26,8 +26,8 @@ from paceline_dispatcher.lifecycle.ledger import Entry
 from paceline_dispatcher.lifecycle.request import WAITING
 
 # A client that has stopped sending has usually left, but a few still wait for their reply. They get this long.
-_HALF_CLOSED_S = 1.5
-_DIRECT = Origin("", "http")
+_HALF_CLOSED_S: Final = 1.5
+_DIRECT: Final = Origin("", "http")
 
 
 class Door(NamedTuple):

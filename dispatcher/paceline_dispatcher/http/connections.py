@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from time import monotonic
+from typing import Final
 
 from paceline_dispatcher.http.dialer import Dialer
 from paceline_dispatcher.http.http2_backends import BackendStream, Links
@@ -18,12 +19,12 @@ from paceline_dispatcher.http.upstream import Upstream
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.settings.config import Config
 
-_IDLE_S = 30.0
-_SAFE_S = 1.0  # half of the shortest common keep-alive time, gunicorn's 2 s
+_IDLE_S: Final = 30.0
+_SAFE_S: Final = 1.0  # half of the shortest common keep-alive time, gunicorn's 2 s
 # A backend that closes after each reply has done so by then: after a plain reply, and after a stream.
-_SETTLED_S = {False: 0.05, True: 0.25}
-_SETTLING_STEP_S = 0.002
-_REMEMBERED_S = 60.0
+_SETTLED_S: Final = {False: 0.05, True: 0.25}
+_SETTLING_STEP_S: Final = 0.002
+_REMEMBERED_S: Final = 60.0
 
 Channel = Upstream | BackendStream  # what carries one request to a backend
 Opening = asyncio.Task[Channel]

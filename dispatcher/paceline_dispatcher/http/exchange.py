@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from time import monotonic
-from typing import Protocol
+from typing import Final, Protocol
 
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.blame import blame, our_fault
@@ -31,7 +31,7 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.outcome import FAILED
 from paceline_dispatcher.routing.traffic.classes import RequestClass, name_of
 
-_GATHERED = 1 << 20  # a body up to this size is read whole before its request takes a slot
+_GATHERED: Final = 1 << 20  # a body up to this size is read whole before its request takes a slot
 # A body of unknown length may be one side of a conversation. It goes on as it comes after this pause, or this time.
 _PAUSE_S, _GATHERING_S = 2.0, 10.0
 
@@ -61,8 +61,8 @@ class Downstream(Protocol):
 
 class Exchange:
     __slots__ = (
-        "_backlog", "_body", "_client", "_gathers_until", "_keep_alive", "_opening", "_reply", "_request",
-        "_sent_bytes", "_shared", "_until_close", "life", "upload", "upstream",
+        "_backlog", "_body", "_client", "_gathers_until", "_id_line", "_keep_alive", "_opening", "_reply",
+        "_request", "_sent_bytes", "_shared", "_until_close", "life", "upload", "upstream",
     )  # fmt: skip
 
     def __init__(
@@ -71,6 +71,7 @@ class Exchange:
         self._client = client
         self._shared = shared
         self._request = request
+        self._id_line = b"X-Request-Id: " + request.id + b"\r\n"
         self._sent_bytes = 0
         self._keep_alive = request.keep_alive
         self._until_close = False
@@ -302,9 +303,7 @@ class Exchange:
         self.upstream = upstream
         client.active_at = now = monotonic()
         try:
-            data = addressed(
-                b"%bX-Request-Id: %b\r\n" % (request.head, request.id), request.host is not None, upstream.backend
-            )
+            data = addressed(request.head + self._id_line, request.host is not None, upstream.backend)
             self.life.sent(now)
             if body:
                 body.rewind()
@@ -341,10 +340,10 @@ class Exchange:
             head += b"Connection: close\r\n"
         elif old:
             head += b"Connection: keep-alive\r\n"
-        self._pass_on(b"%b\r\n%b" % (head, data), done, now)
+        self._pass_on(b"\r\n".join((head, data)), done, now)
 
     def _head_of(self, reply: Reply) -> bytes:
-        head = b"%bX-Request-Id: %b\r\n" % (reply.head, self._request.id)
+        head = reply.head + self._id_line
         if self._shared.sticky and self.life.lease:
             return self._shared.sticky.replied(self._request, head, self.life.lease.backend)
         return head

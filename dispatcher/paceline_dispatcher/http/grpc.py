@@ -5,17 +5,18 @@ See https://github.com/grpc/grpc/blob/master/doc/PROTOCOL-HTTP2.md.
 
 import math
 import re
+from typing import Final
 from urllib.parse import quote
 
 OK, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE = 0, 4, 8, 12, 13, 14
-HEALTH_PATH = "/grpc.health.v1.Health/Check"
-CONTENT_TYPE = b"application/grpc"
+HEALTH_PATH: Final = "/grpc.health.v1.Health/Check"
+CONTENT_TYPE: Final = b"application/grpc"
 
 # The HTTP status that stands for each gRPC status, from OK to UNAUTHENTICATED.
-_STATUSES = (200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401)
-_OF_CODE = {b"%d" % code: status for code, status in enumerate(_STATUSES)}
+_STATUSES: Final = (200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401)
+_OF_CODE: Final = {b"%d" % code: status for code, status in enumerate(_STATUSES)}
 # The gRPC status for each refusal of our own. Any other is UNAVAILABLE.
-_OF_REFUSAL = {
+_OF_REFUSAL: Final = {
     400: INTERNAL,
     404: UNIMPLEMENTED,
     408: DEADLINE_EXCEEDED,
@@ -26,14 +27,14 @@ _OF_REFUSAL = {
     504: DEADLINE_EXCEEDED,
 }
 # gRPC-Web is left out: it has its status in the body.
-_IS_GRPC = re.compile(rb"\r\n(?i:content-type):[ \t]*application/grpc[ \t]*[+;\r]")
-_STATUS = re.compile(rb"\r\ngrpc-status:[ \t]*(\d*)", re.I)
-_TIMEOUT = re.compile(rb"\r\n(?i:grpc-timeout):[ \t]*(\d{1,9})([HMSmun])[ \t]*(?=\r)")
-_UNITS_S = {b"u": 1e-6, b"m": 1e-3, b"S": 1.0, b"M": 60.0, b"H": 3600.0, b"n": 1e-9}
-_MOST_UNITS = 99_999_999
-_HEALTH = {b"": "UNKNOWN", b"\x08\x01": "SERVING", b"\x08\x02": "NOT_SERVING", b"\x08\x03": "SERVICE_UNKNOWN"}
-PREFIX_BYTES = 5  # of a message: whether it is compressed, and its length
-_LONGEST_NAME = 160
+_IS_GRPC: Final = re.compile(rb"\r\n(?i:content-type):[ \t]*application/grpc[ \t]*[+;\r]")
+_STATUS: Final = re.compile(rb"\r\ngrpc-status:[ \t]*(\d*)", re.I)
+_TIMEOUT: Final = re.compile(rb"\r\n(?i:grpc-timeout):[ \t]*(\d{1,9})([HMSmun])[ \t]*(?=\r)")
+_UNITS_S: Final = {b"u": 1e-6, b"m": 1e-3, b"S": 1.0, b"M": 60.0, b"H": 3600.0, b"n": 1e-9}
+_MOST_UNITS: Final = 99_999_999
+_HEALTH: Final = {b"": "UNKNOWN", b"\x08\x01": "SERVING", b"\x08\x02": "NOT_SERVING", b"\x08\x03": "SERVICE_UNKNOWN"}
+PREFIX_BYTES: Final = 5  # of a message: whether it is compressed, and its length
+_LONGEST_NAME: Final = 160
 
 
 def is_grpc(head: bytes) -> bool:

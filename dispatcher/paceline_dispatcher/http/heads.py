@@ -9,8 +9,8 @@ import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from http import HTTPStatus
-from random import getrandbits
-from typing import NamedTuple
+from random import randbytes
+from typing import Final, NamedTuple
 from urllib.parse import unquote
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser, HttpResponseParser
@@ -20,40 +20,46 @@ from paceline_dispatcher.http.bodies import BadMessage
 from paceline_workers.report import LOAD_PATH
 
 CHUNKED, UNTIL_CLOSE = -1, -2  # in place of a length
-END = b"\r\n\r\n"
+END: Final = b"\r\n\r\n"
 
 Values = Callable[[bytes], Sequence[bytes]]  # of a request's headers with that name, which is in lower case
 
-_HOP = rb"connection|keep-alive|proxy-(?:connection|authenticate|authorization)|te|transfer-encoding|upgrade"
-_FORWARDED = rb"forwarded|x[-_]forwarded[-_][^:]*"
+_HOP: Final = rb"connection|keep-alive|proxy-(?:connection|authenticate|authorization)|te|transfer-encoding|upgrade"
+_FORWARDED: Final = rb"forwarded|x[-_]forwarded[-_][^:]*"
 
 
 def _lines(names: bytes) -> re.Pattern[bytes]:
     return re.compile(rb"\r\n((?:%b):[^\r]*)" % names, re.I)
 
 
-_ID = rb"x[-_]request[-_]id"
-_ID_LINES = re.compile(rb"\r\n%b:[ \t]*([^\r]*)" % _ID, re.I)
-_SANE_ID = re.compile(rb"[\w.:;=+/@|~{}-]{1,200}")
+_ID: Final = rb"x[-_]request[-_]id"
+_ID_LINES: Final = re.compile(rb"\r\n%b:[ \t]*([^\r]*)" % _ID, re.I)
+_SANE_ID: Final = re.compile(rb"[\w.:;=+/@|~{}-]{1,200}")
 # An ID's value is left out of these two, since what they find is cached.
-_HOP_LINES = re.compile(rb"\r\n(?:((?:%b):[^\r]*)|%b:[^\r]*)" % (_HOP, _ID), re.I)
-_OUR_LINES = re.compile(rb"\r\n((?:host|content-length|expect|%b|%b):[^\r]*|%b:)" % (_HOP, _FORWARDED, _ID), re.I)
-LENGTH = re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)[ \t]*", re.I)
-_DROPPED = {False: _lines(b"%b|%b" % (_HOP, _FORWARDED)), True: _lines(_HOP + b"|x-forwarded-for")}  # by trust
-_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: [\t -~\x80-\xff]*)?\r\n")
-_TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
-_HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
-_IDEMPOTENT = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
-_ESSENTIAL = frozenset((b"content-length", b"host", b"close", b"keep-alive", b""))  # Connection cannot name these away
-_WANTS_EVENTS = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
-_EVENTS = re.compile(rb"\r\ncontent-type:[ \t]*(?:text/event-stream|application/grpc)", re.I)
-_STREAM = re.compile(
+_HOP_LINES: Final = re.compile(rb"\r\n(?:((?:%b):[^\r]*)|%b:[^\r]*)" % (_HOP, _ID), re.I)
+_OUR_LINES: Final = re.compile(
+    rb"\r\n((?:host|content-length|expect|%b|%b):[^\r]*|%b:)" % (_HOP, _FORWARDED, _ID), re.I
+)
+LENGTH: Final = re.compile(rb"\r\ncontent-length:[ \t]*0*(\d+)[ \t]*", re.I)
+_DROPPED: Final = {False: _lines(b"%b|%b" % (_HOP, _FORWARDED)), True: _lines(_HOP + b"|x-forwarded-for")}  # by trust
+_STATUS_LINE: Final = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: [\t -~\x80-\xff]*)?\r\n")
+_TOKEN: Final = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_HOST: Final = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
+_IDEMPOTENT: Final = frozenset((b"GET", b"HEAD", b"PUT", b"DELETE", b"OPTIONS", b"TRACE"))
+_ESSENTIAL: Final = frozenset(
+    (b"content-length", b"host", b"close", b"keep-alive", b"")
+)  # Connection cannot name these away
+_WANTS_EVENTS: Final = re.compile(rb"\r\naccept:[ \t]*text/event-stream[ \t]*\r", re.I)  # as EventSource asks
+_EVENTS: Final = re.compile(rb"\r\ncontent-type:[ \t]*(?:text/event-stream|application/grpc)", re.I)
+_STREAM: Final = re.compile(
     rb"\r\n(?:content-type:[^\r;]*(?:event-stream|ndjson|jsonl|json-seq|mixed-replace|/grpc)"
     rb"|x-accel-buffering:[ \t]*no)",
     re.I,
 )
-_REMEMBERED_BYTES = 1024
-_PERCENT = ord("%")
+_REMEMBERED_BYTES: Final = 1024
+_ID_DIGITS: Final = 32
+_IDS_AT_ONCE: Final = 256
+_unused_ids: Final[list[bytes]] = []
 
 
 def _fields(lines: tuple[bytes, ...]) -> dict[bytes, list[bytes]]:
@@ -150,7 +156,10 @@ def values_in(head: bytes) -> Values:
 
 
 def new_id() -> bytes:
-    return b"%032x" % getrandbits(128)
+    if not _unused_ids:
+        digits = randbytes(_IDS_AT_ONCE * _ID_DIGITS // 2).hex().encode()
+        _unused_ids.extend(digits[at : at + _ID_DIGITS] for at in range(0, len(digits), _ID_DIGITS))
+    return _unused_ids.pop()
 
 
 def _own_id(raw: bytes) -> bytes | None:
@@ -189,20 +198,21 @@ class Request:
         except HttpParserError as error:
             raise BadMessage(f"the request is malformed: {error}") from None
         meaning = _meaning(tuple(_OUR_LINES.findall(raw)), old, scheme, trusted)
-        self.host, self.length, self.keep_alive, self.expects, self.upgrade, has_id, drops, named, added = meaning
-        self.id = (has_id and _own_id(raw)) or new_id()
-        if has_id:
+        self.host, self.length, self.keep_alive = meaning.host, meaning.length, meaning.keep_alive
+        self.expects, self.upgrade = meaning.expects, meaning.upgrade
+        self.id = (meaning.has_id and _own_id(raw)) or new_id()
+        if meaning.has_id:
             raw = _ID_LINES.sub(b"", raw)
-        if (_PERCENT in target or target.lower().find(b"paceline") >= 0) and _is_load_path(target):
+        if (target.find(b"%") >= 0 or target.lower().find(b"paceline") >= 0) and _is_load_path(target):
             raise BadMessage("load reports are not passed on", 404)
         wants_events = raw.find(b"/event-stream") > 0 and method == b"GET" and _WANTS_EVENTS.search(raw) is not None
         self.lasting = self.upgrade or wants_events
         self.grpc = method == b"POST" and grpc.is_grpc(raw)
-        if drops:
-            raw = _DROPPED[trusted].sub(b"", _without(raw, named) if named else raw)
+        if meaning.drops:
+            raw = _DROPPED[trusted].sub(b"", _without(raw, meaning.named) if meaning.named else raw)
         if old:
             raw = raw.replace(b" HTTP/1.0\r\n", b" HTTP/1.1\r\n", 1)
-        self.head = b"".join((raw[:-2], added, peer, b"\r\n"))
+        self.head = b"".join((raw[:-2], meaning.added, peer, b"\r\n"))
 
 
 class Reply:

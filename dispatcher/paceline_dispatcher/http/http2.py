@@ -10,7 +10,7 @@ import contextlib
 import re
 from collections.abc import Sequence
 from time import monotonic
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Final, Generic, TypeVar, cast
 
 import ngh2
 from ngh2 import ErrorCode, Setting
@@ -20,19 +20,19 @@ from paceline_dispatcher.http.bodies import Body, Chunked, chunk, last_chunk
 from paceline_dispatcher.http.heads import LENGTH
 from paceline_dispatcher.http.http2_fields import Field, fields_of, lines_of
 
-MOST_STREAMS = 1000  # at once, on one link
+MOST_STREAMS: Final = 1000  # at once, on one link
 # So much may yet come on a stream that has been paused. The link's own window holds that of every stream, so that no
 # paused stream can delay another.
-_STREAM_WINDOW = 256 * 1024
-_LINK_WINDOW = 2**31 - 1
-_CONGESTED_BYTES = 64 * 1024  # of one stream, that wait to be sent
+_STREAM_WINDOW: Final = 256 * 1024
+_LINK_WINDOW: Final = 2**31 - 1
+_CONGESTED_BYTES: Final = 64 * 1024  # of one stream, that wait to be sent
 # A head over the limit is refused on its own stream. At this multiple of it, nghttp2 ends the whole link.
-_HEAD_FACTOR = 4
-_LARGEST_HEAD = 2**31 - 1
-_FIELD_OVERHEAD = 32  # which HTTP/2 adds to the size of each field
-_FRAME_BYTES = 16 * 1024
-_RESETS = 1000, 100  # that a client may send at once, and in each second
-_ANNOUNCES_TRAILERS = re.compile(rb"\r\ntrailer:")
+_HEAD_FACTOR: Final = 4
+_LARGEST_HEAD: Final = 2**31 - 1
+_FIELD_OVERHEAD: Final = 32  # which HTTP/2 adds to the size of each field
+_FRAME_BYTES: Final = 16 * 1024
+_RESETS: Final = 1000, 100  # that a client may send at once, and in each second
+_ANNOUNCES_TRAILERS: Final = re.compile(rb"\r\ntrailer:")
 
 
 L = TypeVar("L", bound="Link[Any]")

@@ -5,6 +5,7 @@ import contextlib
 import socket
 import ssl
 from collections import defaultdict
+from typing import Final
 
 import ngh2
 from ngh2 import ErrorCode, Setting
@@ -18,10 +19,10 @@ from paceline_dispatcher.http.upstream import Reader
 from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.fleet.backend import Backend
 
-_MOST_REPLY_HEADERS = 1024
+_MOST_REPLY_HEADERS: Final = 1024
 # A link whose writes go unacknowledged for this long is dead, and would otherwise swallow every new request.
-_DEAD_AFTER_MS = 20_000
-_NOT_HTTP2 = "it does not speak HTTP/2"
+_DEAD_AFTER_MS: Final = 20_000
+_NOT_HTTP2: Final = "it does not speak HTTP/2"
 
 
 class BackendStream(Stream["BackendLink"]):

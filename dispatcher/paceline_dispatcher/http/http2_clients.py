@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from time import monotonic
-from typing import Any, cast
+from typing import Any, Final, cast
 
 import ngh2
 from ngh2 import ErrorCode
@@ -15,14 +15,14 @@ from paceline_dispatcher.http.http2_fields import body_after, reply_fields, requ
 from paceline_dispatcher.http.passage import LINGER_S
 from paceline_dispatcher.http.shared import Site
 
-PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+PREFACE: Final = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 # Frames that move no request forward, such as PING and SETTINGS, are paid for from a budget. It starts full. Time
 # fills it, and so does traffic, since gRPC clients answer nearly every piece of a reply with a PING.
 _BUDGET, _EARNED_PER_S, _EARNED_PER_PIECE = 500.0, 10.0, 2.0
-_PIECE_BYTES = 8 * 1024
-_WINDOW_UPDATE_COST = 0.02  # a client that reads in small steps sends many
-_LAST_ROUND_TRIP_S = 1.0  # at a stop, a client has this long to show that it has heard the first GOAWAY
-_EXPECT_A_BODY = (b"POST ", b"PUT ", b"PATCH ")
+_PIECE_BYTES: Final = 8 * 1024
+_WINDOW_UPDATE_COST: Final = 0.02  # a client that reads in small steps sends many
+_LAST_ROUND_TRIP_S: Final = 1.0  # at a stop, a client has this long to show that it has heard the first GOAWAY
+_EXPECT_A_BODY: Final = (b"POST ", b"PUT ", b"PATCH ")
 
 
 class ClientStream(Stream["ClientLink"]):

@@ -7,6 +7,7 @@ disagrees with the data. The lines that come out are then checked like those of 
 import re
 from collections.abc import Iterable, Sequence
 from http import HTTPStatus
+from typing import Final
 
 from paceline_dispatcher.http import grpc
 from paceline_dispatcher.http.addressing import origin_form
@@ -15,13 +16,15 @@ from paceline_dispatcher.http.heads import LENGTH
 
 Field = tuple[bytes, bytes]
 
-_NOT_IN_HTTP2 = rb"connection|host|keep-alive|proxy-connection|te|transfer-encoding|upgrade"
-_FIELD = re.compile(rb"\r\n(?!(?:%b):)([^:\r]+):[ \t]*((?:[^\r]*[^\r \t])?)" % _NOT_IN_HTTP2, re.I)
-_HOST = re.compile(rb"\r\nhost:[ \t]*([^\r \t]*)", re.I)
-_IS_CHUNKED = b"\r\nTransfer-Encoding: chunked\r\n"  # as the relay itself writes it, in place of any other
-_STATUS_LINES = {b"%d" % status: f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode() for status in HTTPStatus}
-_COLON = ord(":")
-_ANY_TRAILERS = 1 << 30  # bytes. Their size was checked where they came in
+_NOT_IN_HTTP2: Final = rb"connection|host|keep-alive|proxy-connection|te|transfer-encoding|upgrade"
+_FIELD: Final = re.compile(rb"\r\n(?!(?:%b):)([^:\r]+):[ \t]*((?:[^\r]*[^\r \t])?)" % _NOT_IN_HTTP2, re.I)
+_HOST: Final = re.compile(rb"\r\nhost:[ \t]*([^\r \t]*)", re.I)
+_IS_CHUNKED: Final = b"\r\nTransfer-Encoding: chunked\r\n"  # as the relay itself writes it, in place of any other
+_STATUS_LINES: Final = {
+    b"%d" % status: f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode() for status in HTTPStatus
+}
+_COLON: Final = ord(":")
+_ANY_TRAILERS: Final = 1 << 30  # bytes. Their size was checked where they came in
 
 
 def lines_of(fields: Iterable[Field]) -> bytes:

@@ -4,8 +4,9 @@ Each write may have to wake the receiving process. Sent back to back, most find 
 """
 
 import asyncio
+from typing import Final
 
-_LARGE = 16 * 1024  # goes at once, so that backpressure stops the source before it is read again
+_LARGE: Final = 16 * 1024  # goes at once, so that backpressure stops the source before it is read again
 
 
 class Outbox:

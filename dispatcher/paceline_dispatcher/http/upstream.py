@@ -8,7 +8,7 @@ import socket
 import sys
 from collections.abc import Hashable
 from time import monotonic
-from typing import Protocol, cast
+from typing import Final, Protocol, cast
 
 from paceline_dispatcher.http.bodies import LAST_CHUNK, BadMessage, Body, Chunked, Sized
 from paceline_dispatcher.http.heads import CHUNKED, END, Reply, read_reply
@@ -16,8 +16,8 @@ from paceline_dispatcher.http.outbox import Outbox
 from paceline_dispatcher.lifecycle.request import Break
 from paceline_dispatcher.routing.fleet.backend import Backend
 
-_ONE_WRITE = 16 * 1024  # bytes that a socket takes whole or not at all
-_CROSSED_S = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it
+_ONE_WRITE: Final = 16 * 1024  # bytes that a socket takes whole or not at all
+_CROSSED_S: Final = 0.5  # a reused connection that ends this soon, unanswered, was being closed as we wrote to it
 
 
 def _unacknowledged(descriptor: int) -> int:

@@ -2,6 +2,7 @@
 
 import re
 from time import monotonic
+from typing import Final
 
 from paceline_dispatcher.http.bodies import BadMessage, Body
 from paceline_dispatcher.http.exchange import Downstream, Exchange
@@ -14,7 +15,7 @@ from paceline_dispatcher.inference.verdicts import Answer, Placement, Verdict
 from paceline_dispatcher.lifecycle.request import GATHERING
 from paceline_dispatcher.routing.outcome import DECLINED
 
-_EXPECT = re.compile(rb"\r\nexpect:[ \t]*100-continue[ \t]*(?=\r)", re.I)
+_EXPECT: Final = re.compile(rb"\r\nexpect:[ \t]*100-continue[ \t]*(?=\r)", re.I)
 
 
 class ModelExchange(Exchange):

@@ -1,7 +1,7 @@
 """What requests leave behind for one another: the budget for retries, the measurements and the log."""
 
 from collections import Counter
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
 from paceline_dispatcher.overview.board import Board
 from paceline_dispatcher.overview.clients import Owned
@@ -9,8 +9,8 @@ from paceline_dispatcher.routing.lease import Lease
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.routing.traffic.classes import OTHER, RequestClass, name_of
 
-_RETRIES_AT_FIRST = 100.0  # in the budget before any request has earned one
-_RETRIES_SAVED = 1000.0  # the most that the budget holds
+_RETRIES_AT_FIRST: Final = 100.0  # in the budget before any request has earned one
+_RETRIES_SAVED: Final = 1000.0  # the most that the budget holds
 
 
 class Log(Protocol):

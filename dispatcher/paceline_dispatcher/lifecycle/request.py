@@ -9,7 +9,7 @@ This file must not know of sockets, timers, the framing of messages, which host 
 import re
 from collections.abc import Callable, Hashable
 from enum import Enum, IntEnum, auto
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
 from paceline_dispatcher.lifecycle.ledger import Ledger, Logged
 from paceline_dispatcher.overview.results import CLIENT_LEFT
@@ -20,12 +20,12 @@ from paceline_dispatcher.routing.outcome import ABANDONED, FAILED, SERVED, Outco
 from paceline_dispatcher.routing.router import Router
 from paceline_dispatcher.routing.traffic.classes import RequestClass
 
-_AT_ONCE_S = 0.1  # a client that closes its side within this time does so along with its request
-_LEFT = "the client left"
-_HELD_UP_S = 0.25  # a backend that has waited this long for the client has nothing to do
-_RESENDS = 2  # to the same backend, after it closed a connection under us
+_AT_ONCE_S: Final = 0.1  # a client that closes its side within this time does so along with its request
+_LEFT: Final = "the client left"
+_HELD_UP_S: Final = 0.25  # a backend that has waited this long for the client has nothing to do
+_RESENDS: Final = 2  # to the same backend, after it closed a connection under us
 # Event streams keep their connections alive with comments. This finds a piece, chunked or not, that has nothing else.
-_HEARTBEAT = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]+)*")
+_HEARTBEAT: Final = re.compile(rb"(?:[0-9a-f]{1,2}\r\n)?[\r\n]*(?::[^\r\n]{0,200}[\r\n]+)*")
 
 
 class Phase(IntEnum):
@@ -44,7 +44,13 @@ class Phase(IntEnum):
     ENDED = auto()
 
 
-GATHERING, WAITING, CONNECTING, SENT, REPLYING, TUNNEL, ENDED = Phase
+GATHERING: Final = Phase.GATHERING
+WAITING: Final = Phase.WAITING
+CONNECTING: Final = Phase.CONNECTING
+SENT: Final = Phase.SENT
+REPLYING: Final = Phase.REPLYING
+TUNNEL: Final = Phase.TUNNEL
+ENDED: Final = Phase.ENDED
 
 
 class Break(Enum):
@@ -88,7 +94,8 @@ class Host(Logged, Protocol):
 class Driver(Protocol):
     router: Router
 
-    def submit(self, job: Job) -> None: ...
+    def probe(self, job: Job, backends: list[Backend]) -> None:
+        """Bring those backends' load up to date, and then have the router decide."""
 
 
 class Inquiry(Protocol):
@@ -109,14 +116,15 @@ class Lifecycle:
 
     __slots__ = (
         "_elsewhere", "_failure", "_host", "_ledger", "_only_head", "_queue_s", "_resends", "_retries",
-        "_runs", "_tried", "_waits_since", "_worked_at", "began_at", "driver", "inquiry", "kind", "lease", "need",
-        "phase", "saves_s", "status",
+        "_router", "_runs", "_tried", "_waits_since", "_worked_at", "began_at", "driver", "inquiry", "kind", "lease",
+        "need", "phase", "saves_s", "status",
     )  # fmt: skip
     __deletable__ = ("_host",)  # for mypyc
 
     def __init__(self, host: Host, driver: Driver, ledger: Ledger, kind: RequestClass, need: Need, now: float) -> None:
         self._host = host
         self.driver = driver
+        self._router = driver.router
         self._ledger = ledger
         self.kind = kind
         self.need = need
@@ -138,7 +146,7 @@ class Lifecycle:
 
     def submit(self) -> None:
         assert self.phase is GATHERING
-        router = self.driver.router
+        router = self._router
         if router.pool.canaries and self.need.home is None:
             self.need = self.need._replace(canary=router.chooser.draw_canary(router.rng.random()))
         self._wait()
@@ -149,12 +157,16 @@ class Lifecycle:
             return self._elsewhere()
         self.phase = WAITING
         if self._ledger.log:
-            self._waits_since = self.driver.router.clock()
-        self.driver.submit(self)
+            self._waits_since = self._router.clock()
+        self._ask()
+
+    def _ask(self) -> None:
+        if backends := self._router.submit(self):
+            self.driver.probe(self, backends)
 
     def _leave_queue(self, client_left: bool = False) -> None:
-        self.driver.router.cancel(self, client_left)
-        self._queue_s += self._waits_since and self.driver.router.clock() - self._waits_since
+        self._router.cancel(self, client_left)
+        self._queue_s += self._waits_since and self._router.clock() - self._waits_since
 
     def withdraw(self) -> None:
         """Take it from the router, and untie it from its session's backend. The host then submits it again."""
@@ -195,7 +207,7 @@ class Lifecycle:
     def refused(self, reason: Refusal) -> None:
         if reason.stranded and self.widest_need != self.need:
             self.need = self.widest_need
-            self.driver.submit(self)
+            self._ask()
         elif reason is Refusal.TRIED_ALL and self._failure:
             self.give_up(*self._failure)
         else:
@@ -290,7 +302,7 @@ class Lifecycle:
     def pass_on(self, status: int, repeat: Repeat) -> None:
         """The backend has refused it without doing any work, and another may do better."""
         assert self.lease and self.phase is SENT
-        self.lease.answered(status, self.driver.router.clock())
+        self.lease.answered(status, self._router.clock())
         self._release(of_status(status))
         self._retry(status, f"a server has refused the request with {status}", repeat, may_have_run=False)
 
@@ -367,7 +379,7 @@ class Lifecycle:
         One that does so along with its request is waiting for that. One that does so later has nearly always run out of
         patience, and in an overload routing must hear of that at once.
         """
-        if self.phase is SENT and self.lease and self.driver.router.clock() > self.lease.sent_at + _AT_ONCE_S:
+        if self.phase is SENT and self.lease and self._router.clock() > self.lease.sent_at + _AT_ONCE_S:
             self.lease.orphan()
 
     def left(self, delivered: bool, reason: str = _LEFT, watch: Callable[[Lease], None] | None = None) -> None:

@@ -4,15 +4,15 @@ import heapq
 from collections.abc import Hashable
 from dataclasses import dataclass
 from random import Random
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
-_SHOWN = 10
+_SHOWN: Final = 10
 # When the table has twice this many clients, all but so many of the heaviest are forgotten. A client with a percent
 # of the fleet is sure to be counted again before that happens.
-_KEPT = 500
-_MEMORY_S = 30.0
+_KEPT: Final = 500
+_MEMORY_S: Final = 30.0
 # Finding out whose a request is takes time, so beyond this rate only a random sample is looked at.
-_LOOKS_PER_S = 200
+_LOOKS_PER_S: Final = 200
 
 
 class Owned(Protocol):

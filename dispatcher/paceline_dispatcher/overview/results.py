@@ -3,16 +3,16 @@
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from paceline_dispatcher.overview.failures import Failing, Failures
 from paceline_dispatcher.routing.fleet.backend import Backend
 
-CLIENT_LEFT = 499  # in place of a status
+CLIENT_LEFT: Final = 499  # in place of a status
 # The window is the shortest that holds enough requests. So it soon shows a change, and one error is not an emergency.
 _SHORTEST_S, _LONGEST_S, _ENOUGH = 10.0, 60.0, 50
-_MOST_SOURCES = 200  # in one second. Further errors are only counted
-_LONGEST_CAUSE = 200
+_MOST_SOURCES: Final = 200  # in one second. Further errors are only counted
+_LONGEST_CAUSE: Final = 200
 
 
 def is_error(status: int) -> bool:

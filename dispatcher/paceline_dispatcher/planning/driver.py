@@ -88,7 +88,10 @@ class Driver:
 
     def submit(self, job: Job) -> None:
         if backends := self.router.submit(job):
-            self.gather(backends, lambda: self.router.decide(job))
+            self.probe(job, backends)
+
+    def probe(self, job: Job, backends: list[Backend]) -> None:
+        self.gather(backends, lambda: self.router.decide(job))
 
     async def acquire(
         self, tried: Collection[Backend] = (), kind: RequestClass | None = None, client: Hashable = None

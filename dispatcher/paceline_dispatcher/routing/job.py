@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
 from paceline_dispatcher.routing.fleet.backend import Backend, State
 from paceline_dispatcher.routing.lease import Lease
@@ -73,10 +73,10 @@ class Need(NamedTuple):
         return self._replace(avoid=self.avoid if forgiven else self.avoid | {backend}, prefer=None, retry=True)
 
 
-ORDINARY = Need()
-_LASTING = Need(asks_stream=True, lasting=True)
-_FREE = Need(free=True)
-_BY_COST = {cost: Need(cost=cost) for cost in lanes.COSTS}
+ORDINARY: Final = Need()
+_LASTING: Final = Need(asks_stream=True, lasting=True)
+_FREE: Final = Need(free=True)
+_BY_COST: Final = {cost: Need(cost=cost) for cost in lanes.COSTS} | {ORDINARY.cost: ORDINARY}
 
 
 def need_of(kind: RequestClass, asks_stream: bool = False) -> Need:
@@ -86,10 +86,12 @@ def need_of(kind: RequestClass, asks_stream: bool = False) -> Need:
     return _LASTING if kind.streams else need._replace(asks_stream=True)
 
 
-@dataclass(slots=True)
 class Send:
-    backend: Backend
-    branch: str | None = None  # what the decision is counted as, unless the policy made it
+    __slots__ = ("backend", "branch")  # not a dataclass, whose constructor would stay uncompiled
+
+    def __init__(self, backend: Backend, branch: str | None = None) -> None:
+        self.backend = backend
+        self.branch = branch  # what the decision is counted as, unless the policy made it
 
 
 @dataclass(slots=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from http import HTTPStatus
-from typing import Protocol
+from typing import Final, Protocol
 
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.fleet.load import ENDED, LEFTOVER, PARKED, SOCKET, WORKING, Stage
@@ -10,13 +10,14 @@ from paceline_dispatcher.routing.outcome import SERVED, Outcome
 from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 # A reply that pauses for this many service times is no longer being worked on.
-_PAUSE_SERVICE_TIMES = 3
+_PAUSE_SERVICE_TIMES: Final = 3
 # No shorter pause counts, since a slow model may take nearly this long for a token.
-_SHORTEST_PAUSE_S = 0.5
+_SHORTEST_PAUSE_S: Final = 0.5
 # An error that took less than this share of a service time was no work at all.
-NO_WORK = 0.1
+NO_WORK: Final = 0.1
 
-_SWITCHING = HTTPStatus.SWITCHING_PROTOCOLS.value
+_SWITCHING: Final[int] = HTTPStatus.SWITCHING_PROTOCOLS.value
+_REDIRECTING: Final[int] = HTTPStatus.MULTIPLE_CHOICES.value
 
 
 class Lessor(Protocol):
@@ -115,7 +116,7 @@ class Lease:
         """The reply has begun. `events` says that it is an event stream, and matters only if one was asked for."""
         self._heard(now)
         streams = events or status == _SWITCHING
-        if self.kind.streams is None or (self.asks_stream and status < HTTPStatus.MULTIPLE_CHOICES):
+        if self.kind.streams is None or (self.asks_stream and status < _REDIRECTING):
             self.kind.streams = streams
         if self.asks_stream and streams != self.lasting:
             self.lasting = streams

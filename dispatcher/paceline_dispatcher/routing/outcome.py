@@ -2,6 +2,7 @@
 
 from enum import IntEnum, auto
 from http import HTTPStatus
+from typing import Final
 
 
 class Outcome(IntEnum):
@@ -13,9 +14,14 @@ class Outcome(IntEnum):
     UNREACHABLE = auto()
 
 
-SERVED, DECLINED, ABANDONED, FAILED, UNTRUSTED, UNREACHABLE = Outcome  # quicker than attributes
+SERVED: Final = Outcome.SERVED
+DECLINED: Final = Outcome.DECLINED
+ABANDONED: Final = Outcome.ABANDONED
+FAILED: Final = Outcome.FAILED
+UNTRUSTED: Final = Outcome.UNTRUSTED
+UNREACHABLE: Final = Outcome.UNREACHABLE
 
-FIRST_ERROR = HTTPStatus.BAD_REQUEST.value
+FIRST_ERROR: Final = HTTPStatus.BAD_REQUEST.value
 _EXCEPTIONS: dict[int, Outcome] = {
     HTTPStatus.TOO_MANY_REQUESTS: FAILED,  # a backend that sheds load must not attract more
     HTTPStatus.NOT_IMPLEMENTED: DECLINED,  # the client got the request wrong

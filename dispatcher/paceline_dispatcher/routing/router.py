@@ -5,6 +5,7 @@ The relay, the plugins and tests in simulated time all drive this. Every rule li
 
 from collections.abc import Callable, Mapping
 from random import Random
+from typing import Final
 
 from paceline_dispatcher.routing.admission.admission import Admission
 from paceline_dispatcher.routing.admission.peers import Peers
@@ -27,9 +28,9 @@ from paceline_planner import Plan
 from paceline_planner.choosing import Sample
 from paceline_planner.plan import Sender
 
-BRANCHES = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
+BRANCHES: Final = ("idle_fast", "idle_slow", "busy_fast", "busy_slow", "trial", "diverted")
 # By whether the backend is idle, and whether it is in the quickest class.
-_BY_POLICY = {True: {True: "idle_fast", False: "idle_slow"}, False: {True: "busy_fast", False: "busy_slow"}}
+_BY_POLICY: Final = {True: {True: "idle_fast", False: "idle_slow"}, False: {True: "busy_fast", False: "busy_slow"}}
 
 
 class Router:

@@ -41,14 +41,14 @@ class Hold(Policy, built_in=True):
         if len(pool.tiers) == 1 and (backend := pool.tiers[0].least()).open:
             return backend
         full = []
-        for tier, (threshold, _) in zip(pool.tiers, pool.gates, strict=True):
+        for index, tier in enumerate(pool.tiers):
             if tier.group.service_s > lowest:
                 break
             backend = tier.least()
             if not backend.open:
                 full.append(tier.group)
             elif (cost_s := backend.cost(_WAIT_WEIGHT)) < lowest:
-                gated = cost >= CHEAP and waiting <= threshold
+                gated = cost >= CHEAP and waiting <= pool.gates[index][0]
                 wake_at = min(wake_at, since + tier.group.service_s * cost) if gated else -math.inf
                 best, lowest = backend, cost_s
         if best is not None:

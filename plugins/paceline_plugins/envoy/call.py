@@ -6,7 +6,7 @@ This file must not know of gRPC or of sockets.
 import math
 from collections.abc import Callable, Iterable
 from time import monotonic
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from paceline_dispatcher.http import grpc, heads
 from paceline_dispatcher.http.bodies import BadMessage, check_size
@@ -30,11 +30,20 @@ from paceline_plugins.envoy import outcomes, protocol
 from paceline_plugins.envoy.endpoints import Endpoints
 from paceline_plugins.envoy.protocol import DUPLEX, REQUEST_BODY, REQUEST_HEADERS, Event
 
-_ENVOYS_OWN = (b"x-request-id", b"x-envoy-")  # headers that differ when a client sends the same request again
-_HELD_BYTES = 1 << 20  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
-_NO_PEER = b"unknown"
+_ENVOYS_OWN: Final = (b"x-request-id", b"x-envoy-")  # headers that differ when a client sends the same request again
+_HELD_BYTES: Final = (
+    1 << 20
+)  # of answers, which in duplex carry the body, while a request is in the queue. Then it pauses
+_NO_PEER: Final = b"unknown"
 # For choosing a backend.
-_TELLING = (b"accept", b"connection", b"content-length", b"content-type", b"upgrade", *map(str.encode, KEY_HEADERS))
+_TELLING: Final = (
+    b"accept",
+    b"connection",
+    b"content-length",
+    b"content-type",
+    b"upgrade",
+    *map(str.encode, KEY_HEADERS),
+)
 
 
 class Picking(NamedTuple):

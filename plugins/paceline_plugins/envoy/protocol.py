@@ -5,28 +5,28 @@ They are declared in messages.proto, of which messages.binpb is the compiled for
 
 from functools import lru_cache
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from google.protobuf import descriptor_pb2, descriptor_pool, duration_pb2, message_factory, struct_pb2
 
 from paceline_dispatcher.settings.addresses import Address
 
 BALANCING, SUBSET_HINT = "envoy.lb", "envoy.lb.subset_hint"  # namespaces of metadata
-DESTINATION = "x-gateway-destination-endpoint"
+DESTINATION: Final = "x-gateway-destination-endpoint"
 SERVED_BY, SUBSET = f"{DESTINATION}-served", f"{DESTINATION}-subset"
-FILTER = "envoy.filters.http.ext_proc"
+FILTER: Final = "envoy.filters.http.ext_proc"
 CLIENT, ATTEMPTS, DETAILS = "source.address", "upstream.request_attempt_count", "response.code_details"  # attributes
 SERVICE, LIVENESS = "envoy.service.ext_proc.v3.ExternalProcessor", "liveness"
-LONGEST_HOLD_S = 3600  # that Envoy allows
+LONGEST_HOLD_S: Final = 3600  # that Envoy allows
 
 REQUEST_HEADERS, REQUEST_BODY, REQUEST_TRAILERS = "request_headers", "request_body", "request_trailers"
 RESPONSE_HEADERS, RESPONSE_BODY, RESPONSE_TRAILERS = "response_headers", "response_body", "response_trailers"
 UNSEEN, STREAMED, BUFFERED, DUPLEX = 0, 1, 2, 4  # how a body is shown. In duplex, only what we send back goes on
-_SEND = 1  # trailers
-_OVERWRITE = 2  # a header
-_PIECE_BYTES = 60 * 1024  # of a body that we send back. Some gateways take no message over 64 KB
+_SEND: Final = 1  # trailers
+_OVERWRITE: Final = 2  # a header
+_PIECE_BYTES: Final = 60 * 1024  # of a body that we send back. Some gateways take no message over 64 KB
 
-_POOL = descriptor_pool.Default()
+_POOL: Final = descriptor_pool.Default()
 _POOL.Add(descriptor_pb2.FileDescriptorSet.FromString((files(__package__) / "messages.binpb").read_bytes()).file[0])
 _Request, _Response, _Log, _Check, _Health = (
     message_factory.GetMessageClass(_POOL.FindMessageTypeByName(f"paceline.{name}"))
@@ -108,7 +108,7 @@ def _setting(headers: dict[bytes, bytes]) -> dict[str, object]:
     return {"set": [{"header": {"key": k, "raw_value": v}, "action": _OVERWRITE} for k, v in headers.items()]}
 
 
-_UNCHANGED = {
+_UNCHANGED: Final = {
     step: _response(**{step: {}})
     for step in (REQUEST_HEADERS, REQUEST_BODY, REQUEST_TRAILERS, RESPONSE_HEADERS, RESPONSE_BODY, RESPONSE_TRAILERS)
 }

@@ -5,7 +5,7 @@ Excess waits here and not at a backend, because here it can still be reordered, 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Final, Protocol
 
 from paceline_dispatcher.routing.admission import in_time
 from paceline_dispatcher.routing.admission.lane import Client, FairShare, Lane, Turn
@@ -21,16 +21,16 @@ from paceline_dispatcher.routing.traffic.classes import Classes
 
 # Few requests take this many service times, and a fleet that keeps up seldom lets one wait so long. A queue with such
 # a wait is said to stand.
-_ROUND_SERVICE_TIMES = 3.0
+_ROUND_SERVICE_TIMES: Final = 3.0
 # Tests begin and end only twice a second, so a round that is shorter than this could not be measured.
-_SHORTEST_ROUND_S = 1.0
+_SHORTEST_ROUND_S: Final = 1.0
 # The estimate of the arrival rate seldom reaches this multiple of the capacity by chance.
-_SURPLUS_FACTOR = 1.1
+_SURPLUS_FACTOR: Final = 1.1
 # While the queue stands, a request class that holds less than this share of the slots goes first. Equal shares would
 # starve a costly class that needs more than half.
-_FAIR_SHARE = 0.25
+_FAIR_SHARE: Final = 0.25
 # A review of the limits looks at every request at work. It is made seldom enough to look at no more for each reply.
-_LOOKS_PER_REPLY = 200
+_LOOKS_PER_REPLY: Final = 200
 
 
 class Chooser(Offers, Protocol):

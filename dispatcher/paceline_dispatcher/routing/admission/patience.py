@@ -7,21 +7,22 @@ only until it has outlasted them.
 
 import math
 from collections import OrderedDict
+from typing import Final
 
 # The weight of one request in the share of them whose clients leave.
-_WEIGHT = 0.02
+_WEIGHT: Final = 0.02
 # Clients are said to be leaving beyond this share, which three in a row reach. Some leave on any day.
-_LEAVING_SHARE = 0.05
+_LEAVING_SHARE: Final = 0.05
 # The weight of one departure in the usual wait before leaving.
-_DEPARTURE_WEIGHT = 0.2
+_DEPARTURE_WEIGHT: Final = 0.2
 # A request is late after this share of that wait. The rest is left for the backend, and for less patient clients.
-_LATE_SHARE = 0.1
+_LATE_SHARE: Final = 0.1
 # A client that has waited this many times as long as any that left is of another kind.
-_OUTLASTED_FACTOR = 2.0
+_OUTLASTED_FACTOR: Final = 2.0
 # A client's retry comes within this time.
-_RETURNS_S = 2.0
+_RETURNS_S: Final = 2.0
 # At most this many abandoned requests are remembered.
-_MOST_ABANDONED = 10_000
+_MOST_ABANDONED: Final = 10_000
 
 
 class Patience:

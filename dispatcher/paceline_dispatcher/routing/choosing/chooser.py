@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import Final
 
 from paceline_dispatcher.routing.choosing import canaries, filters, scores
 from paceline_dispatcher.routing.choosing.exploration import Exploration
@@ -25,7 +26,7 @@ from paceline_planner.choosing import Sample
 from paceline_planner.plan import Sender
 from paceline_planner.policies.hold import Hold
 
-_HOLD = Hold()
+_HOLD: Final = Hold()
 
 Wait = WaitUntil | WaitForSlot
 
@@ -78,6 +79,8 @@ class Chooser:
 
     def within(self, need: Need) -> Pool | Part:
         """The backends that pass the filters."""
+        if need is ORDINARY:
+            return self.pool
         if (part := self._parts.get(need)) is None:
             # A session in service needs no look at the whole fleet, which would be one for every session's backend.
             home, backends = need.home, self._backends

@@ -7,7 +7,7 @@ policy's choice stands unless a term counts against it, and a backend with less 
 import math
 from collections.abc import Callable, Iterable
 from random import Random
-from typing import Protocol
+from typing import Final, Protocol
 
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.fleet.pool import Pool
@@ -15,9 +15,9 @@ from paceline_dispatcher.routing.health.ejection import Ejection
 from paceline_dispatcher.routing.job import Job
 
 # A bad reply costs its client as much as a wait of this many mean service times: it must notice, pause and ask again.
-_BAD_REPLY_SERVICE_TIMES = 30
+_BAD_REPLY_SERVICE_TIMES: Final = 30
 # Beyond this load, the estimate of the load is too coarse to divide by what is left.
-_HIGHEST_LOAD = 0.85
+_HIGHEST_LOAD: Final = 0.85
 
 
 class Setting(Protocol):
@@ -58,7 +58,7 @@ def bad_replies(job: Job, backend: Backend, setting: Setting, now: float) -> flo
     return backend.standing.excess_share * _BAD_REPLY_SERVICE_TIMES * setting.pool.unit_s
 
 
-TERMS: list[Term] = [uncached, warming_up, bad_replies]
+TERMS: Final[list[Term]] = [uncached, warming_up, bad_replies]
 
 
 def against_s(job: Job, backend: Backend, setting: Setting, now: float) -> float:

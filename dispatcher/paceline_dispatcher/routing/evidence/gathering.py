@@ -1,5 +1,7 @@
 """Gathers each backend's evidence for the learner. Only requests that were served, and look like work, are timed."""
 
+from typing import Final
+
 from paceline_dispatcher.routing.evidence.batches import Evidence
 from paceline_dispatcher.routing.evidence.snapshot import remembered
 from paceline_dispatcher.routing.fleet.backend import Backend, Tally
@@ -9,13 +11,13 @@ from paceline_workers.report import LoadReport
 
 # A run of quick replies is held back until an ordinary reply follows. If it grows this long and the backend has not
 # been sidelined for it, then all backends have turned quick, and the run is evidence after all.
-_MOST_HELD_BACK = 24
+_MOST_HELD_BACK: Final = 24
 # At most this many of a proxy's timings of one backend are kept between two batches.
-_MOST_TOLD = 2000
+_MOST_TOLD: Final = 2000
 # A backend's own counters cannot tell quick failures from quick work. They are set aside beyond this share of errors.
-_MOST_ERRORS = 0.1
+_MOST_ERRORS: Final = 0.1
 # A new backend starts with this part of the evidence of its kind, so that its own soon shows if it is different.
-_GUESS_SHARED_BY = 8
+_GUESS_SHARED_BY: Final = 8
 
 
 def record(lease: Lease, outcome: Outcome, took_s: float) -> None:

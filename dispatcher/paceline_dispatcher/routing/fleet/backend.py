@@ -4,7 +4,8 @@ import math
 import sys
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Final, NamedTuple
 
 from paceline_dispatcher.routing.fleet.fit import MEASURED_REQUESTS, Fit
 from paceline_dispatcher.routing.fleet.load import Load
@@ -17,9 +18,12 @@ from paceline_planner.curve import Curve, cost_s
 Span = tuple[int, int, str, float | None]  # the changes that began and ended a request, its class and service time
 
 # A curve is unfounded if even the quickest reply took this many times its service time.
-_NEVER_AS_QUICK_FACTOR = 1.5
+_NEVER_AS_QUICK_FACTOR: Final = 1.5
 # Each request at a backend adds this share to its cost, so that the emptier of two equals is chosen.
-_TIE_BREAK = 1e-9
+_TIE_BREAK: Final = 1e-9
+# The simulator compiles this function, which must therefore stay plain Python. A fleet asks it few different questions.
+_REMEMBERED_COSTS: Final = 4096
+_cost_s: Final = lru_cache(_REMEMBERED_COSTS)(cost_s)
 
 
 class Endpoint(NamedTuple):
@@ -370,4 +374,4 @@ class Backend:
 
     def cost(self, wait_weight: float = 1.0) -> float:
         service_s, knee, drag, _ = self.place.curve
-        return cost_s(service_s, knee, drag, self.load.total, wait_weight) * (1 + _TIE_BREAK * self.load.rank)
+        return _cost_s(service_s, knee, drag, self.load.total, wait_weight) * (1 + _TIE_BREAK * self.load.rank)

@@ -5,13 +5,13 @@ Every change goes through a method here, which also keeps the backend's place in
 
 import math
 from enum import IntEnum, auto
-from typing import Any
+from typing import Any, Final
 
 from paceline_dispatcher.routing.fleet.tier import Tier
 
 # Many servers close a departed client's connection and work on. Without a load report the end of that cannot be seen,
 # so for this long the backend comes last among its equals.
-_MAY_WORK_ON_S = 5.0
+_MAY_WORK_ON_S: Final = 5.0
 
 
 class Stage(IntEnum):
@@ -24,7 +24,11 @@ class Stage(IntEnum):
     ENDED = auto()
 
 
-WORKING, LEFTOVER, PARKED, SOCKET, ENDED = Stage
+WORKING: Final = Stage.WORKING
+LEFTOVER: Final = Stage.LEFTOVER
+PARKED: Final = Stage.PARKED
+SOCKET: Final = Stage.SOCKET
+ENDED: Final = Stage.ENDED
 
 
 class Load:
@@ -127,14 +131,17 @@ class Load:
 
     def move(self, before: Stage, after: Stage, now: float) -> None:
         self._time_slots(now)
-        for stage, step in ((before, -1), (after, 1)):
-            self.working += step * (stage <= LEFTOVER)
-            self._left += step * (stage is LEFTOVER)
-            self._parked += step * (stage is PARKED)
-            self.finished += step * (stage >= SOCKET)
+        self._count(before, -1)
+        self._count(after, 1)
         if after is ENDED:
             self.released_at = now
         self._recount()
+
+    def _count(self, stage: Stage, step: int) -> None:
+        self.working += step * ((stage is WORKING) | (stage is LEFTOVER))
+        self._left += step * (stage is LEFTOVER)
+        self._parked += step * (stage is PARKED)
+        self.finished += step * ((stage is SOCKET) | (stage is ENDED))
 
     def last(self, step: int) -> None:
         self.lasting += step

@@ -83,7 +83,7 @@ class Pool:
             self._arrange(plan)
 
     def _arrange(self, plan: Plan) -> None:
-        alike: defaultdict[tuple[Curve, str | None, bool, float], dict[Backend, float]] = defaultdict(dict)
+        alike: defaultdict[tuple[Curve, str | None, bool, float], dict[Backend, int]] = defaultdict(dict)
         for backend in sorted(self.members, key=lambda b: b.load.released_at):
             label = backend.settings.label if plan.rule.trusts_labels else None
             place = backend.place

@@ -1,11 +1,11 @@
 """Records a backend's count of requests for the learner. Nothing in routing reads it."""
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 # Between two batches of evidence, so many changes are recorded, and the rest go unseen.
-_ENOUGH_CHANGES = 300
+_ENOUGH_CHANGES: Final = 300
 # So many more are recorded for each request at work, so that few requests are cut short by the gap.
-_CHANGES_FOR_EACH = 40
+_CHANGES_FOR_EACH: Final = 40
 
 Key = str | int  # of a backend or a request class
 

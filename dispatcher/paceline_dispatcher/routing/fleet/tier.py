@@ -18,26 +18,27 @@ class Tier(Generic[T]):
 
     __slots__ = ("_levels", "_lowest", "_ranks", "group", "position")
 
-    def __init__(self, group: Group, ranks: Mapping[T, float]) -> None:
+    def __init__(self, group: Group, ranks: Mapping[T, int]) -> None:
         self.group = group
         self.position = 0.0
         self._ranks = dict(ranks)
-        self._levels: defaultdict[float, OrderedDict[T, None]] = defaultdict(OrderedDict)
+        self._levels: defaultdict[int, OrderedDict[T, None]] = defaultdict(OrderedDict)
         for member, rank in ranks.items():
             self._levels[rank][member] = None
         self._lowest = min(self._levels)
 
-    def file(self, member: T, rank: float) -> None:
+    def file(self, member: T, rank: int) -> None:
         levels = self._levels
         before = self._ranks[member]
         if rank == before:
             return
         self._ranks[member] = rank
-        del levels[before][member]
+        left = levels[before]
+        del left[member]
         levels[rank][member] = None
         if rank < self._lowest:
             self._lowest = rank
-        elif before == self._lowest and not levels[before]:
+        elif before == self._lowest and not left:
             # One more request raises a rank by at most 2, and then no other level needs a look.
             above = (before + 1, rank) if rank - before <= 2 else levels
             self._lowest = min(filter(levels.__getitem__, above))

@@ -7,6 +7,8 @@ Past a margin for chance, the backend is sidelined. The policy no longer sees it
 and it gets a few requests by lot, so that the comparison goes on with requests that no client has chosen.
 """
 
+from typing import Final
+
 from paceline_dispatcher.routing.fleet.backend import Backend, Comparison, Standing
 from paceline_dispatcher.routing.health import hollow
 from paceline_dispatcher.routing.lease import Lease
@@ -14,18 +16,18 @@ from paceline_dispatcher.routing.outcome import DECLINED, FAILED, SERVED, Outcom
 from paceline_dispatcher.routing.traffic.classes import RequestClass
 
 # Chance gives a sound backend an excess of this many bad replies in well under one comparison of a hundred.
-_MARGIN = 4
+_MARGIN: Final = 4
 # A sidelined backend is shown as a suspect after so many more in a row, each of which came just after good ones of
 # the others. A run of requests that fail everywhere cannot bring that about.
-_STRIKES = 3
+_STRIKES: Final = 3
 # This much of a comparison is kept at each of the backend's replies, and twice a second. So it covers about a hundred
 # replies, or a minute.
-_KEPT = 0.99
+_KEPT: Final = 0.99
 # A comparison ends at a run of good replies that the backend, if it were unchanged, would give with this chance.
-_MENDED_CHANCE = 0.01
+_MENDED_CHANCE: Final = 0.01
 # Even a backend that gives only bad replies may seem to give a good one, when a pause delays it. So in that chance its
 # share of bad replies counts as no more than this.
-_WORST_SHARE = 0.6
+_WORST_SHARE: Final = 0.6
 
 
 def record(lease: Lease, outcome: Outcome, now: float) -> bool:

@@ -5,25 +5,26 @@ Any backend gives a quick reply now and then, so only a run of them counts.
 
 import statistics
 from collections.abc import Sequence
+from typing import Final
 
 from paceline_dispatcher.routing.fleet.backend import Backend
 from paceline_dispatcher.routing.lease import Lease
 
 # A reply is quick if it takes less than the usual time over this, and less than half as long as the shortest tenth
 # of its class.
-_QUICK_FACTOR = 8
+_QUICK_FACTOR: Final = 8
 # A server that does no work answers within this time, even when it is busy. A slower reply is never quick.
-_NO_WORK_S = 0.025
+_NO_WORK_S: Final = 0.025
 # So many quick replies in a row are not chance, and from then on they are bad.
-_QUICK_RUN = 8
+_QUICK_RUN: Final = 8
 # A backend that was broken from the start has no usual time. A reply is also quick if it takes less than the others'
 # time over this, and no longer than a server needs to turn a request away.
-_IMPLAUSIBLE_FACTOR = 30
-_AT_ONCE_S = 0.004
+_IMPLAUSIBLE_FACTOR: Final = 30
+_AT_ONCE_S: Final = 0.004
 # After its class has been changed, a backend's next replies all count as work, so that its real speed is learned.
-_EXEMPT_REPLIES = 100
+_EXEMPT_REPLIES: Final = 100
 # Shorter times than this are mostly the network and the scheduler.
-_RESOLUTION_S = 0.001
+_RESOLUTION_S: Final = 0.001
 
 
 def is_hollow(lease: Lease, took_s: float) -> bool:

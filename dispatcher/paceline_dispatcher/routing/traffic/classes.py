@@ -8,43 +8,46 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import fmean
+from typing import Final
 
 from paceline_planner import lanes
 
-OTHER = "other"
-MOST_CLASSES = 64
-_LONGEST_NAME = 160
+OTHER: Final = "other"
+MOST_CLASSES: Final = 64
+_LONGEST_NAME: Final = 160
 # Each update that finds the table full evicts up to this many of the rarest classes,
-_EVICTED = 16
+_EVICTED: Final = 16
 # but never one that has more than this share of the requests.
-_RARE_SHARE = 0.005
+_RARE_SHARE: Final = 0.005
 # This much of the recent counts is kept at each update, so they cover about half a minute.
-_KEPT = 0.98
+_KEPT: Final = 0.98
 # Long requests are rare, so the longest is remembered for about five minutes.
-_LONGEST_KEPT = 0.998
+_LONGEST_KEPT: Final = 0.998
 # Each request that takes longer than its class's shortest tenth raises the estimate of that by this factor.
-_SHORT_STEP = 1.03
+_SHORT_STEP: Final = 1.03
 # The replies of a class that are remembered one by one.
-_LATEST_REPLIES = 20
+_LATEST_REPLIES: Final = 20
 # What was restored is saved again unchanged, until this many recent requests say more.
-_TELLING_REQUESTS = 100
+_TELLING_REQUESTS: Final = 100
 # A class is free if it takes less than this share of the request that typical work goes into, and less than
 # `_LITTLE_S`. It is also free at the square of this share, however long that is.
-_LITTLE_SHARE = 0.1
-_LITTLE_S = 0.003
+_LITTLE_SHARE: Final = 0.1
+_LITTLE_S: Final = 0.003
 # A free request that takes this long was work after all, or sat behind some.
-_SLOW_S = 0.05
+_SLOW_S: Final = 0.05
 # Each slow one counts 1 against its class and each other one halves that. At this count, which three in a row reach,
 # the class takes slots again for so long.
-_TOO_MANY_SLOW = 3
-_BARRED_S = 60.0
+_TOO_MANY_SLOW: Final = 3
+_BARRED_S: Final = 60.0
 
-_QUERY = ord("?")
+_QUERY: Final = ord("?")
 # A number, a date, a UUID, a hash, or a long token with digits in it. An extension may follow.
-_IDENTIFIER = re.compile(
+_IDENTIFIER: Final = re.compile(
     rb"(?<=/)(?:\d[\d.:,_-]*?|(?=[^/]*\d)[0-9a-f-]{8,}|(?=[^/.]*\d)[\w%=-]{16,})(?=(?:\.[a-z]\w*)?(?:/|$))", re.I
 )
-_LIKELY_FREE = re.compile(r"OPTIONS .*|(GET|HEAD) .*/(health|ready|live)z?|(GET|HEAD) (/ping|/v1/models|/api/tags)")
+_LIKELY_FREE: Final = re.compile(
+    r"OPTIONS .*|(GET|HEAD) .*/(health|ready|live)z?|(GET|HEAD) (/ping|/v1/models|/api/tags)"
+)
 
 Mix = Mapping[str, tuple[float, float]]  # by a class's key: its share of requests, and its cost
 
