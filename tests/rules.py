@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 MOST_NUMBERS = 227
-MOST_BRANCHES = 826
+MOST_BRANCHES = 827
 
 _DISPATCHER = Path(__file__).parent.parent / "dispatcher/paceline_dispatcher"
 _SOURCES = ("routing/**/*.py", "learning/*.py", "inference/streams.py")

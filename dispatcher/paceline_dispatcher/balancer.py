@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from time import monotonic, thread_time
 
 from paceline_dispatcher.http.connections import Connections
@@ -17,7 +16,7 @@ from paceline_dispatcher.routing.health.ejection import await_check
 from paceline_dispatcher.settings.changes import Changes
 from paceline_dispatcher.settings.config import BackendConfig, Config
 from paceline_dispatcher.watching.checks import HealthChecks
-from paceline_dispatcher.watching.discovery import REMEMBERED_PODS, Discovery, Found
+from paceline_dispatcher.watching.discovery import Discovery, Found
 from paceline_dispatcher.watching.probes import Probes
 
 _FIRST_ANSWERS_S = 0.25  # the start waits this long for them, so that the first requests have something to go by
@@ -41,11 +40,6 @@ def _settings(entry: BackendConfig, config: Config, addresses: int) -> Settings:
     )
 
 
-@lru_cache(REMEMBERED_PODS)
-def _of_pod(usual: Settings, name: str, kinds: tuple[str, ...], http2: bool) -> Settings:
-    return replace(usual, name=name or usual.name, kinds=kinds, http2=http2)
-
-
 class Balancer(Driver):
     def __init__(self, config: Config, helpers: Helpers | None = None, outbox: Outbox | None = None) -> None:
         super().__init__(config, helpers=helpers)
@@ -58,6 +52,7 @@ class Balancer(Driver):
         self._probes = Probes(self.live, self.connections, config)
         self._checks = HealthChecks(self.router, self.connections, config)
         self.discovery = Discovery()
+        self._made: dict[str, dict[Settings, dict[Found, Settings]]] = {}  # by URL, and by what holds for all behind it
         self._changing = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -101,6 +96,8 @@ class Balancer(Driver):
             await self.discovery.keep_only({backend.url for backend in settings.backends})
             self.live.board.whole.tell(self.discovery, self.discovery.problem)
             self.resolved = all(each or b.drain for b, each in zip(settings.backends, found, strict=True))
+            if config:
+                self._made.clear()
             wanted: dict[Endpoint, Settings] = {}
             for entry, each in zip(settings.backends, found, strict=True):
                 wanted |= self._behind(entry, each, settings)
@@ -115,20 +112,24 @@ class Balancer(Driver):
             self.connections.expire(monotonic(), set(self.listed))
 
     def _behind(self, entry: BackendConfig, found: list[Found], config: Config) -> dict[Endpoint, Settings]:
+        """Of a large Service, all but a few pods are as they were, and their settings are not made again."""
         usual = _settings(entry, config, len(found) or 1)
-        wanted = {}
-        for endpoint, kinds, http2 in found:
-            if (handle := endpoint.handle) in self.changes.removed:
-                continue
-            settings = usual
-            if handle in self.changes.draining:
-                settings = replace(settings, draining=self.changes.draining[handle])
-            if handle in self.changes.traffic:
-                settings = replace(settings, traffic=self.changes.traffic[handle])
-            if endpoint.in_kubernetes:
-                settings = _of_pod(settings, endpoint.pod, kinds, http2 if entry.http2 is None else entry.http2)
-            wanted[endpoint] = settings
-        return wanted
+        before = self._made.get(entry.url, {}).get(usual, {})
+        made = {each: before.get(each) or self._own(each, entry, usual) for each in found}
+        self._made[entry.url] = {usual: made}
+        removed = self.changes.removed
+        return {each.endpoint: own for each, own in made.items() if not (removed and each.endpoint.handle in removed)}
+
+    def _own(self, found: Found, entry: BackendConfig, usual: Settings) -> Settings:
+        handle = found.endpoint.handle
+        return replace(
+            usual,
+            name=found.endpoint.pod or usual.name,
+            draining=self.changes.draining.get(handle, usual.draining),
+            http2=usual.http2 or (found.http2 and entry.http2 is None),
+            traffic=self.changes.traffic.get(handle, usual.traffic),
+            kinds=found.kinds,
+        )
 
     def _take(self, config: Config) -> None:
         self.take_settings(config)

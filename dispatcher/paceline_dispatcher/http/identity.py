@@ -8,12 +8,19 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")  # as the vendors' clients send a key
-_KEYS = re.compile(rb"\r\n(%b):[ \t]*([^\r]*[^\s])" % "|".join(KEY_HEADERS).encode(), re.I)
 _FORWARDED_FOR = b"\r\nX-Forwarded-For: "  # as `heads.Request` writes it, last of all
 _PORT = re.compile(r"^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$")  # which some proxies add
 _MOST_HOPS = 16  # that are followed back
 _LONGEST_ADDRESS = 64  # characters. A trusted proxy may pass on any text as one
 _SECRET = secrets.token_bytes(16)
+
+
+def _lines_named(names: Iterable[bytes]) -> re.Pattern[bytes]:
+    """Finds the name and the value of each that is not empty. Without names it finds none."""
+    return re.compile(rb"\r\n(%b):[ \t]*([^\r]*[^\s])" % b"|".join(map(re.escape, names)), re.I)
+
+
+_KEYS = _lines_named(map(str.encode, KEY_HEADERS))
 
 
 def key_lines(head: bytes) -> bytes:
@@ -48,7 +55,9 @@ class Proxies:
         """The last that is not a trusted proxy's."""
         address = ""
         for hop in reversed(head.rpartition(_FORWARDED_FOR)[2].decode("latin-1").split(",")[-_MOST_HOPS:]):
-            address = _PORT.sub(r"\1\2", hop.strip())
+            address = hop.strip()
+            if with_port := _PORT.fullmatch(address):
+                address = with_port[1] or with_port[2] or ""
             if not self.trusts(address):
                 break
         return address
@@ -60,12 +69,11 @@ class Clients:
     def __init__(self, client_key: str | None, proxies: Proxies) -> None:
         source, _, name = (client_key or "").partition(":")
         self.headers = {"": KEY_HEADERS, "header": (name.lower(),), "address": ()}[source]  # the first that is there
-        line = rb"\r\n%b:[ \t]*([^\r]*[^\s])"
-        self._patterns = [re.compile(line % re.escape(each.encode()), re.I) for each in self.headers]
+        self._names = [each.encode() for each in self.headers]
+        self._lines = _lines_named(self._names)
         self._proxies = proxies
 
     def of(self, head: bytes) -> str:
-        for pattern in self._patterns:
-            if key := pattern.search(head):
-                return _shown(key[1])
+        if keys := {name.lower(): value for name, value in reversed(self._lines.findall(head))}:
+            return _shown(next(keys[name] for name in self._names if name in keys))
         return self._proxies.address_of(head)[:_LONGEST_ADDRESS]

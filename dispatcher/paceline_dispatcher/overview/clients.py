@@ -12,7 +12,7 @@ _SHOWN: Final = 10
 _KEPT: Final = 500
 _MEMORY_S: Final = 30.0
 # Finding out whose a request is takes time, so beyond this rate only a random sample is looked at.
-_LOOKS_PER_S: Final = 200
+_LOOKS_PER_S: Final = 100
 
 
 class Owned(Protocol):

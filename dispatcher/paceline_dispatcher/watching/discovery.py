@@ -24,7 +24,7 @@ log = logging.getLogger("paceline")
 
 # The name server's word that there is no address, as for a headless Service with no ready pod. Not a failed lookup.
 _NO_ADDRESS = (socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME))
-REMEMBERED_PODS = 8192  # at each change, all but a few of them are as they were
+_REMEMBERED_PODS = 8192  # at each change, all but a few of them are as they were
 
 
 async def _accepts(host: str, port: int) -> bool:
@@ -44,7 +44,7 @@ class Found(NamedTuple):
     http2: bool = False
 
 
-@lru_cache(REMEMBERED_PODS)
+@lru_cache(_REMEMBERED_PODS)
 def _found(url: str, prefix: str, pod: "Pod", instance_type: str | None) -> Found:
     machines = {"node": pod.node, "type": instance_type}
     kinds = tuple(f"{url} {what} {which}" for what, which in machines.items() if which)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -162,6 +163,8 @@ class Probes:
         replaced = isinstance(error, ValueError) and source.failures > 1  # what answers now may have no such limit
         has_none = isinstance(error, _NoSuchPage) and source.failures > 1
         pause_s = _LONGEST_PAUSE_S if has_none else min(_POLL_S * 2 ** min(source.failures - 1, 9), _LONGEST_PAUSE_S)
+        if isinstance(error, _NoSuchPage) and backend.endpoint.pod:  # it was ready, and will never run other code
+            pause_s = math.inf
         source.due_at = monotonic() + (0.0 if down else pause_s)
         reports.lost(self._router, backend, keep_slots=not replaced)
         if not (source.warned or down or backend.endpoint.url in self._warned_of):

@@ -95,14 +95,14 @@ class Estimates:
         measured = sorted((b for b in backends if not b.estimate.guessed), key=lambda b: -b.estimate.service_s)
         quickest = {b.settings.label: b.estimate.fit for b in measured}
         reference_s = quickest.get("fast", measured[-1].estimate.fit).curve.service_s if measured else 1.0
+        for label in (None, "fast", "slow"):
+            slower = _SLOW_GUESS_FACTOR if label == "slow" and not by_label else 1.0
+            quickest.setdefault(label, Fit(Curve(slower * reference_s), promising=not label))
         for backend in backends:
-            label = backend.settings.label
             if backend.estimate.guessed:
-                slower = _SLOW_GUESS_FACTOR if label == "slow" and not by_label else 1.0
                 of_kind = next(filter(None, map(self._kinds.get, backend.settings.kinds)), None)
                 backend.estimate.like_its_kind = of_kind is not None
-                of_label = quickest.get(label, Fit(Curve(slower * reference_s), promising=not label))
-                backend.estimate.fit = of_kind or of_label
+                backend.estimate.fit = of_kind or quickest[backend.settings.label]
         self.measured = sum({b.estimate.fit.curve: b.estimate.fit.requests for b in measured}.values())
         for backend, service_s in self.hints_s(() if by_label else backends).items():
             fit = backend.estimate.fit
