@@ -47,10 +47,10 @@ class Doors:
         self.first.shared.ledger.rejected(Entry(peer), status, reason)
 
 
-class Client(asyncio.Protocol):
+class Client(Downstream):
     __slots__ = (
         "_advancing", "_buffer", "_closing", "_door", "_doors", "_everyone", "_origin", "_paused", "_scheme", "_served",
-        "_site", "_unsent", "active_at", "congested", "ended", "exchange", "peer", "transport", "trusted",
+        "_site", "_unsent", "exchange",
     )  # fmt: skip
 
     def __init__(

@@ -1,9 +1,10 @@
 """The relay as a request's host: gathers its body, connects, relays both ways and keeps the time limits."""
 
 import asyncio
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
 from time import monotonic
-from typing import Final, Protocol
+from typing import Final
 
 from paceline_dispatcher.http.addressing import addressed
 from paceline_dispatcher.http.blame import blame, our_fault
@@ -36,9 +37,10 @@ _GATHERED: Final = 1 << 20  # a body up to this size is read whole before its re
 _PAUSE_S, _GATHERING_S = 2.0, 10.0
 
 
-class Downstream(Protocol):
-    """The client's connection."""
+class Downstream(asyncio.Protocol):
+    """The client's connection. It is a base class, so that compiled code reaches it without a look-up by name."""
 
+    __slots__ = ("active_at", "congested", "ended", "peer", "transport", "trusted")
     transport: asyncio.Transport
     peer: bytes
     trusted: bool  # it is one of the trusted proxies
@@ -46,17 +48,23 @@ class Downstream(Protocol):
     ended: bool  # it has stopped sending
     active_at: float
 
+    @abstractmethod
     def regulate(self) -> None: ...
 
+    @abstractmethod
     def advance(self) -> None: ...
 
+    @abstractmethod
     def finished(self, keep_alive: bool) -> None: ...
 
+    @abstractmethod
     def refuse(self, status: int, reason: str, head: bytes, request_id: bytes) -> None: ...
 
+    @abstractmethod
     def cut(self, reset: bool) -> None: ...
 
-    def pass_on(self, began_at: float, start: Iterator[bytes], upload: Body | None) -> None: ...
+    @abstractmethod
+    def pass_on(self, began_at: float, start: Iterable[bytes] = (), upload: Body | None = None) -> None: ...
 
 
 class Exchange:

@@ -56,6 +56,9 @@ _STREAM: Final = re.compile(
     rb"|x-accel-buffering:[ \t]*no)",
     re.I,
 )
+_UNPRINTABLE: Final = 0
+_ESCAPE: Final = ord("%")
+_FOLDED: Final = bytes(_UNPRINTABLE if byte <= 32 or byte == 127 else byte for byte in range(256)).lower()
 _REMEMBERED_BYTES: Final = 1024
 _ID_DIGITS: Final = 32
 _IDS_AT_ONCE: Final = 256
@@ -84,11 +87,6 @@ def _hop(lines: tuple[bytes, ...], old: bool) -> tuple[bool, list[bytes], frozen
 def _without(head: bytes, names: frozenset[bytes]) -> bytes:
     first, *lines = head.split(b"\r\n")
     return b"\r\n".join([first, *(line for line in lines if line.partition(b":")[0].lower() not in names)])
-
-
-def _ascii_target(head: bytes) -> bytes:
-    line, end, rest = head.partition(b"\r\n")
-    return re.sub(rb"[\x80-\xff]", b"a", line) + end + rest
 
 
 def _is_load_path(target: bytes) -> bool:
@@ -168,6 +166,46 @@ def _own_id(raw: bytes) -> bytes | None:
     return first if _SANE_ID.fullmatch(first) and not others else None
 
 
+def _check(head: bytes) -> None:
+    try:
+        HttpRequestParser(None).feed_data(head)
+    except HttpParserUpgrade:
+        pass
+    except HttpParserError as error:
+        raise BadMessage(f"the request is malformed: {error}") from None
+
+
+class _Headers:
+    """All that follows a request line. `passed` is what a backend gets of it, up to where the client's address goes."""
+
+    __slots__ = ("grpc", "meaning", "own_id", "passed", "wants_events")
+
+    def __init__(self, raw: bytes, old: bool, scheme: bytes, trusted: bool) -> None:
+        _check((b"PUT / HTTP/1.0" if old else b"PUT / HTTP/1.1") + raw)  # llhttp knows only some methods
+        self.meaning = meaning = _meaning(tuple(_OUR_LINES.findall(raw)), old, scheme, trusted)
+        self.own_id = _own_id(raw) if meaning.has_id else None
+        if meaning.has_id:
+            raw = _ID_LINES.sub(b"", raw)
+        self.wants_events = b"/event-stream" in raw and _WANTS_EVENTS.search(raw) is not None
+        self.grpc = grpc.is_grpc(raw)
+        if meaning.drops:
+            raw = _DROPPED[trusted].sub(b"", _without(raw, meaning.named) if meaning.named else raw)
+        self.passed = raw[:-2] + meaning.added
+
+
+_recent_headers: Final = lru_cache(256)(_Headers)  # many clients send the same ones with every request
+
+
+def _check_target(target: bytes) -> None:
+    folded = target.translate(_FOLDED)
+    if _UNPRINTABLE in folded:
+        raise BadMessage("the request is malformed: its target has a control character")
+    if not target.startswith(b"/"):  # llhttp takes only ASCII, and backends may take more
+        _check(b"PUT %b HTTP/1.1\r\n\r\n" % re.sub(rb"[\x80-\xff]", b"a", target))
+    if (_ESCAPE in folded or b"paceline" in folded) and _is_load_path(target):
+        raise BadMessage("load reports are not passed on", 404)
+
+
 class Request:
     """`head` is ready for a backend, but for its `id`, the final empty line, and Host if `host` is None."""
 
@@ -177,8 +215,9 @@ class Request:
     )  # fmt: skip
 
     def __init__(self, raw: bytes, peer: bytes, scheme: bytes, trusted: bool) -> None:
+        line = raw[: raw.find(b"\r\n")]
         try:
-            method, target, version = raw.partition(b"\r\n")[0].split(b" ")
+            method, target, version = line.split(b" ")
         except ValueError:
             raise BadMessage("the request line is malformed") from None
         self.raw, self.method, self.target = raw, method, target
@@ -189,30 +228,21 @@ class Request:
         self.idempotent = method in _IDEMPOTENT
         if not self.idempotent and (method == b"CONNECT" or not _TOKEN.fullmatch(method)):
             raise BadMessage("this method is not relayed", 501 if method == b"CONNECT" else 400)
-        # llhttp takes only ASCII targets and a fixed list of methods. Backends may take more.
-        checked = raw if self.idempotent else b"PUT" + raw[len(method) :]
-        try:
-            HttpRequestParser(None).feed_data(checked if target.isascii() else _ascii_target(checked))
-        except HttpParserUpgrade:
-            pass
-        except HttpParserError as error:
-            raise BadMessage(f"the request is malformed: {error}") from None
-        meaning = _meaning(tuple(_OUR_LINES.findall(raw)), old, scheme, trusted)
+        rest = raw[len(line) :]
+        if len(rest) <= _REMEMBERED_BYTES:
+            headers = _recent_headers(rest, old, scheme, trusted)
+        else:
+            headers = _Headers(rest, old, scheme, trusted)
+        _check_target(target)
+        meaning = headers.meaning
         self.host, self.length, self.keep_alive = meaning.host, meaning.length, meaning.keep_alive
         self.expects, self.upgrade = meaning.expects, meaning.upgrade
-        self.id = (meaning.has_id and _own_id(raw)) or new_id()
-        if meaning.has_id:
-            raw = _ID_LINES.sub(b"", raw)
-        if (target.find(b"%") >= 0 or target.lower().find(b"paceline") >= 0) and _is_load_path(target):
-            raise BadMessage("load reports are not passed on", 404)
-        wants_events = raw.find(b"/event-stream") > 0 and method == b"GET" and _WANTS_EVENTS.search(raw) is not None
-        self.lasting = self.upgrade or wants_events
-        self.grpc = method == b"POST" and grpc.is_grpc(raw)
-        if meaning.drops:
-            raw = _DROPPED[trusted].sub(b"", _without(raw, meaning.named) if meaning.named else raw)
+        self.id = headers.own_id or new_id()
+        self.lasting = self.upgrade or (headers.wants_events and method == b"GET")
+        self.grpc = headers.grpc and method == b"POST"
         if old:
-            raw = raw.replace(b" HTTP/1.0\r\n", b" HTTP/1.1\r\n", 1)
-        self.head = b"".join((raw[:-2], meaning.added, peer, b"\r\n"))
+            line = line[:-1] + b"1"
+        self.head = b"".join([line, headers.passed, peer, b"\r\n"])
 
 
 class Reply:
@@ -220,7 +250,7 @@ class Reply:
 
     __slots__ = ("head", "keep_alive", "length", "status")
 
-    def __init__(self, raw: bytes, to_head: bool) -> None:
+    def __init__(self, raw: bytes, to_head: bool = False) -> None:
         if not (start := _STATUS_LINE.match(raw)):
             raise BadMessage("the reply is not HTTP/1.1 or 1.0")
         try:
@@ -246,12 +276,12 @@ class Reply:
         self.head = b"HTTP/1.1" + head[8:] if old else head
 
 
-_recent_reply = lru_cache(256)(Reply)
+_recent_reply: Final = lru_cache(256)(Reply)
 
 
 def read_reply(raw: bytes, to_head: bool) -> Reply:
     """At rates where parsing counts, many replies within a second have the same head."""
-    return _recent_reply(raw, to_head) if len(raw) <= _REMEMBERED_BYTES else Reply(raw, to_head)
+    return _recent_reply(raw) if len(raw) <= _REMEMBERED_BYTES and not to_head else Reply(raw, to_head)
 
 
 def has_events(reply_head: bytes) -> bool:

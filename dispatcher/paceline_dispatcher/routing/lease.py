@@ -143,7 +143,8 @@ class Lease:
         kind.answered_at = now
         # A request that sat through its backend's outage says nothing of how long its class takes.
         if self.sent_at > backend.health.ejected_until:
-            kind.longest_s = max(kind.longest_s, now - self.sent_at, backend.silence.lasted_s)
+            took_s = max(now - self.sent_at, backend.silence.lasted_s)
+            kind.longest_s = max(kind.longest_s, took_s)
 
     def joined(self, sent_at: float) -> None:
         """The work has been under way since some time after `sent_at`, and so cannot be timed."""

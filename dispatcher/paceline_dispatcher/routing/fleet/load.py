@@ -108,9 +108,10 @@ class Load:
         if self._unseen:
             self.peers = round(self._unseen * self.working)
         self.total = total = self.working + self.departed + self.peers + self.others
+        before = self.rank
         self.rank = 2 * total + 1 if self._parked or self._works_on_until else 2 * total
         if self._tier is not None:
-            self._tier.file(self._filed_as, self.rank)
+            self._tier.refile(self._filed_as, before, self.rank)
 
     def take_slots_used_s(self, slots: float, now: float) -> float:
         """For how long slots have been used since the last call, added up. From now on, so many slots count."""

@@ -30,7 +30,8 @@ _RESOLUTION_S: Final = 0.001
 def is_hollow(lease: Lease, took_s: float) -> bool:
     """Whether this reply is one of a run that come too soon to be work. The sooner they come, the shorter the run."""
     pace, kind = lease.backend.pace, lease.kind
-    quick_s = max(min(pace.quick_s * kind.cost, kind.short_s / 2, _NO_WORK_S), pace.at_once_s * min(kind.cost, 1))
+    unusual_s = min(pace.quick_s * kind.cost, kind.short_s / 2)
+    quick_s = max(min(unusual_s, _NO_WORK_S), pace.at_once_s * min(kind.cost, 1.0))
     if pace.quick_run <= 2 and lease.started_at is not None:
         kind.served_in(took_s)
     pace.exempt = max(0, pace.exempt - 1)
