@@ -5,6 +5,7 @@ import re
 import subprocess
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from paceline_benchmarks.common import UNCOMPILED, own_processor_us, pin, print_table, spread, start_paceline
 from paceline_benchmarks.throughput import origin
@@ -13,6 +14,24 @@ from paceline_testbed.running.processes import Processes
 _ROUNDS, _REQUESTS = 7, 15_000
 _STREAMS, _TOKENS = 64, 200
 _TOKEN = b'data: {"choices": [{"delta": {"content": "word"}}]}\n\n'
+# For wrk. No two requests have the same target or the same headers.
+_NEVER_ALIKE = """
+local number = 0
+function request()
+  number = number + 1
+  return "GET /items/" .. number .. " HTTP/1.1\\r\\nHost: example.com\\r\\nUser-Agent: wrk\\r\\nAccept: */*\\r\\n"
+    .. "Accept-Encoding: gzip\\r\\nCookie: session=" .. number .. "\\r\\n\\r\\n"
+end
+"""
+
+
+def _wrk(script: Path, port: int) -> int:
+    """Returns the number of requests."""
+    command = ["wrk", "-t1", "-c64", "-d1s", "-s", str(script), f"http://127.0.0.1:{port}/"]
+    text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    if "Non-2xx" in text or "Socket errors" in text:
+        raise RuntimeError(text)
+    return int(re.findall(r"(\d+) requests in", text)[0])
 
 
 def _h2load(port: int, *flags: str, scheme: str = "http", count: int = _REQUESTS) -> int:
@@ -70,6 +89,7 @@ async def paths() -> None:
 
         rows = [
             await _row(processes, "HTTP/1.1", http1, *backends),
+            await _row(processes, "With no two requests alike", partial(_wrk, processes.file(_NEVER_ALIKE)), *backends),
             await _row(processes, "With the access log", http1, *backends, f"--access-log={processes.folder}/log"),
             await _row(processes, "With TLS", partial(http1, scheme="https"), *backends, f"--config={secure}"),
             await _row(processes, "HTTP/2 to HTTP/1.1", lambda port: _h2load(port, "-c4", "-m16"), *backends),

@@ -87,6 +87,29 @@ def test_a_head_that_passes_is_framed_by_the_next_hop_as_we_framed_it(seed):
         assert lengths in ([head.length], []) if head.length == 0 else lengths == [head.length] * (head.length > 0)
 
 
+@pytest.mark.parametrize("start", [b"/", b"/a?b=", b"http://a/"])
+def test_a_target_may_have_any_byte_but_a_space_or_a_control_character(start):
+    def passes(byte):
+        with contextlib.suppress(BadMessage):
+            return Request(b"GET %b%cx HTTP/1.1\r\nHost: a%b" % (start, byte, END), b"::1", b"http", False)
+
+    assert [byte for byte in range(256) if not passes(byte)] == [*range(33), 127]
+
+
+def test_requests_with_the_same_headers_share_nothing_else():
+    headers = b"\r\nHost: a\r\nX-Forwarded-For: 10.0.0.1\r\nContent-Type: application/grpc" + END
+    first = Request(b"POST /one HTTP/1.1" + headers, b"10.0.0.2", b"https", True)
+    again = Request(b"GET /two HTTP/1.1" + headers, b"10.0.0.3", b"https", True)
+    other = Request(b"POST /one HTTP/1.0" + headers, b"10.0.0.4", b"http", False)
+    assert (first.grpc, again.grpc, first.keep_alive, other.keep_alive) == (True, False, True, False)
+    assert first.id != again.id and again.head.startswith(b"GET /two HTTP/1.1\r\n")
+    assert again.head.endswith(b"-For: 10.0.0.1, 10.0.0.3\r\n") and b"Proto: https\r" in again.head
+    assert other.head.endswith(b"-For: 10.0.0.4\r\n") and b"Proto: http\r" in other.head
+    assert b"10.0.0.1" not in other.head
+    with pytest.raises(BadMessage, match="load reports"):
+        Request(b"GET /Paceline/load HTTP/1.1" + headers, b"10.0.0.2", b"https", True)
+
+
 @pytest.mark.parametrize("seed", range(3))
 async def test_counts_return_to_zero_whatever_is_sent(rig, seed):
     rng = random.Random(seed)

@@ -234,7 +234,8 @@ class Call:
         among = self._within
         if self._api and INSTALLING.match(request.target) and (only := self._api.installer()):
             among = only if among is None or only <= among else among
-        self._follow(Placement(kind, need_of(kind, request.lasting)._replace(among=among), 0.0))
+        need = need_of(kind, request.lasting)
+        self._follow(Placement(kind, need if among is None else need._replace(among=among), 0.0))
 
     def _follow(self, verdict: Verdict) -> None:
         life = self.life
