@@ -32,8 +32,9 @@ async def test_a_filter_holds_for_new_waiting_and_retried_requests(monkeypatch):
 
 
 @simulated
-async def test_a_term_turns_requests_away_unless_the_others_are_worse(monkeypatch):
-    monkeypatch.setattr(scores, "TERMS", [*scores.TERMS, the_first_is_far_away])
+async def test_a_term_turns_requests_away_unless_the_others_are_worse(request):
+    scores.TERMS.append(the_first_is_far_away)
+    request.addfinalizer(scores.TERMS.pop)
     far, near = servers = [Server(0.05, slots=2), Server(0.1, slots=2)]
     async with Dispatcher(servers, 1, slots=2).running() as dispatcher:
         clients = Clients(dispatcher, 1, cv2=0)

@@ -172,19 +172,26 @@ async def test_a_renamed_pool_keeps_its_queue_and_its_slots(rig):
     assert ([(await client.read()).status for client in clients], backend.most) == ([200] * 4, 1)
 
 
-async def test_a_signal_to_the_whole_group_counts_once_and_a_second_stops_at_once(rig, processes):
+@pytest.mark.parametrize("parent_is_late", [False, True])
+async def test_a_signal_to_the_whole_group_counts_once_and_a_second_stops_at_once(rig, processes, parent_is_late):
     gate = Gate()
     site = await Operated(processes).configure(a=await rig.origin(gate)).start()
-    client = await rig.client(site)
-    client.send(HOLD)
+    (old := await rig.client(site)).send(HOLD)
     await until(lambda: gate.held)
     pids = await site.ctl("upgrade")
-    for pid in (site.child.pid, pids["pid"], pids["old_pid"]):  # as a terminal does
+    (new := await rig.client(site)).send(HOLD)
+    await until(lambda: gate.held == 2)
+    for pid in (*([] if parent_is_late else [site.child.pid]), pids["pid"], pids["old_pid"]):  # as a terminal does
         os.kill(pid, signal.SIGINT)
     await until(lambda: site.log.count("draining") == 2)
+    if parent_is_late:  # it has heard from a dispatcher before it comes to its own signal
+        await asyncio.sleep(0.2)
+        site.child.send_signal(signal.SIGINT)
+    await asyncio.sleep(0.3)
     assert await get(f"{site.admin}/healthz") == "draining\n"
     site.child.terminate()
-    assert ((await client.read()).status, await asyncio.to_thread(site.child.wait)) == (503, 0)
+    assert [(await client.read()).status for client in (old, new)] == [503, 503]
+    assert await asyncio.to_thread(site.child.wait) == 0
 
 
 @pytest.mark.parametrize("victim", ["dispatcher", "parent"])

@@ -92,7 +92,7 @@ class _Supervisor:
         self._serving = first
         self._dispatchers = {first}
         self._statuses: dict[int, int] = {}  # of dispatchers that have ended
-        self._stopping = False
+        self._stopping = self._was_signalled = False
 
     def run(self) -> NoReturn:
         # Listening sockets that were given to this process must close when the dispatchers close theirs.
@@ -112,7 +112,7 @@ class _Supervisor:
         loop.add_signal_handler(signal.SIGCHLD, news.set)
         loop.add_signal_handler(signal.SIGHUP, lambda: self._signal({self._serving}, signal.SIGHUP))
         for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, self._stop)
+            loop.add_signal_handler(number, self._signalled)
         loop.add_reader(self._ours, news.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         while self._dispatchers and not self._statuses.get(self._serving):
@@ -129,6 +129,12 @@ class _Supervisor:
     def _signal(self, pids: set[int], number: int) -> None:
         for pid in pids & self._dispatchers:
             os.kill(pid, number)
+
+    def _signalled(self) -> None:
+        """A dispatcher that got the same signal may have told us first, and the two must not count as a second one."""
+        if self._was_signalled or not self._stopping:
+            self._stop()
+        self._was_signalled = True
 
     def _stop(self) -> None:
         self._stopping = True
