@@ -72,6 +72,8 @@ def _state(backend: dict[str, Any]) -> str:
 def _print_backends(result: dict[str, Any], as_json: bool, state: str | None = None) -> None:
     if as_json:
         return print_json(result)
+    if not result["backends"]:
+        print("The change is in force, though the backend has no address at present.")
     for each in result["backends"]:
         name = f"{_text(each['name'])} ({each['address']})" if each["name"] else each["address"]
         counts = f"requests: {each['in_flight']}, open sockets: {each['open_sockets']}"

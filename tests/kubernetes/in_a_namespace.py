@@ -294,8 +294,10 @@ async def test_what_is_missing_is_named(site):
     assert "draining" in (await site.ctl("drain", name)).out
     await site.kubectl("delete", "service", "web")
     await status_when(site.admin, lambda status: "there is no Service web" in json.dumps(status["problems"]))
+    await status_when(site.admin, lambda status: not status["backends"])
+    assert "no address at present" in (await site.ctl("resume", name)).out
+    assert "after 0.1 s it has no address" in (await site.ctl("resume", name, "--wait", "--timeout=0.1s")).err
     await site.plane.apply(kubernetes.service("web", where))
-    await site.ctl("resume", name)
     await site.has(1)
     role = f"role/paceline.{where}"
     await site.kubectl("patch", role, "--type=json", '-p=[{"op": "remove", "path": "/rules/0/verbs/1"}]')

@@ -105,7 +105,8 @@ def test_bad_loads_are_named(loads, message):
 @pytest.mark.slow
 def test_emulate_measures_the_queues_of_three_classes_beside_theory(tmp_path):
     (tmp_path / "three.toml").write_text(THREE_SPEEDS)
-    flags = "--policy jiq --query 1,1,1 --safe --load 0.6 --duration 25s --processes 2 --out run"
+    # Until the speeds are learned, requests pile up at the slowest class. On a busy machine that takes 20 s to clear.
+    flags = "--policy jiq --query 1,1,1 --safe --load 0.6 --warm-up 40s --duration 50s --processes 2 --out run"
     result = result_of("emulate three.toml", flags, cwd=tmp_path)
     assert list(result["utilisation"]) == ["class1", "class2", "class3"] and result["failures"] == 0
     for method in ("predicted", "mean_field"):

@@ -60,7 +60,11 @@ def _find(pool: RunningPool, word: str) -> list[Found]:
     if urls:
         return [Found(pool, each, [b for b in listed if b.endpoint.url == each]) for each in urls]
     at_address = [backend for backend in listed if word in (backend.endpoint.address, backend.endpoint.handle)]
-    return [Found(pool, at_address[0].endpoint.handle, at_address)] if at_address else []
+    if at_address:
+        return [Found(pool, at_address[0].endpoint.handle, at_address)]
+    # A pod or an address may be away for a time. What was done to it would hold again, so it can still be undone.
+    changes = pool.balancer.changes
+    return [Found(pool, word, [])] if word in changes.draining or word in changes.traffic else []
 
 
 def _shown(found: Found) -> list[Json]:
@@ -219,8 +223,12 @@ class Commands:
 
     @staticmethod
     def _unhealthy(found: list[Found]) -> Callable[[], str]:
-        backends = [backend for each in found for backend in each.backends]
-        return lambda: next((f"it is not in service: {b.problem}" for b in backends if not b.healthy), "")
+        def obstacle() -> str:
+            backends = [b for each in found for now in _find(each.pool, each.name) for b in now.backends]
+            problems = (f"it is not in service: {b.problem}" for b in backends if not b.healthy)
+            return next(problems, "") if backends else "it has no address"
+
+        return obstacle
 
     def _unfinished(self, found: list[Found]) -> Callable[[], str]:
         """Sessions may go on sending, and sockets need never end. So only the requests that are there now count."""
