@@ -1,6 +1,6 @@
 """JIQ and JSQ on infinitely many backends: Gardner et al. (2020), section 4, extended to slots and percentiles.
 
-docs/model.md has the derivations. The equations for a `query` of any number of classes are in `query_field`.
+docs/policies.md has the derivations. The equations for a `query` of any number of classes are in `query_field`.
 """
 
 import math

@@ -1,6 +1,7 @@
-"""What one dispatcher tells the others, as JSON. docs/sharing.md describes the format.
+"""What one dispatcher tells the others, as JSON. A message that does not fit this format is counted and ignored.
 
-Backends, request classes and prompts appear only as hashes. Times are on the sender's own clock.
+Backends, request classes and prompts appear only as hashes, and nothing of a client appears at all. Times are on the
+sender's own clock, and each listener works out the difference from its own.
 """
 
 from typing import Annotated, Any, Literal, NamedTuple
@@ -65,18 +66,19 @@ class Message(BaseModel):
     model_config = ConfigDict(strict=True)
 
     version: Literal[1]
-    sender: Hash
-    number: Total
+    sender: Hash  # a random name for the process
+    number: Total  # counts its messages
     at: Time
     requests: Total  # that have arrived since it started, and were load
     changes: Annotated[tuple[Change, ...], Field(max_length=MOST_CHANGES)] = ()
+    # Its requests at each backend, which make up for any message that was lost.
     counts: Annotated[dict[Hash, Count], Field(max_length=MOST_BACKENDS)] | None = None  # all that are not 0
     waiting: Annotated[tuple[Lane, ...], Field(max_length=MOST_LANES)] = ()
     # Along `waiting`. Those that are left out are normal.
     levels: Annotated[tuple[Annotated[int, Field(ge=Level.HIGH, le=Level.LOW)], ...], Field(max_length=MOST_LANES)] = ()
     read: Annotated[tuple[tuple[Hash, Prefixes], ...], Field(max_length=MOST_READS)] = ()  # by a backend, of prompts
     heartbeat: Heartbeat | None = None
-    snapshot: dict[str, Any] | None = None  # for a newcomer
+    snapshot: dict[str, Any] | None = None  # for a newcomer: what has been learned, as in the state file
 
     def encode(self) -> bytes:
         return self.model_dump_json(exclude_defaults=True).encode()

@@ -114,6 +114,7 @@ def _adaptive_concurrency(servers: Sequence[Server]) -> dict[str, object]:
     knees = sum(server.curve.knee for server in servers)
     full_s = knees / sum(server.curve.capacity_per_s for server in servers)
     limit = {"concurrency_update_interval": f"{max(full_s, 0.1):.3f}s", "max_concurrency_limit": 3 * knees}
+    # With a fixed value, Envoy never throttles the fleet in order to measure it.
     allowed = {"fixed_value": f"{max(2 * full_s, 0.001):.3f}s", "min_concurrency": knees}
     controller = {"concurrency_limit_params": limit, "min_rtt_calc_params": allowed}
     kind = f"{_ENVOY_FILTERS}.http.adaptive_concurrency.v3.AdaptiveConcurrency"
