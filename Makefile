@@ -50,6 +50,8 @@ $(COMPILED): .venv/base hatch_build.py $(shell find cli dispatcher planner plugi
 	rm -rf $@ $@-wheel
 	PACELINE_COMPILE=1 $(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir $@-wheel .
 	$(PIP) --no-deps --target $@ $@-wheel/*.whl
+	@# The simulator is compiled at its first use. Many dispatchers that start at once would each do that, for minutes.
+	PYTHONPATH=$(CURDIR)/$@ $(BIN)/paceline simulate --k-fast 2 --load 0.5 --requests 1000 > /dev/null
 
 # make weather SEEDS=17 replays one.
 SEEDS ?= 0-1999
