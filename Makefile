@@ -27,7 +27,9 @@ test-oldest: .venv/base
 	$(PYTHON) -m venv $(OLDEST)
 	sed -n '/^dependencies/,/^dev = /p' pyproject.toml | grep -o '"[a-z][^"]*>=[0-9.]*' \
 		| sed 's/"//; s/\[.*\]//; s/>=/==/' > $(OLDEST)/lowest.txt
-	grep -iE '^(grpcio[a-z-]*|h2|hatchling|hypothesis|playwright|pytest[a-z-]*|websockets)==' constraints.txt > $(OLDEST)/tools.txt
+	grep -iE '^(grpcio|h2|hatchling|hypothesis|playwright|pytest[a-z-]*|websockets)==' constraints.txt > $(OLDEST)/tools.txt
+	@# Later versions of these two refuse the oldest protobuf.
+	printf '%s==1.71.0\n' grpcio-health-checking grpcio-reflection >> $(OLDEST)/tools.txt
 	$(OLDEST)/bin/pip install --quiet --disable-pip-version-check -c $(OLDEST)/lowest.txt -r $(OLDEST)/tools.txt \
 		-e '.[envoy,httpx,share]'
 	cd tests && NUMBA_CACHE_DIR=$(CURDIR)/$(OLDEST)/numba ../$(OLDEST)/bin/pytest -q -n 3 -m "not slow" \
