@@ -299,6 +299,13 @@ async def test_what_is_missing_is_named(site):
     assert "after 0.1 s it has no address" in (await site.ctl("resume", name, "--wait", "--timeout=0.1s")).err
     await site.plane.apply(kubernetes.service("web", where))
     await site.has(1)
+    await site.ctl("remove", name)
+    await site.kubectl("delete", "service", "web")
+    await status_when(site.admin, lambda status: "there is no Service web" in json.dumps(status["problems"]))
+    adding = asyncio.create_task(site.ctl("add", name, "--wait", "--timeout=60s"))
+    await until(lambda: f"ctl: add {name}" in site.processes.log(site.child))
+    await site.plane.apply(kubernetes.service("web", where))
+    assert (await adding).status == 0
     role = f"role/paceline.{where}"
     await site.kubectl("patch", role, "--type=json", '-p=[{"op": "remove", "path": "/rules/0/verbs/1"}]')
     assert "cannot watch" in await site.refusal(f"k8s://web.{where}:9000")

@@ -183,7 +183,7 @@ class Commands:
         if not names:
             names = [await self._add_new(asked, pools)]
         await self._apply([Found(pool, name, []) for pool, name in names])
-        return [found for pool, name in names for found in _find(pool, name)]
+        return [found for pool, name in names for found in _find(pool, name) or [Found(pool, name, [])]]
 
     @staticmethod
     def _removed(pool: RunningPool, word: str) -> set[str]:
