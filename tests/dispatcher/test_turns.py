@@ -49,6 +49,17 @@ async def test_one_clients_flood_does_not_delay_another(kinds):
     assert 0 < mean(waits_s(other)) < 2 * SERVICE_S
 
 
+@pytest.mark.parametrize("warm_s", [0, 10])
+@simulated
+async def test_limits_hold_once_a_flood_that_came_before_them_has_drained(warm_s):
+    async with Dispatcher(fleet(FLEET), 1).running() as dispatcher:
+        flood, other = Clients(dispatcher, 1), Clients(dispatcher, 2)
+        await flood.loop(2, warm_s)
+        drained_at = now() + 40  # the backends take 15 s to show their knee, and as long again to finish their backlog
+        await asyncio.gather(flood.loop(600, 60), other.loop(1, 60))
+    assert max(r.response_s for r in other.requests if r.ended_at > drained_at) < 20 * SERVICE_S
+
+
 @simulated
 async def test_a_flood_that_fills_the_queue_loses_its_own_requests():
     async with Dispatcher(fleet(FLEET), 1, slots=2, limits={"waiting": 50}).running() as dispatcher:

@@ -15,17 +15,16 @@ from statistics import NormalDist
 import numpy as np
 
 from paceline_dispatcher.learning import starts
-from paceline_dispatcher.learning.grid import DRAGS, HALF, KNEES, SHAPE, SIZE, Floats, log_prior, log_speedups, nearest
+from paceline_dispatcher.learning.grid import DRAGS, KNEES, SHAPE, SIZE, Floats, log_prior, log_speedups, nearest
 from paceline_dispatcher.learning.noise import FINEST_SKEW, Noise, gamma_shape
 from paceline_planner.curve import UNLIMITED, Curve
 
 # A belief rests on one array of sums, which has these parts in order:
 # - for each shape, the number of usual requests, their work, the sum of the logs of that, the rest of the
-#   log-likelihood, and the work of the requests that came in bursts;
-# - for each knee and drag, the work done on unfinished requests;
+#   log-likelihood, the work of the requests that came in bursts, and the work done on unfinished requests;
 # - the number of requests that came in bursts;
 # - what `starts` keeps.
-_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, SIZE, HALF, 1, starts.SUMS), initial=0))
+_ENDS = list(accumulate((SIZE, SIZE, SIZE, SIZE, SIZE, SIZE, 1, starts.SUMS), initial=0))
 USUAL, WORK, LOG_WORK, REST, BURST_WORK, UNFINISHED, IN_BURSTS, STARTS = starmap(slice, pairwise(_ENDS))
 
 # Backends of one kind still differ in speed by about this share,
@@ -116,9 +115,7 @@ class Belief:
         """
         weight = np.float32(min(1.0, self.noise.cv2))
         finished_s = self.sums[WORK] + self.sums[BURST_WORK]
-        work_s: Floats = np.maximum(
-            finished_s + weight * np.tile(self.sums[UNFINISHED], 2), _LEAST_FINISHED * finished_s
-        )
+        work_s: Floats = np.maximum(finished_s + weight * self.sums[UNFINISHED], _LEAST_FINISHED * finished_s)
         return np.asarray(np.log(np.maximum(work_s, _TINY**2) / (self._usual + self.sums[IN_BURSTS])))
 
     @property

@@ -28,7 +28,8 @@ KNEES = np.array([*range(1, _EXACT_KNEES), *_ROUGH_KNEES, UNLIMITED], np.int64)
 DRAGS = np.append(0, _SOME_DRAGS)
 SHAPE = (2, len(KNEES), len(DRAGS))
 SIZE = int(np.prod(SHAPE))
-HALF = SIZE // 2  # the shapes from here on share
+# By shape: how many requests are worked on at once.
+AT_ONCE = np.repeat(np.append(KNEES, np.full_like(KNEES, UNLIMITED)), len(DRAGS)).astype(np.float32)
 
 # The log of the chance that replies overtake each other on the way, or in an accept queue.
 OUT_OF_TURN = np.log(0.02)
@@ -103,10 +104,10 @@ def along(curve: Curve, most: int) -> tuple[Floats, Floats]:
 
 
 def unfinished(times: NDArray[np.float64], counts: NDArray[np.int64], begun: Sequence[int]) -> Floats:
-    """[request, knee and drag]: the work done so far. Its total is the same whether they share or not."""
+    """[request, shape]: the work done so far, as if they all shared the backend."""
     paces = _PACE[: int(min(counts.max(), _MOST)) + 1, 1]
     at_count_s = [np.bincount(np.minimum(counts[i:-1], _MOST), np.diff(times[i:]), len(paces)) for i in begun]
-    return np.asarray(np.array(at_count_s, np.float32) @ paces.reshape(len(paces), -1))
+    return np.tile(np.array(at_count_s, np.float32) @ paces.reshape(len(paces), -1), 2)
 
 
 def _together_s(began_at: NDArray[np.float64], ended_at: NDArray[np.float64]) -> NDArray[np.float64]:

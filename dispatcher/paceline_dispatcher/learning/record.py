@@ -99,7 +99,7 @@ class Record:
             self._hear_counters(seconds / requests + delay_s, requests, noise)
         elif len(heard.work_s) or (self.belief and self.count > 1 and not evidence.timed_s):
             other_sums = no_sums()
-            other_sums[UNFINISHED] = self._more_unfinished(evidence, budget, costs)
+            other_sums[UNFINISHED] = self._more_unfinished(evidence, heard, budget, costs)
             other_sums[STARTS] = self.timeline.starts(evidence, budget)
             sizes = self._hear_requests(heard, other_sums, noise, typical)
         self.timeline.trim(evidence.history)
@@ -122,15 +122,20 @@ class Record:
         """The backend's group, once that has enough requests to compare another with."""
         return self.group if self.group and self.group.requests >= MEASURED_REQUESTS else None
 
-    def _more_unfinished(self, evidence: Evidence, budget: int, costs: Costs) -> Floats | float:
+    def _more_unfinished(self, evidence: Evidence, heard: Rows, budget: int, costs: Costs) -> Floats | float:
         """The work on unfinished requests since the last batch. It is left out where the finished ones are sampled."""
         before_s = self._unfinished_s
-        most_s = (
-            np.exp(self.belief.log_service[grid.HALF :]) * np.float32(_LONG_SERVICE_TIMES) if self.belief else math.inf
-        )
+        most_s = np.exp(self.belief.log_service) * np.float32(_LONG_SERVICE_TIMES) if self.belief else math.inf
         sampled = len(evidence.spans) >= budget
         self._unfinished_s = None if sampled else self.timeline.unfinished(evidence.history, costs, most_s)
-        return 0.0 if before_s is None or self._unfinished_s is None else self._unfinished_s - before_s
+        if before_s is None or self._unfinished_s is None:
+            return 0.0
+        # Requests that wait for their turn have had no work, however long the line is. But those of a burst are taken
+        # to share, so as far as it is they that finish, the rest of the work has gone to those that wait.
+        at_once_s = grid.AT_ONCE * most_s
+        in_turn_s = np.minimum(self._unfinished_s, at_once_s) - np.minimum(before_s, at_once_s)
+        in_bursts = np.count_nonzero(heard.in_burst) / max(1, len(heard.in_burst))
+        return np.asarray(in_bursts * (self._unfinished_s - before_s) + (1 - in_bursts) * in_turn_s, np.float32)
 
     def _hear_requests(
         self, heard: Rows, other_sums: Floats, noise: Noise, typical: Belief | None

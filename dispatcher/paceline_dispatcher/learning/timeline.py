@@ -87,7 +87,7 @@ class Timeline:
         return starts.sums_of(self._times, self._counts, np.array(_sample(evidence.starts, budget)))
 
     def unfinished(self, history: CountHistory, costs: Costs, most_s: Floats | float) -> Floats | float:
-        """By knee and drag: the work done so far on the requests that are at work, and on none more than `most_s`."""
+        """By shape: the work done so far on the requests that are at work, and on none more than `most_s`."""
         begun = sorted((began - self._first, kind) for began, kind in history.open or () if began >= self._first)
         if not (begun and begun[-1][0] < len(self._times)):
             return 0.0
