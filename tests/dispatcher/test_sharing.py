@@ -114,6 +114,17 @@ async def test_they_keep_their_goodput_at_twice_the_capacity(weights):
         assert all(dispatcher.status()["overloaded"] for dispatcher in several.dispatchers)
 
 
+@pytest.mark.slow
+@simulated
+async def test_quiet_dispatchers_keep_to_the_limits_of_one_whose_clients_leave():
+    servers = fleet(*FLEETS["more-cores"])
+    capacity = capacity_per_s(servers)
+    async with sharing(servers, (0, 1, 1)) as (quiet, _):
+        hasty, patient = Clients(quiet.dispatchers[0], 1, patience_s=3), Clients(quiet, 2)
+        await asyncio.gather(hasty.arrive(2 * capacity, 25), patient.arrive(0.1 * capacity, 25))
+        assert sum(each.goodput_per_s(now() - 15, now()) for each in (hasty, patient)) > 0.8 * capacity
+
+
 @simulated
 async def test_one_that_has_learned_too_low_a_limit_keeps_to_the_others():
     servers = fleet((1, {"service_s": 0.3, "slots": 12}))

@@ -100,6 +100,7 @@ class Hearing:
         if key != self.own:
             self._router.traffic.at_peers(arrived, now)
             self._take_waiting(sender, message)
+            peer.patience_s = message.patience_s
             for name, prefixes in message.read:
                 if name in self.names.named:
                     self._router.peers.on_read(self.names.named[name], prefixes)
@@ -146,7 +147,7 @@ class Hearing:
         if backend and self._router.peers.in_step:
             self._freed.heard(name, step, now - at, now)
             backend.load.set_peers(self._totals[name] + (name in self._freed.until), now)
-            backend.replies.finish(change.work)
+            backend.replies.finish(change.work, answered=change.what != "failed")  # its client may have left
             self._router.waiting.wake(backend)
             if change.limit:
                 self.senders[key].peer.limits[backend] = now, change.limit

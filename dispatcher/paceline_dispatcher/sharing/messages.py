@@ -76,6 +76,7 @@ class Message(BaseModel):
     waiting: Annotated[tuple[Lane, ...], Field(max_length=MOST_LANES)] = ()
     # Along `waiting`. Those that are left out are normal.
     levels: Annotated[tuple[Annotated[int, Field(ge=Level.HIGH, le=Level.LOW)], ...], Field(max_length=MOST_LANES)] = ()
+    patience_s: Annotated[float, Field(ge=0, le=1e9)] = 0.0  # how long its clients wait, if they leave a crowded pool
     read: Annotated[tuple[tuple[Hash, Prefixes], ...], Field(max_length=MOST_READS)] = ()  # by a backend, of prompts
     heartbeat: Heartbeat | None = None
     snapshot: dict[str, Any] | None = None  # for a newcomer: what has been learned, as in the state file

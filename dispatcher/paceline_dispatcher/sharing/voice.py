@@ -83,6 +83,7 @@ class Voice:
             counts=journal.counts(names, recount=heartbeat is not None),
             waiting=tuple(lane for lane, _ in waiting),
             levels=tuple(level for _, level in waiting),
+            patience_s=router.admission.patience_s,
             read=tuple(journal.take_reads(names)),
             heartbeat=heartbeat,
             snapshot=self._snapshot().encode() if self.snapshot_due else None,

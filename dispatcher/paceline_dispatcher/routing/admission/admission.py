@@ -53,6 +53,7 @@ class Admission:
         self.limits = Limits()
         self.overload = Overload()
         self.levels = [Waits() for _ in Level]  # of the requests that have been in the queue
+        self.patience_s = 0.0  # how long our clients wait. It is 0 unless they leave a crowded pool
         self.full = False  # whether the limits keep requests waiting, and not just for a moment
         # The driver sets these three from the configuration.
         self.max_waiting = self.waiting_s = self.no_backend_s = math.inf
@@ -67,7 +68,6 @@ class Admission:
         self._replies_to_review = 0
         self._had_room_at = math.inf
         self._pumping = False
-        self._in_a_hurry = False
         self._patience = Patience()  # of all requests together
         self._abandoned = Abandoned()
         self._waited: dict[Lease, tuple[Job, Client, float]] = {}  # for leases that came from the queue, until they end
@@ -94,7 +94,8 @@ class Admission:
         self.full = standing or now > self._had_room_at + self.round_s() / 2
         self.limits.schedule(self.full, self.round_s(), now)
         # Some clients leave on any day. That is a reason for a limit only if load is what makes them wait.
-        self._in_a_hurry = leaving and (standing or in_time.crowded(pool.members, self._classes.cv2, now))
+        in_a_hurry = leaving and (standing or in_time.crowded(pool.members, self._classes.cv2, now))
+        self.patience_s = self._patience.usual_s if in_a_hurry else 0.0
         self._at_work = sum(b.load.working for b in pool.members)
         slots = self.full * max(1, self._at_work)
         # Backends that share their time would give every request an equal part, if they had them all.
@@ -123,7 +124,8 @@ class Admission:
             cv2=self._classes.cv2,
             slowdown=self._chooser.pool.slowdown,
             waiting=self._anyone_waits,
-            patience_s=self._patience.usual_s if self._in_a_hurry else None,
+            # A quiet dispatcher is late to see clients leave, and would take the slots that a busy one gives up.
+            patience_s=max(self.patience_s, peers.patience_s),
             round_s=self.round_s(),
             share=peers.share,
             told=peers.limits(),

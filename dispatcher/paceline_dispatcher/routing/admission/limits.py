@@ -35,7 +35,7 @@ class Conditions(NamedTuple):
     cv2: float  # how much the sizes of requests vary
     slowdown: float  # above 1 in a shortfall
     waiting: bool  # whether any request waits, here or at a peer
-    patience_s: float | None  # given only while clients leave a crowded pool
+    patience_s: float  # 0 unless clients leave a crowded pool, here or at a peer
     round_s: float  # in which most requests end
     share: float  # our part of configured slots
     told: Mapping[Hashable, list[int]]  # the peers' limits, for each tier
@@ -61,7 +61,8 @@ class Limits:
     def review(self, backends: Sequence[Backend], conditions: Conditions, now: float) -> None:
         """Set every backend's limit. Those of one tier get the same.
 
-        Peers all go by the middle one of their limits, or the one with the lowest would never get a slot.
+        Peers all go by the middle one of their limits, or the one with the lowest would never get a slot. But one
+        that is kept waiting tells no new limit, so none of theirs counts for more than can be answered in time.
         """
         elapsed_s = now - self._measured_at
         tiers = defaultdict(list)
@@ -72,15 +73,16 @@ class Limits:
         for tier, alike in tiers.items():
             best_known = min(alike, key=lambda b: b.estimate.unfounded)
             cap = math.ceil(conditions.share * slots) if (slots := best_known.settings.slots) else math.inf
-            steady, own = self._limit(best_known, alike, conditions)
+            steady, own, timely = self._limit(best_known, alike, conditions)
+            cap = min(cap, timely)
             most = min(cap, median_high([own, *conditions.told.get(tier, ())]))
             for backend in alike:
                 backend.limit.steady = steady
                 backend.limit.own = min(cap, own)
                 backend.limit.most = most
 
-    def _limit(self, backend: Backend, alike: Sequence[Backend], conditions: Conditions) -> tuple[float, float]:
-        """The limit between tests, and the limit just now."""
+    def _limit(self, backend: Backend, alike: Sequence[Backend], conditions: Conditions) -> tuple[float, float, float]:
+        """The limit between tests, the limit just now, and the most that are answered before their clients leave."""
         done_per_s = fmean(b.limit.done_per_s for b in alike)
         # Requests that have outlasted a round may be very long, or wait for something, and must not keep others out.
         # Where time is shared, others can always pass them. Elsewhere a test tries it, if little else gets done.
@@ -95,11 +97,12 @@ class Limits:
         if 2 * done_per_s < backend.place.curve.capacity_per_s:
             tested = max(tested, beside_the_old)
         limit = max(2 * steady, tested, least) if self.testing else max(steady, least)
+        timely = math.inf
         if patience_s := conditions.patience_s:
             answered = in_time.answered(backend, done_per_s, patience_s, sharing, self.testing)
             beside_the_late = in_time.beside_the_late(backend, self._older_than(patience_s, alike), patience_s)
-            limit = min(limit, max(answered, beside_the_late))
-        return steady, limit
+            timely = max(answered, beside_the_late)
+        return steady, limit, timely
 
     def _older_than(self, age_s: float, alike: Sequence[Backend]) -> int:
         """How many requests of that age each of the backends has, on average."""

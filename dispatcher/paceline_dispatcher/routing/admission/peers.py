@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from paceline_dispatcher.routing.admission.lane import Turn
@@ -64,6 +65,7 @@ class Peer:
     counts: dict[str, int] = field(default_factory=dict)  # of its requests at work, by backend
     limits: dict[Backend, tuple[float, int]] = field(default_factory=dict)  # when it told which limit
     waiting: Sequence[Waiting] = ()
+    patience_s: float = 0.0  # how long its clients wait. It is 0 unless they leave a crowded pool
     position: float = 0.0  # see `Tier`
     offered_at: float = math.inf  # since when a free slot has been left to it
 
@@ -94,6 +96,10 @@ class Peers:
     @property
     def waiting(self) -> bool:
         return any(peer.waiting for peer in self.in_step)
+
+    @property
+    def patience_s(self) -> float:
+        return max(map(attrgetter("patience_s"), self.in_step), default=0.0)
 
     def kept_waiting(self, before: float) -> bool:
         """Whether some peer has a request from before then, or has clients that leave."""
