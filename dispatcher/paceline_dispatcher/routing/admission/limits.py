@@ -101,7 +101,7 @@ class Limits:
         if patience_s := conditions.patience_s:
             answered = in_time.answered(backend, done_per_s, patience_s, sharing, self.testing)
             beside_the_late = in_time.beside_the_late(backend, self._older_than(patience_s, alike), patience_s)
-            timely = max(answered, beside_the_late)
+            timely = float(max(answered, beside_the_late))
         return steady, limit, timely
 
     def _older_than(self, age_s: float, alike: Sequence[Backend]) -> int:
