@@ -271,8 +271,8 @@ async def test_the_gateway_manifests_are_valid_agree_and_start_a_picker_that_spe
     arguments = deployment["spec"]["template"]["spec"]["containers"][0]["args"]
     picker = processes.start(python("paceline", *map(localised, arguments), "--json"))
     assert (await processes.announcement(picker))["listen"].startswith("https:")
-    printed = re.search(r"^# A whole.*?(?=^\d{4}-)", processes.log(picker), re.S | re.M)[0]
-    envoy = await start_envoy(processes, printed, as_gateway)
+    printed = await until(lambda: re.search(r"^# A whole.*?(?=^\d{4}-)", processes.log(picker), re.S | re.M))
+    envoy = await start_envoy(processes, printed[0], as_gateway)
 
     async def picker_answers():
         return b"paceline: model 'b' not found" in (await ask(rig, post("b", "hi"), envoy)).body
